@@ -1,0 +1,132 @@
+"""Monotone bases on [0, 1], continued along their tangents.
+
+Theta is written as a first value plus increments. The first basis function is then the constant and
+the others rise from 0 to 1, so a transformation is monotone when no increment is negative.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from mctmstat.arrays import Array
+
+# The least first and last increment. At zero a tail would have no density.
+END_FLOOR = 0.01
+# A spline is local, so zero increments inside would leave a gap without density too.
+SPLINE_FLOOR = 1e-4
+
+
+@dataclass(frozen=True)
+class Basis(ABC):
+    """`order + 1` functions of a position t. Results have a row for each function."""
+
+    order: int
+    name: ClassVar[str]
+
+    @abstractmethod
+    def inside(self, t: Array) -> tuple[Array, Array]:
+        """Values and slopes at positions within [0, 1]."""
+
+    @property
+    @abstractmethod
+    def abscissae(self) -> Array:
+        """The theta for which the transformation is t itself."""
+
+    def slopes(self, t: Array) -> Array:
+        return self.inside(t.clip(0, 1))[1]
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        """Values and slopes at any position."""
+        nearest = t.clip(0, 1)
+        values, slopes = self.inside(nearest)
+        beyond = t - nearest
+        # At an end only the outermost function has a slope.
+        values[1] += slopes[1] * np.minimum(beyond, 0)
+        values[-1] += slopes[-1] * np.maximum(beyond, 0)
+        return values, slopes
+
+    @property
+    def floors(self) -> Array:
+        """Lower bounds on the first value and the increments."""
+        floors = np.zeros(self.order + 1)
+        floors[0] = -np.inf
+        floors[[1, -1]] = END_FLOOR
+        return floors
+
+
+@dataclass(frozen=True)
+class Bernstein(Basis):
+    name = "Bernstein"
+
+    @property
+    def abscissae(self) -> Array:
+        return np.linspace(0, 1, self.order + 1)
+
+    @cached_property
+    def _factors(self) -> Array:
+        return self.order * special.comb(self.order - 1, np.arange(self.order))[:, None]
+
+    def slopes(self, t: Array) -> Array:
+        return self._slopes_inside(t.clip(0, 1))
+
+    def _slopes_inside(self, t: Array) -> Array:
+        # Products of powers, unlike a polynomial's expanded form, never round below zero.
+        slopes = np.empty((self.order + 1, len(t)))
+        slopes[0], slopes[1] = 0, 1
+        for k in range(2, self.order + 1):
+            np.multiply(slopes[k - 1], t, out=slopes[k])
+        rest, power = 1 - t, np.ones_like(t)
+        for k in range(self.order - 1, 0, -1):
+            power *= rest
+            slopes[k] *= power
+        slopes[1:] *= self._factors
+        return slopes
+
+    @cached_property
+    def _tail_sums(self) -> Array:
+        return np.triu(np.full((self.order + 1, self.order + 1), 1 / self.order), 1)
+
+    def inside(self, t: Array) -> tuple[Array, Array]:
+        # Function k is P(Binomial(order, t) >= k); split that event by the last trial.
+        slopes = self._slopes_inside(t)
+        values = slopes * (t / self.order)
+        values += self._tail_sums @ slopes
+        values[0] = 1
+        return values, slopes
+
+
+@dataclass(frozen=True)
+class Spline(Basis):
+    """Cubic, with `order - 3` knots inside (0, 1)."""
+
+    knots: tuple[float, ...]
+    name = "spline"
+
+    @cached_property
+    def _all_knots(self) -> Array:
+        return np.concatenate([np.zeros(4), self.knots, np.ones(4)])
+
+    @cached_property
+    def _functions(self) -> tuple[Any, Any]:
+        from scipy.interpolate import BSpline
+
+        rising = BSpline(self._all_knots, np.tri(self.order + 1), 3)
+        return rising, rising.derivative()
+
+    @property
+    def abscissae(self) -> Array:
+        return np.convolve(self._all_knots[1:-1], np.full(3, 1 / 3), mode="valid")
+
+    @property
+    def floors(self) -> Array:
+        floors = super().floors
+        floors[2:-1] = SPLINE_FLOOR
+        return floors
+
+    def inside(self, t: Array) -> tuple[Array, Array]:
+        values, slopes = (np.ascontiguousarray(function(t).T) for function in self._functions)
+        return values, slopes

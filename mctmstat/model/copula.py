@@ -1,0 +1,163 @@
+"""The Gaussian dependence between the margins' normal scores, and its derivatives in Lambda.
+
+Matrices have their two own axes first. Any further axes hold a matrix for each row or each replicate.
+"""
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from mctmstat.arrays import Array
+
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+@cache
+def lower_entries(size: int) -> tuple[Array, Array]:
+    """Rows and columns of the entries below the diagonal, by row: (1, 0), (2, 0), (2, 1), ..."""
+    rows, columns = np.tril_indices(size, -1)
+    return rows, columns
+
+
+def product(left: Array, right: Array) -> Array:
+    return left @ right if left.ndim == right.ndim == 2 else np.einsum("ij...,jk...->ik...", left, right)
+
+
+def apply(matrix: Array, vectors: Array) -> Array:
+    return matrix @ vectors if matrix.ndim == 2 else np.einsum("ij...,j...->i...", matrix, vectors)
+
+
+def diagonal(matrix: Array) -> Array:
+    return np.einsum("ii...->i...", matrix)
+
+
+class GaussianCopula:
+    """Scores z for which Omega z is standard normal, where Omega = Lambda diag(scales).
+
+    In the marginal parametrization the scales give each score unit variance; in the conditional
+    one they are 1. The loss of a row is |Omega z|^2 / 2 - log det Omega.
+    """
+
+    def __init__(self, entries: Array, size: int, marginal: bool) -> None:
+        self.size, self.marginal = size, marginal
+        self.rows, self.columns = lower_entries(size)
+        self.lambda_matrix = np.zeros((size, size, *entries.shape[1:]))
+        self.lambda_matrix[self.rows, self.columns] = entries
+        diagonal(self.lambda_matrix)[...] = 1
+
+    @cached_property
+    def _inverse(self) -> Array:
+        inverse = np.zeros_like(self.lambda_matrix)
+        diagonal(inverse)[...] = 1
+        for j in range(1, self.size):
+            inverse[j, :j] = -np.einsum("k...,kl...->l...", self.lambda_matrix[j, :j], inverse[:j, :j])
+        return inverse
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return product(self._inverse, self._inverse.swapaxes(0, 1))
+
+    @cached_property
+    def conditional_deviations(self) -> Array:
+        """The standard deviations of the scores in the conditional parametrization."""
+        return np.sqrt(np.einsum("ij...,ij...->i...", self._inverse, self._inverse))
+
+    @cached_property
+    def scales(self) -> Array:
+        return self.conditional_deviations if self.marginal else np.ones_like(self.lambda_matrix[0])
+
+    @property
+    def deviations(self) -> Array:
+        """The standard deviations of the scores."""
+        return self.conditional_deviations / self.scales
+
+    @cached_property
+    def omega(self) -> Array:
+        return self.lambda_matrix * self.scales
+
+    @cached_property
+    def precision(self) -> Array:
+        return product(self.omega.swapaxes(0, 1), self.omega)
+
+    @cached_property
+    def log_constant(self) -> Array:
+        """The log density of the scores at zero."""
+        return np.log(self.scales).sum(axis=0) - self.size * LOG_ROOT_TWO_PI
+
+    def correlation(self, kind: str = "latent") -> Array:
+        matrix = -self.precision if kind == "partial" else self._covariance
+        deviations = np.sqrt(np.abs(diagonal(matrix)))
+        result = (matrix / (deviations * deviations[:, None])).clip(-1, 1)
+        if kind == "spearman":
+            result = 6 / np.pi * np.arcsin(result / 2)
+        elif kind == "kendall":
+            result = 2 / np.pi * np.arcsin(result)
+        diagonal(result)[...] = 1
+        return result
+
+    @cached_property
+    def _log_scale_slopes(self) -> Array:
+        """d log scales[j] / d entry[e], indexed [e, j]."""
+        inverse, covariance = self._inverse.swapaxes(0, 1), self._covariance
+        return -inverse[self.rows] * covariance[self.columns] / diagonal(covariance)
+
+    def row_gradients(self, z: Array) -> Array:
+        """The derivatives of each row's loss in the entries of Lambda."""
+        residuals = apply(self.omega, z)
+        scaled = z * (self.scales[:, None] if self.scales.ndim == 1 else self.scales)
+        gradients = np.empty((len(self.rows), *z.shape[1:]))
+        for j in range(1, self.size):
+            np.multiply(residuals[j], scaled[:j], out=gradients[j * (j - 1) // 2 :][:j])
+        if self.marginal:
+            gradients += apply(self._log_scale_slopes, z * apply(self.precision, z) - 1)
+        return gradients
+
+    def gradient(self, moments: Array, weight: Array | float) -> Array:
+        """The sum of those derivatives over rows with the given second moments and total weight."""
+        pulled = product(self.omega, moments)
+        gradient = (pulled * self.scales)[self.rows, self.columns]
+        if self.marginal:
+            gradient += apply(self._log_scale_slopes, (self.omega * pulled).sum(axis=0) - weight)
+        return gradient
+
+    def hessian(self, moments: Array, weight: Array | float) -> Array:
+        """The second derivatives in the entries of Lambda, summed over such rows."""
+        a, b = self.rows, self.columns
+        scaled = moments * self.scales * self.scales[:, None]
+        hessian = np.zeros((len(a), len(a), *scaled.shape[2:]))
+        for j in range(1, self.size):
+            entries = slice(j * (j - 1) // 2, j * (j + 1) // 2)
+            hessian[entries, entries] = scaled[:j, :j]
+        if not self.marginal:
+            return hessian
+
+        # The chain rule through the log scales, which are functions of Lambda.
+        slopes, inverse, covariance = self._log_scale_slopes, self._inverse, self._covariance
+        pulled = product(self.lambda_matrix, scaled)
+        first = (self.lambda_matrix * pulled).sum(axis=0) - weight
+        second = self.precision * moments
+        diagonal(second)[...] += weight - first
+        mixed = self.lambda_matrix[a] * scaled[b]
+        mixed[np.arange(len(a)), b] += pulled[a, b]
+        half = product(mixed + product(slopes, second) / 2, slopes.swapaxes(0, 1))
+        weighted = inverse.swapaxes(0, 1) * (first / diagonal(covariance))
+        half += product(weighted, covariance)[a][:, b] * inverse[b][:, a]
+        hessian += product(weighted, inverse)[a][:, a] * covariance[b][:, b]
+        hessian += half
+        hessian += half.swapaxes(0, 1)
+        return hessian
+
+    def mixed_derivatives(self, j: int, z: Array) -> Array:
+        """d^2 loss / d entries d z[j] for each column of z. It is linear in z, so sums may stand for rows."""
+        a, b = self.rows, self.columns
+        lambda_column, scales, pull = self.lambda_matrix[:, j], self.scales, self.precision[j]
+        if scales.ndim == 1:
+            lambda_column, scales, pull = lambda_column[:, None], scales[:, None], pull[:, None]
+        mixed = lambda_column[a] * (scales * z)[b]
+        mixed[b == j] += apply(self.omega, z)[j + 1 :]
+        mixed *= scales[j]
+        if self.marginal:
+            by_log_scale = pull * z
+            by_log_scale[j] += by_log_scale.sum(axis=0)
+            mixed += apply(self._log_scale_slopes, by_log_scale)
+        return mixed
