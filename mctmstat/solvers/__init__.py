@@ -1,0 +1,1 @@
+"""Functions from a likelihood and its constraints to a `Solution`."""

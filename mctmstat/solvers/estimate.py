@@ -1,0 +1,38 @@
+"""From rows to the constrained maximum likelihood estimate."""
+
+from mctmstat.arrays import Array
+from mctmstat.likelihood import likelihood
+from mctmstat.model.model import Model
+from mctmstat.model.rows import Rows
+from mctmstat.progress import progress_bar
+from mctmstat.solvers.constraints import Constraints
+from mctmstat.solvers.newton import Solution, newton
+from mctmstat.solvers.start import linear_start
+
+SOLVERS = ("newton", "cvxpy")
+
+
+def estimate(
+    model: Model,
+    rows: Rows,
+    solver: str = "newton",
+    *,
+    start: Array | None = None,
+    progress: bool | None = False,
+) -> Solution:
+    constraints = Constraints.of(model)
+    if start is None:
+        start = linear_start(model, rows, constraints)
+    with progress_bar(progress, "Fitting", "steps") as bar:
+        if solver == "cvxpy":
+            from mctmstat.solvers.conic import sequential_conic
+
+            return sequential_conic(model, rows, start, bar.update)
+        exact = likelihood(model, rows)
+        if sketch := exact.sketch():
+            rough = newton(sketch, constraints, start)
+            if rough.converged:
+                solution = newton(exact, constraints, rough.params, bar.update)
+                if solution.converged:
+                    return solution
+        return newton(exact, constraints, start, bar.update)
