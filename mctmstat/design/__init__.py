@@ -1,0 +1,1 @@
+"""Tables in, arrays out: formulas, options and the checks on data. Only this layer uses formulaic."""

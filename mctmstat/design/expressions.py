@@ -1,0 +1,209 @@
+"""One factor of a formula: which columns it reads, and its values on training and on new data."""
+
+import ast
+import builtins
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from mctmstat.arrays import Array
+from mctmstat.design.formula import QUOTED, Factor
+from mctmstat.design.functions import FUNCTIONS, FactorCall
+from mctmstat.design.tables import Column, as_column, refuse_text, refuse_unknown_column
+from mctmstat.errors import MctmError, listing, suggestion
+
+BUILTINS = ("float", "int", "str", "bool", "list", "range", "len", "min", "max", "sum")
+
+
+@dataclass(eq=False)
+class Expression:
+    """Its state and levels are learnt by `train`, and never change afterwards."""
+
+    text: str
+    code: str  # Python in which column i is called _column{i}
+    columns: tuple[str, ...]
+    scope: dict[str, Any] = field(default_factory=dict)  # what it borrows from the caller
+    state: dict[str, Any] = field(default_factory=dict)  # of transforms such as scale() and bs()
+    levels: list[Any] | None = None
+    numeric_columns: tuple[str, ...] | None = None  # None until trained
+
+    @classmethod
+    def parse(cls, factor: Factor, names: list[str], scope: Mapping[str, Any], formula: str) -> "Expression":
+        if not factor.is_code:
+            if factor.text not in names:
+                refuse_unknown_column(factor.text, names, text=formula)
+            return cls(factor.text, "_column0", (factor.text,))
+        resolver = _Resolver(names, scope, formula)
+        code = resolver.rewrite(factor.text)
+        if not resolver.columns:
+            refuse_unknown_column(next(iter(resolver.values), factor.text), names, text=formula)
+        return cls(factor.text, code, tuple(resolver.columns), resolver.borrowed)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.code == "_column0"
+
+    def train(self, columns: Mapping[str, Column]) -> Any:
+        """The values on the training rows."""
+        if self.numeric_columns is not None:
+            return self(columns)
+        values = self._evaluate(columns)
+        if isinstance(values, FactorCall):
+            used = values.values.remove_unused_categories().categories.tolist()
+            self.levels = used if values.levels is None else [lv for lv in values.levels if lv in used]
+        self.numeric_columns = tuple(name for name in self.columns if isinstance(columns[name], np.ndarray))
+        values = self._with_training_levels(values)
+        if not self.is_plain:
+            self._check_row_by_row(columns, values)
+        return values
+
+    def __call__(self, columns: Mapping[str, Column]) -> Any:
+        """Floats, several columns of floats, or a `FactorCall` with the training levels."""
+        for name in self.numeric_columns or ():
+            if isinstance(columns[name], pd.Categorical) and self.levels is None:
+                refuse_text(name, columns[name], "here it")
+        return self._with_training_levels(self._evaluate(columns))
+
+    def _evaluate(self, columns: Mapping[str, Column]) -> Any:
+        values: Any = columns[self.columns[0]]
+        length = len(values)
+        if not self.is_plain:
+            variables = {f"_column{i}": pd.Series(columns[name]) for i, name in enumerate(self.columns)}
+            try:
+                with np.errstate(all="ignore"):  # values that are not finite are reported by the caller
+                    values = stateful_eval(self.code, FUNCTIONS | self.scope | variables, None, self.state, None)
+            except Exception as error:
+                self._explain(error, columns)
+        if isinstance(values, FactorCall):
+            return FactorCall(self._as_factor(values.values), values.contrasts, values.levels)
+        if isinstance(values, dict | FactorValues | pd.DataFrame) or np.ndim(values) == 2:
+            return values
+        if np.shape(values) != (length,):
+            raise MctmError(f"{self.text} must give one value for each row.")
+        values = values if self.is_plain else as_column(pd.Series(values), self.text)
+        is_factor = isinstance(values, pd.Categorical) or self.levels is not None
+        return FactorCall(self._as_factor(values)) if is_factor else values
+
+    def _explain(self, error: Exception, columns: Mapping[str, Column]) -> NoReturn:
+        for name in self.columns:
+            if isinstance(columns[name], pd.Categorical) and not re.match(r"(C|factor)\(", self.text):
+                refuse_text(name, columns[name], f"the input of {self.text}")
+        raise MctmError(f"Cannot evaluate {self.text}: {str(error).rstrip('.')}.") from error
+
+    @staticmethod
+    def _as_factor(values: Any) -> pd.Categorical:
+        factor = pd.Categorical(values)
+        labels = factor.categories
+        if labels.dtype.kind == "f" and np.isfinite(labels).all() and (labels == np.round(labels)).all():
+            return factor.rename_categories([int(label) for label in labels])
+        if isinstance(labels, pd.IntervalIndex) or labels.dtype.kind in "Mm":
+            return factor.rename_categories(labels.astype(str))
+        return factor
+
+    def _with_training_levels(self, values: Any) -> Any:
+        if not isinstance(values, FactorCall):
+            return values
+        assert self.levels is not None
+        places = {level: place for place, level in enumerate(self.levels)}
+        given = values.values
+        codes = np.array([*(places.get(label, -1) for label in given.categories), -1])[given.codes]
+        if (codes < 0).any():
+            unseen = pd.Series(given[codes < 0]).drop_duplicates().tolist()
+            raise MctmError(
+                f"{self.text} has the value {listing(unseen, 5)}, which is not among its levels in the "
+                f"fitted data: {listing(self.levels)}."
+            )
+        factor = pd.Categorical.from_codes(codes, pd.Index(self.levels, dtype=object))
+        return FactorCall(factor, values.contrasts, self.levels)
+
+    def _check_row_by_row(self, columns: Mapping[str, Column], values: Any) -> None:
+        """Refuse code such as `x - x.mean()`, which would mean something else on new data."""
+        whole = as_matrix(values)
+        for row in {0, whole.shape[1] // 2, whole.shape[1] - 1}:
+            try:
+                alone = as_matrix(self({name: columns[name][row : row + 1] for name in self.columns}))
+                same = np.allclose(alone[:, 0], whole[:, row], rtol=1e-7, atol=1e-9, equal_nan=True)
+            except ValueError:
+                same = False
+            if not same:
+                raise MctmError(
+                    f"The value of {self.text} in a row depends on the other rows, so predictions would be "
+                    "wrong. Use center() or scale(), or add it to the data as a column."
+                )
+
+
+def as_matrix(values: Any) -> Array:
+    """An expression's values with a row for each of its columns; a factor as its codes."""
+    if isinstance(values, FactorCall):
+        return values.values.codes[None]
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, dict):
+        return np.array([column for key, column in values.items() if not str(key).startswith("__")], float)
+    return np.atleast_2d(np.asarray(values, dtype=float).T)
+
+
+class _Resolver(ast.NodeTransformer):
+    """Sorts the names in code into columns, known functions, and things from the caller's scope."""
+
+    def __init__(self, names: list[str], scope: Mapping[str, Any], formula: str) -> None:
+        # Python normalizes the characters of identifiers.
+        self.names = {unicodedata.normalize("NFKC", name): name for name in names} | {n: n for n in names}
+        self.scope, self.formula = scope, formula
+        self.columns: list[str] = []
+        self.borrowed: dict[str, Any] = {}
+        self.values: list[str] = []  # borrowed names that are not called
+
+    def rewrite(self, text: str) -> str:
+        def translate(match: re.Match[str]) -> str:
+            token = match.group()
+            return "**" if token == "^" else f"Q({token[1:-1]!r})" if token[0] == "`" else token
+
+        # As in R, ^ is a power.
+        return ast.unparse(self.visit(ast.parse(re.sub(rf"{QUOTED}|\^", translate, text), mode="eval")))
+
+    def _column(self, name: str) -> ast.Name:
+        if name not in self.names:
+            refuse_unknown_column(name, list(dict.fromkeys(self.names.values())), text=self.formula)
+        if self.names[name] not in self.columns:
+            self.columns.append(self.names[name])
+        return ast.Name(f"_column{self.columns.index(self.names[name])}", ast.Load())
+
+    def _borrow(self, name: str) -> bool:
+        if name in self.scope:
+            self.borrowed[name] = self.scope[name]
+        elif name in BUILTINS:
+            self.borrowed[name] = getattr(builtins, name)
+        return name in self.borrowed
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = ast.unparse(node.func)
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._column(str(node.args[0].value))
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        elif name not in FUNCTIONS and not self._borrow(name):
+            raise MctmError(f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}")
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        dotted = ast.unparse(node)
+        return self._column(dotted) if dotted in self.names else self.generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id not in self.names:
+            # A variable of the caller's, such as `c` or `scale`, goes before a function of that name.
+            if node.id not in ("np", "pi", "contr") and self._borrow(node.id):
+                self.values.append(node.id)
+                return node
+            if node.id in FUNCTIONS:
+                return node
+        return self._column(node.id)

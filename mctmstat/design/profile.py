@@ -1,0 +1,104 @@
+"""What a margin needs to know of its response's values: their quantiles, and their ties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mctmstat.arrays import Array
+from mctmstat.design.options import MarginOptions
+from mctmstat.errors import MctmError, warn
+from mctmstat.model.bases import Basis, Bernstein, Spline
+from mctmstat.model.warps import DOMAINS, Warp
+
+PROBABILITIES = np.unique([0, 0.01, 0.25, 0.5, 0.75, 0.99, 1, *special.ndtr(np.linspace(-3, 3, 121)).round(9)])
+HEAVY_TIES = 0.15
+FEW_VALUES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The quantiles of all the rows. A coreset keeps them, so that its margins are the full data's."""
+
+    quantiles: Array
+
+    @classmethod
+    def of(cls, name: str, y: Array, weights: Array | None) -> "Profile":
+        """Pass no weights when they are all equal: sorting alone is five times faster."""
+        if weights is None:
+            ordered, cumulative = np.sort(y), np.arange(1.0, len(y) + 1)
+        else:
+            order = np.argsort(y)
+            ordered, cumulative = y[order], np.cumsum(weights[order])
+        if ordered[0] == ordered[-1]:
+            raise MctmError(f"The response {name!r} is constant: every value is {ordered[0]:g}. Leave it out.")
+        _warn_of_ties(name, ordered, cumulative)
+        # The inverse CDF, averaged on its flat steps: a weight of 2 then equals a repeated row.
+        targets = PROBABILITIES * cumulative[-1]
+        below, above = (
+            np.searchsorted(cumulative, targets * nudge).clip(max=len(y) - 1) for nudge in (1 - 1e-10, 1 + 1e-10)
+        )
+        return cls((ordered[below] + ordered[above]) / 2)
+
+    def at(self, *probabilities: float) -> list[float]:
+        return np.interp(probabilities, PROBABILITIES, self.quantiles).tolist()
+
+    def warp(self, kind: str | None) -> Warp:
+        if kind in ("log", "logit"):
+            return Warp(kind)
+        least, low, lower, median, upper, high, most = self.at(0, 0.01, 0.25, 0.5, 0.75, 0.99, 1)
+        # Ties can make the inner ranges zero. Each is scaled to estimate a normal's standard deviation.
+        return Warp(kind, median, (upper - lower) / 1.349 or (high - low) / 4.653 or (most - least) / 6)
+
+    def support(self, name: str, options: MarginOptions) -> tuple[float, float]:
+        least, low, high, most = self.at(0, 0.01, 0.99, 1)
+        if options.support is None and low < high:
+            return low, high
+        if options.support in (None, "range"):
+            return least, most
+        low, high = options.support
+        domain = DOMAINS[options.warp]
+        if low <= domain[0] or high >= domain[1]:
+            raise MctmError(f"With warp={options.warp!r} the support of {name!r} must lie inside {domain}.")
+        covered = max(min(most, high) - max(least, low), 0) / (high - low)
+        if covered < 1 / 3:
+            warn(
+                f"The values of {name!r}, {least:g} to {most:g}, cover {covered:.0%} of its support, {low:g} "
+                f"to {high:g}. Its margin is stiff and its tails are guesses: narrow the support."
+            )
+        return low, high
+
+    def basis(self, options: MarginOptions, warp: Warp, support: tuple[float, float]) -> Basis:
+        """A spline's knots are the quantiles for equally spaced normal scores."""
+        if options.basis != "spline":
+            return Bernstein(options.order)
+        below = np.searchsorted(self.quantiles, support[0])
+        above = np.searchsorted(self.quantiles, support[1], side="right") - 1
+        ends = special.ndtri(PROBABILITIES[np.clip([below, above], 1, len(PROBABILITIES) - 2)])
+        places = self.at(*special.ndtr(np.linspace(*ends, options.order - 1)[1:-1]))
+        low, high = warp(np.array(support))
+        wanted = (warp(np.array(places)) - low) / (high - low)
+        return Spline(options.order, tuple(_spread_out(wanted).tolist()))
+
+
+def _spread_out(knots: Array) -> Array:
+    """Keep knots apart. Ties would stack them, and the density could then grow without bound there."""
+    gaps = np.diff(np.sort(knots.clip(0, 1)), prepend=0, append=1)
+    gaps = np.maximum(gaps, 0.1 / len(gaps))
+    return (np.cumsum(gaps) / gaps.sum())[:-1]
+
+
+def _warn_of_ties(name: str, ordered: Array, cumulative: Array) -> None:
+    # A heavy tie spans one of these probes.
+    probes = np.searchsorted(cumulative, np.linspace(0, 1, 21)[:-1] * cumulative[-1])
+    starts, stops = (np.searchsorted(ordered, ordered[probes], side=side) for side in ("left", "right"))
+    shares = (cumulative[stops - 1] - np.where(starts > 0, cumulative[starts - 1], 0)) / cumulative[-1]
+    shares[stops - starts < 5] = 0
+    worst = shares.argmax()
+    few = shares[worst] > 0 and np.count_nonzero(ordered[1:] != ordered[:-1]) < FEW_VALUES
+    if shares[worst] >= HEAVY_TIES or few:
+        warn(
+            f"The response {name!r} has heavy ties: {shares[worst]:.0%} of its values are "
+            f"{ordered[probes[worst]]:g}. It is fitted as continuous, which weakens its correlations and "
+            "blurs its density. An ordinal or censored model suits it better."
+        )

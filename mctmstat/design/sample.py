@@ -1,0 +1,142 @@
+"""The rows that a model is fitted to: which are kept, and their weights and clusters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.arrays import Array
+from mctmstat.design.checks import check_finite
+from mctmstat.design.design import Design, columns_of, level_codes
+from mctmstat.design.expressions import Expression, as_matrix
+from mctmstat.design.options import Options
+from mctmstat.design.tables import Column, Table, as_column, present_rows, refuse_text
+from mctmstat.errors import MctmError
+from mctmstat.model.rows import Rows, fingerprint
+
+
+@dataclass(frozen=True)
+class Counts:
+    used: int
+    incomplete: int
+    zero_weight: int
+    weight: float
+    clusters: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A private copy of the encoded rows, and a reference to the caller's table."""
+
+    rows: Rows
+    kept: Array  # a mask of the table's rows
+    counts: Counts
+    source: Any = field(repr=False)
+
+    @cached_property
+    def fingerprints(self) -> tuple[str, str]:
+        """Of the responses and weights, which models that are compared must share, and of the rest."""
+        rows = self.rows
+        clusters = () if rows.clusters is None else (rows.clusters,)
+        return fingerprint(*sorted_responses(rows), rows.weights), fingerprint(*rows.covariates, *clusters)
+
+
+def sorted_responses(rows: Rows) -> list[Array]:
+    """In an order that does not depend on the formula's."""
+    return sorted(rows.responses, key=lambda y: y[:64].astype(np.float32).tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The complete rows of positive weight, before encoding."""
+
+    columns: dict[str, Column]
+    weights: Array
+    clusters: Array | None
+    kept: Array
+    counts: Counts
+
+    def evaluate(self, expressions: Mapping[str, Expression]) -> dict[str, Any]:
+        for name, column in self.columns.items():
+            if isinstance(column, np.ndarray):
+                check_finite(name, column[None], is_column=True)
+        values = {text: expression.train(self.columns) for text, expression in expressions.items()}
+        for text, expression in expressions.items():
+            if not expression.is_plain:
+                check_finite(text, as_matrix(values[text]), is_column=False)
+        return values
+
+    def rows(self, responses: list[str], values: dict[str, Any], blocks: Any, covariates: list[Array]) -> Rows:
+        y = np.concatenate([as_matrix(values[name]) for name in responses])
+        return Rows(y, tuple(covariates), self.weights, self.clusters, level_codes(values, blocks))
+
+
+def select_rows(table: Table, expressions: Mapping[str, Expression], options: Options) -> Selection:
+    columns = table.columns(columns_of(expressions.values()))
+    weights = _weights(table, options.weights)
+    needed = dict(columns)
+    if options.weights is not None:
+        needed.setdefault(options.weights if isinstance(options.weights, str) else "the weights", weights)
+    if options.cluster is not None:
+        clusters = pd.factorize(table.series(options.cluster))[0]
+        needed.setdefault(options.cluster, np.where(clusters < 0, np.nan, clusters))
+    complete = present_rows(needed.values(), len(table))
+    kept = complete & (weights > 0)
+    if not complete.all() and (options.missing == "raise" or not complete.any()):
+        gaps = ", ".join(f"{n:,} in {name!r}" for name, c in needed.items() if (n := int(pd.isna(c).sum())))
+        if complete.any():
+            raise MctmError(f'The data has missing values: {gaps}. Use missing="drop" to leave those rows out.')
+        raise MctmError(f"None of the {len(table):,} rows is complete. Missing values: {gaps}.")
+    if not kept.any():
+        raise MctmError("Every row has weight zero." if len(table) else "The data has no rows.")
+
+    if not kept.all():
+        columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
+    codes = None if options.cluster is None else pd.factorize(clusters[kept])[0]
+    counts = Counts(
+        used=len(weights),
+        incomplete=int((~complete).sum()),
+        zero_weight=int(complete.sum()) - len(weights),
+        weight=float(weights.sum()),
+        clusters=None if codes is None else int(codes.max()) + 1,
+    )
+    if counts.clusters == 1:
+        raise MctmError(f"cluster={options.cluster!r} has a single group. Standard errors need many groups.")
+    return Selection(columns, weights, codes, kept, counts)
+
+
+def _weights(table: Table, given: Any) -> Array:
+    if given is None:
+        return np.ones(len(table))
+    name = given if isinstance(given, str) else "weights"
+    if isinstance(given, str):
+        series = table.series(given)
+    elif np.ndim(given) != 1 or len(given) != len(table):
+        found = f"length {len(given)}" if np.ndim(given) == 1 else f"shape {np.shape(given)}"
+        raise MctmError(f"weights has {found}, but the data has {len(table)} rows. Give one for each row.")
+    else:
+        series = given if isinstance(given, pd.Series) else pd.Series(np.asarray(given))
+        reordered = isinstance(given, pd.Series) and not given.index.equals(table.index)
+        if reordered and not given.index.equals(pd.RangeIndex(len(table))) and given.index.isin(table.index).all():
+            raise MctmError(
+                "weights has the data's index in another order. Weights go by position: use "
+                "weights.reindex(data.index), or weights.to_numpy() to keep this order."
+            )
+    weights = as_column(series, name)
+    if not isinstance(weights, np.ndarray):
+        refuse_text(name, weights, "weights")
+    if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
+        raise MctmError(f"{count:,} of the {len(weights):,} weights in {name!r} are negative or infinite.")
+    return weights.copy()
+
+
+def read_again(design: Design, data: Any) -> Sample:
+    """A table's rows under a design that is already settled."""
+    selection = select_rows(Table(data), design.expressions, design.options)
+    values = selection.evaluate(design.expressions)
+    covariates = [block(values, selection.counts.used) for block in design.blocks]
+    rows = selection.rows(design.model.responses, values, design.blocks, covariates)
+    return Sample(rows, selection.kept, selection.counts, data)

@@ -1,0 +1,167 @@
+"""Any kind of table, read by position into columns of two kinds: floats, or a Categorical."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, NoReturn, TypeAlias
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from mctmstat.arrays import Array
+from mctmstat.errors import MctmError, listing, suggestion
+
+Column: TypeAlias = "Array | pd.Categorical"
+
+NUMBER_AS_TEXT = re.compile(r"\s*[-+\u2212<>$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€]?\s*")
+NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
+
+
+class Table:
+    """A read-only view of the caller's data."""
+
+    def __init__(self, data: Any, argument: str = "data") -> None:
+        self.argument = argument
+        if isinstance(data, pd.Series):  # one row, as `frame.iloc[i]` gives it, or one column
+            is_row = all(isinstance(label, str) for label in data.index) and not isinstance(data.name, str)
+            data = data.to_frame().T.infer_objects() if is_row else data.to_frame()
+        if isinstance(data, Mapping):
+            data = _frame_from_dict(data, argument)
+        self._frame = data if isinstance(data, pd.DataFrame) else _other_frame(data, argument)
+        self.names = [str(name) for name in self._frame.columns]
+        self.index = self._frame.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(self._frame))
+        self.declared_factors: set[str] = set()
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def series(self, name: str) -> pd.Series:
+        if name not in self.names:
+            refuse_unknown_column(name, self.names, self.argument)
+        if self.names.count(name) > 1:
+            raise MctmError(f"{self.argument} has more than one column called {name!r}. Rename or drop one.")
+        if isinstance(self._frame, pd.DataFrame):
+            return self._frame.iloc[:, self.names.index(name)]
+        return _to_pandas(self._frame.get_column(name))
+
+    def columns(self, names: Iterable[str]) -> dict[str, Column]:
+        columns = {}
+        for name in names:
+            series = self.series(name)
+            if isinstance(series.dtype, pd.CategoricalDtype):
+                self.declared_factors.add(name)
+            columns[name] = as_column(series, name)
+        return columns
+
+    def take(self, positions: Array) -> pd.DataFrame:
+        if isinstance(self._frame, pd.DataFrame):
+            return self._frame.iloc[positions].copy()
+        taken = self._frame[positions]
+        columns = {name: _to_pandas(taken.get_column(name)) for name in self.names}
+        return pd.DataFrame(columns).set_axis(pd.Index(positions))
+
+
+def _frame_from_dict(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
+    columns = {name: value.array if isinstance(value, pd.Series) else value for name, value in data.items()}
+    lengths = {name: len(value) for name, value in columns.items() if types.is_list_like(value)}
+    if len(set(lengths.values())) > 1:
+        raise MctmError(f"The columns of {argument} differ in length: {lengths}.")
+    indexes = [value.index for value in data.values() if isinstance(value, pd.Series)]
+    shared = indexes and all(index.equals(indexes[0]) for index in indexes)
+    try:
+        index = indexes[0] if shared else pd.RangeIndex(max(lengths.values(), default=1))
+        return pd.DataFrame(columns, index=index, copy=False)
+    except (ValueError, TypeError) as error:
+        raise MctmError(f"Each column of {argument} must be one-dimensional: {error}") from None
+
+
+def _other_frame(data: Any, argument: str) -> Any:
+    try:
+        return nw.from_native(data, eager_only=True)
+    except TypeError:
+        raise MctmError(
+            f"{argument} must be a pandas, polars or Arrow table, or a dict of columns, "
+            f"not {type(data).__name__}."
+        ) from None
+    except nw.exceptions.DuplicateError as error:
+        raise MctmError(f"{argument} has columns of the same name. {error}") from None
+
+
+def _to_pandas(column: Any) -> pd.Series:
+    if column.implementation.is_pyarrow():
+        return column.to_pandas()
+    # polars' own conversion would need pyarrow.
+    if column.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
+    if column.dtype == nw.Categorical:
+        return pd.Series(column.to_list(), dtype="category")
+    return pd.Series(column.to_numpy())
+
+
+def as_column(series: pd.Series, name: str) -> Column:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.array
+    content = types.infer_dtype(series, skipna=True) if series.dtype == object else series.dtype.kind
+    if content in DATE_OBJECTS | {"M", "m"} or isinstance(series.dtype, pd.PeriodDtype):
+        raise MctmError(
+            f"Column {name!r} holds dates or times. Turn it into a number first, such as days since the "
+            "start, or into a factor, such as the month."
+        )
+    if content in NUMERIC_OBJECTS | {"f", "i", "u", "b"}:
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    if content in ("c", "complex"):
+        raise MctmError(f"Column {name!r} holds complex numbers. Use their real and imaginary parts.")
+    try:
+        return pd.Categorical(series if content == "O" else series.astype(object))
+    except TypeError:
+        raise MctmError(f"Column {name!r} holds lists or other objects, not numbers or labels.") from None
+
+
+def present_rows(columns: Iterable[Column], length: int) -> Array:
+    present = np.ones(length, dtype=bool)
+    for column in columns:
+        present &= ~pd.isna(column)
+    return present
+
+
+def is_mostly_numbers(column: pd.Categorical) -> bool:
+    """Whether text looks like a numeric column that was read wrongly."""
+    counts = np.bincount(column.codes[column.codes >= 0], minlength=len(column.categories))
+    used = np.flatnonzero(counts)[:5000]
+    numeric = np.array([bool(NUMBER_AS_TEXT.fullmatch(str(text))) for text in column.categories[used]])
+    return bool(len(used) and (counts[used] @ numeric > counts[used].sum() / 2 or numeric.mean() > 0.9))
+
+
+def refuse_text(name: str, column: pd.Categorical, role: str, remedy: str = "") -> NoReturn:
+    texts = pd.Series(column[:100_000]).dropna().astype(object).astype(str)
+    unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
+    sample = Counter(unreadable if len(unreadable) else texts).most_common(1)[0][0] if len(texts) else ""
+    raise MctmError(
+        f"Column {name!r} holds text such as {sample!r}, but {role} must be numbers. If the file was read "
+        "wrongly, give pd.read_csv decimal=',', thousands= or na_values=, or use pd.to_numeric. " + remedy
+    )
+
+
+def refuse_unknown_column(name: str, names: list[str], argument: str = "data", text: str = "") -> NoReturn:
+    """Say why a column is not there. `text` is the formula that asked for it."""
+    problem = f"{argument} has no column {name!r}."
+    separators = {sep: label for label in names[:1] for sep in ";\t|," if name in label.split(sep) or (
+        len(names) == 1 and sep in label)}  # fmt: skip
+    for separator, label in separators.items():
+        raise MctmError(
+            f"{problem} Its first column is called {label!r}, so the file has another separator: "
+            f"use pd.read_csv(..., sep={separator!r})."
+        )
+    for label in names:
+        if not label.isidentifier() and name in label and label in text and f"`{label}`" not in text:
+            raise MctmError(f"{problem} Put backticks around a name with spaces or signs: `{label}`.")
+    untitled = [label for label in names if label.startswith("Unnamed: ") and label != "Unnamed: 0"]
+    if untitled and len(untitled) >= len(names) / 2 - 1:
+        raise MctmError(
+            f"{problem} It has columns called {listing(untitled, 2)}, so the file may start with a title "
+            "row: use pd.read_csv(..., skiprows=1) or header=."
+        )
+    raise MctmError(f"{problem} {suggestion(name, names) if names else 'It has no columns at all.'}")
