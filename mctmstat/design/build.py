@@ -172,7 +172,7 @@ def _settle_model(plan: Plan, options: Options, profiles: dict[str, Profile], ro
         scale = None if margin.scale is None else (uncentred if fixes_theta else coded)[margin.scale]
         strata = None if margin.strata is None else coded[margin.strata]
         basis = profile.basis(own, warp, support)
-        margins.append(Margin(name, warp, support, basis, own.link, shift, scale, strata))
+        margins.append(Margin(name, warp, support, basis, own.link, shift, scale, strata).reaching(y))
     for strata, part in {(m.strata, part) for m in margins for part in (m.shift, m.scale) if m.strata and part}:
         assert strata
         columns = np.vstack([rows.covariates[strata.block][1:], rows.covariates[part.block]])

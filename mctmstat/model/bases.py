@@ -14,11 +14,6 @@ from scipy import special
 
 from mctmstat.arrays import Array
 
-# The least first and last increment. At zero a tail would have no density.
-END_FLOOR = 0.01
-# A spline is local, so zero increments inside would leave a gap without density too.
-SPLINE_FLOOR = 1e-4
-
 
 @dataclass(frozen=True)
 class Basis(ABC):
@@ -26,6 +21,7 @@ class Basis(ABC):
 
     order: int
     name: ClassVar[str]
+    least_increment: ClassVar[float] = 0.0
 
     @abstractmethod
     def inside(self, t: Array) -> tuple[Array, Array]:
@@ -52,10 +48,7 @@ class Basis(ABC):
     @property
     def floors(self) -> Array:
         """Lower bounds on the first value and the increments."""
-        floors = np.zeros(self.order + 1)
-        floors[0] = -np.inf
-        floors[[1, -1]] = END_FLOOR
-        return floors
+        return np.r_[-np.inf, np.full(self.order, self.least_increment)]
 
 
 @dataclass(frozen=True)
@@ -105,6 +98,7 @@ class Spline(Basis):
 
     knots: tuple[float, ...]
     name = "spline"
+    least_increment = 1e-4  # a spline is local, so zero increments would leave a gap without density
 
     @cached_property
     def _all_knots(self) -> Array:
@@ -120,12 +114,6 @@ class Spline(Basis):
     @property
     def abscissae(self) -> Array:
         return np.convolve(self._all_knots[1:-1], np.full(3, 1 / 3), mode="valid")
-
-    @property
-    def floors(self) -> Array:
-        floors = super().floors
-        floors[2:-1] = SPLINE_FLOOR
-        return floors
 
     def inside(self, t: Array) -> tuple[Array, Array]:
         values, slopes = (np.ascontiguousarray(function(t).T) for function in self._functions)

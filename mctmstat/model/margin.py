@@ -1,6 +1,6 @@
 """One response's transformation, h(y|x) = exp(s'gamma / 2) a(y)'theta - x'beta."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,11 @@ from mctmstat.model.covariates import Covariates
 from mctmstat.model.links import LINKS
 from mctmstat.model.rows import Rows
 from mctmstat.model.warps import Warp
+
+# The least first and last increment: at zero a tail would have no density. Where rows reach an end of
+# the support, their own density keeps it positive, and the floor need only keep the arithmetic safe.
+END_FLOOR = 0.01
+REACHED_END_FLOOR = 1e-7
 
 INVERSION_GRID = np.linspace(0, 1, 513)
 
@@ -27,6 +32,19 @@ class Margin:
     shift: Covariates | None = None
     scale: Covariates | None = None
     strata: Covariates | None = None  # non-negative functions that sum to one
+    reached: tuple[bool, bool] = (False, False)  # whether the rows reach each end of the support
+
+    def reaching(self, y: Array) -> "Margin":
+        """The margin for rows with these responses. Under strata no end counts as reached."""
+        ends = (bool(y.min() <= self.support[0]), bool(y.max() >= self.support[1]))
+        return self if self.strata else replace(self, reached=ends)
+
+    @property
+    def floors(self) -> Array:
+        """Lower bounds on theta's first value and increments, for every stratum."""
+        floors = self.basis.floors
+        floors[[1, -1]] = np.maximum(floors[1], np.where(self.reached, REACHED_END_FLOOR, END_FLOOR))
+        return np.tile(floors, self.n_strata)
 
     @cached_property
     def theta(self) -> slice:

@@ -84,7 +84,7 @@ class Model:
         """Lower bounds on the working parameters."""
         floors = np.full(self.size, -np.inf)
         for margin, place in zip(self.margins, self.slices, strict=True):
-            floors[place][margin.theta] = np.tile(margin.basis.floors, margin.n_strata)
+            floors[place][margin.theta] = margin.floors
         return floors
 
     @cached_property
