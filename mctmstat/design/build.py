@@ -190,7 +190,9 @@ def _covariates(place: int, block: Terms | Strata, rows: Rows) -> Covariates:
     centre, gram = checks.moments(rows.covariates[place][first:], rows.weights, block.spans_intercept)
     checks.check_independent(gram, block.names[first:], "covariate")
     whitening = linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True)
-    return Covariates(place, block.names, np.r_[[0.0] * first, centre], linalg.block_diag(np.eye(first), whitening))
+    mean = np.average(rows.covariates[place], axis=1, weights=rows.weights)
+    whitening = linalg.block_diag(np.eye(first), whitening)
+    return Covariates(place, block.names, np.r_[np.zeros(first), centre], whitening, mean)
 
 
 def _checked_fixed(fixed: dict[Any, Any], model: Model) -> dict[str, float]:

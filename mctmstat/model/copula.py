@@ -9,6 +9,7 @@ import numpy as np
 
 from mctmstat.arrays import Array
 
+CORRELATION_KINDS = ("latent", "spearman", "kendall", "partial")
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -29,6 +30,13 @@ def apply(matrix: Array, vectors: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     return np.einsum("ii...->i...", matrix)
+
+
+def rank_correlation(latent: Array, kind: str) -> Array:
+    """Spearman's rho or Kendall's tau. Other kinds are left as they are."""
+    if kind == "spearman":
+        return 6 / np.pi * np.arcsin(latent / 2)
+    return 2 / np.pi * np.arcsin(latent) if kind == "kendall" else latent
 
 
 class GaussianCopula:
@@ -84,16 +92,33 @@ class GaussianCopula:
         """The log density of the scores at zero."""
         return np.log(self.scales).sum(axis=0) - self.size * LOG_ROOT_TWO_PI
 
+    @property
+    def factor(self) -> Array:
+        """The lower Cholesky factor of the correlation matrix."""
+        return self._inverse / self.conditional_deviations[:, None]
+
     def correlation(self, kind: str = "latent") -> Array:
         matrix = -self.precision if kind == "partial" else self._covariance
         deviations = np.sqrt(np.abs(diagonal(matrix)))
-        result = (matrix / (deviations * deviations[:, None])).clip(-1, 1)
-        if kind == "spearman":
-            result = 6 / np.pi * np.arcsin(result / 2)
-        elif kind == "kendall":
-            result = 2 / np.pi * np.arcsin(result)
+        result = rank_correlation((matrix / (deviations * deviations[:, None])).clip(-1, 1), kind)
         diagonal(result)[...] = 1
         return result
+
+    def correlation_jacobian(self, partial: bool = False) -> Array:
+        """d latent or partial correlation[pair] / d entry, indexed [pair, entry]."""
+        j, k = a, b = self.rows, self.columns
+        if partial:
+            matrix = product(self.lambda_matrix.swapaxes(0, 1), self.lambda_matrix)
+            identity = np.eye(self.size).reshape(self.size, self.size, *[1] * (matrix.ndim - 2))
+            left, right, sign = identity[:, b], self.lambda_matrix.swapaxes(0, 1)[:, a], -1
+        else:
+            matrix = self._covariance
+            left, right, sign = -self._inverse[:, a], matrix[:, b], 1
+        # The matrix's derivative is left right' + right left'; then comes its scaling to a unit diagonal.
+        variances = diagonal(matrix)
+        log_slopes = left * right / variances[:, None]
+        slopes = left[j] * right[k] + left[k] * right[j] - matrix[j, k][:, None] * (log_slopes[j] + log_slopes[k])
+        return sign * slopes / np.sqrt(variances[j] * variances[k])[:, None]
 
     @cached_property
     def _log_scale_slopes(self) -> Array:

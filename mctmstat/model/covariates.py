@@ -16,6 +16,7 @@ class Covariates:
     names: tuple[str, ...]
     centre: Array
     whitening: Array
+    mean: Array  # equal to the centre, unless the model forbids centring
 
     def __len__(self) -> int:
         return len(self.names)
@@ -30,4 +31,4 @@ class Covariates:
 
     @classmethod
     def unchanged(cls, block: int, names: tuple[str, ...]) -> "Covariates":
-        return cls(block, names, np.zeros(len(names)), np.eye(len(names)))
+        return cls(block, names, np.zeros(len(names)), np.eye(len(names)), np.full(len(names), 1 / len(names)))

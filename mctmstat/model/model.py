@@ -4,7 +4,7 @@ The solver works on increments of theta and on whitened covariates. `Model.repor
 working parameters into the ones that users read.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -78,6 +78,16 @@ class Model:
             assert rows is not None
             entries = entries.reshape(*batch, self.n_entries, len(self.dependence)) @ self.dependence(rows)
         return GaussianCopula(np.moveaxis(entries, len(batch), 0), len(self.margins), self.marginal)
+
+    @property
+    def average_row(self) -> Rows:
+        """A row with the mean of each dependence term, at which Lambda is its average."""
+        block, mean = (self.dependence.block, self.dependence.mean) if self.dependence else (0, np.ones(1))
+        return Rows(np.zeros((len(self.margins), 1)), (mean[:, None],) * (block + 1), np.ones(1))
+
+    def reaching(self, rows: Rows) -> "Model":
+        """The model with the floors that suit these rows."""
+        return replace(self, margins=tuple(map(Margin.reaching, self.margins, rows.responses)))
 
     @cached_property
     def floors(self) -> Array:

@@ -1,0 +1,158 @@
+"""The calibrated coreset: k real rows with positive weights, whose fit is the fit to all rows.
+
+The weights match the full data's total weight and total score at its estimate, so the estimate solves
+the coreset's score equations too. Where k allows, they also match each level's weight, and the squared
+influences on the correlations and shift coefficients.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mctmstat.arrays import Array, whitener
+from mctmstat.coresets.balancing import cut, inclusion_probabilities, rake
+from mctmstat.coresets.leverage import leverage_map, squared_lengths, stack
+from mctmstat.coresets.sampling import Choice, identifies
+from mctmstat.errors import MctmError
+from mctmstat.inference.information import Information, restricted_inverse, score_chunk_rows
+from mctmstat.inference.quantities import correlation_slopes
+from mctmstat.likelihood.features import Features
+from mctmstat.likelihood.general import State
+from mctmstat.model.model import Model
+from mctmstat.model.rows import Rows
+from mctmstat.solvers.constraints import Constraints
+from mctmstat.solvers.estimate import estimate
+
+MOST_LOSS = 1e-3  # of total log-likelihood, by a fit to the coreset from a cold start
+MOST_TILT = 1e3  # a pool is too small when raking shrinks weights more than this
+ATTEMPTS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What a calibrated coreset remembers of the fit to all rows."""
+
+    params: Array
+    llf: float
+    information: Information
+
+
+def least_size(model: Model) -> int:
+    return model.n_free + 1
+
+
+def ample_size(model: Model) -> int:
+    """A size at which everything is matched, with room to spare."""
+    shifts = sum(len(margin.shift or ()) for margin in model.margins)
+    return 2 * (least_size(model) + model.n_entries + shifts)
+
+
+def check_size(model: Model, k: int) -> None:
+    if k < least_size(model):
+        raise MctmError(
+            f"k={k} is too small to calibrate: each of the {model.n_free} parameters has a score to match, "
+            f"so the least k is {least_size(model)}, and k={ample_size(model)} is safe."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """The quantities to match, scaled so that all are of a like size."""
+
+    model: Model
+    rows: Rows
+    full: Calibration
+
+    @cached_property
+    def _mean_gradient(self) -> Array:
+        return self.full.information.gradient / self.full.information.weight
+
+    @cached_property
+    def _covariance(self) -> Array:
+        information = self.full.information
+        return information.row_moments / information.weight - np.outer(self._mean_gradient, self._mean_gradient)
+
+    @cached_property
+    def whitening(self) -> Array:
+        subspace = Constraints.of(self.model).subspace()
+        return subspace.extend(whitener(subspace.reduce_matrix(self._covariance), 1e-13).T).T
+
+    @cached_property
+    def _influence(self) -> Array:
+        model, params = self.model, self.full.params
+        shifts = [place for place, name in enumerate(model.names) if name.startswith("beta[")]
+        slopes = np.zeros((model.n_entries, model.size))
+        slopes[:, model.lambdas] = correlation_slopes(model, params, model.average_row)
+        slopes = np.vstack([slopes, model.linear_report[shifts].toarray()])
+        influence = slopes @ restricted_inverse(model, params, self.full.information.hessian)
+        variances = np.einsum("qp,qp->q", influence @ self._covariance, influence)
+        return influence[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
+
+    def _scores(self, features: Features) -> Array:
+        scores = State(features, self.full.params).row_gradients()
+        scores -= self._mean_gradient[:, None]
+        return scores
+
+    def sizes(self) -> Array:
+        """How much each row matters: half by its squared score, a quarter by leverage, a quarter alike."""
+        leverage, parts = leverage_map(self.model, self.rows), []
+        for chunk in self.rows.chunks(score_chunk_rows(self.model)):
+            features = Features.of(self.model, chunk)
+            scores = squared_lengths(self.whitening, self._scores(features))
+            parts.append(np.stack([scores, squared_lengths(leverage, stack(features)), np.ones(len(chunk))]))
+        measures = np.concatenate(parts, axis=1) * self.rows.weights
+        return np.array([0.5, 0.25, 0.25]) / measures.sum(axis=1) @ measures
+
+    def features(self, places: Array, k: int, extras: bool) -> Array:
+        """A row of ones, then rows whose weighted total over all the data is zero."""
+        pool = self.rows[places]
+        chunks = pool.chunks(score_chunk_rows(self.model))
+        scores = np.hstack([self._scores(Features.of(self.model, chunk)) for chunk in chunks])
+        blocks = [np.ones((1, len(pool))), self.whitening @ scores]
+        for own, codes in zip(pool.levels, self.rows.levels, strict=True):
+            shares = np.bincount(codes, self.rows.weights) / self.full.information.weight
+            levels = np.flatnonzero(shares)[1:, None]
+            if sum(map(len, blocks)) + len(levels) <= k:
+                blocks.append(((own == levels) - shares[levels]) / np.sqrt(shares[levels]))
+        if extras and sum(map(len, blocks)) + len(self._influence) <= 0.8 * k:
+            blocks.append((self._influence @ scores) ** 2 - 1)
+        return np.vstack(blocks)
+
+
+def calibrate(model: Model, rows: Rows, full: Calibration, k: int, rng: np.random.Generator) -> Choice:
+    check_size(model, k)
+    totals = Totals(model, rows, full)
+    sizes, pool_size = totals.sizes(), max(2 * k, 8 * model.n_free)
+    for attempt in range(ATTEMPTS):
+        while True:
+            probabilities = inclusion_probabilities(sizes, pool_size)
+            pool = np.flatnonzero(rng.random(len(rows)) < probabilities)
+            features = totals.features(pool, k, extras=attempt < ATTEMPTS // 2)
+            targets = np.r_[full.information.weight, np.zeros(len(features) - 1)]
+            start = rows.weights[pool] / probabilities[pool]
+            weights = rake(features, start, targets)
+            if len(pool) == len(rows) or (weights is not None and (MOST_TILT * weights > start).all()):
+                break
+            pool_size *= 2
+        weights = start if weights is None else weights  # all rows match their own totals
+        weights = cut(features, weights, sizes[pool] / rows.weights[pool] * weights, k, rng)
+        kept = np.flatnonzero(weights > 0)
+        polished = rake(features[:, kept], weights[kept], targets)
+        choice = Choice.certain(pool[kept], weights[kept] if polished is None else polished)
+        if len(kept) <= k and _reproduces(model, rows, choice, full):
+            return choice
+    raise MctmError(
+        f"k={k} is too small to calibrate: {ATTEMPTS} coresets matched the scores, but on so few rows the "
+        f"likelihood had a higher maximum elsewhere, or none. Try k={max(2 * k, ample_size(model))}."
+    )
+
+
+def _reproduces(model: Model, rows: Rows, choice: Choice, full: Calibration) -> bool:
+    chosen = rows[choice.places].reweighted(choice.weights)
+    if not identifies(model, chosen, rows):
+        return False
+    refit, information = estimate(model, chosen), full.information
+    gap = refit.params - full.params
+    loss = abs(information.gradient @ gap) + abs(gap @ information.hessian @ gap) / 2
+    return refit.converged and loss * max(1, len(rows) / information.weight) < MOST_LOSS

@@ -1,0 +1,301 @@
+"""The public face of a fitted distribution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mctmstat.arrays import Array, Seed, generator
+from mctmstat.design.design import Design
+from mctmstat.distribution.setting import NewRows, Setting, needs_copula
+from mctmstat.errors import MctmError, check_choice, check_count, listing, suggestion
+from mctmstat.model.copula import CORRELATION_KINDS, GaussianCopula
+from mctmstat.model.rows import CHUNK_ROWS
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distribution:
+    """The fitted distribution of some responses, given covariates and perhaps other responses.
+
+    A `Fit` is one, and `marginal` and `given` return others. Wherever a method takes `newdata`, that is
+    a table or a dict with the columns that the question needs. Results keep its index and its length:
+    a row with a missing value gives NaN.
+
+    Examples
+    --------
+    >>> from mctmstat import datasets, mctm
+    >>> fit = mctm("weight_kg + waist_cm ~ 1", datasets.nhanes().query("age >= 20"))
+    >>> fit.given("weight_kg").quantile([0.5, 0.9], {"weight_kg": [80]}).round()
+         0.5    0.9
+    0  101.0  111.0
+    """
+
+    _design: Design
+    _working: Array
+    _targets: tuple[int, ...]
+    _given: tuple[int, ...]
+
+    def __repr__(self) -> str:
+        names = self._design.model.responses
+        given = f" given {', '.join(names[j] for j in self._given)}" if self._given else ""
+        return f"<Distribution of {', '.join(self.responses)}{given}>"
+
+    @property
+    def responses(self) -> list[str]:
+        """The names of the responses that it describes."""
+        return [self._design.model.responses[j] for j in self._targets]
+
+    @property
+    def params(self) -> pd.Series:
+        """The whole model's parameters: `theta[y1,0]`, `beta[y1,x]`, `lambda[y2,y1,Intercept]`, ..."""
+        model = self._design.model
+        return pd.Series(model.report(self._working), model.names, name="estimate")
+
+    def marginal(self, *responses: str) -> "Distribution":
+        """The distribution of some responses, with the others integrated out.
+
+        Parameters
+        ----------
+        *responses : str
+            Their names, in the order wanted.
+
+        Returns
+        -------
+        Distribution
+        """
+        return Distribution(self._design, self._working, self._places(responses), self._given)
+
+    def given(self, *responses: str) -> "Distribution":
+        """The distribution of the other responses, given the values of these in `newdata`.
+
+        Parameters
+        ----------
+        *responses : str
+            Their names, in any order.
+
+        Returns
+        -------
+        Distribution
+        """
+        given = self._places(responses)
+        targets = tuple(j for j in self._targets if j not in given)
+        if not targets:
+            raise MctmError(f"Given {listing(self.responses)}, no response is left to describe.")
+        return Distribution(self._design, self._working, targets, tuple(sorted(self._given + given)))
+
+    def logpdf(self, newdata: Any) -> pd.Series:
+        """The log of the joint density at each row of `newdata`, as a Series."""
+        return self._series("logpdf", newdata, Setting.log_density)
+
+    def pdf(self, newdata: Any) -> pd.Series:
+        """The joint density at each row of `newdata`, as a Series."""
+        return np.exp(self.logpdf(newdata)).rename("pdf")
+
+    def logcdf(self, newdata: Any) -> pd.Series:
+        """The log of `cdf`, accurate where that underflows."""
+        return self._series("logcdf", newdata, lambda s: s.law.log_probability(s.scores()[0], above=False))
+
+    def cdf(self, newdata: Any) -> pd.Series:
+        """The probability that every response is at most its value in each row of `newdata`, as a Series."""
+        return np.exp(self.logcdf(newdata)).rename("cdf")
+
+    def logsf(self, newdata: Any) -> pd.Series:
+        """The log of `sf`, accurate where that underflows."""
+        return self._series("logsf", newdata, lambda s: s.law.log_probability(s.scores()[0], above=True))
+
+    def sf(self, newdata: Any) -> pd.Series:
+        """The probability that every response exceeds its value in each row of `newdata`, as a Series.
+
+        With more than one response this is not `1 - cdf`.
+        """
+        return np.exp(self.logsf(newdata)).rename("sf")
+
+    def predict(self, newdata: Any, type: str = "density") -> pd.Series:
+        """`pdf`, `logpdf`, `cdf` or `sf`, in R's spelling.
+
+        Parameters
+        ----------
+        newdata : table or dict
+        type : {"density", "logdensity", "distribution", "survivor"}
+
+        Returns
+        -------
+        pandas.Series
+        """
+        methods = {"density": self.pdf, "logdensity": self.logpdf, "distribution": self.cdf, "survivor": self.sf}
+        check_choice("type", type, methods)
+        return methods[type](newdata)
+
+    def quantile(self, q: Any, newdata: Any = None) -> pd.DataFrame:
+        """Quantiles of a single response.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Probabilities from 0 to 1.
+        newdata : table or dict, optional
+            The covariates and given responses, if there are any.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row of `newdata`, and a column for each `q`.
+        """
+        self._check_single("quantile")
+        probabilities = np.atleast_1d(q)
+        is_numeric = probabilities.ndim == 1 and probabilities.dtype.kind in "fiu"
+        if not (is_numeric and ((probabilities >= 0) & (probabilities <= 1)).all()):
+            raise MctmError(f"q must be probabilities from 0 to 1, not {q!r:.60}.")
+        scores, new = special.ndtri(probabilities.astype(float)), self._read(newdata, with_targets=False)
+
+        def quantiles(setting: Setting) -> Array:
+            return setting.repeated_responses(np.tile(scores, (1, len(setting.rows), 1)))[0].T
+
+        return pd.DataFrame(self._by_chunk(new, quantiles, scores.shape).T, new.index, probabilities)
+
+    def mean(self, newdata: Any = None) -> pd.Series:
+        """The mean of a single response for each row of `newdata`, as a Series.
+
+        It is NaN, with a warning, where a fitted tail is too heavy to have one.
+        """
+        self._check_single("mean")
+        new = self._read(newdata, with_targets=False)
+        return pd.Series(self._by_chunk(new, Setting.mean, size=64), new.index, name=self.responses[0])
+
+    def sample(self, n: int = 1, newdata: Any = None, *, seed: Seed = None) -> pd.DataFrame:
+        """Random draws of the responses.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws, for each row of `newdata` if that is given.
+        newdata : table or dict, optional
+            The covariates and given responses, if there are any.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each response. With `newdata` the index is (row, draw).
+        """
+        n, rng, new = check_count("n", n, 0), generator(seed), self._read(newdata, with_targets=False)
+        size = len(self._targets)
+
+        def draws(setting: Setting) -> Array:
+            noise = rng.standard_normal((len(setting.rows), n, size)).transpose(2, 0, 1)
+            return setting.repeated_responses(noise).swapaxes(1, 2)
+
+        values = self._by_chunk(new, draws, (size, n)).T.reshape(-1, size)
+        index = None if newdata is None else new.index_with(pd.RangeIndex(n), "draw")
+        return pd.DataFrame(values, index, self.responses)
+
+    def normal_scores(self, newdata: Any) -> pd.DataFrame:
+        """Scores that are independent and standard normal if the model is right.
+
+        They are the model's residuals, and its map as a normalizing flow. Each is the normal score of its
+        response given the responses before it.
+
+        Parameters
+        ----------
+        newdata : table or dict
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each response.
+        """
+        new = self._read(newdata, with_targets=True)
+        with np.errstate(invalid="ignore"):  # scores after an infinite one are undefined
+            scores = self._by_chunk(new, lambda s: s.law.whiten(s.scores()[0]), (len(self._targets),))
+        return pd.DataFrame(scores.T, new.index, self.responses)
+
+    def _places(self, responses: tuple[Any, ...]) -> tuple[int, ...]:
+        names = list(responses[0] if len(responses) == 1 and isinstance(responses[0], list | tuple) else responses)
+        for name in names:
+            if name not in self.responses:
+                raise MctmError(f"{name!r} is not a response of {self!r}. {suggestion(name, self.responses)}")
+        if not names or len(set(names)) < len(names):
+            raise MctmError(f"Name one or more of {listing(self.responses)}, each once.")
+        return tuple(self._targets[self.responses.index(name)] for name in names)
+
+    def _check_single(self, method: str) -> None:
+        if len(self._targets) > 1:
+            raise MctmError(f"{method} is for one response. Use .marginal({self.responses[0]!r}).{method}(...).")
+
+    def _read(self, newdata: Any, with_targets: bool) -> NewRows:
+        model, involved = self._design.model, self._targets + self._given
+        blocks = {block for j in involved for block in model.margins[j].blocks}
+        if model.dependence and needs_copula(model, involved):
+            blocks.add(model.dependence.block)
+        new = NewRows.read(self._design, newdata, list(involved if with_targets else self._given), blocks)
+        # Nothing is known given a value that has no density.
+        possible = np.ones(len(new.rows), dtype=bool)
+        for j in self._given:
+            possible &= np.isfinite(model.margins[j].position(new.rows.responses[j]))
+        new.usable[new.usable.copy()] = possible
+        return new if possible.all() else replace(new, rows=new.rows[np.flatnonzero(possible)])
+
+    def _by_chunk(
+        self, new: NewRows, function: Callable[[Setting], Array], shape: tuple[int, ...] = (), size: int = CHUNK_ROWS
+    ) -> Array:
+        model = self._design.model
+        settings = (Setting.of(model, self._working, self._targets, self._given, c) for c in new.rows.chunks(size))
+        return new.spread(np.concatenate([np.empty((*shape, 0)), *map(function, settings)], axis=-1))
+
+    def _series(self, name: str, newdata: Any, function: Callable[[Setting], Array]) -> pd.Series:
+        new = self._read(newdata, with_targets=True)
+        return pd.Series(self._by_chunk(new, function), new.index, name=name)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointDistribution(Distribution):
+    """The distribution of all the responses, which alone has a Lambda."""
+
+    @classmethod
+    def _at(cls, design: Design, working: Array) -> "JointDistribution":
+        return JointDistribution(design, working, tuple(range(len(design.model.margins))), ())
+
+    def correlation(self, newdata: Any = None, kind: str = "latent") -> pd.DataFrame:
+        """The correlation matrix that Lambda implies, given the covariates.
+
+        Parameters
+        ----------
+        newdata : table or dict, optional
+            The covariates of `dependence`, if it has any.
+        kind : {"latent", "spearman", "kendall", "partial"}
+            The correlation of the normal scores; the responses' rank correlations; or the correlation
+            of two normal scores given all the others.
+
+        Returns
+        -------
+        pandas.DataFrame
+            J x J, or with `newdata` one such block for each row, under the index (row, response).
+        """
+        if isinstance(newdata, str):
+            raise MctmError(f"The first argument is newdata. Write correlation(kind={newdata!r}).")
+        check_choice("kind", kind, CORRELATION_KINDS)
+        return self._matrices(newdata, lambda copula: copula.correlation(kind))
+
+    def lambda_matrix(self, newdata: Any = None) -> pd.DataFrame:
+        """The unit lower triangular Lambda, in the shapes of `correlation`.
+
+        A positive correlation has a negative entry.
+        """
+        return self._matrices(newdata, lambda copula: copula.lambda_matrix)
+
+    def _matrices(self, newdata: Any, matrix_of: Callable[[GaussianCopula], Array]) -> pd.DataFrame:
+        model, size = self._design.model, len(self._targets)
+        new = dependence_rows(self._design, newdata)
+        matrices = matrix_of(model.copula(self._working, new.rows))
+        if not model.dependence:
+            matrices = np.broadcast_to(matrices[..., None], (size, size, len(new.rows)))
+        index = self.responses if newdata is None else new.index_with(self.responses, "response")
+        return pd.DataFrame(new.spread(matrices).transpose(2, 0, 1).reshape(-1, size), index, self.responses)
+
+
+def dependence_rows(design: Design, newdata: Any) -> NewRows:
+    dependence = design.model.dependence
+    return NewRows.read(design, newdata, [], {dependence.block} if dependence else set())

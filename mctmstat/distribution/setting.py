@@ -1,0 +1,141 @@
+"""New data under a fitted model: its usable rows, and the law of their normal scores."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.arrays import Array, spans
+from mctmstat.design.design import Design, columns_of
+from mctmstat.design.tables import Table
+from mctmstat.distribution.scores import ScoreLaw
+from mctmstat.errors import MctmError, listing, warn
+from mctmstat.model.model import Model
+from mctmstat.model.rows import CHUNK_ROWS, Rows
+
+MEAN_SCORES = np.linspace(-12, 12, 33)
+MEAN_POSITIONS = np.linspace(0, 1, 25)
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    rows: Rows
+    usable: Array  # a mask of the table's rows
+    index: pd.Index
+
+    @classmethod
+    def read(cls, design: Design, newdata: Any, responses: list[int], blocks: set[int]) -> "NewRows":
+        if newdata is None:
+            texts = [design.model.responses[j] for j in responses]
+            texts += [text for block in sorted(blocks) for text in design.blocks[block].factors]
+            if needed := columns_of(design.expressions[text] for text in texts):
+                raise MctmError(f"The answer depends on {listing(needed)}. Give newdata with those columns.")
+        table = Table({} if newdata is None else newdata, "newdata")
+        return cls(*design.encode(table, responses, blocks), table.index)
+
+    def spread(self, values: Array) -> Array:
+        """Values on the last axis for all the table's rows, NaN for the unusable ones."""
+        spread = np.full((*values.shape[:-1], len(self.usable)), np.nan)
+        spread[..., self.usable] = values
+        return spread
+
+    def index_with(self, labels: Any, name: str | None) -> pd.MultiIndex:
+        """The index (row, label). A table's own MultiIndex becomes one level of tuples."""
+        codes, rows = pd.factorize(self.index.to_flat_index(), use_na_sentinel=False)
+        return pd.MultiIndex(
+            [pd.Index(rows, tupleize_cols=False), pd.Index(labels)],
+            [np.repeat(codes, len(labels)), np.tile(np.arange(len(labels)), len(codes))],
+            names=[self.index.name or "row", name],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The target responses on some rows, given the rows' covariates and other responses."""
+
+    model: Model
+    params: Array
+    targets: tuple[int, ...]
+    rows: Rows
+    deviations: Array  # of every response's score, which the conditional parametrization leaves above 1
+    law: ScoreLaw
+
+    @classmethod
+    def of(
+        cls, model: Model, params: Array, targets: tuple[int, ...], given: tuple[int, ...], rows: Rows
+    ) -> "Setting":
+        size = len(model.margins)
+        factor, deviations = np.eye(size)[..., None], np.ones((size, 1))
+        if needs_copula(model, targets + given):
+            copula = model.copula(params, rows)
+            factor, deviations = copula.factor.reshape(size, size, -1), copula.deviations.reshape(size, -1)
+        known = cls(model, params, given, rows, deviations, ScoreLaw(deviations, factor))
+        with np.errstate(invalid="ignore"):
+            scores = known.scores()[0]
+            law = ScoreLaw.of(factor, targets, given, np.where(np.isinf(scores), 0, scores))
+        return replace(known, targets=targets, law=law)
+
+    def __getitem__(self, rows: Array) -> "Setting":
+        deviations = self.deviations if self.deviations.shape[-1] == 1 else self.deviations[:, rows]
+        return replace(self, rows=self.rows[rows], deviations=deviations, law=self.law[rows])
+
+    def scores(self, responses: Array | None = None) -> tuple[Array, Array]:
+        """The targets' standard normal scores, and the log Jacobian of the map to them."""
+        responses = self.rows.responses[list(self.targets)] if responses is None else responses
+        z, log_jacobian = np.empty_like(responses), np.zeros(len(self.rows))
+        for place, j in enumerate(self.targets):
+            own = self.params[self.model.slices[j]]
+            score, log_slope = self.model.margins[j].normal_score(own, responses[place], self.rows)
+            z[place] = score / self.deviations[j]
+            log_jacobian += log_slope - np.log(self.deviations[j])
+        return z, log_jacobian
+
+    def log_density(self, responses: Array | None = None) -> Array:
+        z, log_jacobian = self.scores(responses)
+        return self.law.log_density(z) + np.where(np.isinf(z).any(axis=0), 0, log_jacobian)
+
+    def responses(self, noise: Array) -> Array:
+        """The targets' values for independent standard normal scores, a column for each row."""
+        z = self.law.colour(noise)
+        for place, j in enumerate(self.targets):
+            own = self.params[self.model.slices[j]]
+            z[place] = self.model.margins[j].response(own, z[place] * self.deviations[j], self.rows)
+        return z
+
+    def repeated_responses(self, noise: Array) -> Array:
+        """As `responses`, for noise indexed [target, row, repeat]."""
+        flat, values = noise.reshape(len(noise), -1), np.empty(noise.shape)
+        for span in spans(flat.shape[1], 4 * CHUNK_ROWS):
+            rows = np.arange(span.start, span.stop) // noise.shape[2]
+            values.reshape(flat.shape)[:, span] = self[rows].responses(flat[:, span])
+        return values
+
+    def mean(self) -> Array:
+        """The single target's mean, by Gauss-Legendre panels that follow both its law and its basis."""
+        margin, count = self.model.margins[self.targets[0]], len(self.rows)
+        scores = np.broadcast_to(MEAN_SCORES, (1, count, len(MEAN_SCORES)))
+        quantiles = self.repeated_responses(scores)[0]
+        median = quantiles[:, len(MEAN_SCORES) // 2]
+        # A warp's inverse saturates: at the largest float, or for shares at 0 and 1.
+        inner = (1e-300, 1 - 1e-16) if margin.warp.kind == "logit" else (1e-300, 1e300)
+        edges = margin.position(quantiles.clip(inner[0] if margin.warp.kind in ("log", "logit") else -1e300, inner[1]))
+        edges = np.sort(np.hstack([edges, MEAN_POSITIONS.clip(edges[:, :1], edges[:, -1:])]))
+        nodes, node_weights = np.polynomial.legendre.leggauss(6)
+        halves = np.diff(edges)[..., None] / 2
+        t = (edges[:, :-1, None] + halves * (1 + nodes)).ravel()
+        y = margin.response_at(t)
+        repeated = self[np.repeat(np.arange(count), len(t) // count)]
+        density = np.exp(repeated.log_density(y[None]) - margin.log_position_slope(t))
+        masses = density.reshape(count, -1, len(nodes)) * halves * node_weights
+        panels = (masses * (y.reshape(masses.shape) - median[:, None, None])).sum(axis=2)
+        outer = np.abs(panels[:, [0, -1]]).max(axis=1)
+        diverges = (outer > 1e-6 * np.abs(panels).sum(axis=1)) | np.isinf(quantiles).any(axis=1)
+        if diverges.any():
+            warn(f"A fitted tail of {margin.name!r} is too heavy to have a mean. Use quantile(0.5).")
+        return np.where(diverges, np.nan, median + panels.sum(axis=1))
+
+
+def needs_copula(model: Model, involved: tuple[int, ...]) -> bool:
+    """One margin alone does not depend on Lambda, if it is the first or the parametrization is marginal."""
+    return len(involved) > 1 or not (model.marginal or involved == (0,))

@@ -1,0 +1,1 @@
+"""Uncertainty: covariances, bootstraps, tests and checks of fit."""

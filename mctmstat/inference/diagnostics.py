@@ -1,0 +1,96 @@
+"""How well the fitted margins and joint tails match the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mctmstat.arrays import Array, weighted_gram
+from mctmstat.distribution.orthant import bivariate
+from mctmstat.distribution.setting import Setting
+from mctmstat.model.copula import lower_entries
+from mctmstat.model.model import Model
+from mctmstat.model.rows import Rows, Sums
+
+SCORE_EDGES = np.linspace(-4, 4, 2049)
+TAIL_LEVELS = np.array([0.05, 0.01])
+LARGE_GAP = 0.025  # between a margin's fitted and empirical distribution function
+LARGE_RATIO = 1.5  # between a joint tail's observed and fitted frequency
+FALSE_ALARMS = 0.001  # the chance of a flag on data from the model, over all margins or all tails
+CORRELATION_ROWS = 256  # over which the probabilities under Lambda(x) are averaged
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    gaps: Array  # for each margin, Kolmogorov's distance
+    tail_rates: Array  # [level, a, b]: how often a and b both occur, among all low and then all high scores
+    correlations: Array  # [pair, some rows]
+
+    @classmethod
+    def of(cls, model: Model, params: Array, rows: Rows) -> "Diagnostics":
+        everyone, bins = tuple(range(len(model.margins))), len(SCORE_EDGES) + 1
+
+        def count(chunk: Rows) -> Sums:
+            z = Setting.of(model, params, everyone, (), chunk).scores()[0]
+            places = ((z - SCORE_EDGES[0]) / (SCORE_EDGES[1] - SCORE_EDGES[0]) + 1).clip(0, bins - 1)
+            histograms = [np.bincount(own.astype(np.intp), chunk.weights, bins) for own in places]
+            sides = np.concatenate([z, -z])
+            tails = [weighted_gram(sides < cut, chunk.weights) for cut in special.ndtri(TAIL_LEVELS)]
+            return chunk.weights.sum(), np.array(histograms), np.array(tails)
+
+        weight, histograms, tails = rows.total(count)
+        below = histograms.cumsum(axis=1)[:, :-1] / weight
+        # Rows at equal steps of weight, through Lambda's own order, stand for all of them.
+        some = rows.thinned(100 * CORRELATION_ROWS) if model.dependence else rows[:1]
+        correlations = model.copula(params, some).correlation()[lower_entries(len(everyone))]
+        if model.dependence:
+            shares = (np.arange(CORRELATION_ROWS) + 0.5) / CORRELATION_ROWS
+            correlations = np.quantile(correlations, shares, axis=1, weights=some.weights, method="inverted_cdf").T
+        else:
+            correlations = correlations[:, None]
+        return cls(np.abs(below - special.ndtr(SCORE_EDGES)).max(axis=1), tails / weight, correlations)
+
+    def poor_margins(self, effective_rows: float) -> Array:
+        chance = np.sqrt(-np.log(FALSE_ALARMS / len(self.gaps) / 2) / (2 * effective_rows))
+        return self.gaps > max(LARGE_GAP, chance)
+
+    def tails(self, responses: list[str], effective_rows: float, fisher_slack: float) -> pd.DataFrame:
+        """Each pair's two corners along its correlation, worst first.
+
+        The fitted rate is the copula's at the margins' observed rates, so that a poor margin is not
+        blamed on it. `fisher_slack` allows for a coreset's error in the correlations.
+        """
+        size = len(responses)
+        grids = np.meshgrid(np.arange(len(self.correlations)), [0, 1], np.arange(len(TAIL_LEVELS)), indexing="ij")
+        pair, first_high, level = (grid.ravel() for grid in grids)
+        later, earlier = (places[pair] for places in lower_entries(size))
+        negative = self.correlations.mean(axis=1)[pair] < 0
+        second_high = first_high ^ negative
+        a, b = earlier + size * first_high, later + size * second_high
+        observed = self.tail_rates[level, a, b]
+        h, k = (special.ndtri(self.tail_rates[level, c, c].clip(1e-15, 1 - 1e-15))[:, None] for c in (a, b))
+        fisher = np.arctanh(self.correlations[pair].clip(-1 + 1e-12, 1 - 1e-12)) * np.where(negative, -1, 1)[:, None]
+        least, fitted, most = (bivariate(h, k, np.tanh(fisher + s * fisher_slack)).mean(axis=1) for s in (-1, 0, 1))
+
+        # The Poisson deviance of the count, as a normal score.
+        nearest = np.maximum(observed.clip(least, most), 1e-300)
+        surprise = np.sqrt(2 * effective_rows * special.kl_div(observed, nearest).clip(0))
+        ratio = observed / np.maximum(fitted, 1e-300)
+        large = (ratio > LARGE_RATIO) | (ratio < 1 / LARGE_RATIO)
+        poor = large & (surprise > -special.ndtri(FALSE_ALARMS / 2 / max(len(pair), 1)))
+        sides, names = np.array(["low", "high"]), np.array(responses, dtype=object)
+        table = pd.DataFrame(
+            {
+                "first": names[earlier],
+                "second": names[later],
+                "corner": [f"{sides[i]}, {sides[j]}" for i, j in zip(first_high, second_high, strict=True)],
+                "tail": TAIL_LEVELS[level],
+                "observed": observed,
+                "fitted": fitted,
+                "ratio": ratio,
+                "poor": poor,
+            }
+        )
+        deviance = special.kl_div(observed, np.maximum(fitted, 1e-300))
+        return table.iloc[np.lexsort([-deviance, ~poor])].reset_index(drop=True)

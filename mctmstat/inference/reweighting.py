@@ -1,0 +1,42 @@
+"""What is random about the rows of a fit. The sandwich and the bootstrap both follow from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mctmstat.arrays import Array
+from mctmstat.model.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighting:
+    """Replicate weights with the mean `weights`, and the variance that the data and a coreset have.
+
+    Sampling weights and clusters vary by unit. In a coreset a unit's weighted score then holds the
+    coreset's error already: its expected square is the full data's plus its sampling variance.
+    """
+
+    weights: Array
+    units: Array | None = None  # rows with one code share an Exp(1) factor; None for frequencies
+    draws: Array | None = None  # of a sampled coreset
+
+    @classmethod
+    def of(cls, rows: Rows, weight_type: str, draws: Array | None = None) -> "Reweighting":
+        if rows.clusters is not None:
+            return cls(rows.weights, np.unique(rows.clusters, return_inverse=True)[1], draws)
+        return cls(rows.weights, np.arange(len(rows)) if weight_type == "sampling" else None, draws)
+
+    @property
+    def coreset_variances(self) -> Array:
+        """The variance of each weight that comes from drawing the coreset."""
+        return np.zeros_like(self.weights) if self.draws is None else self.weights**2 / self.draws
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        if self.units is not None:
+            return self.weights * rng.standard_exponential(self.units.max() + 1)[self.units]
+        shapes = self.weights
+        if self.draws is not None:
+            drawn = np.isfinite(self.draws)
+            shapes = shapes.copy()
+            shapes[drawn] *= rng.standard_gamma(self.draws[drawn]) / self.draws[drawn]
+        return rng.standard_gamma(shapes)

@@ -1,0 +1,135 @@
+"""Many refits to the same rows under other weights, all stepping with the estimate's Hessian.
+
+A step then costs only a gradient, and the gradients of a whole batch come from a few matrix products.
+Refits that converge too slowly that way go to Newton's method.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from mctmstat.arrays import Array, spans
+from mctmstat.likelihood import Expansion, Likelihood, likelihood
+from mctmstat.likelihood.fast import FastLikelihood
+from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache
+from mctmstat.likelihood.general import State
+from mctmstat.model.model import Model
+from mctmstat.model.rows import Rows
+from mctmstat.solvers.constraints import Constraints
+from mctmstat.solvers.newton import TOLERANCE, newton
+from mctmstat.solvers.quadratic import BoundedSteps, Curvature
+
+MAX_STEPS = 30
+LEAST_PROGRESS = 0.5  # the promised gain must shrink by this factor in every step
+CACHE_NUMBERS = 2**15  # replicates times rows in one gradient's arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """A likelihood plus `tilt @ gap + gap @ bend @ gap / 2`, where gap is the distance from `centre`."""
+
+    base: Likelihood
+    centre: Array
+    tilt: Array
+    bend: Array
+
+    @property
+    def weight(self) -> float:
+        return self.base.weight
+
+    def _extra(self, params: Array) -> float:
+        gap = params - self.centre
+        return float(gap @ (self.tilt + self.bend @ gap / 2))
+
+    def loss(self, params: Array) -> float:
+        return self.base.loss(params) + self._extra(params)
+
+    def expand(self, params: Array) -> Expansion:
+        loss, gradient, hessian = self.base.expand(params)
+        gradient = gradient + self.tilt + self.bend @ (params - self.centre)
+        return Expansion(loss + self._extra(params), gradient, hessian + self.bend)
+
+    def sketch(self) -> None:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Refitter:
+    """Results have a row of NaN for each refit that did not converge."""
+
+    model: Model
+    rows: Rows
+    estimate: Array
+    hessian: Array  # at the estimate, with the bend
+    bend: Array | None = None  # as in `Corrected`; each refit then has a tilt too
+
+    @cached_property
+    def _constraints(self) -> Constraints:
+        return Constraints.of(self.model)
+
+    @cached_property
+    def _features(self) -> Features | None:
+        return Features.of(self.model, self.rows) if fits_in_cache(self.model, self.rows) else None
+
+    @cached_property
+    def _steps(self) -> BoundedSteps | None:
+        constraints = self._constraints
+        # Stiffening the active bounds makes the Hessian definite, and changes no step that stays on them.
+        stiffness = np.diag(np.abs(np.diag(self.hessian)) * constraints.active(self.estimate))
+        for amount in (0, 1e-4, 1e-2, 1, 1e2):
+            with suppress(LinAlgError):
+                curvature = Curvature(self.hessian + amount * stiffness, constraints.subspace())
+                return BoundedSteps(curvature, np.isfinite(constraints.floors))
+        return None
+
+    def alone(self, weights: Array, tilt: Array) -> Array:
+        target: Likelihood
+        if self._features is not None and self.model.is_fast_case:
+            target = FastLikelihood.of_features(self._features, weights)
+        else:
+            target = likelihood(self.model, self.rows.reweighted(weights))
+        if self.bend is not None:
+            target = Corrected(target, self.estimate, tilt, self.bend)
+        solution = newton(target, self._constraints, self.estimate)
+        return solution.params if solution.converged else np.full(self.model.size, np.nan)
+
+    def together(self, weights: Array, tilts: Array) -> Array:
+        params, done = np.tile(self.estimate, (len(weights), 1)), np.zeros(len(weights), dtype=bool)
+        with np.errstate(all="ignore"), suppress(LinAlgError, RuntimeError):
+            self._iterate(params, done, weights, tilts)
+        for replicate in np.flatnonzero(~done):
+            params[replicate] = self.alone(weights[replicate], tilts[replicate])
+        return params
+
+    def _iterate(self, params: Array, done: Array, weights: Array, tilts: Array) -> None:
+        if self._steps is None:
+            return
+        moving, promised = np.arange(len(params)), np.full(len(params), np.inf)
+        tolerance, floors = 2 * TOLERANCE * self.rows.weights.sum(), self._constraints.floors
+        for _ in range(MAX_STEPS):
+            now = params[moving]
+            gradients = self._gradients(now, weights if len(now) == len(weights) else weights[moving])
+            if self.bend is not None:
+                gradients += tilts[moving] + (now - self.estimate) @ self.bend
+            finite = np.isfinite(gradients).all(axis=1)
+            steps = self._steps(np.where(finite[:, None], gradients, 0), self._constraints.step_floors(now))
+            params[moving] = np.maximum(now + steps, floors)
+            gains = np.where(finite, np.abs(np.einsum("bp,bp->b", gradients, steps)), np.inf)
+            done[moving] = gains <= tolerance
+            going = ~done[moving] & (gains < LEAST_PROGRESS * promised)
+            moving, promised = moving[going], gains[going]
+            if not len(moving):
+                return
+
+    def _gradients(self, params: Array, weights: Array) -> Array:
+        gradients = np.zeros_like(params)
+        size = len(self.rows) if self._features is not None else chunk_rows(self.model.lambdas.start)
+        for span in spans(len(self.rows), size):
+            features = self._features or Features.of(self.model, self.rows[span])
+            numbers = len(features.rows) * (len(self.model.margins) if self.model.dependence else 1)
+            for batch in spans(len(params), max(1, CACHE_NUMBERS // numbers)):
+                gradients[batch] += State(features, params[batch]).gradient(weights[batch, span])
+        return gradients
