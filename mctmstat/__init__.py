@@ -1,0 +1,29 @@
+"""Multivariate conditional transformation models, with coresets for large data.
+
+The names here and in `datasets` are the public interface. The subpackages are private.
+"""
+
+from importlib.metadata import version
+
+from mctmstat import datasets
+from mctmstat.api import build_coreset, mctm
+from mctmstat.coresets.coreset import Coreset
+from mctmstat.distribution.distribution import Distribution
+from mctmstat.errors import MctmError, MctmWarning
+from mctmstat.results.bootstrap import Bootstrap
+from mctmstat.results.fit import Fit
+from mctmstat.results.report import Summary
+
+__version__ = version("mctmstat")
+__all__ = [
+    "Bootstrap",
+    "Coreset",
+    "Distribution",
+    "Fit",
+    "MctmError",
+    "MctmWarning",
+    "Summary",
+    "build_coreset",
+    "datasets",
+    "mctm",
+]

@@ -33,7 +33,9 @@ def available_threads() -> int:
     return min(allowed, MOST_THREADS)
 
 
-def map_in_threads(function: Callable[[Task], Result], tasks: Iterable[Task], threads: int) -> Iterator[Result]:
+def map_in_threads(
+    function: Callable[[Task], Result], tasks: Iterable[Task], threads: int
+) -> Iterator[Result]:
     """Results in order. Few tasks are started ahead, which bounds memory and lets Ctrl-C stop the work."""
     if threads == 1:
         yield from map(function, tasks)

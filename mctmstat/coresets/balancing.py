@@ -72,7 +72,10 @@ def _settle(values: Array, directions: Array, cap: float, chances: Array) -> Arr
         for chance in chances:
             direction = directions[0]
             # How fast each value uses up its room, going forward and going back.
-            falling, rising = direction / np.maximum(values, 1e-300), direction / np.maximum(cap - values, 1e-300)
+            falling, rising = (
+                direction / np.maximum(values, 1e-300),
+                direction / np.maximum(cap - values, 1e-300),
+            )
             forward, back = np.maximum(-falling, rising), np.maximum(falling, -rising)
             ahead, behind = forward.argmax(), back.argmax()
             goes_forward = chance * (forward[ahead] + back[behind]) < forward[ahead]

@@ -71,7 +71,9 @@ class Totals:
     @cached_property
     def _covariance(self) -> Array:
         information = self.full.information
-        return information.row_moments / information.weight - np.outer(self._mean_gradient, self._mean_gradient)
+        return information.row_moments / information.weight - np.outer(
+            self._mean_gradient, self._mean_gradient
+        )
 
     @cached_property
     def whitening(self) -> Array:

@@ -20,7 +20,9 @@ PROJECTION_STEPS = 8  # after each new vertex; each projection starts from the p
 def hull_rows(model: Model, rows: Rows, count: int) -> Array:
     """The positions of up to `count` rows, taken from the margins in turn."""
     grid = int(np.clip(2 * count // len(model.margins), LEAST_GRID, MOST_GRID))
-    margins = [_vertices(margin, y, rows, grid) for margin, y in zip(model.margins, rows.responses, strict=True)]
+    margins = [
+        _vertices(margin, y, rows, grid) for margin, y in zip(model.margins, rows.responses, strict=True)
+    ]
     chosen: dict[int, None] = {}
     while margins and len(chosen) < count:
         vertices = margins.pop(0)

@@ -31,7 +31,9 @@ class Choice:
         return cls(places, weights, np.full(len(places), np.inf), np.full(len(places), hull))
 
 
-def sample_rows(model: Model, rows: Rows, method: str, k: int, alpha: float, rng: np.random.Generator) -> Choice:
+def sample_rows(
+    model: Model, rows: Rows, method: str, k: int, alpha: float, rng: np.random.Generator
+) -> Choice:
     """At most k rows, whose weighted sums are unbiased for the sums over all rows."""
     draws = max(int(alpha * k + 1e-9), 1) if method == "l2hull" else k
     hull = hull_rows(model, rows, k - draws) if k > draws else np.empty(0, dtype=int)
@@ -90,7 +92,9 @@ def _draw(members: Array, count: int, importance: Array, weights: Array, rng: np
     shares /= shares.sum()
     drawn, repeats = np.unique(rng.choice(len(members), count, p=shares), return_counts=True)
     places = members[drawn]
-    return Choice(places, repeats * weights[places] / (count * shares[drawn]), repeats * 1.0, not_hull[: len(drawn)])
+    return Choice(
+        places, repeats * weights[places] / (count * shares[drawn]), repeats * 1.0, not_hull[: len(drawn)]
+    )
 
 
 def _merged(parts: list[Choice]) -> Choice:

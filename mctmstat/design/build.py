@@ -54,7 +54,9 @@ class Plan:
         unused = [name for name in self.names if name not in taken]
         for name, (_, shift), own in zip(responses, pairs, options.by_response(responses), strict=True):
             sides = {"formula": shift, "scale": own.scale, "strata": own.strata}
-            places = [None if text is None else self._block(text, role, unused) for role, text in sides.items()]
+            places = [
+                None if text is None else self._block(text, role, unused) for role, text in sides.items()
+            ]
             self.margins.append(MarginPlan(name, own, *places))
         self.dependence = self._block(options.dependence, "dependence", unused)
         if self.dependence is not None and len(responses) == 1:
@@ -150,7 +152,9 @@ def _check_size(plan: Plan, values: Mapping[str, Any], rows: int) -> None:
         (m.options.order + 1) * widths.get(m.strata, 1) + widths.get(m.shift, 0) + widths.get(m.scale, 0)
         for m in plan.margins
     ]
-    levels, factor = max((len(expression.levels or ()), text) for text, expression in plan.expressions.items())
+    levels, factor = max(
+        (len(expression.levels or ()), text) for text, expression in plan.expressions.items()
+    )
     widest = f" The factor {factor} has {levels:,} levels: is it an ID or a date?" if levels > 20 else ""
     terms = widths.get(plan.dependence, 0 if plan.independent else 1)
     checks.check_size(sizes, terms, sum(widths.values()), rows, widest)
@@ -173,7 +177,9 @@ def _settle_model(plan: Plan, options: Options, profiles: dict[str, Profile], ro
         strata = None if margin.strata is None else coded[margin.strata]
         basis = profile.basis(own, warp, support)
         margins.append(Margin(name, warp, support, basis, own.link, shift, scale, strata).reaching(y))
-    for strata, part in {(m.strata, part) for m in margins for part in (m.shift, m.scale) if m.strata and part}:
+    for strata, part in {
+        (m.strata, part) for m in margins for part in (m.shift, m.scale) if m.strata and part
+    }:
         assert strata
         columns = np.vstack([rows.covariates[strata.block][1:], rows.covariates[part.block]])
         names = [*(f"strata {name}" for name in strata.names[1:]), *part.names]

@@ -69,7 +69,9 @@ def moments(matrix: Array, weights: Array, centred: bool = True) -> tuple[Array,
     mean = np.zeros(len(matrix))
     if centred:  # measured from the first row, a constant column is exactly zero
         mean = matrix[:, 0] + np.array([(column - column[0]) @ shares for column in matrix])
-    (gram,) = Rows(matrix, (), shares).total(lambda c: (weighted_gram(c.responses - mean[:, None], c.weights),))
+    (gram,) = Rows(matrix, (), shares).total(
+        lambda c: (weighted_gram(c.responses - mean[:, None], c.weights),)
+    )
     return mean, gram
 
 
@@ -126,7 +128,9 @@ def _monotone_pair(model: Model, sample: Rows, rows: Rows) -> list[str]:
 
 def _linear_set(model: Model, rows: Rows) -> list[str]:
     # Rows beyond the supports are left out: one wild row would make any columns look collinear.
-    inside = [(m.support[0] <= y) & (y <= m.support[1]) for m, y in zip(model.margins, rows.responses, strict=True)]
+    inside = [
+        (m.support[0] <= y) & (y <= m.support[1]) for m, y in zip(model.margins, rows.responses, strict=True)
+    ]
     central = rows[np.flatnonzero(np.all(inside, axis=0))]
     rows = central if len(central) > len(rows) / 2 > least_rows(model) else rows
     for shift in dict.fromkeys(margin.shift for margin in model.margins):

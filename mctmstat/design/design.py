@@ -29,8 +29,8 @@ class Design:
     model: Model
 
     @property
-    def columns(self) -> list[str]:
-        return columns_of(self.expressions.values())
+    def title(self) -> str:
+        return self.formula if isinstance(self.formula, str) else "; ".join(self.formula)
 
     def encode(self, table: Table, responses: Collection[int], blocks: Collection[int]) -> tuple[Rows, Array]:
         """The rows of new data that are complete in the parts asked for, and a mask of them."""
@@ -74,7 +74,9 @@ def level_codes(values: Mapping[str, Any], blocks: Iterable[Terms | Strata]) -> 
     terms = [term for b in blocks for term in (b.terms if isinstance(b, Terms) else [b.factors])]
     cells = dict.fromkeys(tuple(sorted(set(term) & set(codes))) for term in terms)
     return tuple(
-        np.ravel_multi_index([codes[t] for t in cell], [int(codes[t].max()) + 1 for t in cell]).astype(np.int32)
+        np.ravel_multi_index([codes[t] for t in cell], [int(codes[t].max()) + 1 for t in cell]).astype(
+            np.int32
+        )
         for cell in cells
         if cell
     )

@@ -78,7 +78,9 @@ class Expression:
             variables = {f"_column{i}": pd.Series(columns[name]) for i, name in enumerate(self.columns)}
             try:
                 with np.errstate(all="ignore"):  # values that are not finite are reported by the caller
-                    values = stateful_eval(self.code, FUNCTIONS | self.scope | variables, None, self.state, None)
+                    values = stateful_eval(
+                        self.code, FUNCTIONS | self.scope | variables, None, self.state, None
+                    )
             except Exception as error:
                 self._explain(error, columns)
         if isinstance(values, FactorCall):
@@ -189,7 +191,9 @@ class _Resolver(ast.NodeTransformer):
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
         elif name not in FUNCTIONS and not self._borrow(name):
-            raise MctmError(f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}")
+            raise MctmError(
+                f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}"
+            )
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node

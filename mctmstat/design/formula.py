@@ -49,7 +49,9 @@ def split_formulas(formula: Any, names: list[str]) -> list[tuple[Factor, str]]:
     """Each response with the text of its right-hand side."""
     formulas = [formula] if isinstance(formula, str) else formula
     if not (isinstance(formulas, Sequence) and formulas and all(isinstance(f, str) for f in formulas)):
-        raise MctmError(f'formula must be text such as "y1 + y2 ~ x", or a list of such, not {formula!r:.60}.')
+        raise MctmError(
+            f'formula must be text such as "y1 + y2 ~ x", or a list of such, not {formula!r:.60}.'
+        )
     pairs = []
     for text in formulas:
         sides = split_outside_brackets(text, "~")

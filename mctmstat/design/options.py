@@ -11,6 +11,7 @@ from mctmstat.model.links import LINKS
 from mctmstat.model.warps import DOMAINS
 
 MAX_ORDER = 40
+UNSAVED_WEIGHTS = Ellipsis  # stands for an array of weights in a loaded fit
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class Options:
         columns = [self._for_each(option.name, responses) for option in fields(MarginOptions)]
         margins = [_checked(*values) for values in zip(*columns, strict=True)]
         if self.parametrization == "conditional" and any(margin.link != "probit" for margin in margins):
-            raise MctmError('parametrization="conditional" needs probit links. Use "marginal" with other links.')
+            raise MctmError(
+                'parametrization="conditional" needs probit links. Use "marginal" with other links.'
+            )
         return margins
 
     def _for_each(self, option: str, responses: list[str]) -> list[Any]:
@@ -65,7 +68,9 @@ class Options:
             return [value] * len(responses)
         for name in value:
             if name not in responses:
-                raise MctmError(f"{option} names {name!r}, which is no response. {suggestion(name, responses)}")
+                raise MctmError(
+                    f"{option} names {name!r}, which is no response. {suggestion(name, responses)}"
+                )
         return [value.get(name, getattr(Options, option)) for name in responses]
 
 
@@ -77,7 +82,9 @@ def _checked(order: Any, basis: Any, warp: Any, support: Any, link: Any, *sides:
     check_choice("basis", basis, ("bernstein", "spline", "auto"))
     check_choice("warp", warp, DOMAINS)
     check_choice("link", link, LINKS)
-    order = check_count("order of a spline" if basis == "spline" else "order", order, 3 if basis == "spline" else 1)
+    order = check_count(
+        "order of a spline" if basis == "spline" else "order", order, 3 if basis == "spline" else 1
+    )
     if order > MAX_ORDER:
         raise MctmError(f"order is at most {MAX_ORDER}, not {order}.")
     return MarginOptions(order, basis, warp, _checked_support(support), link, *sides)
@@ -92,5 +99,7 @@ def _checked_support(support: Any) -> Any:
     except (TypeError, ValueError):
         low = high = np.nan
     if not -np.inf < low < high < np.inf:
-        raise MctmError(f'support must be (low, high) with finite low < high, "range" or None, not {support!r}.')
+        raise MctmError(
+            f'support must be (low, high) with finite low < high, "range" or None, not {support!r}.'
+        )
     return low, high

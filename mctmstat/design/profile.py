@@ -11,7 +11,9 @@ from mctmstat.errors import MctmError, warn
 from mctmstat.model.bases import Basis, Bernstein, Spline
 from mctmstat.model.warps import DOMAINS, Warp
 
-PROBABILITIES = np.unique([0, 0.01, 0.25, 0.5, 0.75, 0.99, 1, *special.ndtr(np.linspace(-3, 3, 121)).round(9)])
+PROBABILITIES = np.unique(
+    [0, 0.01, 0.25, 0.5, 0.75, 0.99, 1, *special.ndtr(np.linspace(-3, 3, 121)).round(9)]
+)
 HEAVY_TIES = 0.15
 FEW_VALUES = 10
 
@@ -31,12 +33,15 @@ class Profile:
             order = np.argsort(y)
             ordered, cumulative = y[order], np.cumsum(weights[order])
         if ordered[0] == ordered[-1]:
-            raise MctmError(f"The response {name!r} is constant: every value is {ordered[0]:g}. Leave it out.")
+            raise MctmError(
+                f"The response {name!r} is constant: every value is {ordered[0]:g}. Leave it out."
+            )
         _warn_of_ties(name, ordered, cumulative)
         # The inverse CDF, averaged on its flat steps: a weight of 2 then equals a repeated row.
         targets = PROBABILITIES * cumulative[-1]
         below, above = (
-            np.searchsorted(cumulative, targets * nudge).clip(max=len(y) - 1) for nudge in (1 - 1e-10, 1 + 1e-10)
+            np.searchsorted(cumulative, targets * nudge).clip(max=len(y) - 1)
+            for nudge in (1 - 1e-10, 1 + 1e-10)
         )
         return cls((ordered[below] + ordered[above]) / 2)
 

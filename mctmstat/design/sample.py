@@ -12,7 +12,7 @@ from mctmstat.arrays import Array
 from mctmstat.design.checks import check_finite
 from mctmstat.design.design import Design, columns_of, level_codes
 from mctmstat.design.expressions import Expression, as_matrix
-from mctmstat.design.options import Options
+from mctmstat.design.options import UNSAVED_WEIGHTS, Options
 from mctmstat.design.tables import Column, Table, as_column, present_rows, refuse_text
 from mctmstat.errors import MctmError
 from mctmstat.model.rows import Rows, fingerprint
@@ -25,6 +25,11 @@ class Counts:
     zero_weight: int
     weight: float
     clusters: int | None
+
+    def nobs(self, weight_type: str) -> float:
+        if weight_type == "sampling":
+            return self.used
+        return int(self.weight) if self.weight.is_integer() else self.weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +74,9 @@ class Selection:
                 check_finite(text, as_matrix(values[text]), is_column=False)
         return values
 
-    def rows(self, responses: list[str], values: dict[str, Any], blocks: Any, covariates: list[Array]) -> Rows:
+    def rows(
+        self, responses: list[str], values: dict[str, Any], blocks: Any, covariates: list[Array]
+    ) -> Rows:
         y = np.concatenate([as_matrix(values[name]) for name in responses])
         return Rows(y, tuple(covariates), self.weights, self.clusters, level_codes(values, blocks))
 
@@ -88,7 +95,9 @@ def select_rows(table: Table, expressions: Mapping[str, Expression], options: Op
     if not complete.all() and (options.missing == "raise" or not complete.any()):
         gaps = ", ".join(f"{n:,} in {name!r}" for name, c in needed.items() if (n := int(pd.isna(c).sum())))
         if complete.any():
-            raise MctmError(f'The data has missing values: {gaps}. Use missing="drop" to leave those rows out.')
+            raise MctmError(
+                f'The data has missing values: {gaps}. Use missing="drop" to leave those rows out.'
+            )
         raise MctmError(f"None of the {len(table):,} rows is complete. Missing values: {gaps}.")
     if not kept.any():
         raise MctmError("Every row has weight zero." if len(table) else "The data has no rows.")
@@ -120,7 +129,11 @@ def _weights(table: Table, given: Any) -> Array:
     else:
         series = given if isinstance(given, pd.Series) else pd.Series(np.asarray(given))
         reordered = isinstance(given, pd.Series) and not given.index.equals(table.index)
-        if reordered and not given.index.equals(pd.RangeIndex(len(table))) and given.index.isin(table.index).all():
+        if (
+            reordered
+            and not given.index.equals(pd.RangeIndex(len(table)))
+            and given.index.isin(table.index).all()
+        ):
             raise MctmError(
                 "weights has the data's index in another order. Weights go by position: use "
                 "weights.reindex(data.index), or weights.to_numpy() to keep this order."
@@ -131,6 +144,19 @@ def _weights(table: Table, given: Any) -> Array:
     if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
         raise MctmError(f"{count:,} of the {len(weights):,} weights in {name!r} are negative or infinite.")
     return weights.copy()
+
+
+def check_same_rows(design: Design, data: Any, fingerprints: tuple[str, str], problem: str) -> Sample:
+    """The table's rows, which must be those with these fingerprints."""
+    if design.options.weights is UNSAVED_WEIGHTS:
+        raise MctmError("The weights were an array, which is not saved. Refit with the weights as a column.")
+    try:
+        sample = read_again(design, data)
+    except MctmError as error:
+        raise MctmError(f"{problem} {error}") from None
+    if sample.fingerprints != fingerprints:
+        raise MctmError(problem)
+    return sample
 
 
 def read_again(design: Design, data: Any) -> Sample:

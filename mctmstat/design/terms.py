@@ -45,7 +45,9 @@ class Terms:
     @cached_property
     def _formula(self) -> Any:
         intercept = [FormulaicTerm([FormulaicFactor("1", eval_method="literal")])] * self.spans_intercept
-        terms = [FormulaicTerm([FormulaicFactor(t, eval_method="lookup") for t in term]) for term in self.terms]
+        terms = [
+            FormulaicTerm([FormulaicFactor(t, eval_method="lookup") for t in term]) for term in self.terms
+        ]
         return formulaic.Formula(intercept + terms, _ordering="none")
 
     def _frame(self, values: Mapping[str, Any], length: int) -> pd.DataFrame:
@@ -116,7 +118,9 @@ class Strata:
     def __call__(self, values: Mapping[str, Any], length: int) -> Array:
         functions = self._all_cells(values)[list(self.cells)]
         if (np.abs(functions.sum(axis=0) - 1) > 1e-6).any():
-            raise MctmError(f"The fitted data has no stratum for this combination of {', '.join(self.factors)}.")
+            raise MctmError(
+                f"The fitted data has no stratum for this combination of {', '.join(self.factors)}."
+            )
         return functions
 
     def _all_cells(self, values: Mapping[str, Any]) -> Array:

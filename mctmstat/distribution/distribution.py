@@ -125,7 +125,12 @@ class Distribution:
         -------
         pandas.Series
         """
-        methods = {"density": self.pdf, "logdensity": self.logpdf, "distribution": self.cdf, "survivor": self.sf}
+        methods = {
+            "density": self.pdf,
+            "logdensity": self.logpdf,
+            "distribution": self.cdf,
+            "survivor": self.sf,
+        }
         check_choice("type", type, methods)
         return methods[type](newdata)
 
@@ -213,7 +218,9 @@ class Distribution:
         return pd.DataFrame(scores.T, new.index, self.responses)
 
     def _places(self, responses: tuple[Any, ...]) -> tuple[int, ...]:
-        names = list(responses[0] if len(responses) == 1 and isinstance(responses[0], list | tuple) else responses)
+        names = list(
+            responses[0] if len(responses) == 1 and isinstance(responses[0], list | tuple) else responses
+        )
         for name in names:
             if name not in self.responses:
                 raise MctmError(f"{name!r} is not a response of {self!r}. {suggestion(name, self.responses)}")
@@ -223,7 +230,9 @@ class Distribution:
 
     def _check_single(self, method: str) -> None:
         if len(self._targets) > 1:
-            raise MctmError(f"{method} is for one response. Use .marginal({self.responses[0]!r}).{method}(...).")
+            raise MctmError(
+                f"{method} is for one response. Use .marginal({self.responses[0]!r}).{method}(...)."
+            )
 
     def _read(self, newdata: Any, with_targets: bool) -> NewRows:
         model, involved = self._design.model, self._targets + self._given
@@ -239,10 +248,16 @@ class Distribution:
         return new if possible.all() else replace(new, rows=new.rows[np.flatnonzero(possible)])
 
     def _by_chunk(
-        self, new: NewRows, function: Callable[[Setting], Array], shape: tuple[int, ...] = (), size: int = CHUNK_ROWS
+        self,
+        new: NewRows,
+        function: Callable[[Setting], Array],
+        shape: tuple[int, ...] = (),
+        size: int = CHUNK_ROWS,
     ) -> Array:
         model = self._design.model
-        settings = (Setting.of(model, self._working, self._targets, self._given, c) for c in new.rows.chunks(size))
+        settings = (
+            Setting.of(model, self._working, self._targets, self._given, c) for c in new.rows.chunks(size)
+        )
         return new.spread(np.concatenate([np.empty((*shape, 0)), *map(function, settings)], axis=-1))
 
     def _series(self, name: str, newdata: Any, function: Callable[[Setting], Array]) -> pd.Series:

@@ -26,7 +26,9 @@ class ScoreLaw:
         return cls(np.einsum("tgn,gn->tn", factor[count:, :count], innovations), factor[count:, count:])
 
     def __getitem__(self, rows: Array) -> "ScoreLaw":
-        return ScoreLaw(*(part if part.shape[-1] == 1 else part[..., rows] for part in (self.mean, self.factor)))
+        return ScoreLaw(
+            *(part if part.shape[-1] == 1 else part[..., rows] for part in (self.mean, self.factor))
+        )
 
     def whiten(self, z: Array) -> Array:
         return _forward_solve(self.factor, z - self.mean)

@@ -119,7 +119,9 @@ class Setting:
         median = quantiles[:, len(MEAN_SCORES) // 2]
         # A warp's inverse saturates: at the largest float, or for shares at 0 and 1.
         inner = (1e-300, 1 - 1e-16) if margin.warp.kind == "logit" else (1e-300, 1e300)
-        edges = margin.position(quantiles.clip(inner[0] if margin.warp.kind in ("log", "logit") else -1e300, inner[1]))
+        edges = margin.position(
+            quantiles.clip(inner[0] if margin.warp.kind in ("log", "logit") else -1e300, inner[1])
+        )
         edges = np.sort(np.hstack([edges, MEAN_POSITIONS.clip(edges[:, :1], edges[:, -1:])]))
         nodes, node_weights = np.polynomial.legendre.leggauss(6)
         halves = np.diff(edges)[..., None] / 2

@@ -26,9 +26,20 @@ class Diagnostics:
     gaps: Array  # for each margin, Kolmogorov's distance
     tail_rates: Array  # [level, a, b]: how often a and b both occur, among all low and then all high scores
     correlations: Array  # [pair, some rows]
+    checked_rows: float  # how many independent rows the observed frequencies are worth
+    sampled_rows: float  # and how many the estimate is, for a sampled coreset; else infinite
+    on_all_rows: bool
 
     @classmethod
-    def of(cls, model: Model, params: Array, rows: Rows) -> "Diagnostics":
+    def of(
+        cls,
+        model: Model,
+        params: Array,
+        rows: Rows,
+        checked_rows: float,
+        sampled_rows: float,
+        on_all_rows: bool,
+    ) -> "Diagnostics":
         everyone, bins = tuple(range(len(model.margins))), len(SCORE_EDGES) + 1
 
         def count(chunk: Rows) -> Sums:
@@ -41,28 +52,34 @@ class Diagnostics:
 
         weight, histograms, tails = rows.total(count)
         below = histograms.cumsum(axis=1)[:, :-1] / weight
-        # Rows at equal steps of weight, through Lambda's own order, stand for all of them.
         some = rows.thinned(100 * CORRELATION_ROWS) if model.dependence else rows[:1]
         correlations = model.copula(params, some).correlation()[lower_entries(len(everyone))]
         if model.dependence:
             shares = (np.arange(CORRELATION_ROWS) + 0.5) / CORRELATION_ROWS
-            correlations = np.quantile(correlations, shares, axis=1, weights=some.weights, method="inverted_cdf").T
+            correlations = np.quantile(
+                correlations, shares, axis=1, weights=some.weights, method="inverted_cdf"
+            ).T
         else:
             correlations = correlations[:, None]
-        return cls(np.abs(below - special.ndtr(SCORE_EDGES)).max(axis=1), tails / weight, correlations)
+        gaps = np.abs(below - special.ndtr(SCORE_EDGES)).max(axis=1)
+        return cls(gaps, tails / weight, correlations, float(checked_rows), float(sampled_rows), on_all_rows)
 
-    def poor_margins(self, effective_rows: float) -> Array:
-        chance = np.sqrt(-np.log(FALSE_ALARMS / len(self.gaps) / 2) / (2 * effective_rows))
-        return self.gaps > max(LARGE_GAP, chance)
+    @property
+    def poor_margins(self) -> Array:
+        rows = min(self.checked_rows, self.sampled_rows)
+        return self.gaps > max(LARGE_GAP, np.sqrt(-np.log(FALSE_ALARMS / len(self.gaps) / 2) / (2 * rows)))
 
-    def tails(self, responses: list[str], effective_rows: float, fisher_slack: float) -> pd.DataFrame:
+    def tails(self, responses: list[str]) -> pd.DataFrame:
         """Each pair's two corners along its correlation, worst first.
 
         The fitted rate is the copula's at the margins' observed rates, so that a poor margin is not
-        blamed on it. `fisher_slack` allows for a coreset's error in the correlations.
+        blamed on it.
         """
         size = len(responses)
-        grids = np.meshgrid(np.arange(len(self.correlations)), [0, 1], np.arange(len(TAIL_LEVELS)), indexing="ij")
+        fisher_slack = 3 / np.sqrt(self.sampled_rows)  # allows for a coreset's error in the correlations
+        grids = np.meshgrid(
+            np.arange(len(self.correlations)), [0, 1], np.arange(len(TAIL_LEVELS)), indexing="ij"
+        )
         pair, first_high, level = (grid.ravel() for grid in grids)
         later, earlier = (places[pair] for places in lower_entries(size))
         negative = self.correlations.mean(axis=1)[pair] < 0
@@ -70,12 +87,17 @@ class Diagnostics:
         a, b = earlier + size * first_high, later + size * second_high
         observed = self.tail_rates[level, a, b]
         h, k = (special.ndtri(self.tail_rates[level, c, c].clip(1e-15, 1 - 1e-15))[:, None] for c in (a, b))
-        fisher = np.arctanh(self.correlations[pair].clip(-1 + 1e-12, 1 - 1e-12)) * np.where(negative, -1, 1)[:, None]
-        least, fitted, most = (bivariate(h, k, np.tanh(fisher + s * fisher_slack)).mean(axis=1) for s in (-1, 0, 1))
+        fisher = (
+            np.arctanh(self.correlations[pair].clip(-1 + 1e-12, 1 - 1e-12))
+            * np.where(negative, -1, 1)[:, None]
+        )
+        least, fitted, most = (
+            bivariate(h, k, np.tanh(fisher + s * fisher_slack)).mean(axis=1) for s in (-1, 0, 1)
+        )
 
         # The Poisson deviance of the count, as a normal score.
         nearest = np.maximum(observed.clip(least, most), 1e-300)
-        surprise = np.sqrt(2 * effective_rows * special.kl_div(observed, nearest).clip(0))
+        surprise = np.sqrt(2 * self.checked_rows * special.kl_div(observed, nearest).clip(0))
         ratio = observed / np.maximum(fitted, 1e-300)
         large = (ratio > LARGE_RATIO) | (ratio < 1 / LARGE_RATIO)
         poor = large & (surprise > -special.ndtri(FALSE_ALARMS / 2 / max(len(pair), 1)))

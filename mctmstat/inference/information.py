@@ -35,7 +35,9 @@ class Information:
     @classmethod
     def of(cls, model: Model, rows: Rows, solution: Solution, scheme: Reweighting) -> "Information":
         params, size = solution.params, model.size
-        hessian = likelihood(model, rows).expand(params).hessian if solution.hessian is None else solution.hessian
+        hessian = (
+            likelihood(model, rows).expand(params).hessian if solution.hessian is None else solution.hessian
+        )
         gradient, row_moments, unit_moments, coreset_meat = np.zeros(size), *np.zeros((3, size, size))
         # In the order of their units, a unit is complete once the next one starts.
         order = None if scheme.units is None else np.argsort(scheme.units, kind="stable")
@@ -57,7 +59,9 @@ class Information:
                 unit_moments += totals.T @ totals
         meat = row_moments + coreset_meat if scheme.units is None else unit_moments
         weight = float(rows.weights.sum())
-        return cls(weight, gradient, hessian, row_moments, meat, None if scheme.draws is None else coreset_meat)
+        return cls(
+            weight, gradient, hessian, row_moments, meat, None if scheme.draws is None else coreset_meat
+        )
 
     def covariance(self, model: Model, params: Array, kind: str, weight_per_observation: float) -> Array:
         bread = restricted_inverse(model, params, self.hessian)

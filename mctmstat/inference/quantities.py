@@ -52,11 +52,17 @@ class Quantity(ABC):
 
 
 def quantity(design: Design, params: Array, what: Any, newdata: Any) -> Quantity:
+    if isinstance(what, float):
+        raise MctmError(
+            f"The first argument says what to estimate. For the coverage write level={1 - what if what < 0.5 else what:g}."
+        )
     if not callable(what):
         check_choice("what", what, ("params", *KIND_OF))
     if callable(what) or what == "params":
         if newdata is not None:
-            raise MctmError("newdata is for correlations. A function names its own, as in lambda d: d.cdf(points).")
+            raise MctmError(
+                "newdata is for correlations. A function names its own, as in lambda d: d.cdf(points)."
+            )
         return Function(design, params, what) if callable(what) else Parameters(design, params)
     return Correlations(design, params, KIND_OF[what], newdata)
 
@@ -107,7 +113,9 @@ class Correlations(Quantity):
         values = np.full((len(replicates), len(self.usable), self.model.n_entries), np.nan)
         for span in spans(len(replicates), max(1, WORK_NUMBERS // (size**2 * max(len(self.rows), 1)))):
             lower = self.model.copula(replicates[span], self.rows).correlation(kind)[lower_entries(size)]
-            values[span, self.usable] = np.moveaxis(lower if self.model.dependence else lower[..., None], 0, -1)
+            values[span, self.usable] = np.moveaxis(
+                lower if self.model.dependence else lower[..., None], 0, -1
+            )
         return values.reshape(len(replicates), len(self.labels))
 
     def __call__(self, replicates: Array) -> Array:
@@ -142,7 +150,9 @@ class Function(Quantity):
         for row, params in zip(values, replicates, strict=True):
             numbers = _numbers(self.function(JointDistribution._at(self.design, params)))
             if len(numbers) != len(row):
-                raise MctmError(f"The function gave {len(row)} numbers once, and {len(numbers)} another time.")
+                raise MctmError(
+                    f"The function gave {len(row)} numbers once, and {len(numbers)} another time."
+                )
             row[:] = numbers
         return values
 
@@ -162,10 +172,14 @@ class Function(Quantity):
 def _numbers(result: Any) -> Array:
     try:
         if result is not None:
-            return np.asarray(list(result.values()) if isinstance(result, Mapping) else result, dtype=float).ravel()
+            return np.asarray(
+                list(result.values()) if isinstance(result, Mapping) else result, dtype=float
+            ).ravel()
     except (TypeError, ValueError):
         pass
-    raise MctmError(f"The function must return numbers, or a dict, Series or DataFrame of them, not {result!r:.60}.")
+    raise MctmError(
+        f"The function must return numbers, or a dict, Series or DataFrame of them, not {result!r:.60}."
+    )
 
 
 def _labels(result: Any) -> pd.Index:

@@ -37,7 +37,9 @@ class Reweighted:
         return cls(Refitter(model, rows, params, likelihood(model, rows).expand(params).hessian), scheme)
 
     @classmethod
-    def calibrated(cls, model: Model, rows: Rows, params: Array, full: Information, count: float) -> "Reweighted":
+    def calibrated(
+        cls, model: Model, rows: Rows, params: Array, full: Information, count: float
+    ) -> "Reweighted":
         """Replicates on a calibrated coreset that have the spread of those on all `count` observations.
 
         A bend gives the coreset's loss the full data's Hessian. A tilt maps each replicate's change in
@@ -54,7 +56,9 @@ class Reweighted:
         wanted = _power(whitening @ full.meat @ whitening.T * scale**2, 0.5)
         mapped = colouring @ wanted @ _power(weighted_gram(own, rows.weights), -0.5) @ own
         bend = hessian - likelihood(model, rows).expand(params).hessian
-        return cls(Refitter(model, rows, params, hessian, bend), Reweighting(rows.weights), (mapped - scores).T)
+        return cls(
+            Refitter(model, rows, params, hessian, bend), Reweighting(rows.weights), (mapped - scores).T
+        )
 
     @property
     def rows_per_refit(self) -> int:
@@ -97,7 +101,9 @@ class Simulated:
         if self.rows.clusters is not None:
             raise MctmError('The model says nothing of dependence within clusters. Use kind="bayesian".')
         if self.rows_per_refit > MOST_SIMULATED:
-            raise MctmError(f'Each replicate would simulate {self.rows_per_refit:,} rows. Use kind="bayesian".')
+            raise MctmError(
+                f'Each replicate would simulate {self.rows_per_refit:,} rows. Use kind="bayesian".'
+            )
 
     @property
     def rows_per_refit(self) -> int:
@@ -116,7 +122,9 @@ class Simulated:
         rows = replace(rows, responses=np.hstack(draws))
         pairs = zip(self.model.margins, rows.responses, strict=True)
         if all(np.isfinite(margin.position(y)).all() for margin, y in pairs):
-            solution = estimate(self.model, self.reduce(rows, rng) if self.reduce else rows, start=self.params)
+            solution = estimate(
+                self.model, self.reduce(rows, rng) if self.reduce else rows, start=self.params
+            )
             if solution.converged:
                 return solution.params
         return np.full(self.model.size, np.nan)
@@ -132,7 +140,9 @@ def run(refits: Reweighted | Simulated, count: int, rng: np.random.Generator, pr
     threads = available_threads() if refits.rows_per_refit >= THREADED_ROWS else 1
     batches = spans(count, min(refits.batch_size, -(-count // threads)))
     with blas_for(0), progress_bar(progress, "Bootstrap", "replicates", count) as bar:
-        for params in map_in_threads(lambda span: refits(replicate_generators(entropy, span)), batches, threads):
+        for params in map_in_threads(
+            lambda span: refits(replicate_generators(entropy, span)), batches, threads
+        ):
             done.append(params)
             bar.update(len(params))
     return np.concatenate(done)

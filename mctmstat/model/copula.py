@@ -117,7 +117,9 @@ class GaussianCopula:
         # The matrix's derivative is left right' + right left'; then comes its scaling to a unit diagonal.
         variances = diagonal(matrix)
         log_slopes = left * right / variances[:, None]
-        slopes = left[j] * right[k] + left[k] * right[j] - matrix[j, k][:, None] * (log_slopes[j] + log_slopes[k])
+        slopes = (
+            left[j] * right[k] + left[k] * right[j] - matrix[j, k][:, None] * (log_slopes[j] + log_slopes[k])
+        )
         return sign * slopes / np.sqrt(variances[j] * variances[k])[:, None]
 
     @cached_property

@@ -31,4 +31,6 @@ class Covariates:
 
     @classmethod
     def unchanged(cls, block: int, names: tuple[str, ...]) -> "Covariates":
-        return cls(block, names, np.zeros(len(names)), np.eye(len(names)), np.full(len(names), 1 / len(names)))
+        return cls(
+            block, names, np.zeros(len(names)), np.eye(len(names)), np.full(len(names), 1 / len(names))
+        )

@@ -66,6 +66,12 @@ class Model:
         return self.size - len(self.fixed)
 
     @property
+    def signature(self) -> tuple[object, ...]:
+        """Equal for two models that differ at most in their working coordinates."""
+        margins = [(m.warp, m.support, m.basis, m.link) for m in self.margins]
+        return self.names, margins, self.marginal, self.fixed
+
+    @property
     def is_fast_case(self) -> bool:
         """Whether the scores are linear in the parameters and Lambda is constant."""
         return not self.dependence and all(m.link == "probit" and not m.scale for m in self.margins)

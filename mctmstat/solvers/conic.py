@@ -40,7 +40,9 @@ def sequential_conic(model: Model, rows: Rows, start: Array, on_step: Callable[[
             break
         lengths = np.append(0.5 ** np.arange(12), 0)
         with np.errstate(invalid="ignore", divide="ignore"):
-            losses = np.nan_to_num([likelihood.loss(params + length * step) for length in lengths], nan=np.inf)
+            losses = np.nan_to_num(
+                [likelihood.loss(params + length * step) for length in lengths], nan=np.inf
+            )
         params = params + lengths[losses.argmin()] * step
         converged = bool(losses[-1] - losses.min() < TOLERANCE)
         on_step()
@@ -87,7 +89,9 @@ def _convex_step(
     moved = params + step
     new_h = cp.vstack([root[:, place] @ moved[place] for place in model.slices])
     loss = 0
-    for j, (margin, part, place) in enumerate(zip(model.margins, features.margins, model.slices, strict=True)):
+    for j, (margin, part, place) in enumerate(
+        zip(model.margins, features.margins, model.slices, strict=True)
+    ):
         residual = lambda_matrix[j] @ new_h
         if j and model.dependence_terms:
             residual += h[:, :j] @ step[model.lambdas][j * (j - 1) // 2 : j * (j + 1) // 2]

@@ -72,7 +72,9 @@ class BoundedSteps:
             moves, scale, factor = self._dual
             targets = linalg.solve_triangular(factor, (shortfalls[blocked] * scale).T, lower=True).T
             upper = np.ascontiguousarray(factor.T)
-            pushes = np.array([optimize.nnls(upper, target, maxiter=30 * len(scale))[0] for target in targets])
+            pushes = np.array(
+                [optimize.nnls(upper, target, maxiter=30 * len(scale))[0] for target in targets]
+            )
             steps[blocked] += pushes @ moves.T
             # Land exactly on the bounds that push back, whatever the rounding.
             place = np.ix_(blocked, self.bounded)

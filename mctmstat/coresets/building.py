@@ -1,0 +1,126 @@
+"""From all the rows to a `Coreset`, and from a coreset to one for another model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mctmstat.coresets.calibration import Calibration, ample_size, calibrate, check_size
+from mctmstat.coresets.coreset import Coreset
+from mctmstat.coresets.sampling import SAMPLED_METHODS, Choice, sample_rows
+from mctmstat.design.build import build_design
+from mctmstat.design.checks import least_rows
+from mctmstat.design.design import Design
+from mctmstat.design.formula import split_formulas
+from mctmstat.design.options import MARGIN_OPTIONS
+from mctmstat.design.sample import Sample
+from mctmstat.design.tables import Table
+from mctmstat.errors import MctmError, check_count, warn
+from mctmstat.inference.information import Information
+from mctmstat.inference.reweighting import Reweighting
+from mctmstat.model.model import Model
+from mctmstat.solvers.estimate import estimate
+
+METHODS = (*SAMPLED_METHODS, "calibrated")
+HULL_ALPHA = 0.8
+DEFAULT_LEAST_K = 500
+DRAWS_PER_PARAMETER = 20
+
+
+def chosen_size(model: Model, method: str, k: Any, rows: int) -> int:
+    """The checked k, or the default. It warns when the coreset would be all the rows."""
+    if k is None:
+        k = max(
+            DEFAULT_LEAST_K,
+            ample_size(model) if method == "calibrated" else DRAWS_PER_PARAMETER * model.n_free,
+        )
+    k = check_count("k", k)
+    if k >= rows:
+        warn(f"k={k:,} is not below the number of rows, {rows:,}, so all the rows are used.")
+    elif method == "calibrated":
+        check_size(model, k)
+    elif k < least_rows(model):
+        raise MctmError(
+            f"k={k} is too small for this model. The least is {least_rows(model)}, and good intervals need "
+            f"about {DRAWS_PER_PARAMETER * model.n_free}."
+        )
+    return k
+
+
+def draw_coreset(
+    design: Design,
+    sample: Sample,
+    method: str,
+    k: int,
+    alpha: float,
+    rng: np.random.Generator,
+    progress: bool | None,
+) -> Coreset:
+    model, rows, calibration = design.model, sample.rows, None
+    if k >= len(rows):
+        choice = Choice.certain(np.arange(len(rows)), rows.weights)
+    elif method == "calibrated":
+        solution = estimate(model, rows, progress=progress)
+        if not solution.converged:
+            raise MctmError(
+                "Cannot calibrate: the fit to all rows did not converge, so no k would do. Lower the order."
+            )
+        information = Information.of(model, rows, solution, Reweighting.of(rows, design.options.weight_type))
+        calibration = Calibration(solution.params, -solution.loss, information)
+        choice = calibrate(model, rows, calibration, k, rng)
+    else:
+        choice = sample_rows(model, rows, method, k, alpha, rng)
+        design = replace(design, model=model.reaching(rows[choice.places]))
+    positions = np.flatnonzero(sample.kept)[choice.places]
+    data, chosen = Table(sample.source).take(positions), rows[choice.places].reweighted(choice.weights)
+    return Coreset(
+        method,
+        data,
+        positions,
+        choice,
+        chosen,
+        design,
+        sample.counts,
+        sample.fingerprints,
+        alpha,
+        k,
+        calibration,
+    )
+
+
+def for_model(coreset: Coreset, formula: Any, given: Mapping[str, Any], scope: Mapping[str, Any]) -> Coreset:
+    """The coreset, encoded for a formula and the options that were given. It lends the other options."""
+    own = coreset._design
+    given = {name: value for name, value in given.items() if not (name == "basis" and value == "auto")}
+    for name in ("weights", "weight_type", "cluster"):
+        if name in given and not np.array_equal(given.pop(name), getattr(own.options, name)):
+            raise MctmError(f"{name} is settled when a coreset is built. Give it to build_coreset, not here.")
+    if formula == own.formula and not given:
+        return coreset
+
+    responses = [response.text for response, _ in split_formulas(formula, Table(coreset._data).names)]
+    lent = {name: getattr(own.options, name) for name in MARGIN_OPTIONS}
+    lent = {
+        name: {r: v[r] for r in responses if r in v} for name, v in lent.items() if isinstance(v, Mapping)
+    }
+    options = replace(own.options, **(lent | given))
+    design, sample = build_design(
+        formula, coreset._data, replace(options, weights=coreset.weights), scope, own
+    )
+    if design.model.signature == own.model.signature:
+        return coreset
+    if coreset._calibration is not None:
+        raise MctmError(
+            f"This coreset is calibrated to one model, {own.title} with the options that it was built with, "
+            "and would give wrong answers for another. Build a coreset for the new model."
+        )
+    kept, choice = np.flatnonzero(sample.kept), coreset._choice
+    return replace(
+        coreset,
+        _data=coreset._data.iloc[kept],
+        _positions=coreset._positions[kept],
+        _choice=Choice(choice.places[kept], choice.weights[kept], choice.draws[kept], choice.hull[kept]),
+        _rows=sample.rows,
+        _design=replace(design, options=options),
+    )

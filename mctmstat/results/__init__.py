@@ -1,0 +1,1 @@
+"""What users get back: fits, bootstraps, and their summaries."""

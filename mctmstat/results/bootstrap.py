@@ -1,0 +1,183 @@
+"""The `Bootstrap` that users hold."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mctmstat.arrays import Array
+from mctmstat.design.design import Design
+from mctmstat.errors import MctmError, check_choice, check_level, warn
+from mctmstat.inference.quantities import Quantity, quantity
+from mctmstat.results.report import Section, Summary, number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The replicates of a fit, from `Fit.bootstrap`. Ask it for intervals of anything, as often as you like.
+
+    Its methods take `what`, which is one of
+
+    - `"params"`;
+    - `"correlation"`, `"spearman"`, `"kendall"` or `"partial"`, named `corr[y2,y1]`. Lambda(x) needs
+      `newdata`, and the labels are then (row, name);
+    - a function that takes a `Distribution` with `params`, and returns numbers.
+
+    Examples
+    --------
+    >>> from mctmstat import datasets, mctm
+    >>> fit = mctm("weight_kg + waist_cm ~ 1", datasets.nhanes().query("age >= 20"))
+    >>> boot = fit.bootstrap(500, seed=1)
+    >>> boot.conf_int(lambda d: d.sf({"weight_kg": 100, "waist_cm": 110})).round(2)
+       estimate  lower  upper
+    0      0.17   0.16   0.18
+    """
+
+    _design: Design
+    _estimate: Array
+    _replicates: Array  # working parameters; NaN for a replicate that failed
+    _scheme: str
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap of {self._design.title}: {len(self._replicates):,} replicates, {self.n_failed} failed>"
+
+    @property
+    def _converged(self) -> Array:
+        return ~np.isnan(self._replicates).any(axis=1)
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that did not converge. They are NaN in `draws`, and not in intervals."""
+        return int((~self._converged).sum())
+
+    def draws(self, what: Any = "params", newdata: Any = None) -> pd.DataFrame:
+        """Each replicate's values.
+
+        Parameters
+        ----------
+        what : str or callable
+        newdata : table or dict, optional
+            The covariates at which to take correlations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each replicate.
+        """
+        asked = quantity(self._design, self._estimate, what, newdata)
+        values = np.full((len(self._replicates), len(asked.labels)), np.nan)
+        values[self._converged] = asked(self._replicates[self._converged])
+        return pd.DataFrame(values, pd.RangeIndex(len(values), name="replicate"), asked.labels)
+
+    def conf_int(
+        self, what: Any = "params", level: float = 0.95, *, method: str = "percentile", newdata: Any = None
+    ) -> pd.DataFrame:
+        """Confidence intervals. Those of correlations stay within [-1, 1].
+
+        Parameters
+        ----------
+        what : str or callable
+        level : float
+        method : {"percentile", "basic", "normal"}
+            The replicates' quantiles; their mirror image about the estimate; or the estimate plus and
+            minus a multiple of their standard deviation.
+        newdata : table or dict, optional
+            The covariates at which to take correlations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns `estimate`, `lower` and `upper`.
+        """
+        check_choice("method", method, ("percentile", "basic", "normal"))
+        tail, count = (1 - check_level(level)) / 2, int(self._converged.sum())
+        if method != "normal" and 1 < count < 0.999 / tail - 1:
+            warn(
+                f"{count} replicates are too few for a {level:.4g} interval, which is then too narrow. Raise n_boot."
+            )
+        table = self._table(quantity(self._design, self._estimate, what, newdata), tail, method)
+        return table.drop(columns=["bias", "std_error"])
+
+    def _table(self, asked: Quantity, tail: float, method: str) -> pd.DataFrame:
+        if self._converged.sum() < 2:
+            raise MctmError(f"An interval needs replicates, and only {self._converged.sum()} converged.")
+        estimate, values = asked.estimate, asked(self._replicates[self._converged])
+        with np.errstate(invalid="ignore"):
+            (lower, upper), errors = np.quantile(values, [tail, 1 - tail], axis=0), values.std(axis=0, ddof=1)
+            if method == "basic":
+                lower, upper = 2 * estimate - upper, 2 * estimate - lower
+            elif method == "normal":
+                lower, upper = (
+                    estimate + special.ndtri(tail) * errors,
+                    estimate - special.ndtri(tail) * errors,
+                )
+            table = asked.table(estimate, lower, upper).assign(
+                bias=values.mean(axis=0) - estimate, std_error=errors
+            )
+        return table[["estimate", "bias", "std_error", "lower", "upper"]]
+
+    def _standard_quantities(self) -> dict[str, Quantity]:
+        model = self._design.model
+        asked = {"coefficients": quantity(self._design, self._estimate, "params", None)}
+        if model.n_entries and not model.independent:
+            asked["correlations"] = quantity(self._design, self._estimate, "correlation", model.average_row)
+        return asked
+
+    def summary(self) -> Summary:
+        """The bias, standard error and 95% percentile interval of each correlation and parameter."""
+        tables = {
+            name: self._table(asked, 0.025, "percentile")
+            for name, asked in self._standard_quantities().items()
+        }
+        headers = ("Estimate", "Bias", "Std. error", "2.5%", "97.5%")
+        footnotes = {"correlations": "At the average Lambda." if self._design.model.dependence else ""}
+        sections = [
+            Section(
+                name.capitalize(),
+                table.map(number).set_axis(headers, axis=1),
+                footnotes.get(name, ""),
+                headers,
+            )
+            for name, table in reversed(tables.items())
+        ]
+        facts = {
+            "Formula": self._design.title,
+            "Scheme": self._scheme,
+            "Replicates": f"{len(self._replicates):,}, of which {self.n_failed:,} failed",
+            "Intervals": "percentile",
+        }
+        return Summary(tables, [self._failure_note] * (self.n_failed > 0), "Bootstrap", facts, sections)
+
+    @property
+    def _failure_note(self) -> str:
+        return (
+            f"{self.n_failed:,} of {len(self._replicates):,} replicates did not converge. Intervals leave them out, "
+            "and may be too narrow. Lower the order, or use more rows (for a coreset, a larger k)."
+        )
+
+    def to_arviz(self) -> Any:
+        """The converged replicates as one chain, for `arviz.summary` and ArviZ's plots.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables `theta`, `beta`, `gamma`, `lambda` and `corr`, as far as the model has them.
+            Their coordinates are named so that ArviZ's labels are those of `params`. Under Lambda(x),
+            `corr` is at the average Lambda.
+        """
+        import xarray
+
+        replicates = self._replicates[self._converged]
+        draws = pd.concat(
+            [pd.DataFrame(q(replicates), columns=q.labels) for q in self._standard_quantities().values()],
+            axis=1,
+        )
+        symbols = draws.columns.str.partition("[").get_level_values(0)
+        variables, coordinates = {}, {"chain": [0], "draw": np.flatnonzero(self._converged)}
+        for symbol in symbols.unique():
+            own = draws.loc[:, symbols == symbol]
+            variables[symbol] = (("chain", "draw", f"{symbol}_name"), own.to_numpy()[None])
+            coordinates[f"{symbol}_name"] = [name[len(symbol) + 1 : -1] for name in own.columns]
+        return xarray.Dataset(variables, coordinates)

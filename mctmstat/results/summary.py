@@ -1,0 +1,223 @@
+"""What the summary of a fit says."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mctmstat.coresets.building import DRAWS_PER_PARAMETER
+from mctmstat.coresets.calibration import least_size
+from mctmstat.errors import listing
+from mctmstat.inference.quantities import Correlations
+from mctmstat.model.model import Model
+from mctmstat.results.report import Section, Summary, number
+from mctmstat.solvers.constraints import Constraints
+
+if TYPE_CHECKING:
+    from mctmstat.results.fit import Fit
+
+WORST_PAIRS = 5
+FEW_CLUSTERS = 30
+STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
+NOT_CONVERGED = (
+    "The fit did not converge, so do not rely on its numbers. The likelihood may have no maximum: try a "
+    "lower order, fewer terms, or more rows (for a coreset, a larger k)."
+)
+
+
+def summarize(fit: "Fit") -> Summary:
+    model, facts = fit._design.model, _facts(fit)
+    tables = {
+        "model": pd.DataFrame({"value": facts}),
+        "coefficients": _coefficients(fit),
+        "margins": _margins(fit),
+    }
+    sections = [_coefficient_section(tables["coefficients"])]
+    if model.n_entries and not model.independent:
+        tables["correlations"] = _correlations(fit)
+        sections.append(_correlation_section(tables["correlations"], model))
+    sections.append(_margin_section(tables["margins"], fit._evidence.diagnostics.on_all_rows))
+    if model.n_entries:
+        tables["tails"] = fit._evidence.diagnostics.tails(model.responses)
+        sections.append(_tail_section(tables["tails"]))
+    notes = [*_inference_notes(fit), *_misfit_notes(tables)]
+    return Summary(tables, notes, "Multivariate conditional transformation model", facts, sections)
+
+
+def _facts(fit: "Fit") -> dict[str, str]:
+    evidence, options, model = fit._evidence, fit._design.options, fit._design.model
+    counts, solution = evidence.counts, evidence.solution
+    facts = {"Formula": fit._design.title}
+    for role in ("scale", "strata"):
+        if sides := getattr(options, role):
+            facts[role.capitalize()] = (
+                sides if isinstance(sides, str) else "; ".join(f"{r}: {s}" for r, s in sides.items())
+            )
+    if model.n_entries:
+        shape = f"Lambda ~ {options.dependence.strip(' ~')}" if model.dependence else "constant Lambda"
+        facts["Dependence"] = "independent" if model.independent else f"Gaussian copula, {shape}"
+        facts["Dependence"] += f", {options.parametrization} parametrization"
+    facts["Rows"] = f"{counts.used:,} used, {counts.incomplete:,} dropped for missing values"
+    facts["Rows"] += f", {counts.zero_weight:,} for zero weight" if counts.zero_weight else ""
+    if options.weights is not None:
+        facts["Weights"] = f"{options.weight_type}, adding up to {counts.weight:,.10g}"
+    if fit.coreset is not None:
+        hull = int(fit.coreset._choice.hull.sum())
+        facts["Coreset"] = f"{fit.coreset.method}, {len(fit.coreset):,} rows" + (
+            f" ({hull} from the hull)" * (hull > 0)
+        )
+    likelihood = "not known without the full data" if np.isnan(fit.llf) else f"{fit.llf:,.2f} on all rows"
+    facts["Log-likelihood"] = f"{likelihood}, {model.n_free:,} parameters"
+    if not np.isnan(fit.aic):
+        facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
+    errors = ["sandwich" if fit.cov_type == "sandwich" else "inverse Hessian"]
+    errors += [f"{counts.clusters:,} clusters by {options.cluster}"] * bool(
+        counts.clusters and fit.cov_type == "sandwich"
+    )
+    errors += ["including the coreset's error"] * evidence.is_sampled
+    facts["Standard errors"] = ", ".join(errors)
+    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
+    facts["Solver"] = (
+        f"{evidence.solver}, {outcome} in {solution.iterations} step{'s' * (solution.iterations != 1)}"
+    )
+    return facts
+
+
+def _coefficients(fit: "Fit") -> pd.DataFrame:
+    model, table = fit._design.model, fit.conf_int()
+    fixed = table.index.isin(list(model.fixed))
+    table.insert(1, "std_error", fit.bse)
+    # Theta's bounds void the normal theory, and no value of a theta is a hypothesis of interest.
+    tested = ~(fixed | table.index.str.startswith("theta[")) & (table["std_error"] > 0)
+    table["z"] = (table["estimate"] / table["std_error"]).where(tested)
+    table["p_value"] = 2 * special.ndtr(-table["z"].abs())
+    table["status"] = np.select([fixed, Constraints.of(model).active(fit._working)], ["fixed", "bound"], "")
+    return table
+
+
+def _coefficient_section(table: pd.DataFrame) -> Section:
+    def mark(row: pd.Series) -> str:
+        return row["status"] or next((stars for level, stars in STARS.items() if row["p_value"] < level), "")
+
+    # Theta comes last, where a long table is cut: it is read as a curve, not number by number.
+    table = table.iloc[np.argsort(table.index.str.startswith("theta["), kind="stable")]
+    columns = {
+        "Estimate": table["estimate"].map(number),
+        "Std. error": table["std_error"].map(number).where(table["status"] != "fixed", ""),
+        "z": table["z"].map(lambda z: "" if np.isnan(z) else f"{z:.2f}"),
+        "P(>|z|)": table["p_value"].map(lambda p: "<2e-16" if p < 2e-16 else number(p)),
+    }
+    footnote = "*** p < 0.001, ** p < 0.01, * p < 0.05, . p < 0.1."
+    if (table["status"] == "bound").any():
+        footnote += " bound: held as near to the theta before it as a rising margin allows, which is normal."
+    return Section(
+        "Coefficients", pd.DataFrame(columns | {"": table.apply(mark, axis=1)}), footnote, (*columns,)
+    )
+
+
+def _correlations(fit: "Fit") -> pd.DataFrame:
+    design, row = fit._design, fit._design.model.average_row
+    latent, covariance = (
+        Correlations(design, fit._working, "latent", row),
+        fit._evidence.covariance(fit.cov_type),
+    )
+    table = latent.interval(covariance, 0.95)
+    table.insert(1, "std_error", latent.errors(covariance))
+    return table.assign(
+        **{kind: Correlations(design, fit._working, kind, row).estimate for kind in ("spearman", "kendall")}
+    )
+
+
+def _correlation_section(table: pd.DataFrame, model: Model) -> Section:
+    cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.4f}").assign(
+        std_error=table["std_error"].map(number)
+    )
+    cells.columns = pd.Index(["Estimate", "Std. error", "2.5%", "97.5%", "Spearman", "Kendall"])
+    footnote = (
+        "At the average Lambda. For other covariates use correlation(newdata)." if model.dependence else ""
+    )
+    return Section("Correlations of the normal scores", cells, footnote, tuple(cells.columns))
+
+
+def _margins(fit: "Fit") -> pd.DataFrame:
+    model, diagnostics = fit._design.model, fit._evidence.diagnostics
+    rows = [(m.basis.name, m.basis.order, m.warp.kind or "none", m.link, *m.support) for m in model.margins]
+    table = pd.DataFrame(
+        rows, model.responses, ["basis", "order", "warp", "link", "support_low", "support_high"]
+    )
+    return table.assign(gap=diagnostics.gaps, poor=diagnostics.poor_margins)
+
+
+def _margin_section(table: pd.DataFrame, on_all_rows: bool) -> Section:
+    cells = {
+        "Basis": table["basis"] + " " + table["order"].astype(str),
+        "Warp": table["warp"],
+        "Link": table["link"],
+        "Support": [
+            f"{low:.5g} to {high:.5g}" for low, high in table[["support_low", "support_high"]].to_numpy()
+        ],
+        "Gap": table["gap"].map("{:.3f}".format),
+        "Fit": np.where(table["poor"], "POOR", "ok"),
+    }
+    footnote = "Gap: the largest distance between the fitted and the empirical distribution function"
+    footnote += "." if on_all_rows else ", on the coreset's rows alone."
+    return Section("Margins", pd.DataFrame(cells, table.index), footnote, ("Gap",))
+
+
+def _tail_section(table: pd.DataFrame) -> Section:
+    pairs = table.drop_duplicates(["first", "second"])
+    shown = table if len(pairs) == 1 else pairs.head(WORST_PAIRS)
+    cells = {
+        "Corner": shown["corner"],
+        "Tail": shown["tail"].map("{:.0%}".format),
+        "Observed": shown["observed"].map("{:.4f}".format),
+        "Fitted": shown["fitted"].map("{:.4f}".format),
+        "Fit": np.where(shown["poor"], "POOR", "ok"),
+    }
+    frame = pd.DataFrame(cells).set_axis(shown["first"] + ", " + shown["second"])
+    title = "Joint tails" if len(pairs) == 1 else "Joint tails, worst pairs first"
+    footnote = "The share of rows with both responses in these tails of their margins."
+    return Section(title, frame, footnote, ("Tail", "Observed", "Fitted"))
+
+
+def _inference_notes(fit: "Fit") -> list[str]:
+    evidence, model, notes = fit._evidence, fit._design.model, []
+    if not fit.converged:
+        notes.append(NOT_CONVERGED)
+    if fit.coreset is not None and evidence.is_sampled:
+        notes.append(
+            'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of at least '
+            f"{least_size(model):,}, estimates and intervals are those of all the rows."
+        )
+        if len(fit.coreset) < DRAWS_PER_PARAMETER / 4 * model.n_free:
+            notes.append(
+                f"{len(fit.coreset):,} sampled rows are few for {model.n_free:,} parameters: the intervals are "
+                f"likely too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
+            )
+    if evidence.counts.clusters is not None and evidence.counts.clusters < FEW_CLUSTERS:
+        notes.append(f"With only {evidence.counts.clusters} clusters the intervals are likely too narrow.")
+    return notes
+
+
+def _misfit_notes(tables: dict[str, pd.DataFrame]) -> list[str]:
+    notes, poor = [], tables["margins"].query("poor")
+    if len(poor):
+        remedy = (
+            'Try basis="auto".'
+            if (poor["basis"] != "spline").any()
+            else "Ties or a missing covariate can cause that."
+        )
+        notes.append(
+            f"Poor margins: {listing(poor.index)}, with gaps of up to {poor['gap'].max():.3f}. {remedy}"
+        )
+    if "tails" in tables and len(poor := tables["tails"].query("poor")):
+        worst, pairs = poor.iloc[0], len(poor.drop_duplicates(["first", "second"]))
+        notes.append(
+            f"The Gaussian copula does not fit the joint tails{f' of {pairs} pairs' if pairs > 1 else ''}: "
+            f"{worst['first']} and {worst['second']} are both in their {worst['tail']:.0%} tails ({worst['corner']}) "
+            f"in {worst['observed']:.2%} of the rows, where it expects {worst['fitted']:.2%}. That is beyond chance. "
+            f"It {'understates' if worst['ratio'] > 1 else 'overstates'} such joint extremes, so do not rely on cdf "
+            "or sf for joint tail risk."
+        )
+    return notes
