@@ -40,18 +40,23 @@ class Diagnostics:
         sampled_rows: float,
         on_all_rows: bool,
     ) -> "Diagnostics":
-        everyone, bins = tuple(range(len(model.margins))), len(SCORE_EDGES) + 1
+        everyone = tuple(range(len(model.margins)))
 
-        def count(chunk: Rows) -> Sums:
-            z = Setting.of(model, params, everyone, (), chunk).scores()[0]
-            places = ((z - SCORE_EDGES[0]) / (SCORE_EDGES[1] - SCORE_EDGES[0]) + 1).clip(0, bins - 1)
-            histograms = [np.bincount(own.astype(np.intp), chunk.weights, bins) for own in places]
-            sides = np.concatenate([z, -z])
-            tails = [weighted_gram(sides < cut, chunk.weights) for cut in special.ndtri(TAIL_LEVELS)]
-            return chunk.weights.sum(), np.array(histograms), np.array(tails)
+        def scores(chunk: Rows) -> Array:
+            return Setting.of(model, params, everyone, (), chunk).scores()[0]
 
-        weight, histograms, tails = rows.total(count)
+        (histograms,) = rows.total(lambda chunk: (_histograms(scores(chunk), chunk.weights),))
+        weight = histograms[0].sum()
         below = histograms.cumsum(axis=1)[:, :-1] / weight
+        # The tails are the rows' own, so that a poor margin is not blamed on the copula.
+        lows, highs = ([np.interp(p, own, SCORE_EDGES) for own in below] for p in (TAIL_LEVELS, 1 - TAIL_LEVELS))
+        cuts = np.vstack([lows, np.negative(highs)]).T
+
+        def joint_tails(chunk: Rows) -> Sums:
+            sides = np.concatenate([z := scores(chunk), -z])
+            return (np.array([weighted_gram(sides < cut[:, None], chunk.weights) for cut in cuts]),)
+
+        (tails,) = rows.total(joint_tails)
         some = rows.thinned(100 * CORRELATION_ROWS) if model.dependence else rows[:1]
         correlations = model.copula(params, some).correlation()[lower_entries(len(everyone))]
         if model.dependence:
@@ -70,11 +75,7 @@ class Diagnostics:
         return self.gaps > max(LARGE_GAP, np.sqrt(-np.log(FALSE_ALARMS / len(self.gaps) / 2) / (2 * rows)))
 
     def tails(self, responses: list[str]) -> pd.DataFrame:
-        """Each pair's two corners along its correlation, worst first.
-
-        The fitted rate is the copula's at the margins' observed rates, so that a poor margin is not
-        blamed on it.
-        """
+        """Each pair's two corners along its correlation, worst first."""
         size = len(responses)
         fisher_slack = 3 / np.sqrt(self.sampled_rows)  # allows for a coreset's error in the correlations
         grids = np.meshgrid(
@@ -116,3 +117,9 @@ class Diagnostics:
         )
         deviance = special.kl_div(observed, np.maximum(fitted, 1e-300))
         return table.iloc[np.lexsort([-deviance, ~poor])].reset_index(drop=True)
+
+
+def _histograms(z: Array, weights: Array) -> Array:
+    bins = len(SCORE_EDGES) + 1
+    places = ((z - SCORE_EDGES[0]) / (SCORE_EDGES[1] - SCORE_EDGES[0]) + 1).clip(0, bins - 1)
+    return np.array([np.bincount(own.astype(np.intp), weights, bins) for own in places])

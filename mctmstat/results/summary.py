@@ -72,10 +72,10 @@ def _facts(fit: "Fit") -> dict[str, str]:
     if not np.isnan(fit.aic):
         facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
     errors = ["sandwich" if fit.cov_type == "sandwich" else "inverse Hessian"]
-    errors += [f"{counts.clusters:,} clusters by {options.cluster}"] * bool(
-        counts.clusters and fit.cov_type == "sandwich"
-    )
-    errors += ["including the coreset's error"] * evidence.is_sampled
+    if counts.clusters and fit.cov_type == "sandwich":
+        errors.append(f"{counts.clusters:,} clusters by {options.cluster}")
+    if evidence.is_sampled:
+        errors.append("including the coreset's error")
     facts["Standard errors"] = ", ".join(errors)
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"
     facts["Solver"] = (
@@ -162,6 +162,7 @@ def _margin_section(table: pd.DataFrame, on_all_rows: bool) -> Section:
     }
     footnote = "Gap: the largest distance between the fitted and the empirical distribution function"
     footnote += "." if on_all_rows else ", on the coreset's rows alone."
+    footnote += " It is POOR when both large and beyond chance."
     return Section("Margins", pd.DataFrame(cells, table.index), footnote, ("Gap",))
 
 
@@ -177,7 +178,7 @@ def _tail_section(table: pd.DataFrame) -> Section:
     }
     frame = pd.DataFrame(cells).set_axis(shown["first"] + ", " + shown["second"])
     title = "Joint tails" if len(pairs) == 1 else "Joint tails, worst pairs first"
-    footnote = "The share of rows with both responses in these tails of their margins."
+    footnote = "The share of rows with both responses among their own most extreme values."
     return Section(title, frame, footnote, ("Tail", "Observed", "Fitted"))
 
 
