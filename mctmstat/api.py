@@ -16,7 +16,7 @@ from mctmstat.design.options import MODEL_OPTIONS, Options
 from mctmstat.design.sample import Sample, check_same_rows, read_again
 from mctmstat.errors import MctmError, check_choice, suggestion, warn
 from mctmstat.inference.information import COVARIANCE_KINDS
-from mctmstat.likelihood.general import GeneralLikelihood
+from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.results.evidence import Evidence
 from mctmstat.results.fit import Fit
 from mctmstat.results.summary import NOT_CONVERGED
@@ -160,14 +160,17 @@ def mctm(
 
     if isinstance(coreset, Coreset):
         chosen, sample = _adopt(coreset, formula, data, given, scope)
-        return _fit(chosen._design, sample, chosen, cov_type, solver, progress)
-    check_choice("coreset", coreset, (None, *METHODS))
-    design, sample = _design(formula, data, given, scope)
-    if coreset and (k := chosen_size(design.model, coreset, k, len(sample.rows))) < len(sample.rows):
-        with blas_for(design.model.size):
-            chosen = draw_coreset(design, sample, coreset, k, HULL_ALPHA, rng, progress)
-        return _fit(chosen._design, sample, chosen, cov_type, solver, progress)
-    return _fit(design, sample, None, cov_type, solver, progress)
+        design = chosen._design
+    else:
+        check_choice("coreset", coreset, (None, *METHODS))
+        chosen, (design, sample) = None, _design(formula, data, given, scope)
+    with blas_for(design.model.size):
+        full = sample and likelihood(design.model, sample.rows)
+        if isinstance(coreset, str) and sample and full:
+            k = chosen_size(design.model, coreset, k, sample.counts.used)
+            if k < sample.counts.used:
+                chosen = draw_coreset(design, sample, full, coreset, k, HULL_ALPHA, rng, progress)
+        return _fit(chosen._design if chosen else design, sample, full, chosen, cov_type, solver, progress)
 
 
 def build_coreset(
@@ -218,7 +221,9 @@ def build_coreset(
     design, sample = _design(formula, data, model_options, _callers_scope())
     k = chosen_size(design.model, method, k, len(sample.rows))
     with blas_for(design.model.size):
-        return draw_coreset(design, sample, method, k, alpha, rng, progress=None)
+        return draw_coreset(
+            design, sample, likelihood(design.model, sample.rows), method, k, alpha, rng, progress=None
+        )
 
 
 def _callers_scope() -> Mapping[str, Any]:
@@ -254,25 +259,22 @@ def _adopt(
 def _fit(
     design: Design,
     sample: Sample | None,
+    full: RowLikelihood | None,
     coreset: Coreset | None,
     cov_type: str,
     solver: str,
     progress: bool | None,
 ) -> Fit:
-    model, source = design.model, sample if coreset is None else coreset
-    assert source is not None
-    rows, counts = (
-        (source.rows, source.counts) if isinstance(source, Sample) else (source._rows, source._counts)
-    )
-    with blas_for(model.size):
-        solution = estimate(model, rows, solver, progress=progress)
-        evidence = Evidence(design, solution, solver, sample.counts if sample else counts, sample, coreset)
-        llf = -solution.loss
-        if coreset is not None and coreset._calibration is not None:
-            llf = coreset._calibration.llf
-        elif evidence.is_sampled:
-            with np.errstate(all="ignore"):
-                llf = -GeneralLikelihood.of(model, sample.rows).loss(solution.params) if sample else np.nan
+    target = likelihood(design.model, coreset._rows) if coreset else full
+    counts = sample.counts if sample else coreset and coreset._counts
+    assert target and counts
+    solution = estimate(target, solver, progress=progress)
+    evidence, llf = Evidence(design, solution, solver, counts, sample, coreset), -solution.loss
+    if coreset and coreset._calibration:
+        llf = coreset._calibration.llf
+    elif evidence.is_sampled:
+        with np.errstate(all="ignore"):
+            llf = -full.loss(solution.params) if full else np.nan
     if not solution.converged:
         warn(NOT_CONVERGED)
     if cov_type == "model" and counts.clusters:

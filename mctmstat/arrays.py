@@ -30,7 +30,8 @@ def row_products(left: Array, right: Array) -> Array:
 
 def weighted_gram(matrix: Array, weights: Array) -> Array:
     """`matrix @ diag(weights) @ matrix.T` for non-negative weights, as BLAS's faster symmetric product."""
-    scaled = matrix * np.sqrt(weights)
+    unweighted = matrix.dtype == float and (weights == 1).all()
+    scaled = matrix if unweighted else matrix * np.sqrt(weights)
     return scaled @ scaled.T
 
 

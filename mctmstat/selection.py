@@ -8,6 +8,7 @@ from mctmstat.design.design import Design
 from mctmstat.design.options import MarginOptions
 from mctmstat.design.profile import Profile
 from mctmstat.errors import MctmError
+from mctmstat.likelihood import likelihood
 from mctmstat.model.margin import Margin
 from mctmstat.model.model import Model
 from mctmstat.model.rows import Rows
@@ -51,7 +52,7 @@ def _best(margin: Margin, own: MarginOptions, profile: Profile, rows: Rows) -> t
         options = replace(own, basis=basis, order=order)
         candidate = replace(margin, basis=profile.basis(options, margin.warp, margin.support))
         if order == 1 or ROWS_PER_PARAMETER * candidate.theta.stop <= len(rows):
-            solution = estimate(Model((candidate,)), rows)
+            solution = estimate(likelihood(Model((candidate,)), rows))
             scored.append(
                 (solution.loss + candidate.size if solution.converged else np.inf, candidate, options)
             )

@@ -19,6 +19,7 @@ from mctmstat.design.tables import Table
 from mctmstat.errors import MctmError, check_count, warn
 from mctmstat.inference.information import Information
 from mctmstat.inference.reweighting import Reweighting
+from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
 from mctmstat.solvers.estimate import estimate
 
@@ -51,6 +52,7 @@ def chosen_size(model: Model, method: str, k: Any, rows: int) -> int:
 def draw_coreset(
     design: Design,
     sample: Sample,
+    full: RowLikelihood,
     method: str,
     k: int,
     alpha: float,
@@ -61,16 +63,16 @@ def draw_coreset(
     if k >= len(rows):
         choice = Choice.certain(np.arange(len(rows)), rows.weights)
     elif method == "calibrated":
-        solution = estimate(model, rows, progress=progress)
+        solution = estimate(full, progress=progress)
         if not solution.converged:
             raise MctmError(
                 "Cannot calibrate: the fit to all rows did not converge, so no k would do. Lower the order."
             )
         information = Information.of(model, rows, solution, Reweighting.of(rows, design.options.weight_type))
         calibration = Calibration(solution.params, -solution.loss, information)
-        choice = calibrate(model, rows, calibration, k, rng)
+        choice = calibrate(full, calibration, k, rng)
     else:
-        choice = sample_rows(model, rows, method, k, alpha, rng)
+        choice = sample_rows(full, method, k, alpha, rng)
         design = replace(design, model=model.reaching(rows[choice.places]))
     positions = np.flatnonzero(sample.kept)[choice.places]
     data, chosen = Table(sample.source).take(positions), rows[choice.places].reweighted(choice.weights)

@@ -17,6 +17,7 @@ from mctmstat.coresets.sampling import Choice, identifies
 from mctmstat.errors import MctmError
 from mctmstat.inference.information import Information, restricted_inverse, score_chunk_rows
 from mctmstat.inference.quantities import correlation_slopes
+from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import State
 from mctmstat.model.model import Model
@@ -96,9 +97,9 @@ class Totals:
         scores -= self._mean_gradient[:, None]
         return scores
 
-    def sizes(self) -> Array:
+    def sizes(self, leverage: Array) -> Array:
         """How much each row matters: half by its squared score, a quarter by leverage, a quarter alike."""
-        leverage, parts = leverage_map(self.model, self.rows), []
+        parts = []
         for chunk in self.rows.chunks(score_chunk_rows(self.model)):
             features = Features.of(self.model, chunk)
             scores = squared_lengths(self.whitening, self._scores(features))
@@ -122,10 +123,11 @@ class Totals:
         return np.vstack(blocks)
 
 
-def calibrate(model: Model, rows: Rows, full: Calibration, k: int, rng: np.random.Generator) -> Choice:
+def calibrate(everything: RowLikelihood, full: Calibration, k: int, rng: np.random.Generator) -> Choice:
+    model, rows = everything.model, everything.rows
     check_size(model, k)
     totals = Totals(model, rows, full)
-    sizes, pool_size = totals.sizes(), max(2 * k, 8 * model.n_free)
+    sizes, pool_size = totals.sizes(leverage_map(everything)), max(2 * k, 8 * model.n_free)
     for attempt in range(ATTEMPTS):
         while True:
             probabilities = inclusion_probabilities(sizes, pool_size)
@@ -154,7 +156,7 @@ def _reproduces(model: Model, rows: Rows, choice: Choice, full: Calibration) -> 
     chosen = rows[choice.places].reweighted(choice.weights)
     if not identifies(model, chosen, rows):
         return False
-    refit, information = estimate(model, chosen), full.information
+    refit, information = estimate(likelihood(model, chosen)), full.information
     gap = refit.params - full.params
     loss = abs(information.gradient @ gap) + abs(gap @ information.hessian @ gap) / 2
     return refit.converged and loss * max(1, len(rows) / information.weight) < MOST_LOSS

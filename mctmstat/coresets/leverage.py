@@ -6,9 +6,9 @@ The paper's matrix B repeats this stack in blocks, so it has the same scores and
 import numpy as np
 
 from mctmstat.arrays import Array, weighted_gram, whitener
+from mctmstat.likelihood import RowLikelihood
+from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features, chunk_rows
-from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
 
 RIDGE = 0.01  # added to the Gram matrix after scaling it to a unit diagonal
 
@@ -20,21 +20,28 @@ def stack(features: Features) -> Array:
     return np.concatenate([features.stack, *others]) if others else features.stack
 
 
-def leverage_map(model: Model, rows: Rows, ridge: float = 0.0) -> Array:
-    """The matrix whose product with a row's stack has that row's leverage as its squared length."""
-    (gram,) = rows.total(
-        lambda chunk: (weighted_gram(stack(Features.of(model, chunk)), chunk.weights),),
-        chunk_rows(model.lambdas.start),
-    )
-    return whitener(gram + ridge * np.diag(np.diag(gram)))
+def leverage_map(full: RowLikelihood, ridge: float = 0.0) -> Array:
+    """The matrix whose product with a row's stack has that row's scaled leverage as its squared length."""
+    model = full.model
+    if isinstance(full, FastLikelihood):
+        gram = full.totals.gram
+    else:
+        (gram,) = full.rows.total(
+            lambda chunk: (weighted_gram(stack(Features.of(model, chunk)), chunk.weights),),
+            chunk_rows(model.lambdas.start),
+        )
+    return whitener((gram + ridge * np.diag(np.diag(gram))) / full.weight)
 
 
 def squared_lengths(matrix: Array, columns: Array) -> Array:
-    mapped = matrix @ columns
-    return np.einsum("kn,kn->n", mapped, mapped)
+    """Of the mapped columns, in single precision: sampling probabilities need few digits."""
+    mapped = matrix.astype(np.float32) @ columns.astype(np.float32)
+    return np.einsum("kn,kn->n", mapped, mapped).astype(float)
 
 
-def leverages(model: Model, rows: Rows, ridge: float = 0.0) -> Array:
-    """Each row's leverage for one unit of its weight."""
-    matrix, size = leverage_map(model, rows, ridge), chunk_rows(model.lambdas.start)
-    return np.concatenate([squared_lengths(matrix, stack(Features.of(model, c))) for c in rows.chunks(size)])
+def leverages(full: RowLikelihood, ridge: float = 0.0) -> Array:
+    """Each row's leverage for one unit of its weight, times the total weight."""
+    matrix, chunks = leverage_map(full, ridge), full.rows.chunks(chunk_rows(full.model.lambdas.start))
+    return np.concatenate(
+        [squared_lengths(matrix, stack(Features.of(full.model, chunk))) for chunk in chunks]
+    )

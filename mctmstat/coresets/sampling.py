@@ -9,6 +9,7 @@ from mctmstat.coresets.hull import hull_rows
 from mctmstat.coresets.leverage import RIDGE, leverages
 from mctmstat.design.checks import dependent_columns, moments
 from mctmstat.errors import MctmError
+from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
 from mctmstat.model.rows import Rows
 
@@ -31,13 +32,12 @@ class Choice:
         return cls(places, weights, np.full(len(places), np.inf), np.full(len(places), hull))
 
 
-def sample_rows(
-    model: Model, rows: Rows, method: str, k: int, alpha: float, rng: np.random.Generator
-) -> Choice:
+def sample_rows(full: RowLikelihood, method: str, k: int, alpha: float, rng: np.random.Generator) -> Choice:
     """At most k rows, whose weighted sums are unbiased for the sums over all rows."""
+    model, rows = full.model, full.rows
     draws = max(int(alpha * k + 1e-9), 1) if method == "l2hull" else k
     hull = hull_rows(model, rows, k - draws) if k > draws else np.empty(0, dtype=int)
-    importance = _importance(model, rows, method)
+    importance = _importance(full, method)
     importance[hull] = 0  # they stand for themselves, so no draw may stand for them too
     groups = _groups(rows, importance, draws)
     for _ in range(ATTEMPTS):
@@ -51,14 +51,12 @@ def sample_rows(
     )
 
 
-def _importance(model: Model, rows: Rows, method: str) -> Array:
+def _importance(full: RowLikelihood, method: str) -> Array:
+    """In proportion to the paper's u + 1/n, with case weights as frequencies."""
     if method == "uniform":
-        return rows.weights.copy()
-    scores = leverages(model, rows, RIDGE if method == "ridge" else 0.0)
-    if method == "rootl2":
-        scores = np.sqrt(scores)
-        scores *= len(model.margins) * model.margins[0].basis.order / (scores @ rows.weights)
-    return rows.weights * (scores + 1 / rows.weights.sum())
+        return full.rows.weights.copy()
+    scores = leverages(full, RIDGE if method == "ridge" else 0.0)
+    return full.rows.weights * (np.sqrt(scores) if method == "rootl2" else scores + 1)
 
 
 def _groups(rows: Rows, importance: Array, draws: int) -> list[tuple[Array, int]]:

@@ -8,7 +8,9 @@ from scipy import special
 
 from mctmstat.arrays import Array, weighted_gram
 from mctmstat.distribution.orthant import bivariate
-from mctmstat.distribution.setting import Setting
+from mctmstat.inference.information import score_chunk_rows
+from mctmstat.likelihood.features import Features
+from mctmstat.likelihood.general import State
 from mctmstat.model.copula import lower_entries
 from mctmstat.model.model import Model
 from mctmstat.model.rows import Rows, Sums
@@ -18,6 +20,7 @@ TAIL_LEVELS = np.array([0.05, 0.01])
 LARGE_GAP = 0.025  # between a margin's fitted and empirical distribution function
 LARGE_RATIO = 1.5  # between a joint tail's observed and fitted frequency
 FALSE_ALARMS = 0.001  # the chance of a flag on data from the model, over all margins or all tails
+QUANTILE_ROWS = 50_000  # from which the tails' thresholds are taken
 CORRELATION_ROWS = 256  # over which the probabilities under Lambda(x) are averaged
 
 
@@ -40,25 +43,26 @@ class Diagnostics:
         sampled_rows: float,
         on_all_rows: bool,
     ) -> "Diagnostics":
-        everyone = tuple(range(len(model.margins)))
-
         def scores(chunk: Rows) -> Array:
-            return Setting.of(model, params, everyone, (), chunk).scores()[0]
+            state = State(Features.of(model, chunk), params)
+            return state.z / state.copula.deviations.reshape(len(state.z), -1)
 
-        (histograms,) = rows.total(lambda chunk: (_histograms(scores(chunk), chunk.weights),))
-        weight = histograms[0].sum()
-        below = histograms.cumsum(axis=1)[:, :-1] / weight
         # The tails are the rows' own, so that a poor margin is not blamed on the copula.
-        lows, highs = ([np.interp(p, own, SCORE_EDGES) for own in below] for p in (TAIL_LEVELS, 1 - TAIL_LEVELS))
+        (histograms,) = rows.thinned(QUANTILE_ROWS).total(lambda c: (_histograms(scores(c), c.weights),))
+        lows, highs = (
+            [np.interp(p, own, SCORE_EDGES) for own in _shares_below(histograms)]
+            for p in (TAIL_LEVELS, 1 - TAIL_LEVELS)
+        )
         cuts = np.vstack([lows, np.negative(highs)]).T
 
-        def joint_tails(chunk: Rows) -> Sums:
+        def count(chunk: Rows) -> Sums:
             sides = np.concatenate([z := scores(chunk), -z])
-            return (np.array([weighted_gram(sides < cut[:, None], chunk.weights) for cut in cuts]),)
+            tails = [weighted_gram(sides < cut[:, None], chunk.weights) for cut in cuts]
+            return chunk.weights.sum(), _histograms(z, chunk.weights), np.array(tails)
 
-        (tails,) = rows.total(joint_tails)
+        weight, histograms, tails = rows.total(count, score_chunk_rows(model))
         some = rows.thinned(100 * CORRELATION_ROWS) if model.dependence else rows[:1]
-        correlations = model.copula(params, some).correlation()[lower_entries(len(everyone))]
+        correlations = model.copula(params, some).correlation()[lower_entries(len(model.margins))]
         if model.dependence:
             shares = (np.arange(CORRELATION_ROWS) + 0.5) / CORRELATION_ROWS
             correlations = np.quantile(
@@ -66,7 +70,7 @@ class Diagnostics:
             ).T
         else:
             correlations = correlations[:, None]
-        gaps = np.abs(below - special.ndtr(SCORE_EDGES)).max(axis=1)
+        gaps = np.abs(_shares_below(histograms) - special.ndtr(SCORE_EDGES)).max(axis=1)
         return cls(gaps, tails / weight, correlations, float(checked_rows), float(sampled_rows), on_all_rows)
 
     @property
@@ -123,3 +127,8 @@ def _histograms(z: Array, weights: Array) -> Array:
     bins = len(SCORE_EDGES) + 1
     places = ((z - SCORE_EDGES[0]) / (SCORE_EDGES[1] - SCORE_EDGES[0]) + 1).clip(0, bins - 1)
     return np.array([np.bincount(own.astype(np.intp), weights, bins) for own in places])
+
+
+def _shares_below(histograms: Array) -> Array:
+    totals = histograms.cumsum(axis=1)
+    return totals[:, :-1] / totals[:, -1:]

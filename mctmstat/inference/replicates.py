@@ -123,7 +123,7 @@ class Simulated:
         pairs = zip(self.model.margins, rows.responses, strict=True)
         if all(np.isfinite(margin.position(y)).all() for margin, y in pairs):
             solution = estimate(
-                self.model, self.reduce(rows, rng) if self.reduce else rows, start=self.params
+                likelihood(self.model, self.reduce(rows, rng) if self.reduce else rows), start=self.params
             )
             if solution.converged:
                 return solution.params

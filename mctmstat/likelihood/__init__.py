@@ -6,8 +6,11 @@ from mctmstat.likelihood.interface import Expansion, Likelihood
 from mctmstat.model.model import Model
 from mctmstat.model.rows import Rows
 
-__all__ = ["Expansion", "Likelihood", "likelihood"]
+__all__ = ["Expansion", "Likelihood", "RowLikelihood", "likelihood"]
+
+RowLikelihood = FastLikelihood | GeneralLikelihood
 
 
-def likelihood(model: Model, rows: Rows) -> Likelihood:
-    return FastLikelihood.of(model, rows) if model.is_fast_case else GeneralLikelihood.of(model, rows)
+def likelihood(model: Model, rows: Rows) -> RowLikelihood:
+    """It touches the rows only when first used, and keeps what it can for later uses."""
+    return FastLikelihood(model, rows) if model.is_fast_case else GeneralLikelihood(model, rows)

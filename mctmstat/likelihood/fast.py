@@ -5,13 +5,14 @@ The log part is a sum of separate terms, one for each margin's slope.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mctmstat.arrays import Array, weighted_gram
+from mctmstat.likelihood.binning import bin_moments, gauss_rule, rule_error
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache, stack_places
 from mctmstat.likelihood.interface import Expansion
 from mctmstat.model.model import Model
@@ -20,35 +21,80 @@ from mctmstat.model.rows import Rows, Sums
 # For each margin: slopes of the basis at some positions, and the weight at each position.
 SlopeTables: TypeAlias = Iterable[tuple[Array, Array]]
 
-BINS = 2048
+BINNED_ROWS = 20_000  # from here on, bins are much fewer than rows
+BINNING_TOLERANCE = 1e-11  # in log-likelihood for each unit of weight
+
+
+class Totals(NamedTuple):
+    weight: float
+    gram: Array  # of `Features.stack`
+    log_jacobian: float
+    slopes: SlopeTables | None = None  # exact
+    rules: list[tuple[Array, Array]] | None = None  # binned: positions and weights
 
 
 @dataclass(frozen=True, eq=False)
 class FastLikelihood:
     model: Model
-    weight: float
-    gram: Array  # a row and a column for each theta and beta
-    log_jacobian: float
-    slopes: Rows | SlopeTables  # rows, when the tables are too large to keep
-    binned: SlopeTables | None = None
+    rows: Rows
+    features: Features | None = None  # of these rows, if they are at hand
 
-    @classmethod
-    def of(cls, model: Model, rows: Rows) -> "FastLikelihood":
-        if fits_in_cache(model, rows):
-            return cls.of_features(Features.of(model, rows), rows.weights)
-        sums = rows.total(partial(_summarize, model), chunk_rows(model.lambdas.start))
-        weight, gram, log_jacobian, bin_weights, bin_totals = sums
-        binned = None if any(m.strata for m in model.margins) else _bin_tables(model, bin_weights, bin_totals)
-        return cls(model, weight, _by_parameter(model, gram), log_jacobian, rows, binned)
+    @cached_property
+    def totals(self) -> Totals:
+        """The one pass over the rows."""
+        model, weights = self.model, self.rows.weights
+        if self.features or (len(self.rows) < BINNED_ROWS and fits_in_cache(model, self.rows)):
+            features = self.features or Features.of(model, self.rows)
+            slopes = [(part.slopes, weights) for part in features.margins]
+            return Totals(
+                weights.sum(), weighted_gram(features.stack, weights), features.log_jacobian @ weights, slopes
+            )
+        *sums, moments = self.rows.total(partial(_summarize, model), chunk_rows(model.lambdas.start))
+        stratified = any(margin.strata for margin in model.margins)
+        return Totals(*sums, None, None if stratified else [gauss_rule(own) for own in moments])
 
-    @classmethod
-    def of_features(cls, features: Features, weights: Array) -> "FastLikelihood":
-        gram = _by_parameter(features.model, weighted_gram(features.stack, weights))
-        tables = [(part.slopes, weights) for part in features.margins]
-        return cls(features.model, weights.sum(), gram, features.log_jacobian @ weights, tables)
+    @property
+    def weight(self) -> float:
+        return self.totals.weight
+
+    @cached_property
+    def gram(self) -> Array:
+        """With a row and a column for each theta and beta."""
+        places = stack_places(self.model)
+        return self.totals.gram[places][:, places]
 
     def sketch(self) -> "FastLikelihood | None":
-        return None if self.binned is None else replace(self, slopes=self.binned, binned=None)
+        """Strata rule out binning. Then, on large data, a subsample's optimum saves most passes."""
+        size = max(BINNED_ROWS // 2, 50 * self.model.size)
+        stratified = any(margin.strata for margin in self.model.margins)
+        return (
+            FastLikelihood(self.model, self.rows.thinned(size))
+            if stratified and len(self.rows) > 4 * size
+            else None
+        )
+
+    @cached_property
+    def _binned(self) -> list[tuple[Array, Array]]:
+        rules = zip(self.model.margins, self.totals.rules or (), strict=False)
+        return [
+            (margin.basis.slopes(positions.ravel()), weights.ravel())
+            for margin, (positions, weights) in rules
+        ]
+
+    def _over_slopes(self, function: Callable[[Model, Array, SlopeTables], Sums], params: Array) -> Sums:
+        """Apply a function to the slopes: kept, binned where that is as good, or else row by row."""
+        model, exact = self.model, partial(function, self.model, params)
+        if self.totals.slopes is not None:
+            return exact(self.totals.slopes)
+        errors = (
+            rule_error((params[place][margin.theta] @ slopes).reshape(2, -1), weights.reshape(2, -1))
+            for margin, place, (slopes, weights) in zip(
+                model.margins, model.slices, self._binned, strict=False
+            )
+        )
+        if self._binned and not sum(errors) > BINNING_TOLERANCE * self.weight:
+            return exact(self._binned)
+        return self.rows.total(lambda chunk: exact(_exact_tables(model, chunk)))
 
     @cached_property
     def _owners(self) -> Array:
@@ -61,21 +107,16 @@ class FastLikelihood:
         cross = self.gram @ coefficients
         return cross, coefficients.T @ cross
 
-    def _over_slopes(self, function: Callable[[SlopeTables], Sums]) -> Sums:
-        if isinstance(self.slopes, Rows):
-            return self.slopes.total(lambda chunk: function(_exact_tables(self.model, chunk)))
-        return function(self.slopes)
-
     def loss(self, params: Array) -> float:
         copula, (_, moments) = self.model.copula(params), self._moments(params)
-        (log_part,) = self._over_slopes(partial(_log_part, self.model, params))
+        (log_part,) = self._over_slopes(_log_part, params)
         squared_part = np.vdot(copula.precision, moments) / 2 - self.weight * copula.log_constant
-        return float(squared_part + log_part - self.log_jacobian)
+        return float(squared_part + log_part - self.totals.log_jacobian)
 
     def expand(self, params: Array) -> Expansion:
         model, owners, margins = self.model, self._owners, slice(len(self.gram))
         copula, (cross, moments) = model.copula(params), self._moments(params)
-        log_part, log_gradient, log_hessian = self._over_slopes(partial(_expand_log_part, model, params))
+        log_part, log_gradient, log_hessian = self._over_slopes(_expand_log_part, params)
 
         gradient, hessian = np.empty(model.size), np.empty((model.size, model.size))
         gradient[margins] = (cross * copula.precision[owners]).sum(axis=1) + log_gradient
@@ -88,32 +129,13 @@ class FastLikelihood:
                 hessian[lambdas, place] = copula.mixed_derivatives(j, cross[place].T)
             hessian[margins, lambdas] = hessian[lambdas, margins].T
         squared_part = np.vdot(copula.precision, moments) / 2 - self.weight * copula.log_constant
-        return Expansion(float(squared_part + log_part - self.log_jacobian), gradient, hessian)
-
-
-def _by_parameter(model: Model, gram: Array) -> Array:
-    places = stack_places(model)
-    return gram[places][:, places]
+        return Expansion(float(squared_part + log_part - self.totals.log_jacobian), gradient, hessian)
 
 
 def _summarize(model: Model, rows: Rows) -> Sums:
-    """The one pass that the squared part needs. It also bins each margin, for the sketch."""
     features, weights = Features.of(model, rows), rows.weights
-    bin_weights, bin_totals = np.empty((2, len(model.margins), BINS + 2))
-    for j, part in enumerate(features.margins):
-        t = part.position.clip(0, 1)
-        bins = np.ceil(t * BINS).astype(np.intp) + (t == 1)  # each tail has a bin of its own
-        bin_weights[j] = np.bincount(bins, weights, BINS + 2)
-        bin_totals[j] = np.bincount(bins, weights * t, BINS + 2)
-    gram = weighted_gram(features.stack, weights)
-    return weights.sum(), gram, features.log_jacobian @ weights, bin_weights, bin_totals
-
-
-def _bin_tables(model: Model, bin_weights: Array, bin_totals: Array) -> SlopeTables:
-    return [
-        (margin.basis.slopes(totals[weights > 0] / weights[weights > 0]), weights[weights > 0])
-        for margin, weights, totals in zip(model.margins, bin_weights, bin_totals, strict=True)
-    ]
+    moments = np.array([bin_moments(part.position, weights) for part in features.margins])
+    return weights.sum(), weighted_gram(features.stack, weights), features.log_jacobian @ weights, moments
 
 
 def _exact_tables(model: Model, rows: Rows) -> SlopeTables:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mctmstat.arrays import Array, row_products, spans
+from mctmstat.arrays import Array, row_products
 from mctmstat.likelihood.features import Features, MarginFeatures, chunk_rows, fits_in_cache
 from mctmstat.likelihood.interface import Expansion
 from mctmstat.model.copula import apply
@@ -184,30 +184,34 @@ class State:
 @dataclass(frozen=True, eq=False)
 class GeneralLikelihood:
     model: Model
-    weight: float
-    chunks: Rows | list[tuple[Features, Array]]  # rows, when their features are too large to keep
+    rows: Rows
 
-    @classmethod
-    def of(cls, model: Model, rows: Rows) -> "GeneralLikelihood":
-        weight = rows.weights.sum()
-        if len(rows) > 4 * SKETCH_ROWS or not fits_in_cache(model, rows):
-            return cls(model, weight, rows)
-        pieces = [rows[span] for span in spans(len(rows), hessian_chunk_rows(model))]
-        return cls(model, weight, [(Features.of(model, piece), piece.weights) for piece in pieces])
+    @cached_property
+    def weight(self) -> float:
+        return self.rows.total(lambda chunk: (chunk.weights.sum(),))[0]
+
+    @cached_property
+    def _kept(self) -> list[Features] | None:
+        chunks = self.rows.chunks(hessian_chunk_rows(self.model))
+        return (
+            [Features.of(self.model, chunk) for chunk in chunks]
+            if fits_in_cache(self.model, self.rows)
+            else None
+        )
 
     def sketch(self) -> "GeneralLikelihood | None":
+        """On large data, a cheap likelihood whose optimum lies near this one's."""
         size = max(SKETCH_ROWS, 50 * self.model.size)
-        if isinstance(self.chunks, Rows) and len(self.chunks) > 4 * size:
-            return self.of(self.model, self.chunks.thinned(size))
-        return None
+        return GeneralLikelihood(self.model, self.rows.thinned(size)) if len(self.rows) > 4 * size else None
 
     def _total(self, function: Callable[[State, Array], Sums], params: Array) -> Sums:
-        if isinstance(self.chunks, Rows):
-            return self.chunks.total(
-                lambda chunk: function(State(Features.of(self.model, chunk), params), chunk.weights),
-                hessian_chunk_rows(self.model),
+        model = self.model
+        if self._kept is None:
+            return self.rows.total(
+                lambda chunk: function(State(Features.of(model, chunk), params), chunk.weights),
+                hessian_chunk_rows(model),
             )
-        return add_up(function(State(features, params), weights) for features, weights in self.chunks)
+        return add_up(function(State(features, params), features.rows.weights) for features in self._kept)
 
     def loss(self, params: Array) -> float:
         return float(self._total(lambda state, weights: (state.row_losses() @ weights,), params)[0])

@@ -23,6 +23,3 @@ class Likelihood(Protocol):
     def loss(self, params: Array) -> float: ...
 
     def expand(self, params: Array) -> Expansion: ...
-
-    def sketch(self) -> "Likelihood | None":
-        """On large data, a cheap likelihood whose optimum lies near this one's."""

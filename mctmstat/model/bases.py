@@ -4,13 +4,13 @@ Theta is written as a first value plus increments. The first basis function is t
 the others rise from 0 to 1, so a transformation is monotone when no increment is negative.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from mctmstat.arrays import Array
 
@@ -59,35 +59,31 @@ class Bernstein(Basis):
     def abscissae(self) -> Array:
         return np.linspace(0, 1, self.order + 1)
 
-    @cached_property
-    def _factors(self) -> Array:
-        return self.order * special.comb(self.order - 1, np.arange(self.order))[:, None]
-
     def slopes(self, t: Array) -> Array:
         return self._slopes_inside(t.clip(0, 1))
 
     def _slopes_inside(self, t: Array) -> Array:
         # Products of powers, unlike a polynomial's expanded form, never round below zero.
-        slopes = np.empty((self.order + 1, len(t)))
-        slopes[0], slopes[1] = 0, 1
-        for k in range(2, self.order + 1):
+        order, slopes = self.order, np.empty((self.order + 1, len(t)))
+        slopes[0], slopes[1] = 0, order
+        for k in range(2, order + 1):
             np.multiply(slopes[k - 1], t, out=slopes[k])
-        rest, power = 1 - t, np.ones_like(t)
-        for k in range(self.order - 1, 0, -1):
-            power *= rest
+        rest = power = 1 - t
+        for k in range(order - 1, 0, -1):
             slopes[k] *= power
-        slopes[1:] *= self._factors
+            if k > 1:
+                slopes[k] *= math.comb(order - 1, k - 1)
+                power = power * rest
         return slopes
 
-    @cached_property
-    def _tail_sums(self) -> Array:
-        return np.triu(np.full((self.order + 1, self.order + 1), 1 / self.order), 1)
-
     def inside(self, t: Array) -> tuple[Array, Array]:
-        # Function k is P(Binomial(order, t) >= k); split that event by the last trial.
+        # Function k is P(Binomial(order, t) >= k), and P(Binomial = k) is slopes[k] * t / k.
         slopes = self._slopes_inside(t)
-        values = slopes * (t / self.order)
-        values += self._tail_sums @ slopes
+        values = slopes * t
+        values[-1] *= 1 / self.order
+        for k in range(self.order - 1, 0, -1):
+            values[k] *= 1 / k
+            values[k] += values[k + 1]
         values[0] = 1
         return values, slopes
 

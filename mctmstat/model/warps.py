@@ -21,7 +21,7 @@ class Warp:
     def __call__(self, y: Array) -> Array:
         match self.kind:
             case "asinh":
-                return np.arcsinh((y - self.centre) * (1 / self.spread))
+                return _asinh((y - self.centre) * (1 / self.spread))
             case "log":
                 with np.errstate(divide="ignore"):
                     return np.log(np.maximum(y, 0))
@@ -51,3 +51,13 @@ class Warp:
             case "logit":
                 return -special.log_expit(u) - special.log_expit(-u)
         return np.full_like(u, -np.log(self.spread))
+
+
+def _asinh(x: Array) -> Array:
+    """Faster than numpy's, at the price of a relative precision near zero that a position does not need."""
+    size = np.abs(x)
+    with np.errstate(over="ignore"):
+        u = np.log(size + np.sqrt(1 + size * size))
+    if np.isinf(u.sum()):
+        u = np.where(np.isinf(u), np.arcsinh(size), u)
+    return np.copysign(u, x)

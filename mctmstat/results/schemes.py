@@ -11,6 +11,7 @@ from mctmstat.coresets.coreset import Coreset
 from mctmstat.coresets.sampling import sample_rows
 from mctmstat.errors import MctmError
 from mctmstat.inference.replicates import Reweighted, Simulated
+from mctmstat.likelihood import likelihood
 from mctmstat.model.rows import Rows
 from mctmstat.results.evidence import Evidence
 
@@ -30,7 +31,7 @@ def reweighted_refits(
         rows, full = evidence.all_rows(data), None
         if k is not None and (k := chosen_size(model, "calibrated", k, len(rows))) < len(rows):
             full = Calibration(params, -evidence.solution.loss, evidence.information)
-            choice = calibrate(model, rows, full, k, rng)
+            choice = calibrate(likelihood(model, rows), full, k, rng)
             rows = rows[choice.places].reweighted(choice.weights)
     if full is not None:
         refits = Reweighted.calibrated(model, rows, params, full.information, evidence.nobs)
@@ -54,5 +55,7 @@ def simulated_refits(evidence: Evidence, k: Any, data: Any) -> tuple[Simulated, 
 
 
 def _redraw(coreset: Coreset, rows: Rows, rng: np.random.Generator) -> Rows:
-    choice = sample_rows(coreset._design.model, rows, coreset.method, coreset._k, coreset._alpha, rng)
+    choice = sample_rows(
+        likelihood(coreset._design.model, rows), coreset.method, coreset._k, coreset._alpha, rng
+    )
     return rows[choice.places].reweighted(choice.weights)

@@ -52,9 +52,6 @@ class Corrected:
         gradient = gradient + self.tilt + self.bend @ (params - self.centre)
         return Expansion(loss + self._extra(params), gradient, hessian + self.bend)
 
-    def sketch(self) -> None:
-        return None
-
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
@@ -88,7 +85,7 @@ class Refitter:
     def alone(self, weights: Array, tilt: Array) -> Array:
         target: Likelihood
         if self._features is not None and self.model.is_fast_case:
-            target = FastLikelihood.of_features(self._features, weights)
+            target = FastLikelihood(self.model, self.rows.reweighted(weights), self._features)
         else:
             target = likelihood(self.model, self.rows.reweighted(weights))
         if self.bend is not None:

@@ -31,7 +31,7 @@ def sequential_conic(model: Model, rows: Rows, start: Array, on_step: Callable[[
     conditional = replace(model, marginal=False)
     features = Features.of(conditional, rows)
     shares = rows.weights / rows.weights.sum()
-    likelihood = FastLikelihood.of_features(features, shares)
+    likelihood = FastLikelihood(conditional, rows.reweighted(shares), features)
     params, converged, solves = start * _scales(model, start), False, 0
     while not converged and solves < MAX_SOLVES:
         solves += 1
@@ -48,7 +48,7 @@ def sequential_conic(model: Model, rows: Rows, start: Array, on_step: Callable[[
         on_step()
     params = params / _scales(model, params)
     params = np.where(params < model.floors + NEAR_FLOOR, model.floors, params)
-    return Solution(params, FastLikelihood.of(model, rows).loss(params), converged, solves)
+    return Solution(params, FastLikelihood(model, rows).loss(params), converged, solves)
 
 
 def _check_covered(model: Model, rows: Rows) -> None:

@@ -1,9 +1,7 @@
 """From rows to the constrained maximum likelihood estimate."""
 
 from mctmstat.arrays import Array
-from mctmstat.likelihood import likelihood
-from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.likelihood import RowLikelihood
 from mctmstat.progress import progress_bar
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution, newton
@@ -13,13 +11,13 @@ SOLVERS = ("newton", "cvxpy")
 
 
 def estimate(
-    model: Model,
-    rows: Rows,
+    exact: RowLikelihood,
     solver: str = "newton",
     *,
     start: Array | None = None,
     progress: bool | None = False,
 ) -> Solution:
+    model, rows = exact.model, exact.rows
     constraints = Constraints.of(model)
     if start is None:
         start = linear_start(model, rows, constraints)
@@ -28,7 +26,6 @@ def estimate(
             from mctmstat.solvers.conic import sequential_conic
 
             return sequential_conic(model, rows, start, bar.update)
-        exact = likelihood(model, rows)
         if sketch := exact.sketch():
             rough = newton(sketch, constraints, start)
             if rough.converged:

@@ -8,6 +8,8 @@ from scipy import linalg, optimize
 from mctmstat.arrays import Array
 from mctmstat.solvers.constraints import Subspace
 
+PIVOT_ROUNDS = 8
+
 
 class Curvature:
     """A Hessian, factorized on a subspace. Raises LinAlgError unless it is positive definite there.
@@ -52,7 +54,7 @@ class BoundedSteps:
 
     @cached_property
     def _dual(self) -> tuple[Array, Array, Array]:
-        """How a unit push on each bound moves the step, the pushes' scales, and their Cholesky factor."""
+        """How a unit push on each bound moves the step, the pushes' scales, and how they move the bounds."""
         pushes = np.zeros((len(self.curvature.subspace.free), len(self.bounded)))
         pushes[self.bounded, np.arange(len(self.bounded))] = 1
         moves = self.curvature.solve(pushes)
@@ -60,8 +62,7 @@ class BoundedSteps:
         # Equations can leave a bounded coordinate, or a sum of them, no room to move.
         scale = 1 / np.sqrt(np.maximum(own, 1e-14 * own.max() + 1e-300))
         moves *= scale
-        coupling = moves[self.bounded] * scale[:, None] + 1e-13 * np.eye(len(scale))
-        return moves, scale, linalg.cholesky(coupling, lower=True, check_finite=False)
+        return moves, scale, moves[self.bounded] * scale[:, None] + 1e-13 * np.eye(len(scale))
 
     def __call__(self, gradients: Array, floors: Array) -> Array:
         """Steps for a row of gradients and of floors each."""
@@ -69,14 +70,40 @@ class BoundedSteps:
         shortfalls = (floors - steps)[:, self.bounded]
         blocked = np.flatnonzero((shortfalls > 0).any(axis=1))
         if len(blocked):
-            moves, scale, factor = self._dual
-            targets = linalg.solve_triangular(factor, (shortfalls[blocked] * scale).T, lower=True).T
-            upper = np.ascontiguousarray(factor.T)
-            pushes = np.array(
-                [optimize.nnls(upper, target, maxiter=30 * len(scale))[0] for target in targets]
-            )
+            (moves, scale, coupling), place = self._dual, np.ix_(blocked, self.bounded)
+            pushes = _pushes(coupling, shortfalls[blocked] * scale, floors[place] > -1e-10)
             steps[blocked] += pushes @ moves.T
             # Land exactly on the bounds that push back, whatever the rounding.
-            place = np.ix_(blocked, self.bounded)
             steps[place] = np.where(pushes > 0, floors[place], np.maximum(steps[place], floors[place]))
         return steps
+
+
+def _pushes(coupling: Array, shortfalls: Array, active: Array) -> Array:
+    """The least non-negative pushes that make up each row of shortfalls.
+
+    Block pivoting from a guess of the active bounds serves all rows at once, and nearly always ends
+    within a few rounds. It can cycle, so non-negative least squares finishes the rest.
+    """
+    pushes, pending = np.zeros_like(shortfalls), np.arange(len(shortfalls))
+    for _ in range(PIVOT_ROUNDS):
+        # Each row's active bounds come first, padded to a common count with rows of the identity.
+        count = int(active.sum(axis=1).max())
+        order = np.argsort(~active, axis=1, kind="stable")[:, :count]
+        used = np.take_along_axis(active, order, axis=1)
+        systems = np.where(
+            used[:, None] & used[..., None], coupling[order[..., None], order[:, None]], np.eye(count)
+        )
+        wanted = np.take_along_axis(shortfalls[pending], order, axis=1) * used
+        trial = np.zeros(active.shape)
+        np.put_along_axis(trial, order, np.linalg.solve(systems, wanted[..., None])[..., 0], axis=1)
+        wrong = np.where(active, trial < 0, trial @ coupling < shortfalls[pending])
+        pushes[pending] = trial
+        unsettled = wrong.any(axis=1)
+        pending, active = pending[unsettled], (active ^ wrong)[unsettled]
+        if not len(pending):
+            return pushes
+    factor = linalg.cholesky(coupling, lower=True, check_finite=False)
+    for row in pending:
+        target = linalg.solve_triangular(factor, shortfalls[row], lower=True)
+        pushes[row] = optimize.nnls(factor.T, target, maxiter=30 * len(factor))[0]
+    return pushes
