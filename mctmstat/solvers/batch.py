@@ -1,12 +1,14 @@
 """Many refits to the same rows under other weights, all stepping with the estimate's Hessian.
 
 A step then costs only a gradient, and the gradients of a whole batch come from a few matrix products.
-Refits that converge too slowly that way go to Newton's method.
+Anderson's extrapolation makes up for the few directions in which a refit's own Hessian differs.
+Refits that still converge too slowly go to Newton's method.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -23,7 +25,8 @@ from mctmstat.solvers.newton import TOLERANCE, newton
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature
 
 MAX_STEPS = 30
-LEAST_PROGRESS = 0.5  # the promised gain must shrink by this factor in every step
+MOST_SETBACK = 10  # a refit whose promised gain grows by this factor is diverging
+MEMORY = 4  # earlier steps that the extrapolation uses
 CACHE_NUMBERS = 2**15  # replicates times rows in one gradient's arrays
 
 
@@ -72,6 +75,10 @@ class Refitter:
         return Features.of(self.model, self.rows) if fits_in_cache(self.model, self.rows) else None
 
     @cached_property
+    def _row_gradients(self) -> Any:
+        return self._features and State(self._features, self.estimate).row_gradients().T
+
+    @cached_property
     def _steps(self) -> BoundedSteps | None:
         constraints = self._constraints
         # Stiffening the active bounds makes the Hessian definite, and changes no step that stays on them.
@@ -104,22 +111,34 @@ class Refitter:
     def _iterate(self, params: Array, done: Array, weights: Array, tilts: Array) -> None:
         if self._steps is None:
             return
-        moving, promised = np.arange(len(params)), np.full(len(params), np.inf)
+        moving, least = np.arange(len(params)), np.full(len(params), np.inf)
         tolerance, floors = 2 * TOLERANCE * self.rows.weights.sum(), self._constraints.floors
-        for _ in range(MAX_STEPS):
-            now = params[moving]
-            gradients = self._gradients(now, weights if len(now) == len(weights) else weights[moving])
+        history = np.empty((len(params), 0, 3, self.model.size))
+        for iteration in range(MAX_STEPS):
+            now, own_weights = params[moving], weights if len(moving) == len(weights) else weights[moving]
+            at_estimate = iteration == 0 and self._row_gradients is not None
+            gradients = (
+                own_weights @ self._row_gradients if at_estimate else self._gradients(now, own_weights)
+            )
             if self.bend is not None:
                 gradients += tilts[moving] + (now - self.estimate) @ self.bend
-            finite = np.isfinite(gradients).all(axis=1)
-            steps = self._steps(np.where(finite[:, None], gradients, 0), self._constraints.step_floors(now))
+            finite, step_floors = np.isfinite(gradients).all(axis=1), self._constraints.step_floors(now)
+            steps = self._steps(np.where(finite[:, None], gradients, 0), step_floors)
             params[moving] = np.maximum(now + steps, floors)
             gains = np.where(finite, np.abs(np.einsum("bp,bp->b", gradients, steps)), np.inf)
             done[moving] = gains <= tolerance
-            going = ~done[moving] & (gains < LEAST_PROGRESS * promised)
-            moving, promised = moving[going], gains[going]
-            if not len(moving):
+            going = ~done[moving] & (gains < MOST_SETBACK * least)
+            if not going.any():
                 return
+            moving, least = moving[going], np.minimum(least, gains)[going]
+            if iteration:  # the first step is too long to say anything about the last ones
+                latest = np.stack(
+                    [params[moving], steps[going], steps[going] @ self._steps.curvature.hessian], 1
+                )
+                history = np.concatenate([history[going, -MEMORY:], latest[:, None]], axis=1)
+                params[moving] = np.maximum(_extrapolate(history), (now + step_floors)[going]).clip(floors)
+            else:
+                history = history[going]
 
     def _gradients(self, params: Array, weights: Array) -> Array:
         gradients = np.zeros_like(params)
@@ -130,3 +149,17 @@ class Refitter:
             for batch in spans(len(params), max(1, CACHE_NUMBERS // numbers)):
                 gradients[batch] += State(features, params[batch]).gradient(weights[batch, span])
         return gradients
+
+
+def _extrapolate(history: Array) -> Array:
+    """The mix of recent points whose steps cancel best.
+
+    `history` is indexed [refit, time, part, parameter]. Its parts are the point after a step, the step,
+    and the Hessian times the step.
+    """
+    points, steps, pulls = np.moveaxis(history[:, -1:] - history[:, :-1], 2, 0)
+    normal = pulls @ steps.swapaxes(1, 2)
+    np.einsum("bii->bi", normal)[...] *= 1 + 1e-8
+    np.einsum("bii->bi", normal)[...] += 1e-300
+    shares = np.linalg.solve(normal, pulls @ history[:, -1, 1, :, None])
+    return history[:, -1, 0] - (shares * points).sum(axis=1)

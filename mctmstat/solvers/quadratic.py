@@ -18,7 +18,7 @@ class Curvature:
     """
 
     def __init__(self, hessian: Array, subspace: Subspace, ridge: float = 0.0) -> None:
-        self.subspace = subspace
+        self.hessian, self.subspace = hessian, subspace
         reduced = subspace.reduce_matrix(hessian)
         diagonal = np.abs(np.diag(reduced))
         self._scale = 1 / np.sqrt(np.maximum(diagonal, 1e-14 * diagonal.max(initial=0) + 1e-300))[:, None]
