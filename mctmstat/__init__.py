@@ -10,9 +10,11 @@ from mctmstat.api import build_coreset, mctm
 from mctmstat.coresets.coreset import Coreset
 from mctmstat.distribution.distribution import Distribution
 from mctmstat.errors import MctmError, MctmWarning
+from mctmstat.results.anova import anova
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
 from mctmstat.results.report import Summary
+from mctmstat.storage import load
 
 __version__ = version("mctmstat")
 __all__ = [
@@ -23,7 +25,9 @@ __all__ = [
     "MctmError",
     "MctmWarning",
     "Summary",
+    "anova",
     "build_coreset",
     "datasets",
+    "load",
     "mctm",
 ]

@@ -252,7 +252,7 @@ def _adopt(
     if data is None:
         return chosen, None
     problem = "data is not the table that the coreset was built from. Leave data out, or build a new coreset."
-    sample = check_same_rows(coreset._design, data, coreset._fingerprints, problem)
+    sample = check_same_rows(coreset._design, data, coreset._fingerprint, problem)
     return chosen, sample if chosen is coreset else read_again(chosen._design, data)
 
 
@@ -266,10 +266,12 @@ def _fit(
     progress: bool | None,
 ) -> Fit:
     target = likelihood(design.model, coreset._rows) if coreset else full
-    counts = sample.counts if sample else coreset and coreset._counts
-    assert target and counts
+    known = (
+        (sample.counts, sample.fingerprint) if sample else coreset and (coreset._counts, coreset._fingerprint)
+    )
+    assert target and known
     solution = estimate(target, solver, progress=progress)
-    evidence, llf = Evidence(design, solution, solver, counts, sample, coreset), -solution.loss
+    evidence, llf = Evidence(design, solution, solver, *known, sample, coreset), -solution.loss
     if coreset and coreset._calibration:
         llf = coreset._calibration.llf
     elif evidence.is_sampled:
@@ -277,6 +279,6 @@ def _fit(
             llf = -full.loss(solution.params) if full else np.nan
     if not solution.converged:
         warn(NOT_CONVERGED)
-    if cov_type == "model" and counts.clusters:
+    if cov_type == "model" and evidence.counts.clusters:
         warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Use "sandwich".')
     return Fit._of(evidence, float(llf), cov_type)

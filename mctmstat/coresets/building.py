@@ -18,7 +18,6 @@ from mctmstat.design.sample import Sample
 from mctmstat.design.tables import Table
 from mctmstat.errors import MctmError, check_count, warn
 from mctmstat.inference.information import Information
-from mctmstat.inference.reweighting import Reweighting
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
 from mctmstat.solvers.estimate import estimate
@@ -68,23 +67,23 @@ def draw_coreset(
             raise MctmError(
                 "Cannot calibrate: the fit to all rows did not converge, so no k would do. Lower the order."
             )
-        information = Information.of(model, rows, solution, Reweighting.of(rows, design.options.weight_type))
+        information = Information.of(model, rows, solution, design.options.weight_type)
         calibration = Calibration(solution.params, -solution.loss, information)
         choice = calibrate(full, calibration, k, rng)
     else:
         choice = sample_rows(full, method, k, alpha, rng)
         design = replace(design, model=model.reaching(rows[choice.places]))
     positions = np.flatnonzero(sample.kept)[choice.places]
-    data, chosen = Table(sample.source).take(positions), rows[choice.places].reweighted(choice.weights)
+    data, chosen = Table(sample.source).take(positions), choice.of(rows)
     return Coreset(
         method,
         data,
         positions,
-        choice,
+        int(choice.hull.sum()),
         chosen,
         design,
         sample.counts,
-        sample.fingerprints,
+        sample.fingerprint,
         alpha,
         k,
         calibration,
@@ -117,12 +116,11 @@ def for_model(coreset: Coreset, formula: Any, given: Mapping[str, Any], scope: M
             f"This coreset is calibrated to one model, {own.title} with the options that it was built with, "
             "and would give wrong answers for another. Build a coreset for the new model."
         )
-    kept, choice = np.flatnonzero(sample.kept), coreset._choice
+    kept, draws = np.flatnonzero(sample.kept), coreset._rows.draws
     return replace(
         coreset,
         _data=coreset._data.iloc[kept],
         _positions=coreset._positions[kept],
-        _choice=Choice(choice.places[kept], choice.weights[kept], choice.draws[kept], choice.hull[kept]),
-        _rows=sample.rows,
+        _rows=replace(sample.rows, draws=None if draws is None else draws[kept]),
         _design=replace(design, options=options),
     )

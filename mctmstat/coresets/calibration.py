@@ -153,7 +153,7 @@ def calibrate(everything: RowLikelihood, full: Calibration, k: int, rng: np.rand
 
 
 def _reproduces(model: Model, rows: Rows, choice: Choice, full: Calibration) -> bool:
-    chosen = rows[choice.places].reweighted(choice.weights)
+    chosen = choice.of(rows)
     if not identifies(model, chosen, rows):
         return False
     refit, information = estimate(likelihood(model, chosen)), full.information

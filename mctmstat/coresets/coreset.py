@@ -3,13 +3,12 @@
 import os
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from mctmstat.arrays import Array
 from mctmstat.coresets.calibration import Calibration
-from mctmstat.coresets.sampling import Choice
 from mctmstat.design.design import Design
+from mctmstat.design.fingerprints import Fingerprint
 from mctmstat.design.sample import Counts
 from mctmstat.model.rows import Rows
 
@@ -31,11 +30,11 @@ class Coreset:
     method: str
     _data: pd.DataFrame
     _positions: Array
-    _choice: Choice
+    _hull_rows: int
     _rows: Rows
     _design: Design
     _counts: Counts  # of the full data
-    _fingerprints: tuple[str, str]
+    _fingerprint: Fingerprint
     _alpha: float
     _k: int
     _calibration: Calibration | None = None
@@ -68,7 +67,7 @@ class Coreset:
 
     @property
     def _is_sampled(self) -> bool:
-        return bool(np.isfinite(self._choice.draws).any())
+        return self._rows.draws is not None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to one file, which `mctmstat.load` reads. A failed save leaves an older file as it was."""

@@ -1,6 +1,6 @@
 """The sampled coresets: the paper's Algorithm 1, and its baselines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,14 @@ class Choice:
     @classmethod
     def certain(cls, places: Array, weights: Array, hull: bool = False) -> "Choice":
         return cls(places, weights, np.full(len(places), np.inf), np.full(len(places), hull))
+
+    def of(self, rows: Rows) -> Rows:
+        """The chosen rows. If `rows` were sampled themselves, their weights' variance is added."""
+        chosen, variances = rows[self.places], 1 / self.draws
+        if chosen.draws is not None:
+            variances += chosen.weights / self.weights / chosen.draws
+        with np.errstate(divide="ignore"):
+            return replace(chosen, weights=self.weights, draws=1 / variances if variances.any() else None)
 
 
 def sample_rows(full: RowLikelihood, method: str, k: int, alpha: float, rng: np.random.Generator) -> Choice:

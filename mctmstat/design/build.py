@@ -106,7 +106,7 @@ def build_design(
     plan.read(formula, options)
     responses = [margin.name for margin in plan.margins]
 
-    selection = select_rows(table, plan.expressions, options)
+    selection = select_rows(table, plan.expressions, responses, options)
     _check_kinds(plan, table, selection)
     values = selection.evaluate(plan.expressions)
     _check_size(plan, values, selection.counts.used)
@@ -125,7 +125,7 @@ def build_design(
         options = replace(options, weights=np.array(options.weights))
     text = formula if isinstance(formula, str) else list(formula)
     design = Design(text, options, plan.expressions, tuple(plan.blocks), profiles, model)
-    return design, Sample(rows, selection.kept, selection.counts, data)
+    return design, Sample(rows, selection.kept, selection.counts, selection.fingerprint, data)
 
 
 def _check_kinds(plan: Plan, table: Table, selection: Selection) -> None:

@@ -1,9 +1,6 @@
 """One factor of a formula: which columns it reads, and its values on training and on new data."""
 
-import ast
-import builtins
 import re
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -11,15 +8,13 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from mctmstat.arrays import Array
-from mctmstat.design.formula import QUOTED, Factor
+from mctmstat.design.code import Resolver
+from mctmstat.design.formula import Factor
 from mctmstat.design.functions import FUNCTIONS, FactorCall
 from mctmstat.design.tables import Column, as_column, refuse_text, refuse_unknown_column
-from mctmstat.errors import MctmError, listing, suggestion
-
-BUILTINS = ("float", "int", "str", "bool", "list", "range", "len", "min", "max", "sum")
+from mctmstat.errors import MctmError, listing
 
 
 @dataclass(eq=False)
@@ -30,7 +25,7 @@ class Expression:
     code: str  # Python in which column i is called _column{i}
     columns: tuple[str, ...]
     scope: dict[str, Any] = field(default_factory=dict)  # what it borrows from the caller
-    state: dict[str, Any] = field(default_factory=dict)  # of transforms such as scale() and bs()
+    states: list[dict[str, Any]] = field(default_factory=list)  # of each call such as scale() and bs()
     levels: list[Any] | None = None
     numeric_columns: tuple[str, ...] | None = None  # None until trained
 
@@ -40,11 +35,17 @@ class Expression:
             if factor.text not in names:
                 refuse_unknown_column(factor.text, names, text=formula)
             return cls(factor.text, "_column0", (factor.text,))
-        resolver = _Resolver(names, scope, formula)
+        resolver = Resolver(names, scope, formula)
         code = resolver.rewrite(factor.text)
         if not resolver.columns:
             refuse_unknown_column(next(iter(resolver.values), factor.text), names, text=formula)
-        return cls(factor.text, code, tuple(resolver.columns), resolver.borrowed)
+        return cls(
+            factor.text,
+            code,
+            tuple(resolver.columns),
+            resolver.borrowed,
+            [{} for _ in range(resolver.stateful_calls)],
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -71,18 +72,21 @@ class Expression:
                 refuse_text(name, columns[name], "here it")
         return self._with_training_levels(self._evaluate(columns))
 
+    def run(self, code: str, columns: Mapping[str, Column], **more: Any) -> Any:
+        """Evaluate its code, or a part of that."""
+        variables = {f"_column{i}": pd.Series(columns[name]) for i, name in enumerate(self.columns)}
+        names = FUNCTIONS | self.scope | variables | more | {"_states": self.states}
+        try:
+            with np.errstate(all="ignore"):  # values that are not finite are reported by the caller
+                return eval(code, names)
+        except Exception as error:
+            self._explain(error, columns)
+
     def _evaluate(self, columns: Mapping[str, Column]) -> Any:
         values: Any = columns[self.columns[0]]
         length = len(values)
         if not self.is_plain:
-            variables = {f"_column{i}": pd.Series(columns[name]) for i, name in enumerate(self.columns)}
-            try:
-                with np.errstate(all="ignore"):  # values that are not finite are reported by the caller
-                    values = stateful_eval(
-                        self.code, FUNCTIONS | self.scope | variables, None, self.state, None
-                    )
-            except Exception as error:
-                self._explain(error, columns)
+            values = self.run(self.code, columns)
         if isinstance(values, FactorCall):
             return FactorCall(self._as_factor(values.values), values.contrasts, values.levels)
         if isinstance(values, dict | FactorValues | pd.DataFrame) or np.ndim(values) == 2:
@@ -149,65 +153,3 @@ def as_matrix(values: Any) -> Array:
     if isinstance(values, dict):
         return np.array([column for key, column in values.items() if not str(key).startswith("__")], float)
     return np.atleast_2d(np.asarray(values, dtype=float).T)
-
-
-class _Resolver(ast.NodeTransformer):
-    """Sorts the names in code into columns, known functions, and things from the caller's scope."""
-
-    def __init__(self, names: list[str], scope: Mapping[str, Any], formula: str) -> None:
-        # Python normalizes the characters of identifiers.
-        self.names = {unicodedata.normalize("NFKC", name): name for name in names} | {n: n for n in names}
-        self.scope, self.formula = scope, formula
-        self.columns: list[str] = []
-        self.borrowed: dict[str, Any] = {}
-        self.values: list[str] = []  # borrowed names that are not called
-
-    def rewrite(self, text: str) -> str:
-        def translate(match: re.Match[str]) -> str:
-            token = match.group()
-            return "**" if token == "^" else f"Q({token[1:-1]!r})" if token[0] == "`" else token
-
-        # As in R, ^ is a power.
-        return ast.unparse(self.visit(ast.parse(re.sub(rf"{QUOTED}|\^", translate, text), mode="eval")))
-
-    def _column(self, name: str) -> ast.Name:
-        if name not in self.names:
-            refuse_unknown_column(name, list(dict.fromkeys(self.names.values())), text=self.formula)
-        if self.names[name] not in self.columns:
-            self.columns.append(self.names[name])
-        return ast.Name(f"_column{self.columns.index(self.names[name])}", ast.Load())
-
-    def _borrow(self, name: str) -> bool:
-        if name in self.scope:
-            self.borrowed[name] = self.scope[name]
-        elif name in BUILTINS:
-            self.borrowed[name] = getattr(builtins, name)
-        return name in self.borrowed
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = ast.unparse(node.func)
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self._column(str(node.args[0].value))
-        if not isinstance(node.func, ast.Name):
-            node.func = self.visit(node.func)
-        elif name not in FUNCTIONS and not self._borrow(name):
-            raise MctmError(
-                f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}"
-            )
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        return node
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        dotted = ast.unparse(node)
-        return self._column(dotted) if dotted in self.names else self.generic_visit(node)
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id not in self.names:
-            # A variable of the caller's, such as `c` or `scale`, goes before a function of that name.
-            if node.id not in ("np", "pi", "contr") and self._borrow(node.id):
-                self.values.append(node.id)
-                return node
-            if node.id in FUNCTIONS:
-                return node
-        return self._column(node.id)

@@ -81,7 +81,7 @@ def _responses(side: str, names: list[str]) -> list[Factor]:
     return responses
 
 
-def right_side(text: Any, argument: str, names: list[str], unused: list[str]) -> RightSide:
+def right_side(text: Any, argument: str, names: list[str] | None, unused: list[str]) -> RightSide:
     """Parse covariates. A dot stands for the `unused` columns."""
     if not isinstance(text, str) or len(split_outside_brackets(text.strip().removeprefix("~"), "~")) > 1:
         raise MctmError(f'{argument} must be a right-hand side such as "x + g", not {text!r}.')
@@ -89,9 +89,9 @@ def right_side(text: Any, argument: str, names: list[str], unused: list[str]) ->
     # A misspelt column after a minus would otherwise be ignored, and stay in the model.
     for piece in split_outside_brackets(text, "-")[1:]:
         removed = split_outside_brackets(piece, "+")[0].strip().strip("`")
-        if (removed.isidentifier() or f"`{removed}`" in piece) and removed not in names:
+        if (removed.isidentifier() or f"`{removed}`" in piece) and names and removed not in names:
             refuse_unknown_column(removed, names, text=text)
-    return _parse(text, names, unused)
+    return _parse(text, names or [], unused)
 
 
 def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from mctmstat.arrays import Array
 from mctmstat.design.checks import check_finite
 from mctmstat.design.design import Design, columns_of, level_codes
 from mctmstat.design.expressions import Expression, as_matrix
+from mctmstat.design.fingerprints import Fingerprint, label_codes
 from mctmstat.design.options import UNSAVED_WEIGHTS, Options
 from mctmstat.design.tables import Column, Table, as_column, present_rows, refuse_text
 from mctmstat.errors import MctmError
-from mctmstat.model.rows import Rows, fingerprint
+from mctmstat.model.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,8 @@ class Sample:
     rows: Rows
     kept: Array  # a mask of the table's rows
     counts: Counts
+    fingerprint: Fingerprint
     source: Any = field(repr=False)
-
-    @cached_property
-    def fingerprints(self) -> tuple[str, str]:
-        """Of the responses and weights, which models that are compared must share, and of the rest."""
-        rows = self.rows
-        clusters = () if rows.clusters is None else (rows.clusters,)
-        return fingerprint(*sorted_responses(rows), rows.weights), fingerprint(*rows.covariates, *clusters)
-
-
-def sorted_responses(rows: Rows) -> list[Array]:
-    """In an order that does not depend on the formula's."""
-    return sorted(rows.responses, key=lambda y: y[:64].astype(np.float32).tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +52,7 @@ class Selection:
     clusters: Array | None
     kept: Array
     counts: Counts
+    fingerprint: Fingerprint
 
     def evaluate(self, expressions: Mapping[str, Expression]) -> dict[str, Any]:
         for name, column in self.columns.items():
@@ -81,15 +71,17 @@ class Selection:
         return Rows(y, tuple(covariates), self.weights, self.clusters, level_codes(values, blocks))
 
 
-def select_rows(table: Table, expressions: Mapping[str, Expression], options: Options) -> Selection:
+def select_rows(
+    table: Table, expressions: Mapping[str, Expression], responses: list[str], options: Options
+) -> Selection:
     columns = table.columns(columns_of(expressions.values()))
     weights = _weights(table, options.weights)
     needed = dict(columns)
     if options.weights is not None:
         needed.setdefault(options.weights if isinstance(options.weights, str) else "the weights", weights)
     if options.cluster is not None:
-        clusters = pd.factorize(table.series(options.cluster))[0]
-        needed.setdefault(options.cluster, np.where(clusters < 0, np.nan, clusters))
+        clusters = pd.Categorical(table.series(options.cluster).to_numpy())
+        needed.setdefault(options.cluster, clusters)
     complete = present_rows(needed.values(), len(table))
     kept = complete & (weights > 0)
     if not complete.all() and (options.missing == "raise" or not complete.any()):
@@ -104,17 +96,18 @@ def select_rows(table: Table, expressions: Mapping[str, Expression], options: Op
 
     if not kept.all():
         columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
-    codes = None if options.cluster is None else pd.factorize(clusters[kept])[0]
+    codes = None if options.cluster is None else label_codes(clusters[kept])
     counts = Counts(
         used=len(weights),
         incomplete=int((~complete).sum()),
         zero_weight=int(complete.sum()) - len(weights),
         weight=float(weights.sum()),
-        clusters=None if codes is None else int(codes.max()) + 1,
+        clusters=None if codes is None else len(pd.unique(codes)),
     )
     if counts.clusters == 1:
         raise MctmError(f"cluster={options.cluster!r} has a single group. Standard errors need many groups.")
-    return Selection(columns, weights, codes, kept, counts)
+    fingerprint = Fingerprint.of(columns, columns_of(expressions[name] for name in responses), weights, codes)
+    return Selection(columns, weights, codes, kept, counts, fingerprint)
 
 
 def _weights(table: Table, given: Any) -> Array:
@@ -146,23 +139,23 @@ def _weights(table: Table, given: Any) -> Array:
     return weights.copy()
 
 
-def check_same_rows(design: Design, data: Any, fingerprints: tuple[str, str], problem: str) -> Sample:
-    """The table's rows, which must be those with these fingerprints."""
+def check_same_rows(design: Design, data: Any, fingerprint: Fingerprint, problem: str) -> Sample:
+    """The table's rows, which must be those with this fingerprint."""
     if design.options.weights is UNSAVED_WEIGHTS:
         raise MctmError("The weights were an array, which is not saved. Refit with the weights as a column.")
     try:
         sample = read_again(design, data)
     except MctmError as error:
         raise MctmError(f"{problem} {error}") from None
-    if sample.fingerprints != fingerprints:
+    if sample.fingerprint != fingerprint:
         raise MctmError(problem)
     return sample
 
 
 def read_again(design: Design, data: Any) -> Sample:
     """A table's rows under a design that is already settled."""
-    selection = select_rows(Table(data), design.expressions, design.options)
+    selection = select_rows(Table(data), design.expressions, design.model.responses, design.options)
     values = selection.evaluate(design.expressions)
     covariates = [block(values, selection.counts.used) for block in design.blocks]
     rows = selection.rows(design.model.responses, values, design.blocks, covariates)
-    return Sample(rows, selection.kept, selection.counts, data)
+    return Sample(rows, selection.kept, selection.counts, selection.fingerprint, data)

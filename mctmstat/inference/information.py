@@ -1,19 +1,20 @@
 """The Hessian and the scores' moments at an estimate, and the covariances that follow from them."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy import sparse
 
-from mctmstat.arrays import Array, spans, weighted_gram
+from mctmstat.arrays import Array, weighted_gram
 from mctmstat.errors import warn
-from mctmstat.inference.reweighting import Reweighting
 from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.features import Features, chunk_rows
 from mctmstat.likelihood.general import State
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.model.rows import Rows, Sums
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution
 from mctmstat.solvers.quadratic import Curvature
@@ -33,34 +34,17 @@ class Information:
     coreset_meat: Array | None  # that error alone
 
     @classmethod
-    def of(cls, model: Model, rows: Rows, solution: Solution, scheme: Reweighting) -> "Information":
-        params, size = solution.params, model.size
-        hessian = (
-            likelihood(model, rows).expand(params).hessian if solution.hessian is None else solution.hessian
-        )
-        gradient, row_moments, unit_moments, coreset_meat = np.zeros(size), *np.zeros((3, size, size))
-        # In the order of their units, a unit is complete once the next one starts.
-        order = None if scheme.units is None else np.argsort(scheme.units, kind="stable")
-        unfinished, variances = np.zeros(size), scheme.coreset_variances
-        for span in spans(len(rows), score_chunk_rows(model)):
-            places = span if order is None else order[span]
-            chunk = rows[places]
-            scores = State(Features.of(model, chunk), params).row_gradients()
-            gradient += scores @ chunk.weights
-            row_moments += weighted_gram(scores, chunk.weights)
-            if scheme.draws is not None:
-                coreset_meat += weighted_gram(scores, variances[places])
-            if scheme.units is not None and order is not None:
-                units = scheme.units[places]
-                totals = _unit_totals(scores, chunk.weights, units - units[0])
-                totals[0] += unfinished
-                continues = span.stop < len(rows) and scheme.units[order[span.stop]] == units[-1]
-                unfinished, totals = (totals[-1], totals[:-1]) if continues else (np.zeros(size), totals)
-                unit_moments += totals.T @ totals
-        meat = row_moments + coreset_meat if scheme.units is None else unit_moments
-        weight = float(rows.weights.sum())
+    def of(cls, model: Model, rows: Rows, solution: Solution, weight_type: str) -> "Information":
+        params, hessian = solution.params, solution.hessian
+        sums = rows.total(partial(_score_sums, model, params, weight_type), score_chunk_rows(model))
+        weight, gradient, row_moments, meat, coreset_meat = sums
         return cls(
-            weight, gradient, hessian, row_moments, meat, None if scheme.draws is None else coreset_meat
+            float(weight),
+            gradient,
+            likelihood(model, rows).expand(params).hessian if hessian is None else hessian,
+            row_moments,
+            meat.moments() if isinstance(meat, ClusterTotals) else meat,
+            coreset_meat if np.ndim(coreset_meat) else None,
         )
 
     def covariance(self, model: Model, params: Array, kind: str, weight_per_observation: float) -> Array:
@@ -83,8 +67,41 @@ def score_chunk_rows(model: Model) -> int:
     return chunk_rows(model.size + (len(model.margins) ** 3 if model.dependence else 0))
 
 
-def _unit_totals(scores: Array, weights: Array, units: Array) -> Array:
-    return sparse.csr_array((weights, (units, np.arange(len(units))))) @ scores.T
+def _score_sums(model: Model, params: Array, weight_type: str, rows: Rows) -> Sums:
+    scores, weights = State(Features.of(model, rows), params).row_gradients(), rows.weights
+    row_moments = weighted_gram(scores, weights)
+    coreset_meat = 0.0 if rows.draws is None else weighted_gram(scores, weights**2 / rows.draws)
+    # The squared total of a cluster or a sampling unit holds a coreset's error already.
+    meat: Any
+    if rows.clusters is not None:
+        meat = ClusterTotals([_by_cluster(rows.clusters, (scores * weights).T)])
+    else:
+        meat = weighted_gram(scores, weights**2) if weight_type == "sampling" else row_moments + coreset_meat
+    return weights.sum(), scores @ weights, row_moments, meat, coreset_meat
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterTotals:
+    """Each cluster's total score, in pieces that are merged only when they have doubled."""
+
+    pieces: list[tuple[Array, Array]]
+
+    def __add__(self, other: "ClusterTotals") -> "ClusterTotals":
+        both = ClusterTotals(self.pieces + other.pieces)
+        sizes = [len(codes) for codes, _ in both.pieces]
+        return ClusterTotals([both._merged()]) if sum(sizes) > 2 * sizes[0] else both
+
+    def _merged(self) -> tuple[Array, Array]:
+        return _by_cluster(*map(np.concatenate, zip(*self.pieces, strict=True)))
+
+    def moments(self) -> Array:
+        totals = self._merged()[1]
+        return totals.T @ totals
+
+
+def _by_cluster(codes: Array, values: Array) -> tuple[Array, Array]:
+    distinct, places = np.unique(codes, return_inverse=True)
+    return distinct, sparse.csr_array((np.ones(len(codes)), (places, np.arange(len(codes))))) @ values
 
 
 def restricted_inverse(model: Model, params: Array, hessian: Array) -> Array:

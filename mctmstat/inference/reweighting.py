@@ -1,8 +1,9 @@
-"""What is random about the rows of a fit. The sandwich and the bootstrap both follow from it."""
+"""The bootstrap's random weights. Their variance is the one that the sandwich's meat has."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mctmstat.arrays import Array
 from mctmstat.model.rows import Rows
@@ -21,15 +22,10 @@ class Reweighting:
     draws: Array | None = None  # of a sampled coreset
 
     @classmethod
-    def of(cls, rows: Rows, weight_type: str, draws: Array | None = None) -> "Reweighting":
+    def of(cls, rows: Rows, weight_type: str) -> "Reweighting":
         if rows.clusters is not None:
-            return cls(rows.weights, np.unique(rows.clusters, return_inverse=True)[1], draws)
-        return cls(rows.weights, np.arange(len(rows)) if weight_type == "sampling" else None, draws)
-
-    @property
-    def coreset_variances(self) -> Array:
-        """The variance of each weight that comes from drawing the coreset."""
-        return np.zeros_like(self.weights) if self.draws is None else self.weights**2 / self.draws
+            return cls(rows.weights, pd.factorize(rows.clusters)[0])
+        return cls(rows.weights, np.arange(len(rows)) if weight_type == "sampling" else None, rows.draws)
 
     def draw(self, rng: np.random.Generator) -> Array:
         if self.units is not None:

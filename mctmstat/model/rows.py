@@ -1,6 +1,5 @@
 """Data as the model sees it."""
 
-import hashlib
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,7 +9,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mctmstat.arrays import Array, spans
-
 
 Sums: TypeAlias = tuple[Any, ...]
 
@@ -29,8 +27,9 @@ class Rows:
     responses: Array
     covariates: tuple[Array, ...]  # one matrix for each distinct right-hand side
     weights: Array
-    clusters: Array | None = None  # codes from zero
+    clusters: Array | None = None  # a code for each group
     levels: tuple[Array, ...] = ()  # codes of each factor, so that a coreset can keep rare levels
+    draws: Array | None = None  # in a sampled coreset, 1 / the relative variance of each weight
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -45,6 +44,7 @@ class Rows:
             cut(self.weights),
             None if self.clusters is None else cut(self.clusters),
             tuple(map(cut, self.levels)),
+            None if self.draws is None else cut(self.draws),
         )
 
     def chunks(self, size: int) -> Iterator["Rows"]:
@@ -62,15 +62,3 @@ class Rows:
 
     def reweighted(self, weights: Array) -> "Rows":
         return replace(self, weights=weights)
-
-
-def fingerprint(*arrays: Array) -> str:
-    """A digest of the values' first seven digits, so that another machine's rounding does not matter."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        for variable in np.atleast_2d(array):
-            bits = np.add(variable, 0.0, dtype=np.float64).view(np.uint64)
-            bits += 1 << 27
-            bits >>= 28
-            digest.update(bits.astype("<u8", copy=False).data)
-    return digest.hexdigest()

@@ -9,11 +9,11 @@ import numpy as np
 from mctmstat.arrays import Array
 from mctmstat.coresets.coreset import Coreset
 from mctmstat.design.design import Design
+from mctmstat.design.fingerprints import Fingerprint
 from mctmstat.design.sample import Counts, Sample, check_same_rows
 from mctmstat.errors import MctmError
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
-from mctmstat.inference.reweighting import Reweighting
 from mctmstat.model.rows import Rows
 from mctmstat.solvers.newton import Solution
 from mctmstat.threads import blas_for
@@ -27,6 +27,7 @@ class Evidence:
     solution: Solution
     solver: str
     counts: Counts
+    fingerprint: Fingerprint
     sample: Sample | None
     coreset: Coreset | None
 
@@ -42,31 +43,18 @@ class Evidence:
     def nobs(self) -> float:
         return self.counts.nobs(self.design.options.weight_type)
 
-    def scheme(self, rows: Rows) -> Reweighting:
-        draws = self.coreset._choice.draws if self.coreset is not None and self.is_sampled else None
-        return Reweighting.of(rows, self.design.options.weight_type, draws)
-
-    @cached_property
-    def fingerprints(self) -> tuple[str, str]:
-        if self.sample is not None:
-            return self.sample.fingerprints
-        assert self.coreset is not None
-        return self.coreset._fingerprints
-
     def all_rows(self, data: Any) -> Rows:
         """The rows of the fit, from `data` or from the table that it was given."""
         if data is not None:
-            problem = (
-                "data does not hold the rows of this fit: they differ, have changed, or are in another order."
-            )
-            return check_same_rows(self.design, data, self.fingerprints, problem).rows
+            problem = "data does not hold the rows of this fit: they differ, or have changed."
+            return check_same_rows(self.design, data, self.fingerprint, problem).rows
         if self.sample is None:
             raise MctmError(
                 "This needs the rows of the fit, which a saved fit does not hold. Pass them as data=."
             )
         if self.sample.source is not None:
             problem = "The data has changed since the fit. Pass the original rows as data=, or fit again."
-            check_same_rows(self.design, self.sample.source, self.fingerprints, problem)
+            check_same_rows(self.design, self.sample.source, self.fingerprint, problem)
         return self.sample.rows
 
     def _rows(self, fitted: bool) -> Rows:
@@ -81,7 +69,7 @@ class Evidence:
             return self.coreset._calibration.information
         rows, model = self._rows(fitted=True), self.design.model
         with blas_for(model.size):
-            return Information.of(model, rows, self.solution, self.scheme(rows))
+            return Information.of(model, rows, self.solution, self.design.options.weight_type)
 
     @cached_property
     def _covariances(self) -> dict[str, Array]:

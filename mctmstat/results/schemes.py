@@ -11,6 +11,7 @@ from mctmstat.coresets.coreset import Coreset
 from mctmstat.coresets.sampling import sample_rows
 from mctmstat.errors import MctmError
 from mctmstat.inference.replicates import Reweighted, Simulated
+from mctmstat.inference.reweighting import Reweighting
 from mctmstat.likelihood import likelihood
 from mctmstat.model.rows import Rows
 from mctmstat.results.evidence import Evidence
@@ -32,12 +33,14 @@ def reweighted_refits(
         if k is not None and (k := chosen_size(model, "calibrated", k, len(rows))) < len(rows):
             full = Calibration(params, -evidence.solution.loss, evidence.information)
             choice = calibrate(likelihood(model, rows), full, k, rng)
-            rows = rows[choice.places].reweighted(choice.weights)
+            rows = choice.of(rows)
     if full is not None:
         refits = Reweighted.calibrated(model, rows, params, full.information, evidence.nobs)
         return refits, f"random weights on a calibrated coreset of {len(rows):,} rows"
     where = f"a sampled coreset of {len(rows):,} rows, with its error" if evidence.is_sampled else "all rows"
-    return Reweighted.plain(model, rows, params, evidence.scheme(rows)), f"random weights on {where}"
+    return Reweighted.plain(
+        model, rows, params, Reweighting.of(rows, evidence.design.options.weight_type)
+    ), f"random weights on {where}"
 
 
 def simulated_refits(evidence: Evidence, k: Any, data: Any) -> tuple[Simulated, str]:
@@ -58,4 +61,4 @@ def _redraw(coreset: Coreset, rows: Rows, rng: np.random.Generator) -> Rows:
     choice = sample_rows(
         likelihood(coreset._design.model, rows), coreset.method, coreset._k, coreset._alpha, rng
     )
-    return rows[choice.places].reweighted(choice.weights)
+    return choice.of(rows)

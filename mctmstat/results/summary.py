@@ -63,7 +63,7 @@ def _facts(fit: "Fit") -> dict[str, str]:
     if options.weights is not None:
         facts["Weights"] = f"{options.weight_type}, adding up to {counts.weight:,.10g}"
     if fit.coreset is not None:
-        hull = int(fit.coreset._choice.hull.sum())
+        hull = fit.coreset._hull_rows
         facts["Coreset"] = f"{fit.coreset.method}, {len(fit.coreset):,} rows" + (
             f" ({hull} from the hull)" * (hull > 0)
         )

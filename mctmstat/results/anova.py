@@ -1,0 +1,118 @@
+"""Likelihood-ratio tests between fits."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mctmstat.design.design import columns_of
+from mctmstat.errors import MctmError, listing, warn
+from mctmstat.model.covariates import Covariates
+from mctmstat.results.fit import Fit
+
+
+def anova(*fits: Fit) -> pd.DataFrame:
+    """Compare fits to the same rows and responses, testing each against the one before it.
+
+    A test needs one model to be a special case of the other, in either order, and independent rows.
+    Where it plainly is not so, the p-value is NaN and a warning says why; AIC and BIC still stand.
+
+    Parameters
+    ----------
+    *fits : Fit
+        Two or more, on all rows or on calibrated coresets.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, with `formula`, `n_params`, `llf`, `aic`, `bic`, and the test's `statistic`,
+        `df` and `p_value`.
+
+    Examples
+    --------
+    >>> from mctmstat import anova, datasets, mctm
+    >>> adults = datasets.nhanes().query("age >= 20")
+    >>> constant = mctm("systolic + waist_cm ~ age", adults)
+    >>> varying = mctm("systolic + waist_cm ~ age", adults, dependence="age")
+    >>> anova(constant, varying)["p_value"].iloc[1] < 0.001
+    np.True_
+    """
+    _check_comparable(fits)
+    tests = [
+        (np.nan, np.nan, np.nan),
+        *(_test(*pair, place) for place, pair in enumerate(pairwise(fits), start=1)),
+    ]
+    rows = [
+        (f._design.title, f._design.model.n_free, f.llf, f.aic, f.bic, *t)
+        for f, t in zip(fits, tests, strict=True)
+    ]
+    return pd.DataFrame(
+        rows, columns=["formula", "n_params", "llf", "aic", "bic", "statistic", "df", "p_value"]
+    )
+
+
+def _check_comparable(fits: tuple[Fit, ...]) -> None:
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise MctmError("anova takes two or more fits, as in anova(fit0, fit1).")
+    first = fits[0]._evidence
+    for place, fit in enumerate(fits):
+        evidence = fit._evidence
+        if evidence.is_sampled:
+            raise MctmError(
+                f"Fit {place} is on a sampled coreset, whose error would swamp the test. Fit all rows, or use "
+                'coreset="calibrated".'
+            )
+        if not fit.converged:
+            raise MctmError(f"Fit {place} did not converge, so its likelihood cannot be compared.")
+        if set(fit.responses) != set(fits[0].responses):
+            raise MctmError(
+                f"Fits 0 and {place} have different responses: {listing(fits[0].responses)} and {listing(fit.responses)}."
+            )
+        if (evidence.fingerprint.responses, evidence.nobs) != (first.fingerprint.responses, first.nobs):
+            raise MctmError(
+                f"Fits 0 and {place} are to different rows or weights ({first.counts.used:,} and "
+                f"{evidence.counts.used:,} rows). Drop the rows that any model lacks a value for, and fit again."
+            )
+
+
+def _test(before: Fit, after: Fit, place: int) -> tuple[float, float, float]:
+    small, large = sorted((before, after), key=lambda fit: fit._design.model.n_free)
+    statistic, df = small._deviance - large._deviance, large._design.model.n_free - small._design.model.n_free
+    if df == 0:
+        return np.nan, 0, np.nan
+    options = [fit._design.options for fit in (small, large)]
+    if any(own.cluster or (own.weight_type == "sampling" and own.weights is not None) for own in options):
+        reason = "a likelihood ratio is not chi-squared with clusters or sampling weights; use the summary's z tests"
+    elif statistic < -1e-6 * max(1, np.sqrt(small.nobs)) or not _may_be_nested(small, large):
+        reason = "neither model is a special case of the other; compare AIC or BIC"
+    else:
+        return max(statistic, 0.0), df, special.chdtrc(df, max(statistic, 0.0))
+    warn(f"No test of fits {place - 1} and {place}: {reason}.")
+    return statistic, df, np.nan
+
+
+def _columns(fit: Fit, *parts: Covariates | None) -> set[str]:
+    design = fit._design
+    return set(
+        columns_of(design.expressions[text] for p in parts if p for text in design.blocks[p.block].factors)
+    )
+
+
+def _may_be_nested(small: Fit, large: Fit) -> bool:
+    inner, outer = small._design.model, large._design.model
+    margins = {margin.name: margin for margin in outer.margins}
+    for a in inner.margins:
+        b = margins[a.name]
+        linear = a.basis.order == 1  # every basis and support hold the straight line
+        polynomials = a.basis.name == b.basis.name == "Bernstein" and a.basis.order <= b.basis.order
+        if (a.link, a.warp) != (b.link, b.warp) or not (
+            linear or (a.support == b.support and (a.basis == b.basis or polynomials))
+        ):
+            return False
+        for own, covering in ((a.shift, b.shift), (a.scale, b.scale), (a.strata, None)):
+            if not _columns(small, own) <= _columns(large, covering, b.strata):
+                return False
+    if inner.dependence and (inner.marginal, inner.responses) != (outer.marginal, outer.responses):
+        return False
+    return _columns(small, inner.dependence) <= _columns(large, outer.dependence)
