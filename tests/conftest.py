@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mctmstat import datasets
+
+
+@pytest.fixture(scope="session")
+def large_data():
+    """The folder with Covertype, the stock returns and the undernutrition data."""
+    if "MCTMSTAT_DATA" not in os.environ:
+        pytest.skip("MCTMSTAT_DATA is not set")
+    return Path(os.environ["MCTMSTAT_DATA"])
+
+
+@pytest.fixture(scope="session")
+def covertype(large_data):
+    return pd.read_csv(large_data / "covertype.csv.xz").iloc[:, :10]
+
+
+@pytest.fixture(scope="session")
+def adults():
+    return datasets.nhanes().query("age >= 20")
+
+
+@pytest.fixture(scope="session")
+def flights():
+    return datasets.flights()
+
+
+@pytest.fixture
+def table():
+    """Three skewed responses with a Gaussian copula, a number, a factor, weights and clusters."""
+    rng = np.random.default_rng(0)
+    n = 600
+    x, g = rng.normal(size=n), rng.choice(["a", "b", "c"], n)
+    z = rng.multivariate_normal(np.zeros(3), [[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]], n).T
+    return pd.DataFrame(
+        {
+            "y1": np.exp(0.4 * (z[0] + 0.5 * x)),
+            "y2": z[1] - 0.3 * x + 0.4 * (g == "b"),
+            "y3": np.sinh(0.7 * z[2]),
+            "x": x,
+            "g": g,
+            "w": rng.integers(1, 4, n),
+            "site": rng.integers(60, size=n),
+        }
+    )

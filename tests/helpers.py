@@ -1,0 +1,43 @@
+import numpy as np
+import pandas as pd
+
+# Models that between them use every part of the general likelihood.
+MODELS = {
+    "plain": {},
+    "conditional": {"parametrization": "conditional"},
+    "independent": {"dependence": "0"},
+    "spline": {"basis": "spline", "order": 5},
+    "links": {"link": {"y1": "logit", "y2": "cloglog", "y3": "loglog"}},
+    "scale": {"scale": "x"},
+    "strata": {"strata": {"y3": "g"}, "order": 3},
+    "lambda_x": {"dependence": "x"},
+    "lambda_x_conditional": {"dependence": "x + g", "parametrization": "conditional"},
+    "fixed": {"fixed": {"lambda[y3,y2,Intercept]": 0, "beta[y1,x]": 0.4}},
+    "everything": {"link": "logit", "scale": "g", "dependence": "x", "warp": {"y1": "log"}},
+}
+FORMULA = "y1 + y2 + y3 ~ x"
+
+
+def all_columns(table):
+    return " + ".join(f"`{name}`" for name in table.columns) + " ~ 1"
+
+
+def correlated(n, correlation, seed):
+    """Standard normal responses y1, y2, ... with a given correlation matrix, or one correlation."""
+    matrix = [[1, correlation], [correlation, 1]] if np.isscalar(correlation) else correlation
+    z = np.random.default_rng(seed).multivariate_normal(np.zeros(len(matrix)), matrix, n)
+    return pd.DataFrame(z, columns=[f"y{j + 1}" for j in range(len(matrix))])
+
+
+def root_mean_square(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def half_widths(intervals):
+    return (intervals["upper"] - intervals["lower"]).to_numpy() / 2
+
+
+def assert_same_fit(fit, other, tolerance=1e-7):
+    np.testing.assert_allclose(fit.llf, other.llf, rtol=1e-10)
+    np.testing.assert_allclose(fit.params, other.params, atol=tolerance)
+    np.testing.assert_allclose(fit.bse, other.bse, atol=10 * tolerance)
