@@ -61,7 +61,7 @@ def test_bernstein_basis_is_a_binomial_tail():
 
 @pytest.mark.parametrize("basis", [Bernstein(1), Bernstein(6), Bernstein(40), Spline(3, ()), Spline(6, (0.1, 0.3, 0.8))])
 def test_basis_slopes_and_linear_tails(basis):
-    t = np.linspace(-0.53, 1.51, 41)
+    t = np.linspace(-0.53, 1.52, 41)
     values, slopes = basis(t)
     assert_allclose(slopes, (basis(t + 1e-7)[0] - basis(t - 1e-7)[0]) / 2e-7, atol=1e-6)
     assert_allclose(np.diff(basis.abscissae, prepend=0) @ values, t, atol=1e-13)

@@ -49,7 +49,7 @@ def test_a_sampled_coreset_points_to_calibration(table):
 
 
 def test_names_stay_text(table):
-    data = table.rename(columns={"y1": "<b>a_%$"}).assign(g=table["g"].replace("b", "<i>&#"))
+    data = table.rename(columns={"y1": "<b>a_%$"}).assign(g=table["g"].replace("b", "b<i>&#"))
     summary = mctm("`<b>a_%$` + y2 ~ g", data).summary()
     html, latex = summary._repr_html_(), summary.to_latex()
     assert "<b>" not in html

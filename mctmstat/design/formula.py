@@ -95,8 +95,19 @@ def right_side(text: Any, argument: str, names: list[str] | None, unused: list[s
 
 
 def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide:
+    # formulaic mangles code when a name in backticks is a keyword or part of another word.
+    quoted = [token[1:-1] for token in re.findall(QUOTED, text) if token[0] == "`"]
+    aliases = {name: f"_quoted{place}_" for place, name in enumerate(quoted)}
+    plain = re.sub(QUOTED, lambda m: aliases[m[0][1:-1]] if m[0][0] == "`" else m[0], text)
+
+    def restored(factor: Any) -> Factor:
+        is_code = factor.eval_method.value == "python"
+        mark = "`" * is_code
+        return Factor(re.sub(r"_quoted(\d+)_", lambda m: mark + quoted[int(m[1])] + mark, factor.expr), is_code)
+
     try:
-        parsed = Formula.from_spec(f"~ {text}", context={"__formulaic_variables_available__": list(unused)})
+        available = [aliases.get(name, name) for name in unused]
+        parsed = Formula.from_spec(f"~ {plain}", context={"__formulaic_variables_available__": available})
         terms = [term.factors for term in parsed]
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
@@ -107,10 +118,7 @@ def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide
     varying = [term for term, is_constant in zip(terms, constant, strict=True) if not is_constant]
     if any(factor.eval_method.value == "literal" for term in varying for factor in term):
         raise MctmError(f"Cannot read {text.strip()!r}: wrap arithmetic in I(), as in I(2 * x).")
-    return RightSide(
-        tuple(tuple(Factor(f.expr, f.eval_method.value == "python") for f in term) for term in varying),
-        any(constant),
-    )
+    return RightSide(tuple(dict.fromkeys(tuple(map(restored, term)) for term in varying)), any(constant))
 
 
 def _backtick_hint(text: str, names: list[str]) -> str:

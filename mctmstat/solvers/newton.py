@@ -17,6 +17,7 @@ TOLERANCE = 1e-12
 # Gains below this are too near the rounding of the loss for a line search to judge.
 UNMEASURABLE_GAIN = 1e-10
 MAX_ITERATIONS = 200
+WELL_CONDITIONED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ def newton(
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
         here = likelihood.expand(params)
         for iteration in range(1, MAX_ITERATIONS + 1):
-            step = _newton_step(here, constraints, params)
+            step = _newton_step(here, constraints, params, 1e-3 * TOLERANCE * likelihood.weight)
             if step is None:
                 break
             slope = here.gradient @ step
@@ -58,21 +59,26 @@ def _moved(params: Array, step: Array, constraints: Constraints) -> Array:
     return np.maximum(params + step, constraints.floors)
 
 
-def _newton_step(here: Expansion, constraints: Constraints, params: Array) -> Array | None:
+def _newton_step(here: Expansion, constraints: Constraints, params: Array, negligible: float) -> Array | None:
     if not (np.isfinite(here.loss) and np.isfinite(here.hessian).all()):
         return None
-    # The loss need not be convex in the directions that bounds block, even at the optimum.
+    # In the directions that bounds block, the loss may be concave or all but flat, even at the optimum.
     blocked = constraints.active(params) & (here.gradient > 0) & ~constraints.equations.any(axis=0)
-    attempts = [(None, 0.0), *([(blocked, 0.0)] if blocked.any() else [])]
-    attempts += [(blocked, ridge) for ridge in (1e-10, 1e-7, *np.logspace(-4, 8, 25))]
+    attempts = [(None, 0.0)] if blocked.any() else []
+    attempts += [(blocked, ridge) for ridge in (0, 1e-12, 1e-10, 1e-7, *np.logspace(-4, 8, 25))]
     for held, ridge in attempts:
         with suppress(LinAlgError, RuntimeError):
             subspace = constraints.subspace(held)
             curvature = Curvature(here.hessian, subspace, ridge)
             if ridge:  # one that barely suffices would give an enormous step
                 curvature = Curvature(here.hessian, subspace, 2 * ridge)
+            if held is None and curvature.least_pivot < WELL_CONDITIONED:
+                continue
             steps = BoundedSteps(curvature, np.isfinite(constraints.floors))
-            return steps(here.gradient[None], constraints.step_floors(params)[None])[0]
+            step = steps(here.gradient[None], constraints.step_floors(params)[None])[0]
+            # A sound step gains at least half of what its slope promises. Rounding can spoil that.
+            if 1.1 * here.gradient @ step + step @ here.hessian @ step <= negligible:
+                return step
     return None
 
 
