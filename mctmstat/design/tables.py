@@ -28,11 +28,16 @@ class Table:
         if isinstance(data, pd.Series):  # one row, as `frame.iloc[i]` gives it, or one column
             is_row = all(isinstance(label, str) for label in data.index) and not isinstance(data.name, str)
             data = data.to_frame().T.infer_objects() if is_row else data.to_frame()
+        self._frame: Any
         if isinstance(data, Mapping):
-            data = _frame_from_dict(data, argument)
-        self._frame = data if isinstance(data, pd.DataFrame) else _other_frame(data, argument)
-        self.names = [str(name) for name in self._frame.columns]
-        self.index = self._frame.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(self._frame))
+            self._frame, self.index = _dict_columns(data, argument)
+        elif isinstance(data, pd.DataFrame):
+            self._frame, self.index = data, data.index
+        else:
+            self._frame = _other_frame(data, argument)
+            self.index = pd.RangeIndex(len(self._frame))
+        self._labels = list(self._frame if isinstance(data, Mapping) else self._frame.columns)
+        self.names = [str(label) for label in self._labels]
         self.declared_factors: set[str] = set()
 
     def __len__(self) -> int:
@@ -43,9 +48,8 @@ class Table:
             refuse_unknown_column(name, self.names, self.argument)
         if self.names.count(name) > 1:
             raise MctmError(f"{self.argument} has more than one column called {name!r}. Rename or drop one.")
-        if isinstance(self._frame, pd.DataFrame):
-            return self._frame.iloc[:, self.names.index(name)]
-        return _to_pandas(self._frame.get_column(name))
+        column = self._frame[self._labels[self.names.index(name)]]
+        return _to_pandas(column) if isinstance(self._frame, nw.DataFrame) else column
 
     def columns(self, names: Iterable[str]) -> dict[str, Column]:
         columns = {}
@@ -59,21 +63,23 @@ class Table:
     def take(self, positions: Array) -> pd.DataFrame:
         if isinstance(self._frame, pd.DataFrame):
             return self._frame.iloc[positions].copy()
+        if isinstance(self._frame, dict):
+            return pd.DataFrame(self._frame).iloc[positions].copy()
         taken = self._frame[positions]
-        columns = {name: _to_pandas(taken.get_column(name)) for name in self.names}
-        return pd.DataFrame(columns).set_axis(pd.Index(positions))
+        return pd.DataFrame({name: _to_pandas(taken[name]) for name in self.names}).set_axis(pd.Index(positions))
 
 
-def _frame_from_dict(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
-    columns = {name: value.array if isinstance(value, pd.Series) else value for name, value in data.items()}
-    lengths = {name: len(value) for name, value in columns.items() if types.is_list_like(value)}
+def _dict_columns(data: Mapping[Any, Any], argument: str) -> tuple[dict[Any, pd.Series], pd.Index]:
+    """Series that are matched by position. A single value stands for every row."""
+    lengths = {name: len(value) for name, value in data.items() if types.is_list_like(value)}
     if len(set(lengths.values())) > 1:
         raise MctmError(f"The columns of {argument} differ in length: {lengths}.")
     indexes = [value.index for value in data.values() if isinstance(value, pd.Series)]
     shared = indexes and all(index.equals(indexes[0]) for index in indexes)
+    index = indexes[0] if shared else pd.RangeIndex(max(lengths.values(), default=1))
     try:
-        index = indexes[0] if shared else pd.RangeIndex(max(lengths.values(), default=1))
-        return pd.DataFrame(columns, index=index, copy=False)
+        plain = {name: value.array if isinstance(value, pd.Series) else value for name, value in data.items()}
+        return {name: pd.Series(value, index, copy=False) for name, value in plain.items()}, index
     except (ValueError, TypeError) as error:
         raise MctmError(f"Each column of {argument} must be one-dimensional: {error}") from None
 
@@ -111,7 +117,8 @@ def as_column(series: pd.Series, name: str) -> Column:
             "start, or into a factor, such as the month."
         )
     if content in NUMERIC_OBJECTS | {"f", "i", "u", "b"}:
-        return series.to_numpy(dtype=float, na_value=np.nan)
+        is_numpy = isinstance(series.dtype, np.dtype) and series.dtype != object
+        return series.to_numpy(dtype=float) if is_numpy else series.to_numpy(dtype=float, na_value=np.nan)
     if content in ("c", "complex"):
         raise MctmError(f"Column {name!r} holds complex numbers. Use their real and imaginary parts.")
     try:

@@ -69,6 +69,10 @@ class Terms:
         return np.array(frame.to_numpy(dtype=float).T, order="C")
 
     def __call__(self, values: Mapping[str, Any], length: int) -> Array:
+        if all(type(values[text]) is np.ndarray and values[text].ndim == 1 for text in self.factors):
+            # Plain numbers need no coding, and a bootstrap asks for them once in every replicate.
+            products = [prod(values[text] for text in term) for term in self.terms]
+            return np.array([np.ones(length)] * self.keeps_intercept + products, dtype=float)
         return np.array(self._frame(values, length).to_numpy(dtype=float).T, order="C")
 
 
