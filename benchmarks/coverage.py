@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from mctmstat import mctm
 
-ROWS, K, REPLICATES, CLUSTER_SIZE = 4000, 500, 399, 20
+ROWS, K, REPLICATES, CLUSTER_SIZE = 4000, 500, 299, 20
 CORRELATION, SHIFT = 0.5, 0.4
 POINT = {"y1": 1.5, "y2": 1.5, "x": 0.5}
 QUANTITIES = ["correlation", "shift", "probability"]

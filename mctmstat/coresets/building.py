@@ -42,8 +42,8 @@ def chosen_size(model: Model, method: str, k: Any, rows: int) -> int:
         check_size(model, k)
     elif k < least_rows(model):
         raise MctmError(
-            f"k={k} is too small for this model. The least is {least_rows(model)}, and good intervals need "
-            f"about {DRAWS_PER_PARAMETER * model.n_free}."
+            f"k={k} is too small for this model. The least is {least_rows(model)}, and the default is at "
+            f"least {DRAWS_PER_PARAMETER * model.n_free}."
         )
     return k
 

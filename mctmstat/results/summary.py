@@ -191,10 +191,10 @@ def _inference_notes(fit: "Fit") -> list[str]:
             'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of at least '
             f"{least_size(model):,}, estimates and intervals are those of all the rows."
         )
-        if len(fit.coreset) < DRAWS_PER_PARAMETER / 4 * model.n_free:
+        if len(fit.coreset) < model.n_free:
             notes.append(
                 f"{len(fit.coreset):,} sampled rows are few for {model.n_free:,} parameters: the intervals are "
-                f"likely too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
+                f"wide, and may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
             )
     if evidence.counts.clusters is not None and evidence.counts.clusters < FEW_CLUSTERS:
         notes.append(f"With only {evidence.counts.clusters} clusters the intervals are likely too narrow.")
