@@ -49,7 +49,11 @@ def probability(distribution):
 
 
 def intervals(source):
-    rows = [source.conf_int("correlation").iloc[0], source.conf_int().loc["beta[y1,x]"], source.conf_int(probability).iloc[0]]
+    rows = [
+        source.conf_int("correlation").iloc[0],
+        source.conf_int().loc["beta[y1,x]"],
+        source.conf_int(probability).iloc[0],
+    ]
     return pd.DataFrame(rows, QUANTITIES)
 
 
@@ -71,8 +75,13 @@ def one_data_set(scenario, true, seed):
             for method, source in (("analytic", fitted), ("bootstrap", boot)):
                 found = intervals(source)
                 found["covers"] = (found["lower"] <= true) & (true <= found["upper"])
-                found["error"], found["claimed"] = found["estimate"] - true, (found["upper"] - found["lower"]) / 3.92
-                records.append(found.assign(scenario=scenario, fit=name, interval=method, failed=boot.n_failed))
+                found["error"], found["claimed"] = (
+                    found["estimate"] - true,
+                    (found["upper"] - found["lower"]) / 3.92,
+                )
+                records.append(
+                    found.assign(scenario=scenario, fit=name, interval=method, failed=boot.n_failed)
+                )
     return pd.concat(records).rename_axis("quantity").reset_index()
 
 
@@ -85,9 +94,17 @@ def main(count=400, *scenarios):
     cells = records.groupby(["scenario", "fit", "interval", "quantity"], sort=False)
     coverage = (100 * cells["covers"].mean()).round(1)
     print(markdown(coverage.unstack(sort=False).reset_index()))
-    print(f"\nFailed replicates: {records['failed'].sum() // 6}. Cells outside 93% to 97%, in standard deviations:")
+    print(
+        f"\nFailed replicates: {records['failed'].sum() // 6}. Cells outside 93% to 97%, in standard deviations:"
+    )
     spread = cells["error"].std()
-    causes = pd.DataFrame({"coverage": coverage, "bias": cells["error"].mean() / spread, "claimed": cells["claimed"].mean() / spread})
+    causes = pd.DataFrame(
+        {
+            "coverage": coverage,
+            "bias": cells["error"].mean() / spread,
+            "claimed": cells["claimed"].mean() / spread,
+        }
+    )
     print(markdown(causes[~coverage.between(93, 97)].round(2).reset_index()))
 
 

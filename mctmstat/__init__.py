@@ -8,6 +8,7 @@ from importlib.metadata import version
 from mctmstat import datasets
 from mctmstat.api import build_coreset, mctm
 from mctmstat.coresets.coreset import Coreset
+from mctmstat.coresets.stream import CoresetStream
 from mctmstat.distribution.distribution import Distribution
 from mctmstat.errors import MctmError, MctmWarning
 from mctmstat.results.anova import anova
@@ -20,6 +21,7 @@ __version__ = version("mctmstat")
 __all__ = [
     "Bootstrap",
     "Coreset",
+    "CoresetStream",
     "Distribution",
     "Fit",
     "MctmError",

@@ -10,18 +10,19 @@ import numpy as np
 from mctmstat.arrays import Seed, generator
 from mctmstat.coresets.building import HULL_ALPHA, METHODS, chosen_size, draw_coreset, for_model
 from mctmstat.coresets.coreset import Coreset
-from mctmstat.design.build import build_design
 from mctmstat.design.design import Design
 from mctmstat.design.options import MODEL_OPTIONS, Options
-from mctmstat.design.sample import Sample, check_same_rows, read_again
-from mctmstat.errors import MctmError, check_choice, suggestion, warn
+from mctmstat.design.sample import Sample
+from mctmstat.errors import MctmError, check_arguments, check_choice, warn
 from mctmstat.inference.information import COVARIANCE_KINDS
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.results.evidence import Evidence
 from mctmstat.results.fit import Fit
 from mctmstat.results.summary import NOT_CONVERGED
 from mctmstat.selection import choose_bases
+from mctmstat.separation import check_separation
 from mctmstat.solvers.estimate import SOLVERS, estimate
+from mctmstat.sources.reading import read_again, read_new, read_same
 from mctmstat.threads import blas_for
 
 T = TypeVar("T")
@@ -74,8 +75,11 @@ def mctm(
     formula : str or list of str
         `"y1 + y2 ~ x + g"`: the responses, and the shift covariates of every margin. A list gives each
         margin its own. A response such as `log(y)` is modelled, and predicted, on that scale.
-    data : pandas, polars or Arrow table, or dict of arrays
-        Not needed when `coreset` is a `Coreset`.
+        An ordered categorical or boolean response is ordinal, and so is `ordered(y)`. `Surv(time, event)`,
+        `Surv(y, event, type="left")` and `Interval(low, high)` are censored.
+    data : table, dict of arrays, path, function or Dask DataFrame
+        A pandas, polars or Arrow table; or, for data larger than memory, a Parquet file or folder, a
+        function that returns a fresh iterator of tables, or a Dask DataFrame. Not needed when `coreset` is a `Coreset`.
     order : int
         Each margin has `order + 1` coefficients theta.
     basis : {"bernstein", "spline", "auto"}
@@ -109,8 +113,9 @@ def mctm(
         as the unit.
     cov_type : {"sandwich", "model"}
         The sandwich stays valid when the copula is wrong. "model" is the inverse Hessian.
-    missing : {"drop", "raise"}
-        What to do with rows that lack a value the model needs.
+    missing : {"drop", "raise", "integrate"}
+        What to do with rows that lack a value the model needs. "integrate" keeps those that lack only
+        some responses, which is valid when they are missing at random.
     coreset : {"l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated"} or Coreset, optional
         Fit on a few weighted rows. A `Coreset` also lends the model options that are not given here.
     k : int, optional
@@ -143,7 +148,7 @@ def mctm(
     waist_cm        0.91      1.00
     """
     arguments = dict(locals())
-    _check_names("mctm", misspelt, [name for name in arguments if name != "misspelt"])
+    check_arguments("mctm", misspelt, [name for name in arguments if name != "misspelt"])
     given = {
         name: value
         for name, value in arguments.items()
@@ -163,9 +168,9 @@ def mctm(
         design = chosen._design
     else:
         check_choice("coreset", coreset, (None, *METHODS))
-        chosen, (design, sample) = None, _design(formula, data, given, scope)
+        chosen, (design, sample) = None, _design(formula, data, given, scope, progress)
     with blas_for(design.model.size):
-        full = sample and likelihood(design.model, sample.rows)
+        full = likelihood(design.model, sample.rows) if sample else None
         if isinstance(coreset, str) and sample and full:
             k = chosen_size(design.model, coreset, k, sample.counts.used)
             if k < sample.counts.used:
@@ -213,7 +218,7 @@ def build_coreset(
     >>> len(coreset) <= 50, mctm(formula, coreset=coreset).nobs
     (True, 7589)
     """
-    _check_names("build_coreset", model_options, MODEL_OPTIONS)
+    check_arguments("build_coreset", model_options, MODEL_OPTIONS)
     check_choice("method", method, METHODS)
     if not (isinstance(alpha, int | float) and 0 < alpha <= 1):
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
@@ -231,17 +236,12 @@ def _callers_scope() -> Mapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def _check_names(function: str, given: Mapping[str, Any], valid: Sequence[str]) -> None:
-    for name in given:
-        if name not in valid:
-            raise MctmError(f"{function}() has no argument {name!r}. {suggestion(name, valid)}")
-
-
 def _design(
-    formula: Any, data: Any, given: Mapping[str, Any], scope: Mapping[str, Any]
+    formula: Any, data: Any, given: Mapping[str, Any], scope: Mapping[str, Any], progress: bool | None = None
 ) -> tuple[Design, Sample]:
     with blas_for(0):
-        design, sample = build_design(formula, data, Options(**given), scope)
+        design, sample = read_new(formula, data, Options(**given), scope, progress)
+        check_separation(design.model, sample.rows)
         return choose_bases(design, sample.rows), sample
 
 
@@ -252,7 +252,7 @@ def _adopt(
     if data is None:
         return chosen, None
     problem = "data is not the table that the coreset was built from. Leave data out, or build a new coreset."
-    sample = check_same_rows(coreset._design, data, coreset._fingerprint, problem)
+    sample = read_same(coreset._design, data, coreset._fingerprint, problem)
     return chosen, sample if chosen is coreset else read_again(chosen._design, data)
 
 
@@ -269,7 +269,8 @@ def _fit(
     known = (
         (sample.counts, sample.fingerprint) if sample else coreset and (coreset._counts, coreset._fingerprint)
     )
-    assert target and known
+    assert target is not None
+    assert known
     solution = estimate(target, solver, progress=progress)
     evidence, llf = Evidence(design, solution, solver, *known, sample, coreset), -solution.loss
     if coreset and coreset._calibration:

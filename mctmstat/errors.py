@@ -60,3 +60,9 @@ def check_level(level: Any) -> float:
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise MctmError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
+
+
+def check_arguments(function: str, given: Iterable[str], valid: Iterable[str]) -> None:
+    for name in given:
+        if name not in valid:
+            raise MctmError(f"{function}() has no argument {name!r}. {suggestion(name, valid)}")

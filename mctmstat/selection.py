@@ -1,6 +1,7 @@
 """`basis="auto"`: each margin's basis and order, by the AIC of that margin fitted alone."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from mctmstat.errors import MctmError
 from mctmstat.likelihood import likelihood
 from mctmstat.model.margin import Margin
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.model.rows import AnyRows, Rows
 from mctmstat.solvers.estimate import estimate
 
 CANDIDATES = [("bernstein", order) for order in (1, 2, 4, 6, 10)]
@@ -20,7 +21,7 @@ MOST_ROWS = 50_000
 ROWS_PER_PARAMETER = 10
 
 
-def choose_bases(design: Design, rows: Rows) -> Design:
+def choose_bases(design: Design, rows: AnyRows) -> Design:
     """The design with each "auto" replaced by its choice."""
     model = design.model
     options = design.options.by_response(model.responses)
@@ -30,14 +31,25 @@ def choose_bases(design: Design, rows: Rows) -> Design:
     if design.options.weight_type == "sampling":  # they count as the unweighted rows of equal precision
         rows = rows.reweighted(rows.weights * rows.weights.sum() / (rows.weights @ rows.weights))
     for j, (margin, own) in enumerate(zip(model.margins, options, strict=True)):
-        if own.basis == "auto":
+        if own.basis == "auto" and margin.is_ordinal:
+            options[j] = replace(own, basis="bernstein")
+        elif own.basis == "auto":
             if any(name.startswith(f"theta[{margin.name},") for name in model.fixed):
                 raise MctmError(
                     f'A theta of {margin.name!r} cannot be fixed while basis="auto" picks its meaning.'
                 )
-            alone = replace(rows, responses=rows.responses[[j]])
+            alone = replace(
+                rows,
+                responses=rows.responses[[j]],
+                bounds=None if rows.bounds is None else rows.bounds[:, [j]],
+            )
+            alone = (
+                alone
+                if alone.bounds is None
+                else alone[np.flatnonzero(np.isfinite(alone.bounds).any(axis=(0, 1)))]
+            )
             margins[j], options[j] = _best(margin, own, design.profiles[margin.name], alone)
-    chosen = {
+    chosen: dict[str, Any] = {
         name: {m.name: getattr(o, name) for m, o in zip(margins, options, strict=True)}
         for name in ("basis", "order")
     }
@@ -52,7 +64,7 @@ def _best(margin: Margin, own: MarginOptions, profile: Profile, rows: Rows) -> t
         options = replace(own, basis=basis, order=order)
         candidate = replace(margin, basis=profile.basis(options, margin.warp, margin.support))
         if order == 1 or ROWS_PER_PARAMETER * candidate.theta.stop <= len(rows):
-            solution = estimate(likelihood(Model((candidate,)), rows))
+            solution = estimate(likelihood(Model((candidate,), inexact=rows.bounds is not None), rows))
             scored.append(
                 (solution.loss + candidate.size if solution.converged else np.inf, candidate, options)
             )

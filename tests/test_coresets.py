@@ -8,7 +8,7 @@ from scipy import optimize
 from mctmstat import MctmError, MctmWarning, build_coreset, datasets, mctm
 from mctmstat.coresets.balancing import cut
 from mctmstat.coresets.hull import farthest_first
-from mctmstat.coresets.leverage import leverages
+from mctmstat.coresets.leverage import leverage_map, leverages
 from mctmstat.likelihood import likelihood
 from mctmstat.model.bases import Bernstein
 
@@ -19,7 +19,8 @@ def test_leverages_are_the_diagonal_of_the_hat_matrix(table):
     fit = mctm("y1 + y2 ~ x", table, warp=None, support="range", order=3)
     columns = [np.vander((y - y.mean()) / y.std(), 4) for y in (table["y1"], table["y2"])]
     stack = np.column_stack([*columns, table["x"]])
-    found = leverages(likelihood(fit._design.model, fit._evidence.sample.rows)) / len(table)
+    model, rows = fit._design.model, fit._evidence.sample.rows
+    found = leverages(model, leverage_map(likelihood(model, rows)), rows) / len(table)
     assert_allclose(found, np.diag(stack @ np.linalg.pinv(stack)), rtol=1e-3)
 
 
@@ -40,7 +41,9 @@ def test_weighted_sums_are_unbiased(table, method):
 
     coresets = [build_coreset("y1 + y2 ~ 1", table, method, 60, weights="w", seed=seed) for seed in range(60)]
     found = np.array([totals(c.data, c.weights) for c in coresets])
-    assert (np.abs(found.mean(axis=0) - totals(table, table["w"])) <= 3.5 * found.std(axis=0) / np.sqrt(60) + 1e-9).all()
+    assert (
+        np.abs(found.mean(axis=0) - totals(table, table["w"])) <= 3.5 * found.std(axis=0) / np.sqrt(60) + 1e-9
+    ).all()
 
 
 @pytest.mark.parametrize("method", [*SAMPLED, "calibrated"])
@@ -68,14 +71,19 @@ def test_the_hull_has_the_extremes_with_weight_one(table):
 
 @pytest.mark.parametrize("method", [*SAMPLED, "calibrated"])
 def test_rare_levels_stay(method):
-    data = correlated(20_000, 0.5, seed=1).assign(g=lambda t: np.select([t.index < 4, t.index < 44], ["a", "z"], "m"))
+    data = correlated(20_000, 0.5, seed=1).assign(
+        g=lambda t: np.select([t.index < 4, t.index < 44], ["a", "z"], "m")
+    )
     for seed in range(3):
         assert set(build_coreset("y1 + y2 ~ g", data, method, 100, seed=seed).data["g"]) == {"a", "m", "z"}
 
 
 def test_a_sampled_coreset_lends_the_full_datas_basis_to_another_model(table):
     coreset = build_coreset("y1 + y2 ~ scale(x) + g", table, k=300, order=4, seed=1)
-    fit, full = mctm("y2 ~ scale(x)", coreset=coreset, link="logit"), mctm("y2 ~ scale(x)", table, order=4, link="logit")
+    fit, full = (
+        mctm("y2 ~ scale(x)", coreset=coreset, link="logit"),
+        mctm("y2 ~ scale(x)", table, order=4, link="logit"),
+    )
     columns = ["order", "support_low", "support_high"]
     assert fit.summary().tables["margins"][columns].equals(full.summary().tables["margins"][columns])
     assert (np.abs(fit.params - full.params) < 3 * fit.bse).all()
@@ -85,7 +93,11 @@ def test_a_sampled_coreset_lends_the_full_datas_basis_to_another_model(table):
 def test_a_calibrated_coreset_refuses_another_model(table):
     coreset = build_coreset("y1 + y2 ~ x", table, "calibrated", 100, order=4, seed=1)
     assert mctm("y1+y2~x", coreset=coreset, order=4).converged
-    for formula, options in [("y1 + y2 ~ 1", {}), ("y1 + y2 ~ x", {"order": 6}), ("y1 + y2 ~ x", {"link": "logit"})]:
+    for formula, options in [
+        ("y1 + y2 ~ 1", {}),
+        ("y1 + y2 ~ x", {"order": 6}),
+        ("y1 + y2 ~ x", {"link": "logit"}),
+    ]:
         with pytest.raises(MctmError, match="calibrated to one model"):
             mctm(formula, coreset=coreset, **options)
     with pytest.raises(MctmError, match="not the table"):
@@ -109,9 +121,15 @@ def test_cutting_keeps_totals_and_expectations():
         assert (np.abs(cuts.mean(axis=0) - weights) < 4 * cuts.std(axis=0) / 20).all()
 
 
-@pytest.mark.parametrize("options", [*MODELS.values(), {"weights": "w"}, {"weights": "w", "weight_type": "sampling"}, {"cluster": "site"}])
+@pytest.mark.parametrize(
+    "options",
+    [*MODELS.values(), {"weights": "w"}, {"weights": "w", "weight_type": "sampling"}, {"cluster": "site"}],
+)
 def test_a_calibrated_fit_is_the_full_fit(table, options):
-    full, fit = mctm(FORMULA, table, **options), mctm(FORMULA, table, coreset="calibrated", k=120, seed=1, **options)
+    full, fit = (
+        mctm(FORMULA, table, **options),
+        mctm(FORMULA, table, coreset="calibrated", k=120, seed=1, **options),
+    )
     assert len(fit.coreset) <= 120
     assert_allclose(fit.params, full.params, atol=1e-6)
     assert_allclose(fit.bse, full.bse, atol=1e-6)
@@ -128,7 +146,9 @@ def test_every_method_at_k_30(process):
     for options in ({}, {"warp": None, "support": "range"}):
         for method in SAMPLED:
             assert mctm("y1 + y2 ~ 1", data, coreset=method, k=30, seed=1, **options).converged
-        cold = mctm("y1 + y2 ~ 1", coreset=build_coreset("y1 + y2 ~ 1", data, "calibrated", 30, seed=1, **options))
+        cold = mctm(
+            "y1 + y2 ~ 1", coreset=build_coreset("y1 + y2 ~ 1", data, "calibrated", 30, seed=1, **options)
+        )
         assert mctm("y1 + y2 ~ 1", data, **options).llf - cold.logpdf(data).sum() < 0.01
 
 

@@ -22,16 +22,26 @@ def fit(request, table):
 def one_factor_log_orthant(bounds, loadings):
     """Given the common factor the coordinates are independent, which leaves one integral."""
     factor = np.arange(-45_000, 45_001) / 1000
-    given = special.log_ndtr((bounds[:, None] - loadings[:, None] * factor) / np.sqrt(1 - loadings**2)[:, None])
+    given = special.log_ndtr(
+        (bounds[:, None] - loadings[:, None] * factor) / np.sqrt(1 - loadings**2)[:, None]
+    )
     return special.logsumexp(given.sum(axis=0) + stats.norm.logpdf(factor)) - np.log(1000)
 
 
 @pytest.mark.parametrize("rho", [-0.999, -0.5, 0, 0.3, 0.95, 0.99999])
 def test_bivariate_probabilities_to_twelve_digits(rho):
     for h, k in [(0, 0), (0, 1), (-1.5, 0), (0.3, 0.3), (2, -1.9), (-3, -2), (6, 5)]:
-        bend = mpmath.quad(lambda t, h=h, k=k: mpmath.exp((2 * h * k * mpmath.sin(t) - h * h - k * k) / (2 * mpmath.cos(t) ** 2)), [0, mpmath.asin(rho)])
+        bend = mpmath.quad(
+            lambda t, h=h, k=k: mpmath.exp(
+                (2 * h * k * mpmath.sin(t) - h * h - k * k) / (2 * mpmath.cos(t) ** 2)
+            ),
+            [0, mpmath.asin(rho)],
+        )
         exact = float(mpmath.ncdf(h) * mpmath.ncdf(k) + bend / (2 * mpmath.pi))
-        assert abs(np.exp(log_orthant(np.array([[h], [k]], float), np.array([[1, rho], [rho, 1]]))[0]) - exact) < 1e-13
+        assert (
+            abs(np.exp(log_orthant(np.array([[h], [k]], float), np.array([[1, rho], [rho, 1]]))[0]) - exact)
+            < 1e-13
+        )
 
 
 @pytest.mark.parametrize("size", [2, 3, 5, 10])
@@ -40,7 +50,10 @@ def test_orthants_in_the_centre_and_the_tails(size):
     for loadings in (np.full(size, 0.9), rng.uniform(-0.95, 0.95, size)):
         correlation = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
         bounds = rng.normal(np.repeat([1.5, 0, -2, -4], 4), 0.7, (size, 16))
-        exact, found = np.array([one_factor_log_orthant(b, loadings) for b in bounds.T]), log_orthant(bounds, correlation)
+        exact, found = (
+            np.array([one_factor_log_orthant(b, loadings) for b in bounds.T]),
+            log_orthant(bounds, correlation),
+        )
         assert_allclose(np.exp(found), np.exp(exact), atol=1e-4)
         assert_allclose(found, exact, rtol=0, atol=0.01)
 
@@ -50,17 +63,29 @@ def test_the_density_integrates_to_one_and_is_the_derivative_of_the_cdf(fit):
     y2, y3 = (fit.marginal(name).quantile(levels, AT).to_numpy()[0] for name in ("y2", "y3"))
     density = pair.pdf({"y2": y2.repeat(401), "y3": np.tile(y3, 401), **AT}).to_numpy().reshape(401, 401)
     assert_allclose(integrate.simpson(integrate.simpson(density, x=y3), x=y2), 1, atol=1e-4)
-    corners = pair.cdf({"y2": 0.3 + 1e-4 * np.array([1, 1, -1, -1]), "y3": -0.2 + 1e-4 * np.array([1, -1, 1, -1]), **AT})
-    assert_allclose(corners @ np.array([1, -1, -1, 1]) / 4e-8, pair.pdf({"y2": 0.3, "y3": -0.2, **AT})[0], rtol=1e-5)
+    corners = pair.cdf(
+        {"y2": 0.3 + 1e-4 * np.array([1, 1, -1, -1]), "y3": -0.2 + 1e-4 * np.array([1, -1, 1, -1]), **AT}
+    )
+    assert_allclose(
+        corners @ np.array([1, -1, -1, 1]) / 4e-8, pair.pdf({"y2": 0.3, "y3": -0.2, **AT})[0], rtol=1e-5
+    )
 
 
 def test_joint_is_marginal_times_conditional(fit, table):
     assert_allclose(fit.llf, fit.logpdf(table).sum())
     for given in (["y1"], ["y3"], ["y3", "y1"]):
-        assert_allclose(fit.logpdf(table), fit.marginal(*given).logpdf(table) + fit.given(*given).logpdf(table), atol=1e-10)
+        assert_allclose(
+            fit.logpdf(table),
+            fit.marginal(*given).logpdf(table) + fit.given(*given).logpdf(table),
+            atol=1e-10,
+        )
     assert fit.given("y3", "y1").cdf(table).equals(fit.given("y1").given("y3").cdf(table))
-    assert_allclose(fit.given("y3").marginal("y1").cdf(table), fit.marginal("y3", "y1").given("y3").cdf(table))
-    assert_allclose(special.ndtr(fit.normal_scores(table)["y3"]), fit.given("y1", "y2").cdf(table), atol=1e-12)
+    assert_allclose(
+        fit.given("y3").marginal("y1").cdf(table), fit.marginal("y3", "y1").given("y3").cdf(table)
+    )
+    assert_allclose(
+        special.ndtr(fit.normal_scores(table)["y3"]), fit.given("y1", "y2").cdf(table), atol=1e-12
+    )
 
 
 def test_draws_agree_with_cdf_sf_and_mean(fit):
@@ -109,7 +134,9 @@ def test_far_beyond_the_data(table, options):
 
 
 def test_values_outside_a_warps_domain_have_no_probability(table):
-    fit = mctm("y1 + share ~ 1", table.assign(share=special.expit(table["y2"])), warp={"y1": "log", "share": "logit"})
+    fit = mctm(
+        "y1 + share ~ 1", table.assign(share=special.expit(table["y2"])), warp={"y1": "log", "share": "logit"}
+    )
     points = {"y1": [-1, 0, 1], "share": [0.5, 0.5, 1.5]}
     assert fit.pdf(points).tolist() == [0, 0, 0]
     assert_allclose(fit.cdf(points), [0, 0, fit.marginal("y1").cdf({"y1": 1})[0]])
@@ -119,7 +146,14 @@ def test_results_keep_the_index_and_give_nan_for_missing_values(table):
     fit = mctm("y1 + y2 ~ x + g", table, dependence="x")
     rows = table.head(4).set_axis(["d", "a", "a", "b"]).assign(x=[0, np.nan, 1, 0], g=["a", "b", "c", None])
     one = fit.marginal("y1")
-    for result in (fit.pdf(rows), fit.cdf(rows), fit.sf(rows), one.mean(rows), one.quantile(0.5, rows)[0.5], fit.normal_scores(rows)["y2"]):
+    for result in (
+        fit.pdf(rows),
+        fit.cdf(rows),
+        fit.sf(rows),
+        one.mean(rows),
+        one.quantile(0.5, rows)[0.5],
+        fit.normal_scores(rows)["y2"],
+    ):
         assert result.index.equals(rows.index)
         assert result.isna().tolist() == [False, True, False, True]
     draws = fit.sample(2, rows, seed=1)
@@ -131,7 +165,14 @@ def test_results_keep_the_index_and_give_nan_for_missing_values(table):
 def test_zero_rows_give_empty_results(table):
     fit, empty = mctm("y1 + y2 + y3 ~ bs(x, df=4) + g", table, dependence="x"), table.head(0)
     one = fit.marginal("y1")
-    results = [fit.pdf(empty), fit.cdf(empty), fit.sample(3, empty), one.quantile(0.5, empty), one.mean(empty), fit.correlation(empty)]
+    results = [
+        fit.pdf(empty),
+        fit.cdf(empty),
+        fit.sample(3, empty),
+        one.quantile(0.5, empty),
+        one.mean(empty),
+        fit.correlation(empty),
+    ]
     assert [len(result) for result in [*results, fit.conf_int("correlation", newdata=empty)]] == [0] * 7
 
 
@@ -152,7 +193,12 @@ def test_seeds(table):
 
 def test_predict_speaks_r(table):
     fit = mctm(FORMULA, table)
-    for spelling, method in [("density", fit.pdf), ("logdensity", fit.logpdf), ("distribution", fit.cdf), ("survivor", fit.sf)]:
+    for spelling, method in [
+        ("density", fit.pdf),
+        ("logdensity", fit.logpdf),
+        ("distribution", fit.cdf),
+        ("survivor", fit.sf),
+    ]:
         assert fit.predict(table[:3], type=spelling).equals(method(table[:3]))
 
 

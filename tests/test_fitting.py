@@ -20,7 +20,10 @@ def test_linear_margins_give_the_multivariate_normal(table):
     assert_allclose(fit.correlation(), y.corr(), atol=1e-9)
     assert_allclose(fit.llf, stats.multivariate_normal(y.mean(), y.cov(ddof=0)).logpdf(y).sum())
     precision = np.linalg.inv(y.corr())
-    assert_allclose(fit.correlation(kind="partial").iloc[0, 2], -precision[0, 2] / np.sqrt(precision[0, 0] * precision[2, 2]))
+    assert_allclose(
+        fit.correlation(kind="partial").iloc[0, 2],
+        -precision[0, 2] / np.sqrt(precision[0, 0] * precision[2, 2]),
+    )
     assert_allclose([fit.aic, fit.bic], -2 * fit.llf + 9 * np.array([2, np.log(600)]))
 
 
@@ -31,8 +34,21 @@ def test_known_parameters_are_recovered():
     z = (second - entry * first) / np.sqrt(1 + entry**2)
     y1 = (special.logit(special.ndtr(first)) + 0.8 * x) / np.exp(0.4 * x / 2)
     data = pd.DataFrame({"x": x, "y1": y1, "y2": np.exp(z - 0.3 * x)})
-    fit = mctm("y1 + y2 ~ x", data, link={"y1": "logit"}, scale={"y1": "x"}, warp={"y1": None, "y2": "log"}, dependence="x")
-    truth = {"beta[y1,x]": 0.8, "gamma[y1,x]": 0.4, "beta[y2,x]": -0.3, "lambda[y2,y1,Intercept]": -0.6, "lambda[y2,y1,x]": 0.5}
+    fit = mctm(
+        "y1 + y2 ~ x",
+        data,
+        link={"y1": "logit"},
+        scale={"y1": "x"},
+        warp={"y1": None, "y2": "log"},
+        dependence="x",
+    )
+    truth = {
+        "beta[y1,x]": 0.8,
+        "gamma[y1,x]": 0.4,
+        "beta[y2,x]": -0.3,
+        "lambda[y2,y1,Intercept]": -0.6,
+        "lambda[y2,y1,x]": 0.5,
+    }
     for name, value in truth.items():
         assert abs(fit.params[name] - value) < 3.5 * fit.bse[name] < 0.1
 
@@ -85,14 +101,20 @@ def test_fixed_thetas_must_rise(table):
 
 
 def test_frequency_weights_equal_repeated_rows(table):
-    weighted, repeated = mctm(FORMULA, table, weights="w"), mctm(FORMULA, table.loc[table.index.repeat(table["w"])])
+    weighted, repeated = (
+        mctm(FORMULA, table, weights="w"),
+        mctm(FORMULA, table.loc[table.index.repeat(table["w"])]),
+    )
     assert_same_fit(weighted, repeated)
     assert weighted.nobs == repeated.nobs == table["w"].sum()
 
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "model"])
 def test_the_scale_of_sampling_weights_does_not_matter(table, cov_type):
-    small, large = (mctm(FORMULA, table, weights=table["w"] * c, weight_type="sampling", cov_type=cov_type) for c in (1e-6, 1e6))
+    small, large = (
+        mctm(FORMULA, table, weights=table["w"] * c, weight_type="sampling", cov_type=cov_type)
+        for c in (1e-6, 1e6)
+    )
     assert_allclose(small.bse, large.bse, rtol=1e-6)
     assert_allclose(small.aic, large.aic)
     assert small.nobs == len(table)
@@ -108,12 +130,18 @@ def test_copies_within_a_cluster_add_no_precision(table):
 def test_analytic_correlation_intervals_equal_the_numeric_delta_method(table, options):
     fit, rows = mctm(FORMULA, table, **options), table.head(2)
     for what, kind in [("correlation", "latent"), ("partial", "partial")]:
-        numeric = fit.conf_int(lambda d, kind=kind: np.arctanh(d.correlation(rows, kind).to_numpy()[[1, 2, 2, 4, 5, 5], [0, 0, 1] * 2]))
+        numeric = fit.conf_int(
+            lambda d, kind=kind: np.arctanh(
+                d.correlation(rows, kind).to_numpy()[[1, 2, 2, 4, 5, 5], [0, 0, 1] * 2]
+            )
+        )
         assert_allclose(fit.conf_int(what, newdata=rows), np.tanh(numeric), atol=1e-5)
     assert_allclose(fit.conf_int(), fit.conf_int(lambda d: d.params), atol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"link": "logit"}, {"scale": "x"}, {"dependence": "x"}, {"fixed": {"beta[y1,x]": 0}}])
+@pytest.mark.parametrize(
+    "options", [{"link": "logit"}, {"scale": "x"}, {"dependence": "x"}, {"fixed": {"beta[y1,x]": 0}}]
+)
 def test_cvxpy_refuses_what_it_does_not_cover(table, options):
     with pytest.raises(MctmError, match="does not cover"):
         mctm(FORMULA, table, solver="cvxpy", **options)
@@ -121,7 +149,10 @@ def test_cvxpy_refuses_what_it_does_not_cover(table, options):
 
 def test_auto_picks_a_flexible_basis_only_where_it_is_needed():
     train, test = (
-        datasets.simulate("bimodal_clusters", 3000, seed).assign(y2=np.random.default_rng(seed + 9).normal(size=3000)) for seed in (1, 2)
+        datasets.simulate("bimodal_clusters", 3000, seed).assign(
+            y2=np.random.default_rng(seed + 9).normal(size=3000)
+        )
+        for seed in (1, 2)
     )
     auto = mctm("y1 + y2 ~ 1", train, basis="auto", warp=None)
     margins = auto.summary().tables["margins"]
@@ -178,7 +209,10 @@ def test_anova_refuses_what_cannot_be_compared(table):
     ]:
         with pytest.raises(MctmError, match=cause):
             anova(fit, other)
-    for other, cause in [(mctm("y1 + y2 ~ g", table), "special case"), (mctm("y1 + y2 ~ x + g", table, cluster="site"), "clusters")]:
+    for other, cause in [
+        (mctm("y1 + y2 ~ g", table), "special case"),
+        (mctm("y1 + y2 ~ x + g", table, cluster="site"), "clusters"),
+    ]:
         with pytest.warns(MctmWarning, match=cause):
             assert np.isnan(anova(fit, other).iloc[1]["p_value"])
 
@@ -186,7 +220,9 @@ def test_anova_refuses_what_cannot_be_compared(table):
 def test_covertype(covertype):
     formula = all_columns(covertype)
     assert mctm(formula, covertype).converged
-    assert_allclose(mctm(formula, covertype, warp=None, support="range").llf, -32_371_157.2, rtol=0, atol=0.05)
+    assert_allclose(
+        mctm(formula, covertype, warp=None, support="range").llf, -32_371_157.2, rtol=0, atol=0.05
+    )
     coreset = build_coreset(formula, covertype, k=500, seed=1)
     by_newton, by_cvxpy = (mctm(formula, coreset=coreset, solver=solver) for solver in ("newton", "cvxpy"))
     assert by_cvxpy.converged

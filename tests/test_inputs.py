@@ -51,34 +51,54 @@ def test_every_form_of_table_gives_the_clean_fit(holed, form):
 
 def test_narrow_dtypes_do_not_overflow(table):
     small = table.assign(x=(30 * table["x"]).round().astype("int8"), y1=table["y1"].astype("float32"))
-    assert_same_fit(*(mctm("y1 + y2 ~ x + I(x^2)", t) for t in (small, small.astype({"x": float, "y1": float}))))
+    assert_same_fit(
+        *(mctm("y1 + y2 ~ x + I(x^2)", t) for t in (small, small.astype({"x": float, "y1": float})))
+    )
 
 
 def test_zero_weights_drop_rows_and_their_levels(table):
     assert_same_fit(mctm(FORMULA, table, weights=table["g"] != "c"), mctm(FORMULA, table.query("g != 'c'")))
 
 
-@pytest.mark.parametrize("name", ["Sepal.Length", "größe", "b-foo", "body mass", "C", "log", "class", "µg", "a^b", "a~b"])
+@pytest.mark.parametrize(
+    "name", ["Sepal.Length", "größe", "b-foo", "body mass", "C", "log", "class", "µg", "a^b", "a~b"]
+)
 def test_awkward_names(table, name):
     clean = mctm("y1 + y2 ~ x + log(x + 9) + C(g)", table)
-    assert_same_fit(mctm(f"y1 + y2 ~ `{name}` + log(`{name}` + 9) + C(g)", table.rename(columns={"x": name})), clean)
+    assert_same_fit(
+        mctm(f"y1 + y2 ~ `{name}` + log(`{name}` + 9) + C(g)", table.rename(columns={"x": name})), clean
+    )
     fit = mctm(f"`{name}` + y2 ~ x + log(x + 9) + C(g)", table.rename(columns={"y1": name}))
     assert_same_fit(fit, clean)
     assert fit.responses[0] == name
 
 
 def test_dotted_names_need_no_backticks(table):
-    fit = mctm("log(Sepal.Length) + y2 ~ Petal.Width", table.rename(columns={"y1": "Sepal.Length", "x": "Petal.Width"}))
+    fit = mctm(
+        "log(Sepal.Length) + y2 ~ Petal.Width",
+        table.rename(columns={"y1": "Sepal.Length", "x": "Petal.Width"}),
+    )
     assert_same_fit(fit, mctm("log(y1) + y2 ~ x", table))
 
 
-@pytest.mark.parametrize("options", [{}, {"warp": None, "support": "range"}, {"dependence": "x"}, {"scale": "x"}])
 @pytest.mark.parametrize(
-    "change", [{"y1": lambda t: t.y1 * 1e-9}, {"y1": lambda t: t.y1 * 1e9}, {"y1": lambda t: t.y1 + 1e6}, {"x": lambda t: 20000 + 10 * t.x}]
+    "options", [{}, {"warp": None, "support": "range"}, {"dependence": "x"}, {"scale": "x"}]
+)
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"y1": lambda t: t.y1 * 1e-9},
+        {"y1": lambda t: t.y1 * 1e9},
+        {"y1": lambda t: t.y1 + 1e6},
+        {"x": lambda t: 20000 + 10 * t.x},
+    ],
 )
 def test_units_do_not_matter(table, change, options):
     formula = "y1 + y2 ~ g" if "scale" in options else "y1 + y2 ~ x"
-    fits = [mctm(formula, t, **options).conf_int("correlation", newdata=t[:3]) for t in (table, table.assign(**change))]
+    fits = [
+        mctm(formula, t, **options).conf_int("correlation", newdata=t[:3])
+        for t in (table, table.assign(**change))
+    ]
     assert_allclose(*fits, atol=1e-6)
 
 
@@ -113,7 +133,20 @@ def test_the_callers_functions_and_constants(table):
     assert_allclose(fit_here()[0].pdf(table), mctm("y1 + y2 ~ u + v", plain).pdf(plain))
 
 
-@pytest.mark.parametrize("side", ["g", "C(site > 9)", "factor(w)", "scale(x)", "center(x):g", "poly(x, 3)", "bs(x, df=5)", "ns(x, 3)", "cr(x, df=4)"])
+@pytest.mark.parametrize(
+    "side",
+    [
+        "g",
+        "C(site > 9)",
+        "factor(w)",
+        "scale(x)",
+        "center(x):g",
+        "poly(x, 3)",
+        "bs(x, df=5)",
+        "ns(x, 3)",
+        "cr(x, df=4)",
+    ],
+)
 def test_one_row_has_the_value_that_it_has_in_the_table(table, side):
     fit = mctm(f"y1 + y2 ~ {side}", table)
     assert_allclose([fit.pdf(table[7:8]).iloc[0], fit.pdf(table.iloc[7]).iloc[0]], fit.pdf(table)[7])
@@ -143,7 +176,10 @@ def reread(text):
 
 
 BAD_DATA = {
-    "comma": (lambda t: t.assign(y1=t.y1.astype(str).str.replace(".", ",")), r"'y1' holds text such as '\d,\d+'.*decimal="),
+    "comma": (
+        lambda t: t.assign(y1=t.y1.astype(str).str.replace(".", ",")),
+        r"'y1' holds text such as '\d,\d+'.*decimal=",
+    ),
     "n/a": (lambda t: t.assign(x=with_text(t, "n/a")), "'x' holds text such as 'n/a'.*na_values="),
     "thousands": (lambda t: t.assign(x=with_text(t, "1 200")), "'1 200'"),
     "text_response": (lambda t: t.assign(y1=t.g), "'y1' holds text"),
@@ -234,7 +270,12 @@ def test_an_id_as_a_factor_is_refused_before_it_is_coded():
 
 @pytest.mark.parametrize("basis", ["bernstein", "spline"])
 @pytest.mark.parametrize(
-    ("tie", "share"), [(lambda y: y.clip(y.quantile(0.6)), "60%"), (lambda y: y.clip(y.quantile(0.9)), "90%"), (lambda y: pd.qcut(y, 4, labels=False), "25%")]
+    ("tie", "share"),
+    [
+        (lambda y: y.clip(y.quantile(0.6)), "60%"),
+        (lambda y: y.clip(y.quantile(0.9)), "90%"),
+        (lambda y: pd.qcut(y, 4, labels=False), "25%"),
+    ],
 )
 def test_heavy_ties_give_a_warning_and_a_fit(table, tie, share, basis):
     with pytest.warns(MctmWarning, match=f"{share} of its values.*ordinal"):

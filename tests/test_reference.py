@@ -74,9 +74,13 @@ def test_standard_errors(name):
 def test_dependence(name):
     fit, expected, points = case(name)
     shape = np.shape(expected["dependence"]["corr"])
-    assert_allclose(fit.lambda_matrix(points).to_numpy().reshape(shape), expected["dependence"]["Lambda"], atol=1e-7)
+    assert_allclose(
+        fit.lambda_matrix(points).to_numpy().reshape(shape), expected["dependence"]["Lambda"], atol=1e-7
+    )
     for kind, key in [("latent", "corr"), ("spearman", "spearman"), ("kendall", "kendall")]:
-        assert_allclose(fit.correlation(points, kind).to_numpy().reshape(shape), expected["dependence"][key], atol=1e-7)
+        assert_allclose(
+            fit.correlation(points, kind).to_numpy().reshape(shape), expected["dependence"][key], atol=1e-7
+        )
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -26,7 +26,9 @@ def rewrite(path, change):
             archive.writestr(name, content)
 
 
-@pytest.mark.parametrize("options", [*MODELS.values(), {"basis": "auto"}, {"cluster": "site", "weights": "w"}])
+@pytest.mark.parametrize(
+    "options", [*MODELS.values(), {"basis": "auto"}, {"cluster": "site", "weights": "w"}]
+)
 def test_a_saved_fit_is_the_same_fit(table, path, options):
     fit = mctm(FORMULA, table, **options)
     fit.save(path)
@@ -41,8 +43,16 @@ def test_a_saved_fit_is_the_same_fit(table, path, options):
 
 def test_stateful_terms_predict_in_a_new_process(table, path):
     knots = np.array([-1.0, 1.0])
-    sides = ["scale(x) + C(g, contr.sum)", "bs(x, knots=knots):g", "poly(x, 2) + cr(site, df=3) + I(np.where(w > 1, 1, 0))"]
-    fit = mctm([f"{y} ~ {side}" for y, side in zip(["log(y1)", "y2", "y3"], sides, strict=True)], table, dependence="ns(x, 2)")
+    sides = [
+        "scale(x) + C(g, contr.sum)",
+        "bs(x, knots=knots):g",
+        "poly(x, 2) + cr(site, df=3) + I(np.where(w > 1, 1, 0))",
+    ]
+    fit = mctm(
+        [f"{y} ~ {side}" for y, side in zip(["log(y1)", "y2", "y3"], sides, strict=True)],
+        table,
+        dependence="ns(x, 2)",
+    )
     fit.save(path)
     code = f"import mctmstat; print(mctmstat.load({str(path)!r}).logpdf({table[:1].to_dict('list')})[0])"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
@@ -53,13 +63,17 @@ def test_stateful_terms_predict_in_a_new_process(table, path):
 @pytest.mark.parametrize("method", ["l2hull", "calibrated"])
 def test_a_saved_coreset_fits_and_bootstraps_without_its_data(table, path, method):
     table = table.assign(
-        day=pd.date_range("2020", periods=600, tz="UTC"), count=table["w"].astype("Int64").where(table["w"] > 1), kind=table["g"].astype("category")
+        day=pd.date_range("2020", periods=600, tz="UTC"),
+        count=table["w"].astype("Int64").where(table["w"] > 1),
+        kind=table["g"].astype("category"),
     ).set_index(["site", "g"], drop=False)
     coreset = build_coreset(FORMULA, table, method, 200, seed=1)
     coreset.save(path)
     pd.testing.assert_frame_equal(load(path).data, coreset.data)
     mctm(FORMULA, coreset=load(path)).save(path)
-    assert_allclose(load(path).bootstrap(5, seed=1).draws(), mctm(FORMULA, coreset=coreset).bootstrap(5, seed=1).draws())
+    assert_allclose(
+        load(path).bootstrap(5, seed=1).draws(), mctm(FORMULA, coreset=coreset).bootstrap(5, seed=1).draws()
+    )
 
 
 def test_a_file_holds_no_training_rows(table, path):
@@ -102,10 +116,24 @@ def test_damaged_and_later_files(table, path):
 
 
 @pytest.mark.parametrize("only_first", [False, True])
-@pytest.mark.parametrize("code", ["I(np.save('MARK', x))", "I(x.to_csv('MARK'))", "I(open('MARK', 'w') and x)", "I(x.__class__)", "I([x for _ in x])"])
+@pytest.mark.parametrize(
+    "code",
+    [
+        "I(np.save('MARK', x))",
+        "I(x.to_csv('MARK'))",
+        "I(open('MARK', 'w') and x)",
+        "I(x.__class__)",
+        "I([x for _ in x])",
+    ],
+)
 def test_code_outside_the_allowed_functions_is_not_run(table, path, code, only_first):
     mctm("y1 ~ abs(x)", table).save(path)
-    rewrite(path, lambda text: text.replace("abs(x)", code.replace("MARK", str(path.parent / "mark")), 1 if only_first else -1))
+    rewrite(
+        path,
+        lambda text: text.replace(
+            "abs(x)", code.replace("MARK", str(path.parent / "mark")), 1 if only_first else -1
+        ),
+    )
     with pytest.raises(MctmError, match="outside the allowed functions"):
         load(path)
     assert list(path.parent.iterdir()) == [path]

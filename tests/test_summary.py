@@ -21,7 +21,12 @@ def test_weight_and_waist_pass(adults):
 @pytest.mark.parametrize("options", MODELS.values(), ids=MODELS)
 @pytest.mark.parametrize("copies", [1, 50])
 def test_data_from_the_model_passes(table, options, copies):
-    draws = mctm(FORMULA, table, **options).sample(copies, table, seed=1).droplevel("draw").join(table[["x", "g"]])
+    draws = (
+        mctm(FORMULA, table, **options)
+        .sample(copies, table, seed=1)
+        .droplevel("draw")
+        .join(table[["x", "g"]])
+    )
     assert mctm(FORMULA, draws, **options).summary().notes == []
 
 
@@ -29,7 +34,9 @@ def test_the_gap_is_kolmogorovs_distance():
     data = datasets.simulate("bimodal_clusters", 5000, seed=1)
     fit = mctm("y1 ~ 1", data, order=2)
     summary = fit.summary()
-    assert_allclose(summary.tables["margins"]["gap"], stats.kstest(fit.cdf(data), "uniform").statistic, atol=0.002)
+    assert_allclose(
+        summary.tables["margins"]["gap"], stats.kstest(fit.cdf(data), "uniform").statistic, atol=0.002
+    )
     assert 'basis="auto"' in summary.notes[0]
 
 

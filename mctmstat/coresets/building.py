@@ -8,18 +8,24 @@ import numpy as np
 
 from mctmstat.coresets.calibration import Calibration, ample_size, calibrate, check_size
 from mctmstat.coresets.coreset import Coreset
-from mctmstat.coresets.sampling import SAMPLED_METHODS, Choice, sample_rows
+from mctmstat.coresets.sampling import SAMPLED_METHODS, Picked, sample_coreset
 from mctmstat.design.build import build_design
 from mctmstat.design.checks import least_rows
 from mctmstat.design.design import Design
+from mctmstat.design.fingerprints import Fingerprint
 from mctmstat.design.formula import split_formulas
 from mctmstat.design.options import MARGIN_OPTIONS
+from mctmstat.design.plan import Plan
+from mctmstat.design.responses import split_censoring
 from mctmstat.design.sample import Sample
+from mctmstat.design.selection import Counts
 from mctmstat.design.tables import Table
 from mctmstat.errors import MctmError, check_count, warn
 from mctmstat.inference.information import Information
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
+from mctmstat.model.rows import CHUNK_ROWS, Rows
+from mctmstat.separation import check_separation
 from mctmstat.solvers.estimate import estimate
 
 METHODS = (*SAMPLED_METHODS, "calibrated")
@@ -58,35 +64,42 @@ def draw_coreset(
     rng: np.random.Generator,
     progress: bool | None,
 ) -> Coreset:
-    model, rows, calibration = design.model, sample.rows, None
+    rows, calibration = sample.rows, None
     if k >= len(rows):
-        choice = Choice.certain(np.arange(len(rows)), rows.weights)
+        pool = rows.pool(lambda chunk: chunk.weights, np.inf, 0, CHUNK_ROWS)
+        picked = Picked(pool.rows, pool.places, 0, pool.table)
     elif method == "calibrated":
         solution = estimate(full, progress=progress)
         if not solution.converged:
             raise MctmError(
                 "Cannot calibrate: the fit to all rows did not converge, so no k would do. Lower the order."
             )
-        information = Information.of(model, rows, solution, design.options.weight_type)
+        information = Information.of(design.model, rows, solution, design.options.weight_type)
         calibration = Calibration(solution.params, -solution.loss, information)
-        choice = calibrate(full, calibration, k, rng)
+        picked = calibrate(full, calibration, k, rng)
     else:
-        choice = sample_rows(full, method, k, alpha, rng)
-        design = replace(design, model=model.reaching(rows[choice.places]))
-    positions = np.flatnonzero(sample.kept)[choice.places]
-    data, chosen = Table(sample.source).take(positions), choice.of(rows)
+        picked = sample_coreset(full, method, k, alpha, rng)
+    if sample.kept is not None:
+        positions = np.flatnonzero(sample.kept)[picked.places]
+        picked = picked._replace(places=positions, table=Table(sample.table).take(positions))
+    return as_coreset(picked, design, sample.counts, sample.fingerprint, method, alpha, k, calibration)
+
+
+def as_coreset(
+    picked: Picked,
+    design: Design,
+    counts: Counts,
+    fingerprint: Fingerprint,
+    method: str,
+    alpha: float,
+    k: int,
+    calibration: Calibration | None = None,
+) -> Coreset:
+    rows, positions, hull_rows, table = picked
+    if rows.draws is not None:
+        design = replace(design, model=design.model.reaching(rows))
     return Coreset(
-        method,
-        data,
-        positions,
-        int(choice.hull.sum()),
-        chosen,
-        design,
-        sample.counts,
-        sample.fingerprint,
-        alpha,
-        k,
-        calibration,
+        method, table, positions, hull_rows, rows, design, counts, fingerprint, alpha, k, calibration
     )
 
 
@@ -94,28 +107,30 @@ def for_model(coreset: Coreset, formula: Any, given: Mapping[str, Any], scope: M
     """The coreset, encoded for a formula and the options that were given. It lends the other options."""
     own = coreset._design
     given = {name: value for name, value in given.items() if not (name == "basis" and value == "auto")}
-    for name in ("weights", "weight_type", "cluster"):
+    for name in ("weights", "weight_type", "cluster", "missing"):
         if name in given and not np.array_equal(given.pop(name), getattr(own.options, name)):
             raise MctmError(f"{name} is settled when a coreset is built. Give it to build_coreset, not here.")
     if formula == own.formula and not given:
         return coreset
 
-    responses = [response.text for response, _ in split_formulas(formula, Table(coreset._data).names)]
+    table = Table(coreset._data)
+    responses = [split_censoring(factor)[1][0].text for factor, _ in split_formulas(formula, table.names)]
     lent = {name: getattr(own.options, name) for name in MARGIN_OPTIONS}
     lent = {
         name: {r: v[r] for r in responses if r in v} for name, v in lent.items() if isinstance(v, Mapping)
     }
     options = replace(own.options, **(lent | given))
-    design, sample = build_design(
-        formula, coreset._data, replace(options, weights=coreset.weights), scope, own
-    )
-    if design.model.signature == own.model.signature:
+    plan = Plan(formula, replace(options, weights=coreset.weights), table.names, scope, own)
+    design, sample = build_design(plan, table)
+    if design.signature == own.signature:
         return coreset
     if coreset._calibration is not None:
         raise MctmError(
             f"This coreset is calibrated to one model, {own.title} with the options that it was built with, "
             "and would give wrong answers for another. Build a coreset for the new model."
         )
+    assert isinstance(sample.rows, Rows)
+    check_separation(design.model, sample.rows)
     kept, draws = np.flatnonzero(sample.kept), coreset._rows.draws
     return replace(
         coreset,

@@ -11,15 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from mctmstat.arrays import Array, whitener
-from mctmstat.coresets.balancing import cut, inclusion_probabilities, rake
+from mctmstat.coresets.balancing import cut, rake
 from mctmstat.coresets.leverage import leverage_map, squared_lengths, stack
-from mctmstat.coresets.sampling import Choice, identifies
+from mctmstat.coresets.sampling import Choice, Picked, identifies
 from mctmstat.errors import MctmError
 from mctmstat.inference.information import Information, restricted_inverse, score_chunk_rows
 from mctmstat.inference.quantities import correlation_slopes
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.likelihood.features import Features
-from mctmstat.likelihood.general import State
+from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
 from mctmstat.model.rows import Rows
 from mctmstat.solvers.constraints import Constraints
@@ -28,6 +28,7 @@ from mctmstat.solvers.estimate import estimate
 MOST_LOSS = 1e-3  # of total log-likelihood, by a fit to the coreset from a cold start
 MOST_TILT = 1e3  # a pool is too small when raking shrinks weights more than this
 ATTEMPTS = 30
+POOL_REACH = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +63,8 @@ class Totals:
     """The quantities to match, scaled so that all are of a like size."""
 
     model: Model
-    rows: Rows
     full: Calibration
+    leverage: Array  # the map to each row's leverage
 
     @cached_property
     def _mean_gradient(self) -> Array:
@@ -93,28 +94,24 @@ class Totals:
         return influence[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
 
     def _scores(self, features: Features) -> Array:
-        scores = State(features, self.full.params).row_gradients()
+        scores = state(features, self.full.params).row_gradients()
         scores -= self._mean_gradient[:, None]
         return scores
 
-    def sizes(self, leverage: Array) -> Array:
-        """How much each row matters: half by its squared score, a quarter by leverage, a quarter alike."""
-        parts = []
-        for chunk in self.rows.chunks(score_chunk_rows(self.model)):
-            features = Features.of(self.model, chunk)
-            scores = squared_lengths(self.whitening, self._scores(features))
-            parts.append(np.stack([scores, squared_lengths(leverage, stack(features)), np.ones(len(chunk))]))
-        measures = np.concatenate(parts, axis=1) * self.rows.weights
-        return np.array([0.5, 0.25, 0.25]) / measures.sum(axis=1) @ measures
+    def shares(self, rows: Rows) -> Array:
+        """Of the whole: half by squared score, a quarter by leverage, and a quarter alike."""
+        features = Features.of(self.model, rows)
+        by_score = squared_lengths(self.whitening, self._scores(features)) / max(len(self.whitening), 1)
+        by_leverage = squared_lengths(self.leverage, stack(features)) / len(self.leverage)
+        return (2 * by_score + by_leverage + 1) * rows.weights / (4 * self.full.information.weight)
 
-    def features(self, places: Array, k: int, extras: bool) -> Array:
+    def features(self, pool: Rows, level_weights: list[Array], k: int, extras: bool) -> Array:
         """A row of ones, then rows whose weighted total over all the data is zero."""
-        pool = self.rows[places]
         chunks = pool.chunks(score_chunk_rows(self.model))
         scores = np.hstack([self._scores(Features.of(self.model, chunk)) for chunk in chunks])
         blocks = [np.ones((1, len(pool))), self.whitening @ scores]
-        for own, codes in zip(pool.levels, self.rows.levels, strict=True):
-            shares = np.bincount(codes, self.rows.weights) / self.full.information.weight
+        for own, weights in zip(pool.levels, level_weights, strict=True):
+            shares = weights / weights.sum()
             levels = np.flatnonzero(shares)[1:, None]
             if sum(map(len, blocks)) + len(levels) <= k:
                 blocks.append(((own == levels) - shares[levels]) / np.sqrt(shares[levels]))
@@ -123,40 +120,49 @@ class Totals:
         return np.vstack(blocks)
 
 
-def calibrate(everything: RowLikelihood, full: Calibration, k: int, rng: np.random.Generator) -> Choice:
+def calibrate(everything: RowLikelihood, full: Calibration, k: int, rng: np.random.Generator) -> Picked:
     model, rows = everything.model, everything.rows
     check_size(model, k)
-    totals = Totals(model, rows, full)
-    sizes, pool_size = totals.sizes(leverage_map(everything)), max(2 * k, 8 * model.n_free)
+    totals, entropy = Totals(model, full, leverage_map(everything)), int(rng.integers(2**63))
+    size, reach = max(2 * k, 8 * model.n_free), 0
     for attempt in range(ATTEMPTS):
         while True:
-            probabilities = inclusion_probabilities(sizes, pool_size)
-            pool = np.flatnonzero(rng.random(len(rows)) < probabilities)
-            features = totals.features(pool, k, extras=attempt < ATTEMPTS // 2)
+            if size > reach:  # one pass serves several doublings
+                reach = POOL_REACH * size
+                pool = rows.pool(totals.shares, reach, entropy, score_chunk_rows(model))
+            places, drawn = pool.draw(size)
+            features = totals.features(drawn, pool.level_weights, k, extras=attempt < ATTEMPTS // 2)
             targets = np.r_[full.information.weight, np.zeros(len(features) - 1)]
-            start = rows.weights[pool] / probabilities[pool]
-            weights = rake(features, start, targets)
-            if len(pool) == len(rows) or (weights is not None and (MOST_TILT * weights > start).all()):
+            weights = rake(features, drawn.weights, targets)
+            is_everything = len(drawn) == len(rows)
+            if is_everything or (weights is not None and (MOST_TILT * weights > drawn.weights).all()):
                 break
-            pool_size *= 2
-        weights = start if weights is None else weights  # all rows match their own totals
-        weights = cut(features, weights, sizes[pool] / rows.weights[pool] * weights, k, rng)
+            size *= 2
+        weights = drawn.weights if weights is None else weights
+        weights = cut(features, weights, (pool.shares / pool.rows.weights)[places] * weights, k, rng)
         kept = np.flatnonzero(weights > 0)
         polished = rake(features[:, kept], weights[kept], targets)
-        choice = Choice.certain(pool[kept], weights[kept] if polished is None else polished)
-        if len(kept) <= k and _reproduces(model, rows, choice, full):
-            return choice
+        choice = Choice.certain(places[kept], weights[kept] if polished is None else polished)
+        picked = choice.picked(pool.rows, pool.places, pool.table)
+        usable = len(kept) <= k and identifies(model, picked.rows, pool.level_weights)
+        if (
+            usable
+            and _lost_likelihood(model, picked.rows, full) * max(1, len(rows) / rows.weight) < MOST_LOSS
+        ):
+            return picked
+        size += size // 10  # other rows may do better
     raise MctmError(
         f"k={k} is too small to calibrate: {ATTEMPTS} coresets matched the scores, but on so few rows the "
         f"likelihood had a higher maximum elsewhere, or none. Try k={max(2 * k, ample_size(model))}."
     )
 
 
-def _reproduces(model: Model, rows: Rows, choice: Choice, full: Calibration) -> bool:
-    chosen = choice.of(rows)
-    if not identifies(model, chosen, rows):
-        return False
+def _lost_likelihood(model: Model, chosen: Rows, full: Calibration) -> float:
+    """On all the rows, by a fit to the chosen ones from a cold start."""
     refit, information = estimate(likelihood(model, chosen)), full.information
     gap = refit.params - full.params
-    loss = abs(information.gradient @ gap) + abs(gap @ information.hessian @ gap) / 2
-    return refit.converged and loss * max(1, len(rows) / information.weight) < MOST_LOSS
+    return (
+        abs(information.gradient @ gap) + abs(gap @ information.hessian @ gap) / 2
+        if refit.converged
+        else np.inf
+    )

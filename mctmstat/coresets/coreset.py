@@ -9,7 +9,7 @@ from mctmstat.arrays import Array
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.design.design import Design
 from mctmstat.design.fingerprints import Fingerprint
-from mctmstat.design.sample import Counts
+from mctmstat.design.selection import Counts
 from mctmstat.model.rows import Rows
 
 

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from mctmstat.arrays import Array
-from mctmstat.model.margin import Margin
 from mctmstat.model.model import Model
 from mctmstat.model.rows import Rows
 
@@ -20,9 +19,10 @@ PROJECTION_STEPS = 8  # after each new vertex; each projection starts from the p
 def hull_rows(model: Model, rows: Rows, count: int) -> Array:
     """The positions of up to `count` rows, taken from the margins in turn."""
     grid = int(np.clip(2 * count // len(model.margins), LEAST_GRID, MOST_GRID))
-    margins = [
-        _vertices(margin, y, rows, grid) for margin, y in zip(model.margins, rows.responses, strict=True)
-    ]
+    exact = (
+        np.ones_like(rows.responses, dtype=bool) if rows.bounds is None else rows.bounds[0] == rows.bounds[1]
+    )
+    margins = [_vertices(model, j, rows, exact[j], grid) for j in range(len(exact)) if exact[j].sum() > 1]
     chosen: dict[int, None] = {}
     while margins and len(chosen) < count:
         vertices = margins.pop(0)
@@ -33,7 +33,11 @@ def hull_rows(model: Model, rows: Rows, count: int) -> Array:
     return np.array(list(chosen), dtype=int)
 
 
-def _vertices(margin: Margin, y: Array, rows: Rows, grid: int) -> Iterator[int]:
+def _vertices(model: Model, j: int, rows: Rows, exact: Array, grid: int) -> Iterator[int]:
+    """Only an exact response has a slope under the logarithm."""
+    places = np.flatnonzero(exact)
+    margin, rows = model.margins[j], rows if exact.all() else rows[places]
+    y = rows.responses[j]
     # The derivatives lie on a curve, so one row from each cell of a fine grid can stand for the rest.
     cells = (margin.position(y).clip(0, 1) * grid).astype(np.intp)
     if margin.strata:
@@ -44,7 +48,7 @@ def _vertices(margin: Margin, y: Array, rows: Rows, grid: int) -> Iterator[int]:
     holders[cells[ends]] = -1
     candidates = np.r_[ends, holders[holders >= 0]]
     points = margin.stratified(margin.basis.slopes(margin.position(y[candidates])), rows[candidates])
-    return (int(candidates[place]) for place in farthest_first(points.T))
+    return (int(places[candidates[place]]) for place in farthest_first(points.T))
 
 
 def farthest_first(points: Array) -> Iterator[int]:

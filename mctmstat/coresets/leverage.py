@@ -9,6 +9,8 @@ from mctmstat.arrays import Array, weighted_gram, whitener
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features, chunk_rows
+from mctmstat.model.model import Model
+from mctmstat.model.rows import Rows
 
 RIDGE = 0.01  # added to the Gram matrix after scaling it to a unit diagonal
 
@@ -17,7 +19,10 @@ def stack(features: Features) -> Array:
     model = features.model
     parts = dict.fromkeys([*(margin.scale for margin in model.margins), model.dependence])
     others = [part(features.rows) for part in parts if part]
-    return np.concatenate([features.stack, *others]) if others else features.stack
+    matrix = np.concatenate([features.stack, *others]) if others else features.stack
+    if features.censoring:  # a row that is observed in a rare way matters too
+        return np.concatenate([matrix, np.isinf(features.censoring.low), np.isinf(features.censoring.high)])
+    return matrix
 
 
 def leverage_map(full: RowLikelihood, ridge: float = 0.0) -> Array:
@@ -39,9 +44,7 @@ def squared_lengths(matrix: Array, columns: Array) -> Array:
     return np.einsum("kn,kn->n", mapped, mapped).astype(float)
 
 
-def leverages(full: RowLikelihood, ridge: float = 0.0) -> Array:
-    """Each row's leverage for one unit of its weight, times the total weight."""
-    matrix, chunks = leverage_map(full, ridge), full.rows.chunks(chunk_rows(full.model.lambdas.start))
-    return np.concatenate(
-        [squared_lengths(matrix, stack(Features.of(full.model, chunk))) for chunk in chunks]
-    )
+def leverages(model: Model, matrix: Array, rows: Rows) -> Array:
+    """Each row's leverage for one unit of its weight, times the total weight. Their mean is `len(matrix)`."""
+    chunks = rows.chunks(chunk_rows(model.lambdas.start))
+    return np.concatenate([squared_lengths(matrix, stack(Features.of(model, chunk))) for chunk in chunks])

@@ -1,21 +1,33 @@
 """The sampled coresets: the paper's Algorithm 1, and its baselines."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mctmstat.arrays import Array
 from mctmstat.coresets.hull import hull_rows
-from mctmstat.coresets.leverage import RIDGE, leverages
+from mctmstat.coresets.leverage import RIDGE, leverage_map, leverages
 from mctmstat.design.checks import dependent_columns, moments
 from mctmstat.errors import MctmError
-from mctmstat.likelihood import RowLikelihood
+from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.model.rows import CHUNK_ROWS, Rows
+from mctmstat.separation import separation
 
 SAMPLED_METHODS = ("l2hull", "l2", "uniform", "ridge", "rootl2")
 RARE_DRAWS = 10  # a level that expects fewer draws gets draws of its own
 ATTEMPTS = 20
+POOL_PER_DRAW, LEAST_POOL = 50, 20_000
+
+
+class Picked(NamedTuple):
+    """The rows of a coreset."""
+
+    rows: Rows
+    places: Array  # among the rows in memory, or in the source
+    hull_rows: int
+    table: Any = None  # as they were read, from a source
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,32 +51,59 @@ class Choice:
         with np.errstate(divide="ignore"):
             return replace(chosen, weights=self.weights, draws=1 / variances if variances.any() else None)
 
+    def picked(self, rows: Rows, places: Array | None = None, table: Any = None) -> Picked:
+        """`places` and `table` say where `rows` came from, if they are a pool."""
+        own = self.places if places is None else places[self.places]
+        return Picked(
+            self.of(rows), own, int(self.hull.sum()), None if table is None else table.iloc[self.places]
+        )
+
+
+def sample_coreset(
+    full: RowLikelihood, method: str, k: int, alpha: float, rng: np.random.Generator
+) -> Picked:
+    """A source first gives up a pool, so much larger than k that it adds little to the error."""
+    model, rows = full.model, full.rows
+    if isinstance(rows, Rows):
+        return sample_rows(full, method, k, alpha, rng).picked(rows)
+    matrix, weight, count = leverage_map(full), rows.weight, max(POOL_PER_DRAW * k, LEAST_POOL)
+
+    def shares(chunk: Rows) -> Array:
+        return chunk.weights * (leverages(model, matrix, chunk) / len(matrix) + 1) / (2 * weight)
+
+    pool = rows.pool(shares, count, int(rng.integers(2**63)), CHUNK_ROWS)
+    pooled = pool.draw(count)[1]
+    return sample_rows(likelihood(model, pooled), method, k, alpha, rng).picked(
+        pooled, pool.places, pool.table
+    )
+
 
 def sample_rows(full: RowLikelihood, method: str, k: int, alpha: float, rng: np.random.Generator) -> Choice:
-    """At most k rows, whose weighted sums are unbiased for the sums over all rows."""
+    """At most k of the rows in memory, whose weighted sums are unbiased for the sums over all of them."""
     model, rows = full.model, full.rows
+    assert isinstance(rows, Rows)
     draws = max(int(alpha * k + 1e-9), 1) if method == "l2hull" else k
     hull = hull_rows(model, rows, k - draws) if k > draws else np.empty(0, dtype=int)
-    importance = _importance(full, method)
+    importance = _importance(full, rows, method)
     importance[hull] = 0  # they stand for themselves, so no draw may stand for them too
     groups = _groups(rows, importance, draws)
     for _ in range(ATTEMPTS):
         parts = [_draw(members, count, importance, rows.weights, rng) for members, count in groups]
         choice = _merged([Choice.certain(hull, rows.weights[hull], hull=True), *parts])
-        if identifies(model, rows[choice.places], rows):
+        if identifies(model, rows[choice.places], [np.bincount(codes) for codes in rows.levels]):
             return choice
     raise MctmError(
-        f"{ATTEMPTS} coresets of k={k} rows all missed a factor level, or left the covariates collinear. "
+        f"{ATTEMPTS} coresets of k={k} rows all missed a level, or left the covariates collinear or a response separated. "
         f"Try k={max(4 * k, 4 * model.size)}."
     )
 
 
-def _importance(full: RowLikelihood, method: str) -> Array:
+def _importance(full: RowLikelihood, rows: Rows, method: str) -> Array:
     """In proportion to the paper's u + 1/n, with case weights as frequencies."""
     if method == "uniform":
-        return full.rows.weights.copy()
-    scores = leverages(full, RIDGE if method == "ridge" else 0.0)
-    return full.rows.weights * (np.sqrt(scores) if method == "rootl2" else scores + 1)
+        return rows.weights.copy()
+    scores = leverages(full.model, leverage_map(full, RIDGE if method == "ridge" else 0.0), rows)
+    return rows.weights * (np.sqrt(scores) if method == "rootl2" else scores + 1)
 
 
 def _groups(rows: Rows, importance: Array, draws: int) -> list[tuple[Array, int]]:
@@ -109,11 +148,13 @@ def _merged(parts: list[Choice]) -> Choice:
     return Choice(*(np.concatenate(column)[order] for column in columns))
 
 
-def identifies(model: Model, chosen: Rows, rows: Rows) -> bool:
+def identifies(model: Model, chosen: Rows, level_weights: list[Array]) -> bool:
     """Whether the chosen rows hold every level, and can tell the covariates' effects apart."""
-    for few, codes in zip(chosen.levels, rows.levels, strict=True):
-        if len(np.unique(few)) < np.count_nonzero(np.bincount(codes)):
+    for codes, weights in zip(chosen.levels, level_weights, strict=True):
+        if len(np.unique(codes)) < np.count_nonzero(weights):
             return False
+    if model.inexact and separation(model, chosen):
+        return False
     ones = np.ones(len(chosen))
     centred = {part.block for margin in model.margins for part in (margin.shift, margin.scale) if part}
     grams = [moments(matrix, ones, block in centred)[1] for block, matrix in enumerate(chosen.covariates)]

@@ -1,6 +1,7 @@
 """Faults in the data or the model's size that would spoil a fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -54,9 +55,20 @@ def check_finite(name: str, values: Array, is_column: bool) -> None:
         raise MctmError(f"{name} is undefined or infinite in {count:,} rows. Drop them, or change the term.")
 
 
-def check_domain(name: str, y: Array, warp: str | None) -> None:
+def check_informative(name: str, observed: bool, bounded: bool) -> None:
+    if not observed:
+        raise MctmError(f"The response {name!r} is entirely missing. Leave it out.")
+    if not bounded:
+        raise MctmError(
+            f"The response {name!r} is entirely censored, so its distribution is unknown. Is the event reversed?"
+        )
+
+
+def check_domain(name: str, rows: Rows, j: int, warp: str | None) -> None:
     low, high = DOMAINS[warp]
-    if np.isfinite(low) and (count := np.count_nonzero((y <= low) | (y >= high))):
+    # An interval may reach past the domain, but not lie outside it.
+    lower, upper = (rows.responses[j],) * 2 if rows.bounds is None else rows.bounds[:, j]
+    if np.isfinite(low) and (count := np.count_nonzero((upper <= low) | (lower >= high))):
         outside = "at or below 0" if warp == "log" else "not strictly between 0 and 1"
         raise MctmError(
             f"warp={warp!r} does not suit {name!r}: {count:,} of its values are {outside}. Use the default warp."
@@ -103,6 +115,13 @@ def check_independent(gram: Array, names: Sequence[str], role: str) -> None:
 
 def check_responses_vary_freely(model: Model, rows: Rows) -> None:
     """A response that others determine has no joint density, and the likelihood no maximum."""
+    if rows.bounds is not None:  # only exact values can be tied so
+        exact = rows.bounds[0] == rows.bounds[1]
+        mostly = np.flatnonzero(exact.mean(axis=1) > 0.5)
+        rows = replace(rows, responses=rows.responses[mostly])[np.flatnonzero(exact[mostly].all(axis=0))]
+        if not len(mostly) or len(rows) < max(least_rows(model), 30):
+            return
+        model = Model(tuple(model.margins[j] for j in mostly))
     sample = rows.thinned(2000)
     tied = _monotone_pair(model, sample, rows) or (_linear_set(model, sample) and _linear_set(model, rows))
     if tied:

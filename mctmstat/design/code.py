@@ -5,7 +5,7 @@ import builtins
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,13 @@ SAFE_ATTRIBUTES = {
     "np": {"where", "clip", "round", "isin", "pi", "e", "inf", "array"}
     | {name for name, value in vars(np).items() if isinstance(value, np.ufunc)},
     "contr": {"treatment", "sum", "helmert", "poly", "diff", "SAS"},
+}
+POSITIONAL = {"scale": ("center", "scale"), "bs": ("df", "knots"), "bernstein": ("order", "support")}
+SETTLING = {
+    "scale": {"center", "scale"},
+    "bs": {"lower_bound", "upper_bound"},
+    "bernstein": {"support"},
+    "poly": {"raw"},
 }
 SAFE_METHODS = {"abs", "astype", "between", "clip", "isin", "round"}
 
@@ -133,3 +140,44 @@ def unsafe_part(code: str, constants: Mapping[str, Any]) -> str | None:
         return next(filter(None, map(search, ast.iter_child_nodes(node))), None)
 
     return search(ast.parse(code, mode="eval"))
+
+
+class StatefulCall(NamedTuple):
+    function: str
+    input: str  # the code of its first argument
+    code: str  # the call, with `_input` in that argument's place
+
+
+def stateful_calls(code: str) -> list[StatefulCall]:
+    """Those in resolved code."""
+    calls = []
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        if (
+            isinstance(node, ast.Call)
+            and node.args
+            and any(keyword.arg == "_state" for keyword in node.keywords)
+        ):
+            detached = ast.Call(node.func, [ast.Name("_input"), *node.args[1:]], node.keywords)
+            calls.append(
+                StatefulCall(ast.unparse(node.func), ast.unparse(node.args[0]), ast.unparse(detached))
+            )
+    return calls
+
+
+def learns_from_data(text: str) -> bool:
+    """Whether a factor's text has a stateful call whose arguments leave some of the state open."""
+    for node in ast.walk(ast.parse(re.sub("`[^`]*`", "x", text), mode="eval")):
+        if isinstance(node, ast.Call) and hasattr(
+            FUNCTIONS.get(name := ast.unparse(node.func)), "__is_stateful_transform__"
+        ):
+            given = dict(zip(POSITIONAL.get(name, ()), node.args[1:], strict=False)) | {
+                k.arg: k.value for k in node.keywords
+            }
+            settled = {
+                key
+                for key, value in given.items()
+                if key == "raw" or ast.unparse(value) not in ("True", "None")
+            }
+            if not (name in SETTLING and SETTLING[name] <= settled and "df" not in settled):
+                return True
+    return False

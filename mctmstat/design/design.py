@@ -1,16 +1,15 @@
 """A settled design: the model, and how any table becomes its rows."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mctmstat.arrays import Array
 from mctmstat.design.expressions import Expression, as_matrix
-from mctmstat.design.functions import FactorCall
 from mctmstat.design.options import Options
 from mctmstat.design.profile import Profile
+from mctmstat.design.responses import Response
 from mctmstat.design.tables import Table, present_rows
 from mctmstat.design.terms import Strata, Terms
 from mctmstat.model.model import Model
@@ -24,13 +23,25 @@ class Design:
     formula: str | list[str]
     options: Options
     expressions: dict[str, Expression]
+    responses: tuple[Response, ...]
     blocks: tuple[Terms | Strata, ...]
+    binaries: dict[str, float]  # numeric covariates with two values, and the higher one
     profiles: dict[str, Profile]
     model: Model
 
     @property
     def title(self) -> str:
         return self.formula if isinstance(self.formula, str) else "; ".join(self.formula)
+
+    @property
+    def columns(self) -> list[str]:
+        return self.options.with_role_columns(columns_of(self.expressions.values()))
+
+    @property
+    def signature(self) -> tuple[object, ...]:
+        """Equal for two designs of one model."""
+        censoring = [(r.censoring, r.second and r.second.text) for r in self.responses]
+        return self.model.signature, censoring, self.options.missing == "integrate"
 
     def encode(self, table: Table, responses: Collection[int], blocks: Collection[int]) -> tuple[Rows, Array]:
         """The rows of new data that are complete in the parts asked for, and a mask of them."""
@@ -60,23 +71,3 @@ class Design:
 
 def columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
-
-
-def level_codes(values: Mapping[str, Any], blocks: Iterable[Terms | Strata]) -> tuple[Array, ...]:
-    """Codes for the cells of each term's factors. A number with two values counts as a factor."""
-    codes = {}
-    for text in {text for block in blocks for text in block.factors}:
-        matrix = as_matrix(values[text])
-        if isinstance(values[text], FactorCall):
-            codes[text] = matrix[0]
-        elif len(matrix) == 1 and ((matrix == matrix.min()) | (matrix == matrix.max())).all():
-            codes[text] = (matrix[0] == matrix.max()).astype(np.int8)
-    terms = [term for b in blocks for term in (b.terms if isinstance(b, Terms) else [b.factors])]
-    cells = dict.fromkeys(tuple(sorted(set(term) & set(codes))) for term in terms)
-    return tuple(
-        np.ravel_multi_index([codes[t] for t in cell], [int(codes[t].max()) + 1 for t in cell]).astype(
-            np.int32
-        )
-        for cell in cells
-        if cell
-    )

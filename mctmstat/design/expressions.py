@@ -13,7 +13,7 @@ from mctmstat.arrays import Array
 from mctmstat.design.code import Resolver
 from mctmstat.design.formula import Factor
 from mctmstat.design.functions import FUNCTIONS, FactorCall
-from mctmstat.design.tables import Column, as_column, refuse_text, refuse_unknown_column
+from mctmstat.design.tables import Column, as_column, as_numbers, refuse_text, refuse_unknown_column
 from mctmstat.errors import MctmError, listing
 
 
@@ -28,6 +28,7 @@ class Expression:
     states: list[dict[str, Any]] = field(default_factory=list)  # of each call such as scale() and bs()
     levels: list[Any] | None = None
     numeric_columns: tuple[str, ...] | None = None  # None until trained
+    may_be_ordinal: bool = False  # a response, whose booleans are levels
 
     @classmethod
     def parse(cls, factor: Factor, names: list[str], scope: Mapping[str, Any], formula: str) -> "Expression":
@@ -55,11 +56,12 @@ class Expression:
         """The values on the training rows."""
         if self.numeric_columns is not None:
             return self(columns)
-        values = self._evaluate(columns)
-        if isinstance(values, FactorCall):
-            used = values.values.remove_unused_categories().categories.tolist()
-            self.levels = used if values.levels is None else [lv for lv in values.levels if lv in used]
-        self.numeric_columns = tuple(name for name in self.columns if isinstance(columns[name], np.ndarray))
+        values = self.evaluate(columns)
+        if isinstance(values, FactorCall) and self.levels is None:
+            self.levels = values.used_levels
+        self.numeric_columns = tuple(
+            name for name in self.columns if isinstance(as_numbers(columns[name]), np.ndarray)
+        )
         values = self._with_training_levels(values)
         if not self.is_plain:
             self._check_row_by_row(columns, values)
@@ -68,13 +70,14 @@ class Expression:
     def __call__(self, columns: Mapping[str, Column]) -> Any:
         """Floats, several columns of floats, or a `FactorCall` with the training levels."""
         for name in self.numeric_columns or ():
-            if isinstance(columns[name], pd.Categorical) and self.levels is None:
+            if self.levels is None and isinstance(as_numbers(columns[name]), pd.Categorical):
                 refuse_text(name, columns[name], "here it")
-        return self._with_training_levels(self._evaluate(columns))
+        return self._with_training_levels(self.evaluate(columns))
 
     def run(self, code: str, columns: Mapping[str, Column], **more: Any) -> Any:
         """Evaluate its code, or a part of that."""
-        variables = {f"_column{i}": pd.Series(columns[name]) for i, name in enumerate(self.columns)}
+        named = enumerate(self.columns if columns else ())
+        variables = {f"_column{i}": pd.Series(as_numbers(columns[name])) for i, name in named}
         names = FUNCTIONS | self.scope | variables | more | {"_states": self.states}
         try:
             with np.errstate(all="ignore"):  # values that are not finite are reported by the caller
@@ -82,7 +85,8 @@ class Expression:
         except Exception as error:
             self._explain(error, columns)
 
-    def _evaluate(self, columns: Mapping[str, Column]) -> Any:
+    def evaluate(self, columns: Mapping[str, Column]) -> Any:
+        """As a call, but a factor has the levels that these rows have."""
         values: Any = columns[self.columns[0]]
         length = len(values)
         if not self.is_plain:
@@ -94,12 +98,16 @@ class Expression:
         if np.shape(values) != (length,):
             raise MctmError(f"{self.text} must give one value for each row.")
         values = values if self.is_plain else as_column(pd.Series(values), self.text)
+        if not (self.may_be_ordinal and self.numeric_columns is None) and self.levels is None:
+            values = as_numbers(values)
         is_factor = isinstance(values, pd.Categorical) or self.levels is not None
         return FactorCall(self._as_factor(values)) if is_factor else values
 
     def _explain(self, error: Exception, columns: Mapping[str, Column]) -> NoReturn:
-        for name in self.columns:
-            if isinstance(columns[name], pd.Categorical) and not re.match(r"(C|factor)\(", self.text):
+        for name in self.columns if columns else ():
+            if isinstance(as_numbers(columns[name]), pd.Categorical) and not re.match(
+                r"(C|factor|ordered)\(", self.text
+            ):
                 refuse_text(name, columns[name], f"the input of {self.text}")
         raise MctmError(f"Cannot evaluate {self.text}: {str(error).rstrip('.')}.") from error
 

@@ -1,15 +1,16 @@
 """Formula text to terms. A term is a tuple of the factors that it multiplies."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 
+from mctmstat.design.options import Options
 from mctmstat.design.tables import refuse_unknown_column
-from mctmstat.errors import MctmError, listing
+from mctmstat.errors import MctmError
 
 QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 
@@ -61,10 +62,19 @@ def split_formulas(formula: Any, names: list[str]) -> list[tuple[Factor, str]]:
                 'Without covariates, write "y1 + y2 ~ 1".' + _backtick_hint(text, names)
             )
         pairs += [(response, sides[1].strip()) for response in _responses(sides[0], names)]
-    responses = [response.text for response, _ in pairs]
-    if repeated := {name for name in responses if responses.count(name) > 1}:
-        raise MctmError(f"The response {listing(sorted(repeated))} appears more than once. List it once.")
     return pairs
+
+
+def all_factors(formula: Any, options: Options) -> list[Factor]:
+    """Of the responses and of every right-hand side, as far as they can be known without the data."""
+    pairs = split_formulas(formula, [])
+    sides = [side for _, side in pairs] + [options.dependence]
+    for option in (options.scale, options.strata):
+        sides += option.values() if isinstance(option, Mapping) else [option]
+    covariates = [
+        factor for side in filter(None, sides) for factor in right_side(side, "formula", None, []).factors
+    ]
+    return [response for response, _ in pairs] + covariates
 
 
 def _responses(side: str, names: list[str]) -> list[Factor]:
@@ -103,7 +113,9 @@ def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide
     def restored(factor: Any) -> Factor:
         is_code = factor.eval_method.value == "python"
         mark = "`" * is_code
-        return Factor(re.sub(r"_quoted(\d+)_", lambda m: mark + quoted[int(m[1])] + mark, factor.expr), is_code)
+        return Factor(
+            re.sub(r"_quoted(\d+)_", lambda m: mark + quoted[int(m[1])] + mark, factor.expr), is_code
+        )
 
     try:
         available = [aliases.get(name, name) for name in unused]

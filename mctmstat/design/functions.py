@@ -22,6 +22,22 @@ class FactorCall:
     contrasts: Any = None
     levels: Sequence[Any] | None = None
 
+    @property
+    def declared_levels(self) -> list[Any]:
+        return self.values.categories.tolist() if self.levels is None else list(self.levels)
+
+    @property
+    def used_levels(self) -> list[Any]:
+        used = set(self.values.remove_unused_categories().categories.tolist())
+        return [level for level in self.declared_levels if level in used]
+
+
+def ordered(x: Any, levels: Sequence[Any] | None = None) -> FactorCall:
+    """An ordinal response from numbers, or from text with its `levels` in order."""
+    if levels is None and not (x.dtype.kind == "f" or x.cat.ordered):
+        raise MctmError("text needs its levels in order, as in ordered(y, ['low', 'mid', 'high'])")
+    return FactorCall(x, levels=levels)
+
 
 def _spline_columns(columns: Any) -> FactorValues:
     return FactorValues(dict(enumerate(columns, start=1)), kind="numerical", format="{name}[{field}]")
@@ -96,6 +112,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: _centred(name) for name in ("cr", "cs", "cc")},
     "C": FactorCall,
     "factor": FactorCall,
+    "ordered": ordered,
     "bs": bs,
     "ns": ns,
     "bernstein": bernstein,

@@ -47,11 +47,17 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("parametrization", self.parametrization, ("marginal", "conditional"))
         check_choice("weight_type", self.weight_type, ("frequency", "sampling"))
-        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("missing", self.missing, ("drop", "raise", "integrate"))
         if not (self.fixed is None or hasattr(self.fixed, "items")):
             raise MctmError('fixed must map names to values, such as {"lambda[y2,y1,Intercept]": 0}.')
         if not (self.cluster is None or isinstance(self.cluster, str)):
             raise MctmError(f"cluster must be the name of a column, not {type(self.cluster).__name__}.")
+
+    def with_role_columns(self, columns: list[str]) -> list[str]:
+        """These columns, and those of the weights and clusters."""
+        return list(
+            dict.fromkeys([*columns, *(n for n in (self.weights, self.cluster) if isinstance(n, str))])
+        )
 
     def by_response(self, responses: list[str]) -> list[MarginOptions]:
         columns = [self._for_each(option.name, responses) for option in fields(MarginOptions)]

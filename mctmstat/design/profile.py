@@ -1,6 +1,7 @@
 """What a margin needs to know of its response's values: their quantiles, and their ties."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -8,7 +9,7 @@ from scipy import special
 from mctmstat.arrays import Array
 from mctmstat.design.options import MarginOptions
 from mctmstat.errors import MctmError, warn
-from mctmstat.model.bases import Basis, Bernstein, Spline
+from mctmstat.model.bases import Basis, Bernstein, Spline, Thresholds
 from mctmstat.model.warps import DOMAINS, Warp
 
 PROBABILITIES = np.unique(
@@ -23,30 +24,48 @@ class Profile:
     """The quantiles of all the rows. A coreset keeps them, so that its margins are the full data's."""
 
     quantiles: Array
+    shares: Array | None = None  # of an ordinal response's levels
 
     @classmethod
-    def of(cls, name: str, y: Array, weights: Array | None) -> "Profile":
-        """Pass no weights when they are all equal: sorting alone is five times faster."""
-        if weights is None:
+    def of(
+        cls,
+        name: str,
+        y: Array,
+        weights: Array,
+        levels: list[Any] | None,
+        ties_expected: bool,
+        rows: int | None = None,
+    ) -> "Profile":
+        """`rows` is their number, when `y` is only a summary of them."""
+        if (weights == weights[0]).all():  # sorting alone is five times faster
             ordered, cumulative = np.sort(y), np.arange(1.0, len(y) + 1)
         else:
             order = np.argsort(y)
             ordered, cumulative = y[order], np.cumsum(weights[order])
         if ordered[0] == ordered[-1]:
-            raise MctmError(
-                f"The response {name!r} is constant: every value is {ordered[0]:g}. Leave it out."
-            )
-        _warn_of_ties(name, ordered, cumulative)
+            value = repr(levels[0]) if levels else f"{ordered[0]:g}"
+            raise MctmError(f"The response {name!r} is constant: every value is {value}. Leave it out.")
+        if not (levels or ties_expected):
+            _warn_of_ties(name, ordered, cumulative, rows or len(y))
         # The inverse CDF, averaged on its flat steps: a weight of 2 then equals a repeated row.
         targets = PROBABILITIES * cumulative[-1]
         below, above = (
             np.searchsorted(cumulative, targets * nudge).clip(max=len(y) - 1)
             for nudge in (1 - 1e-10, 1 + 1e-10)
         )
-        return cls((ordered[below] + ordered[above]) / 2)
+        shares = np.bincount(y.astype(int), weights) / weights.sum() if levels else None
+        return cls((ordered[below] + ordered[above]) / 2, shares)
 
     def at(self, *probabilities: float) -> list[float]:
         return np.interp(probabilities, PROBABILITIES, self.quantiles).tolist()
+
+    def shape(self, name: str, options: MarginOptions) -> tuple[Warp, tuple[float, float], Basis]:
+        """A margin's warp, support and basis. An ordinal one has a threshold between each two levels."""
+        if self.shares is not None:
+            scores = special.ndtri(np.cumsum(self.shares)[:-1].clip(1e-15, 1 - 1e-15))
+            return Warp(None), (0.0, 1.0), Thresholds(len(scores) - 1, tuple(scores.tolist()))
+        warp, support = self.warp(options.warp), self.support(name, options)
+        return warp, support, self.basis(options, warp, support)
 
     def warp(self, kind: str | None) -> Warp:
         if kind in ("log", "logit"):
@@ -55,12 +74,15 @@ class Profile:
         # Ties can make the inner ranges zero. Each is scaled to estimate a normal's standard deviation.
         return Warp(kind, median, (upper - lower) / 1.349 or (high - low) / 4.653 or (most - least) / 6)
 
-    def support(self, name: str, options: MarginOptions) -> tuple[float, float]:
+    @property
+    def default_support(self) -> tuple[float, float]:
         least, low, high, most = self.at(0, 0.01, 0.99, 1)
-        if options.support is None and low < high:
-            return low, high
+        return (low, high) if low < high else (least, most)
+
+    def support(self, name: str, options: MarginOptions) -> tuple[float, float]:
+        least, most = self.at(0, 1)
         if options.support in (None, "range"):
-            return least, most
+            return self.default_support if options.support is None else (least, most)
         low, high = options.support
         domain = DOMAINS[options.warp]
         if low <= domain[0] or high >= domain[1]:
@@ -93,17 +115,17 @@ def _spread_out(knots: Array) -> Array:
     return (np.cumsum(gaps) / gaps.sum())[:-1]
 
 
-def _warn_of_ties(name: str, ordered: Array, cumulative: Array) -> None:
+def _warn_of_ties(name: str, ordered: Array, cumulative: Array, rows: int) -> None:
     # A heavy tie spans one of these probes.
     probes = np.searchsorted(cumulative, np.linspace(0, 1, 21)[:-1] * cumulative[-1])
     starts, stops = (np.searchsorted(ordered, ordered[probes], side=side) for side in ("left", "right"))
     shares = (cumulative[stops - 1] - np.where(starts > 0, cumulative[starts - 1], 0)) / cumulative[-1]
-    shares[stops - starts < 5] = 0
+    shares[(stops - starts if rows == len(ordered) else shares * rows) < 5] = 0
     worst = shares.argmax()
     few = shares[worst] > 0 and np.count_nonzero(ordered[1:] != ordered[:-1]) < FEW_VALUES
     if shares[worst] >= HEAVY_TIES or few:
         warn(
             f"The response {name!r} has heavy ties: {shares[worst]:.0%} of its values are "
             f"{ordered[probes[worst]]:g}. It is fitted as continuous, which weakens its correlations and "
-            "blurs its density. An ordinal or censored model suits it better."
+            f"blurs its density. Make it ordinal with ordered({name}), or censored with Surv() at a limit."
         )

@@ -1,161 +1,90 @@
-"""The rows that a model is fitted to: which are kept, and their weights and clusters."""
+"""The encoded rows that a model is fitted to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mctmstat.arrays import Array
-from mctmstat.design.checks import check_finite
-from mctmstat.design.design import Design, columns_of, level_codes
-from mctmstat.design.expressions import Expression, as_matrix
-from mctmstat.design.fingerprints import Fingerprint, label_codes
-from mctmstat.design.options import UNSAVED_WEIGHTS, Options
-from mctmstat.design.tables import Column, Table, as_column, present_rows, refuse_text
-from mctmstat.errors import MctmError
-from mctmstat.model.rows import Rows
-
-
-@dataclass(frozen=True)
-class Counts:
-    used: int
-    incomplete: int
-    zero_weight: int
-    weight: float
-    clusters: int | None
-
-    def nobs(self, weight_type: str) -> float:
-        if weight_type == "sampling":
-            return self.used
-        return int(self.weight) if self.weight.is_integer() else self.weight
+from mctmstat.design.design import Design
+from mctmstat.design.expressions import as_matrix
+from mctmstat.design.fingerprints import Fingerprint
+from mctmstat.design.functions import FactorCall
+from mctmstat.design.selection import Counts, Formulas, Selection
+from mctmstat.design.tables import Table
+from mctmstat.design.terms import Terms, width
+from mctmstat.model.rows import AnyRows, Rows
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A private copy of the encoded rows, and a reference to the caller's table."""
+    """For a table: a private copy of its encoded rows, and a reference to it. For a source: a way to read it."""
 
-    rows: Rows
-    kept: Array  # a mask of the table's rows
+    rows: AnyRows
     counts: Counts
     fingerprint: Fingerprint
-    source: Any = field(repr=False)
+    table: Any = field(default=None, repr=False)
+    kept: Array | None = None  # a mask of the table's rows
 
 
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The complete rows of positive weight, before encoding."""
-
-    columns: dict[str, Column]
-    weights: Array
-    clusters: Array | None
-    kept: Array
-    counts: Counts
-    fingerprint: Fingerprint
-
-    def evaluate(self, expressions: Mapping[str, Expression]) -> dict[str, Any]:
-        for name, column in self.columns.items():
-            if isinstance(column, np.ndarray):
-                check_finite(name, column[None], is_column=True)
-        values = {text: expression.train(self.columns) for text, expression in expressions.items()}
-        for text, expression in expressions.items():
-            if not expression.is_plain:
-                check_finite(text, as_matrix(values[text]), is_column=False)
-        return values
-
-    def rows(
-        self, responses: list[str], values: dict[str, Any], blocks: Any, covariates: list[Array]
-    ) -> Rows:
-        y = np.concatenate([as_matrix(values[name]) for name in responses])
-        return Rows(y, tuple(covariates), self.weights, self.clusters, level_codes(values, blocks))
-
-
-def select_rows(
-    table: Table, expressions: Mapping[str, Expression], responses: list[str], options: Options
-) -> Selection:
-    columns = table.columns(columns_of(expressions.values()))
-    weights = _weights(table, options.weights)
-    needed = dict(columns)
-    if options.weights is not None:
-        needed.setdefault(options.weights if isinstance(options.weights, str) else "the weights", weights)
-    if options.cluster is not None:
-        clusters = pd.Categorical(table.series(options.cluster).to_numpy())
-        needed.setdefault(options.cluster, clusters)
-    complete = present_rows(needed.values(), len(table))
-    kept = complete & (weights > 0)
-    if not complete.all() and (options.missing == "raise" or not complete.any()):
-        gaps = ", ".join(f"{n:,} in {name!r}" for name, c in needed.items() if (n := int(pd.isna(c).sum())))
-        if complete.any():
-            raise MctmError(
-                f'The data has missing values: {gaps}. Use missing="drop" to leave those rows out.'
-            )
-        raise MctmError(f"None of the {len(table):,} rows is complete. Missing values: {gaps}.")
-    if not kept.any():
-        raise MctmError("Every row has weight zero." if len(table) else "The data has no rows.")
-
-    if not kept.all():
-        columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
-    codes = None if options.cluster is None else label_codes(clusters[kept])
-    counts = Counts(
-        used=len(weights),
-        incomplete=int((~complete).sum()),
-        zero_weight=int(complete.sum()) - len(weights),
-        weight=float(weights.sum()),
-        clusters=None if codes is None else len(pd.unique(codes)),
-    )
-    if counts.clusters == 1:
-        raise MctmError(f"cluster={options.cluster!r} has a single group. Standard errors need many groups.")
-    fingerprint = Fingerprint.of(columns, columns_of(expressions[name] for name in responses), weights, codes)
-    return Selection(columns, weights, codes, kept, counts, fingerprint)
-
-
-def _weights(table: Table, given: Any) -> Array:
-    if given is None:
-        return np.ones(len(table))
-    name = given if isinstance(given, str) else "weights"
-    if isinstance(given, str):
-        series = table.series(given)
-    elif np.ndim(given) != 1 or len(given) != len(table):
-        found = f"length {len(given)}" if np.ndim(given) == 1 else f"shape {np.shape(given)}"
-        raise MctmError(f"weights has {found}, but the data has {len(table)} rows. Give one for each row.")
-    else:
-        series = given if isinstance(given, pd.Series) else pd.Series(np.asarray(given))
-        reordered = isinstance(given, pd.Series) and not given.index.equals(table.index)
-        if (
-            reordered
-            and not given.index.equals(pd.RangeIndex(len(table)))
-            and given.index.isin(table.index).all()
-        ):
-            raise MctmError(
-                "weights has the data's index in another order. Weights go by position: use "
-                "weights.reindex(data.index), or weights.to_numpy() to keep this order."
-            )
-    weights = as_column(series, name)
-    if not isinstance(weights, np.ndarray):
-        refuse_text(name, weights, "weights")
-    if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
-        raise MctmError(f"{count:,} of the {len(weights):,} weights in {name!r} are negative or infinite.")
-    return weights.copy()
-
-
-def check_same_rows(design: Design, data: Any, fingerprint: Fingerprint, problem: str) -> Sample:
-    """The table's rows, which must be those with this fingerprint."""
-    if design.options.weights is UNSAVED_WEIGHTS:
-        raise MctmError("The weights were an array, which is not saved. Refit with the weights as a column.")
-    try:
-        sample = read_again(design, data)
-    except MctmError as error:
-        raise MctmError(f"{problem} {error}") from None
-    if sample.fingerprint != fingerprint:
-        raise MctmError(problem)
-    return sample
-
-
-def read_again(design: Design, data: Any) -> Sample:
+def read_table(design: Design, data: Any) -> Sample:
     """A table's rows under a design that is already settled."""
-    selection = select_rows(Table(data), design.expressions, design.model.responses, design.options)
-    values = selection.evaluate(design.expressions)
-    covariates = [block(values, selection.counts.used) for block in design.blocks]
-    rows = selection.rows(design.model.responses, values, design.blocks, covariates)
-    return Sample(rows, selection.kept, selection.counts, selection.fingerprint, data)
+    selection = Selection.of(Table(data), design)
+    counts = selection.tally.counts(design.options)
+    return Sample(encode(design, selection), counts, selection.tally.fingerprint, data, selection.kept)
+
+
+def encode(design: Design, selection: Selection) -> Rows:
+    values = selection.covariates(design)
+    covariates = [block(values, len(selection)) for block in design.blocks]
+    fillers = [margin.support[0] for margin in design.model.margins] if design.model.inexact else None
+    return assemble(design, selection, selection.bounds(design), fillers, values, covariates, design.binaries)
+
+
+def assemble(
+    formulas: Formulas,
+    selection: Selection,
+    bounds: list[tuple[Array, Array]],
+    fillers: Sequence[float] | None,
+    values: Mapping[str, Any],
+    covariates: list[Array],
+    binaries: Mapping[str, float],
+) -> Rows:
+    """`fillers` stand in for missing responses wherever one number is needed. None: all are exact."""
+    y = np.array([response.typical(*ends) for response, ends in zip(formulas.responses, bounds, strict=True)])
+    levels = cell_codes(formulas, values, binaries)
+    if fillers is None:
+        return Rows(y, tuple(covariates), selection.weights, selection.clusters, levels)
+    ordinal = [np.nan_to_num(y[j] + 1).astype(np.int32) for j, r in enumerate(formulas.responses) if r.levels]
+    y = np.where(np.isnan(y), np.array(fillers)[:, None], y)
+    ends = np.array(list(zip(*bounds, strict=True)))
+    return Rows(y, tuple(covariates), selection.weights, selection.clusters, (*levels, *ordinal), bounds=ends)
+
+
+def two_valued(values: Mapping[str, Any]) -> dict[str, float]:
+    """The numeric covariates that act as factors, with their higher value."""
+    numbers = {text: as_matrix(own) for text, own in values.items() if not isinstance(own, FactorCall)}
+    single = {text: x[0] for text, x in numbers.items() if len(x) == 1}
+    return {text: float(x.max()) for text, x in single.items() if ((x == x.min()) | (x == x.max())).all()}
+
+
+def factor_sets(formulas: Formulas, factors: set[str]) -> list[tuple[str, ...]]:
+    """The distinct combinations of these factors that the terms multiply."""
+    terms = [
+        term for b in formulas.blocks for term in (b.terms if isinstance(b, Terms) else [tuple(b.factors)])
+    ]
+    return list(filter(None, dict.fromkeys(tuple(sorted(set(term) & factors)) for term in terms)))
+
+
+def cell_codes(
+    formulas: Formulas, values: Mapping[str, Any], binaries: Mapping[str, float]
+) -> tuple[Array, ...]:
+    codes = {text: (as_matrix(values[text])[0] == high, 2) for text, high in binaries.items()}
+    codes |= {
+        text: (as_matrix(own)[0], width(own)) for text, own in values.items() if isinstance(own, FactorCall)
+    }
+    cells = (
+        zip(*(codes[text] for text in texts), strict=True) for texts in factor_sets(formulas, set(codes))
+    )
+    return tuple(np.ravel_multi_index(*cell).astype(np.int32) for cell in cells)

@@ -16,7 +16,7 @@ from mctmstat.errors import MctmError, listing, suggestion
 Column: TypeAlias = "Array | pd.Categorical"
 
 NUMBER_AS_TEXT = re.compile(r"\s*[-+\u2212<>$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€]?\s*")
-NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
 
 
@@ -24,7 +24,7 @@ class Table:
     """A read-only view of the caller's data."""
 
     def __init__(self, data: Any, argument: str = "data") -> None:
-        self.argument = argument
+        self.data, self.argument = data, argument
         if isinstance(data, pd.Series):  # one row, as `frame.iloc[i]` gives it, or one column
             is_row = all(isinstance(label, str) for label in data.index) and not isinstance(data.name, str)
             data = data.to_frame().T.infer_objects() if is_row else data.to_frame()
@@ -60,13 +60,16 @@ class Table:
             columns[name] = as_column(series, name)
         return columns
 
-    def take(self, positions: Array) -> pd.DataFrame:
-        if isinstance(self._frame, pd.DataFrame):
-            return self._frame.iloc[positions].copy()
-        if isinstance(self._frame, dict):
-            return pd.DataFrame(self._frame).iloc[positions].copy()
-        taken = self._frame[positions]
-        return pd.DataFrame({name: _to_pandas(taken[name]) for name in self.names}).set_axis(pd.Index(positions))
+    def take(self, positions: Array, names: list[str] | None = None) -> pd.DataFrame:
+        """Some rows, with all the columns or the named ones."""
+        labels = self._labels if names is None else [self._labels[self.names.index(name)] for name in names]
+        if isinstance(self._frame, nw.DataFrame):
+            taken = self._frame.select(labels)[positions]
+            return pd.DataFrame({name: _to_pandas(taken[name]) for name in labels}).set_axis(
+                pd.Index(positions)
+            )
+        frame = pd.DataFrame(self._frame, copy=False)
+        return (frame if names is None else frame[labels].set_axis(names, axis=1)).take(positions)
 
 
 def _dict_columns(data: Mapping[Any, Any], argument: str) -> tuple[dict[Any, pd.Series], pd.Index]:
@@ -101,7 +104,7 @@ def _to_pandas(column: Any) -> pd.Series:
         return column.to_pandas()
     # polars' own conversion would need pyarrow.
     if column.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories, ordered=True))
     if column.dtype == nw.Categorical:
         return pd.Series(column.to_list(), dtype="category")
     return pd.Series(column.to_numpy())
@@ -116,7 +119,10 @@ def as_column(series: pd.Series, name: str) -> Column:
             f"Column {name!r} holds dates or times. Turn it into a number first, such as days since the "
             "start, or into a factor, such as the month."
         )
-    if content in NUMERIC_OBJECTS | {"f", "i", "u", "b"}:
+    if content in ("b", "boolean"):
+        codes = series.astype("boolean").to_numpy(dtype=np.int8, na_value=-1)
+        return pd.Categorical.from_codes(codes, [False, True], ordered=True)
+    if content in NUMERIC_OBJECTS | {"f", "i", "u"}:
         is_numpy = isinstance(series.dtype, np.dtype) and series.dtype != object
         return series.to_numpy(dtype=float) if is_numpy else series.to_numpy(dtype=float, na_value=np.nan)
     if content in ("c", "complex"):
@@ -125,6 +131,15 @@ def as_column(series: pd.Series, name: str) -> Column:
         return pd.Categorical(series if content == "O" else series.astype(object))
     except TypeError:
         raise MctmError(f"Column {name!r} holds lists or other objects, not numbers or labels.") from None
+
+
+def is_boolean(column: Column) -> bool:
+    return isinstance(column, pd.Categorical) and column.categories.dtype == bool
+
+
+def as_numbers(column: Column) -> Column:
+    """Booleans as 0 and 1, which they are everywhere but as a response or inside C()."""
+    return pd.Series(column).astype(float).to_numpy() if is_boolean(column) else column
 
 
 def present_rows(columns: Iterable[Column], length: int) -> Array:

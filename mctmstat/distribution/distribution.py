@@ -10,9 +10,9 @@ from scipy import special
 
 from mctmstat.arrays import Array, Seed, generator
 from mctmstat.design.design import Design
+from mctmstat.distribution.scores import ScoreLaw
 from mctmstat.distribution.setting import NewRows, Setting, needs_copula
 from mctmstat.errors import MctmError, check_choice, check_count, listing, suggestion
-from mctmstat.model.copula import CORRELATION_KINDS, GaussianCopula
 from mctmstat.model.rows import CHUNK_ROWS
 
 
@@ -91,7 +91,10 @@ class Distribution:
         return self._series("logpdf", newdata, Setting.log_density)
 
     def pdf(self, newdata: Any) -> pd.Series:
-        """The joint density at each row of `newdata`, as a Series."""
+        """The joint density at each row of `newdata`, as a Series.
+
+        An ordinal response contributes the probability of its level.
+        """
         return np.exp(self.logpdf(newdata)).rename("pdf")
 
     def logcdf(self, newdata: Any) -> pd.Series:
@@ -155,20 +158,30 @@ class Distribution:
         if not (is_numeric and ((probabilities >= 0) & (probabilities <= 1)).all()):
             raise MctmError(f"q must be probabilities from 0 to 1, not {q!r:.60}.")
         scores, new = special.ndtri(probabilities.astype(float)), self._read(newdata, with_targets=False)
-
-        def quantiles(setting: Setting) -> Array:
-            return setting.repeated_responses(np.tile(scores, (1, len(setting.rows), 1)))[0].T
-
-        return pd.DataFrame(self._by_chunk(new, quantiles, scores.shape).T, new.index, probabilities)
+        values = self._by_chunk(new, lambda setting: setting.quantiles(scores).T, scores.shape)
+        labelled = self._design.responses[self._targets[0]].labelled
+        return pd.DataFrame(dict(enumerate(map(labelled, values))), new.index).set_axis(probabilities, axis=1)
 
     def mean(self, newdata: Any = None) -> pd.Series:
         """The mean of a single response for each row of `newdata`, as a Series.
 
-        It is NaN, with a warning, where a fitted tail is too heavy to have one.
+        It is NaN, with a warning, where a fitted tail is too heavy to have one. The mean of a
+        boolean response is its probability.
         """
         self._check_single("mean")
         new = self._read(newdata, with_targets=False)
-        return pd.Series(self._by_chunk(new, Setting.mean, size=64), new.index, name=self.responses[0])
+        levels = self._design.responses[self._targets[0]].levels
+        if levels is None:
+            means = self._by_chunk(new, Setting.mean, size=64)
+        elif all(isinstance(level, int | float) for level in levels):
+            means = self._by_chunk(
+                new, lambda setting: np.array(levels, float) @ setting.level_probabilities()
+            )
+        else:
+            raise MctmError(
+                f"The levels of {self.responses[0]!r} are labels, which have no mean. Use pdf or quantile."
+            )
+        return pd.Series(means, new.index, name=self.responses[0])
 
     def sample(self, n: int = 1, newdata: Any = None, *, seed: Seed = None) -> pd.DataFrame:
         """Random draws of the responses.
@@ -188,20 +201,17 @@ class Distribution:
         """
         n, rng, new = check_count("n", n, 0), generator(seed), self._read(newdata, with_targets=False)
         size = len(self._targets)
-
-        def draws(setting: Setting) -> Array:
-            noise = rng.standard_normal((len(setting.rows), n, size)).transpose(2, 0, 1)
-            return setting.repeated_responses(noise).swapaxes(1, 2)
-
-        values = self._by_chunk(new, draws, (size, n)).T.reshape(-1, size)
-        index = None if newdata is None else new.index_with(pd.RangeIndex(n), "draw")
-        return pd.DataFrame(values, index, self.responses)
+        values = self._by_chunk(new, lambda setting: setting.draws(n, rng).swapaxes(1, 2), (size, n))
+        responses = (self._design.responses[j] for j in self._targets)
+        columns = {r.name: r.labelled(own.T.ravel()) for r, own in zip(responses, values, strict=True)}
+        return pd.DataFrame(columns, None if newdata is None else new.index_with(pd.RangeIndex(n), "draw"))
 
     def normal_scores(self, newdata: Any) -> pd.DataFrame:
         """Scores that are independent and standard normal if the model is right.
 
         They are the model's residuals, and its map as a normalizing flow. Each is the normal score of its
-        response given the responses before it.
+        response given the responses before it. An ordinal level has the score of the middle of its
+        probability, so those scores are only roughly normal.
 
         Parameters
         ----------
@@ -213,8 +223,18 @@ class Distribution:
             A column for each response.
         """
         new = self._read(newdata, with_targets=True)
+        model, targets, given = self._design.model, self._targets, self._given
+
+        def in_turn(setting: Setting) -> Array:
+            if isinstance(setting.law, ScoreLaw) and not any(model.margins[j].is_ordinal for j in targets):
+                return setting.law.whiten(setting.scores()[0])
+            steps = ((targets[i : i + 1], given + targets[:i]) for i in range(len(targets)))
+            return np.array(
+                [Setting.of(model, self._working, *step, setting.rows).normal_score() for step in steps]
+            )
+
         with np.errstate(invalid="ignore"):  # scores after an infinite one are undefined
-            scores = self._by_chunk(new, lambda s: s.law.whiten(s.scores()[0]), (len(self._targets),))
+            scores = self._by_chunk(new, in_turn, (len(targets),))
         return pd.DataFrame(scores.T, new.index, self.responses)
 
     def _places(self, responses: tuple[Any, ...]) -> tuple[int, ...]:
@@ -243,7 +263,8 @@ class Distribution:
         # Nothing is known given a value that has no density.
         possible = np.ones(len(new.rows), dtype=bool)
         for j in self._given:
-            possible &= np.isfinite(model.margins[j].position(new.rows.responses[j]))
+            margin = model.margins[j]
+            possible &= np.isfinite(margin.position(new.rows.responses[j])) | margin.is_ordinal
         new.usable[new.usable.copy()] = possible
         return new if possible.all() else replace(new, rows=new.rows[np.flatnonzero(possible)])
 
@@ -263,54 +284,3 @@ class Distribution:
     def _series(self, name: str, newdata: Any, function: Callable[[Setting], Array]) -> pd.Series:
         new = self._read(newdata, with_targets=True)
         return pd.Series(self._by_chunk(new, function), new.index, name=name)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class JointDistribution(Distribution):
-    """The distribution of all the responses, which alone has a Lambda."""
-
-    @classmethod
-    def _at(cls, design: Design, working: Array) -> "JointDistribution":
-        return JointDistribution(design, working, tuple(range(len(design.model.margins))), ())
-
-    def correlation(self, newdata: Any = None, kind: str = "latent") -> pd.DataFrame:
-        """The correlation matrix that Lambda implies, given the covariates.
-
-        Parameters
-        ----------
-        newdata : table or dict, optional
-            The covariates of `dependence`, if it has any.
-        kind : {"latent", "spearman", "kendall", "partial"}
-            The correlation of the normal scores; the responses' rank correlations; or the correlation
-            of two normal scores given all the others.
-
-        Returns
-        -------
-        pandas.DataFrame
-            J x J, or with `newdata` one such block for each row, under the index (row, response).
-        """
-        if isinstance(newdata, str):
-            raise MctmError(f"The first argument is newdata. Write correlation(kind={newdata!r}).")
-        check_choice("kind", kind, CORRELATION_KINDS)
-        return self._matrices(newdata, lambda copula: copula.correlation(kind))
-
-    def lambda_matrix(self, newdata: Any = None) -> pd.DataFrame:
-        """The unit lower triangular Lambda, in the shapes of `correlation`.
-
-        A positive correlation has a negative entry.
-        """
-        return self._matrices(newdata, lambda copula: copula.lambda_matrix)
-
-    def _matrices(self, newdata: Any, matrix_of: Callable[[GaussianCopula], Array]) -> pd.DataFrame:
-        model, size = self._design.model, len(self._targets)
-        new = dependence_rows(self._design, newdata)
-        matrices = matrix_of(model.copula(self._working, new.rows))
-        if not model.dependence:
-            matrices = np.broadcast_to(matrices[..., None], (size, size, len(new.rows)))
-        index = self.responses if newdata is None else new.index_with(self.responses, "response")
-        return pd.DataFrame(new.spread(matrices).transpose(2, 0, 1).reshape(-1, size), index, self.responses)
-
-
-def dependence_rows(design: Design, newdata: Any) -> NewRows:
-    dependence = design.model.dependence
-    return NewRows.read(design, newdata, [], {dependence.block} if dependence else set())

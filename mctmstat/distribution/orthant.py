@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from mctmstat.arrays import Array, spans
+from mctmstat.model.rectangles import bivariate
 
 # A point is refined until its estimated standard error is below both.
 ABSOLUTE_ERROR = 3e-5
@@ -41,14 +42,6 @@ def log_orthant(upper: Array, correlation: Array) -> Array:
     for span in spans(len(points), max(1, 2**20 // size**2)):
         result[points[span]] = _integrate(bounds[points[span]], matrices[points[span]])
     return np.minimum(result, special.log_ndtr(upper.min(axis=0)))
-
-
-def bivariate(h: Array, k: Array, rho: Array) -> Array:
-    """Owen's (1956) formula, with an absolute error near 1e-16."""
-    h, k = (np.where(np.abs(bound) < 1e-100, 1e-100, bound) for bound in (h, k))
-    root = np.sqrt(np.maximum((1 - rho) * (1 + rho), 1e-100))
-    tails = special.owens_t(h, (k - rho * h) / (h * root)) + special.owens_t(k, (h - rho * k) / (k * root))
-    return ((special.ndtr(h) + special.ndtr(k) - (h * k < 0)) / 2 - tails).clip(0, 1)
 
 
 def _hazard(w: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from mctmstat.arrays import Array
 from mctmstat.distribution.orthant import log_orthant
 from mctmstat.model.copula import LOG_ROOT_TWO_PI, diagonal, product
+from mctmstat.model.observed import observed
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +39,31 @@ class ScoreLaw:
             return self.mean + self.factor[..., 0] @ noise
         return self.mean + np.einsum("ijn,jn->in", self.factor, noise)
 
-    def log_density(self, z: Array) -> Array:
-        with np.errstate(invalid="ignore", over="ignore"):
-            squares = sum(innovation**2 for innovation in self.whiten(z))
-        log_density = -squares / 2 - np.log(diagonal(self.factor)).sum(axis=0) - len(z) * LOG_ROOT_TWO_PI
-        return np.where(np.isinf(z).any(axis=0), -np.inf, log_density)
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self.colour(rng.standard_normal((count, len(self.mean))).T)
+
+    def first(self, count: int) -> "ScoreLaw":
+        return ScoreLaw(self.mean[:count], self.factor[:count, :count])
+
+    def log_mass(self, low: Array, high: Array, exact: Array) -> Array:
+        """The log density of the `exact` scores at `high`, times the probability of the others' intervals."""
+        impossible = np.where(exact[:, None], np.isinf(high), ~(low < high)).any(axis=0)
+        with np.errstate(all="ignore"):
+            if exact.all():
+                squares = sum(innovation**2 for innovation in self.whiten(high))
+                logs = -squares / 2 - np.log(diagonal(self.factor)).sum(axis=0) - len(high) * LOG_ROOT_TWO_PI
+            else:
+                order = np.argsort(~exact, kind="stable")
+                low, high = (
+                    np.where(impossible, -1, np.where(exact[:, None], high, low)),
+                    np.where(impossible, 1, high),
+                )
+                covariance = product(self.factor, self.factor.swapaxes(0, 1))[order][:, order]
+                ends = ((end - self.mean)[order] for end in (low, high))
+                logs = observed(
+                    next(ends), next(ends), covariance, int(exact.sum()), lattice="finest"
+                ).log_likelihood
+        return np.where(impossible, -np.inf, logs)
 
     def log_probability(self, z: Array, above: bool) -> Array:
         covariance = product(self.factor, self.factor.swapaxes(0, 1))

@@ -1,15 +1,18 @@
 """New data under a fitted model: its usable rows, and the law of their normal scores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mctmstat.arrays import Array, spans
 from mctmstat.design.design import Design, columns_of
 from mctmstat.design.tables import Table
 from mctmstat.distribution.scores import ScoreLaw
+from mctmstat.distribution.truncated import TruncatedLaw
 from mctmstat.errors import MctmError, listing, warn
 from mctmstat.model.model import Model
 from mctmstat.model.rows import CHUNK_ROWS, Rows
@@ -59,7 +62,7 @@ class Setting:
     targets: tuple[int, ...]
     rows: Rows
     deviations: Array  # of every response's score, which the conditional parametrization leaves above 1
-    law: ScoreLaw
+    law: ScoreLaw | TruncatedLaw
 
     @classmethod
     def of(
@@ -70,11 +73,17 @@ class Setting:
         if needs_copula(model, targets + given):
             copula = model.copula(params, rows)
             factor, deviations = copula.factor.reshape(size, size, -1), copula.deviations.reshape(size, -1)
-        known = cls(model, params, given, rows, deviations, ScoreLaw(deviations, factor))
-        with np.errstate(invalid="ignore"):
-            scores = known.scores()[0]
-            law = ScoreLaw.of(factor, targets, given, np.where(np.isinf(scores), 0, scores))
-        return replace(known, targets=targets, law=law)
+
+        def scores(responses: tuple[int, ...], offset: int = 0) -> Array:
+            return _scores(
+                model, params, responses, rows.responses[list(responses)] + offset, rows, deviations
+            )[0]
+
+        ordinal = tuple(j for j in given if model.margins[j].is_ordinal)
+        exact = tuple(j for j in given if j not in ordinal)
+        law = ScoreLaw.of(factor, ordinal + targets, exact, scores(exact))
+        truncated = TruncatedLaw(law, scores(ordinal, -1), scores(ordinal)) if ordinal else law
+        return cls(model, params, targets, rows, deviations, truncated)
 
     def __getitem__(self, rows: Array) -> "Setting":
         deviations = self.deviations if self.deviations.shape[-1] == 1 else self.deviations[:, rows]
@@ -83,39 +92,55 @@ class Setting:
     def scores(self, responses: Array | None = None) -> tuple[Array, Array]:
         """The targets' standard normal scores, and the log Jacobian of the map to them."""
         responses = self.rows.responses[list(self.targets)] if responses is None else responses
-        z, log_jacobian = np.empty_like(responses), np.zeros(len(self.rows))
-        for place, j in enumerate(self.targets):
-            own = self.params[self.model.slices[j]]
-            score, log_slope = self.model.margins[j].normal_score(own, responses[place], self.rows)
-            z[place] = score / self.deviations[j]
-            log_jacobian += log_slope - np.log(self.deviations[j])
-        return z, log_jacobian
+        return _scores(self.model, self.params, self.targets, responses, self.rows, self.deviations)
 
     def log_density(self, responses: Array | None = None) -> Array:
+        """An ordinal response contributes its level's probability."""
+        responses = self.rows.responses[list(self.targets)] if responses is None else responses
+        exact = np.array([not self.model.margins[j].is_ordinal for j in self.targets])
         z, log_jacobian = self.scores(responses)
-        return self.law.log_density(z) + np.where(np.isinf(z).any(axis=0), 0, log_jacobian)
+        log_mass = self.law.log_mass(z if exact.all() else self.scores(responses - 1)[0], z, exact)
+        return log_mass + np.where(np.isinf(log_mass), 0, log_jacobian)
 
-    def responses(self, noise: Array) -> Array:
-        """The targets' values for independent standard normal scores, a column for each row."""
-        z = self.law.colour(noise)
-        for place, j in enumerate(self.targets):
-            own = self.params[self.model.slices[j]]
-            z[place] = self.model.margins[j].response(own, z[place] * self.deviations[j], self.rows)
-        return z
+    def normal_score(self) -> Array:
+        """Of the single target, given the others. An ordinal level has that of the middle of its probability."""
+        offsets = (0, 1) if self.model.margins[self.targets[0]].is_ordinal else (0,)
+        ends = [self.scores(self.rows.responses[list(self.targets)] - offset)[0] for offset in offsets]
+        below, above = (
+            np.logaddexp.reduce([self.law.log_probability(z, side) for z in ends]) - np.log(len(ends))
+            for side in (False, True)
+        )
+        return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
 
-    def repeated_responses(self, noise: Array) -> Array:
-        """As `responses`, for noise indexed [target, row, repeat]."""
-        flat, values = noise.reshape(len(noise), -1), np.empty(noise.shape)
-        for span in spans(flat.shape[1], 4 * CHUNK_ROWS):
-            rows = np.arange(span.start, span.stop) // noise.shape[2]
-            values.reshape(flat.shape)[:, span] = self[rows].responses(flat[:, span])
-        return values
+    def quantiles(self, scores: Array) -> Array:
+        """The single target's quantiles at these standard normal scores, indexed [row, score]."""
+        return self._repeated(
+            len(scores), lambda law, places: law.colour(scores[places % len(scores)][None])
+        )[0]
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Indexed [target, row, draw]."""
+        return self._repeated(count, lambda law, places: law.draw(len(places), rng))
+
+    def _repeated(self, repeats: int, scores_of: Callable[[ScoreLaw | TruncatedLaw, Array], Array]) -> Array:
+        values = np.empty((len(self.targets), len(self.rows) * repeats))
+        for span in spans(values.shape[1], 2 * CHUNK_ROWS):
+            places = np.arange(span.start, span.stop)
+            part = self[places // repeats]
+            for place, (j, z) in enumerate(zip(self.targets, scores_of(part.law, places), strict=True)):
+                own = self.params[self.model.slices[j]]
+                values[place, span] = self.model.margins[j].response(own, z * part.deviations[j], part.rows)
+        return values.reshape(len(self.targets), len(self.rows), repeats)
+
+    def level_probabilities(self) -> Array:
+        """Of the single, ordinal target, indexed [level, row]."""
+        levels = range(self.model.margins[self.targets[0]].basis.order + 2)
+        return np.exp([self.log_density(np.full((1, len(self.rows)), float(level))) for level in levels])
 
     def mean(self) -> Array:
         """The single target's mean, by Gauss-Legendre panels that follow both its law and its basis."""
         margin, count = self.model.margins[self.targets[0]], len(self.rows)
-        scores = np.broadcast_to(MEAN_SCORES, (1, count, len(MEAN_SCORES)))
-        quantiles = self.repeated_responses(scores)[0]
+        quantiles = self.quantiles(MEAN_SCORES)
         median = quantiles[:, len(MEAN_SCORES) // 2]
         # A warp's inverse saturates: at the largest float, or for shares at 0 and 1.
         inner = (1e-300, 1 - 1e-16) if margin.warp.kind == "logit" else (1e-300, 1e300)
@@ -136,6 +161,19 @@ class Setting:
         if diverges.any():
             warn(f"A fitted tail of {margin.name!r} is too heavy to have a mean. Use quantile(0.5).")
         return np.where(diverges, np.nan, median + panels.sum(axis=1))
+
+
+def _scores(
+    model: Model, params: Array, which: tuple[int, ...], responses: Array, rows: Rows, deviations: Array
+) -> tuple[Array, Array]:
+    z, log_jacobian = np.empty_like(responses), np.zeros(len(rows))
+    for place, j in enumerate(which):
+        margin = model.margins[j]
+        score, log_slope = margin.normal_score(params[model.slices[j]], responses[place], rows)
+        z[place] = score / deviations[j]
+        if not margin.is_ordinal:
+            log_jacobian += log_slope - np.log(deviations[j])
+    return z, log_jacobian
 
 
 def needs_copula(model: Model, involved: tuple[int, ...]) -> bool:

@@ -1,19 +1,19 @@
 """How well the fitted margins and joint tails match the rows."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mctmstat.arrays import Array, weighted_gram
-from mctmstat.distribution.orthant import bivariate
+from mctmstat.distribution.completion import completed_scores
 from mctmstat.inference.information import score_chunk_rows
-from mctmstat.likelihood.features import Features
-from mctmstat.likelihood.general import State
 from mctmstat.model.copula import lower_entries
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows, Sums
+from mctmstat.model.rectangles import bivariate
+from mctmstat.model.rows import AnyRows, Rows, Sums
 
 SCORE_EDGES = np.linspace(-4, 4, 2049)
 TAIL_LEVELS = np.array([0.05, 0.01])
@@ -38,15 +38,12 @@ class Diagnostics:
         cls,
         model: Model,
         params: Array,
-        rows: Rows,
+        rows: AnyRows,
         checked_rows: float,
         sampled_rows: float,
         on_all_rows: bool,
     ) -> "Diagnostics":
-        def scores(chunk: Rows) -> Array:
-            state = State(Features.of(model, chunk), params)
-            return state.z / state.copula.deviations.reshape(len(state.z), -1)
-
+        scores = partial(completed_scores, model, params)
         # The tails are the rows' own, so that a poor margin is not blamed on the copula.
         (histograms,) = rows.thinned(QUANTILE_ROWS).total(lambda c: (_histograms(scores(c), c.weights),))
         lows, highs = (
@@ -61,7 +58,7 @@ class Diagnostics:
             return chunk.weights.sum(), _histograms(z, chunk.weights), np.array(tails)
 
         weight, histograms, tails = rows.total(count, score_chunk_rows(model))
-        some = rows.thinned(100 * CORRELATION_ROWS) if model.dependence else rows[:1]
+        some = rows.thinned(100 * CORRELATION_ROWS if model.dependence else 1)
         correlations = model.copula(params, some).correlation()[lower_entries(len(model.margins))]
         if model.dependence:
             shares = (np.arange(CORRELATION_ROWS) + 0.5) / CORRELATION_ROWS

@@ -12,9 +12,9 @@ from mctmstat.arrays import Array, weighted_gram
 from mctmstat.errors import warn
 from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.features import Features, chunk_rows
-from mctmstat.likelihood.general import State
+from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows, Sums
+from mctmstat.model.rows import AnyRows, Rows, Sums
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution
 from mctmstat.solvers.quadratic import Curvature
@@ -34,7 +34,7 @@ class Information:
     coreset_meat: Array | None  # that error alone
 
     @classmethod
-    def of(cls, model: Model, rows: Rows, solution: Solution, weight_type: str) -> "Information":
+    def of(cls, model: Model, rows: AnyRows, solution: Solution, weight_type: str) -> "Information":
         params, hessian = solution.params, solution.hessian
         sums = rows.total(partial(_score_sums, model, params, weight_type), score_chunk_rows(model))
         weight, gradient, row_moments, meat, coreset_meat = sums
@@ -64,11 +64,11 @@ class Information:
 
 
 def score_chunk_rows(model: Model) -> int:
-    return chunk_rows(model.size + (len(model.margins) ** 3 if model.dependence else 0))
+    return chunk_rows(model.size + (len(model.margins) ** 3 if model.dependence or model.inexact else 0))
 
 
 def _score_sums(model: Model, params: Array, weight_type: str, rows: Rows) -> Sums:
-    scores, weights = State(Features.of(model, rows), params).row_gradients(), rows.weights
+    scores, weights = state(Features.of(model, rows), params).row_gradients(), rows.weights
     row_moments = weighted_gram(scores, weights)
     coreset_meat = 0.0 if rows.draws is None else weighted_gram(scores, weights**2 / rows.draws)
     # The squared total of a cluster or a sampling unit holds a coreset's error already.

@@ -10,7 +10,7 @@ from scipy import special
 
 from mctmstat.arrays import Array, spans
 from mctmstat.design.design import Design
-from mctmstat.distribution.distribution import JointDistribution, dependence_rows
+from mctmstat.distribution.joint import JointDistribution, dependence_rows
 from mctmstat.errors import MctmError, check_choice
 from mctmstat.model.copula import lower_entries, rank_correlation
 from mctmstat.model.model import Model

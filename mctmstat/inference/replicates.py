@@ -1,20 +1,20 @@
 """The bootstrap's refits. Replicate b depends on the seed and b alone, not on how the work is split."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mctmstat.arrays import Array, spans, weighted_gram, whitener
-from mctmstat.distribution.setting import Setting
 from mctmstat.errors import MctmError
 from mctmstat.inference.information import Information
 from mctmstat.inference.reweighting import Reweighting
+from mctmstat.inference.simulation import check_simulable, simulate_rows
 from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.features import Features
-from mctmstat.likelihood.general import State
+from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.model.rows import CHUNK_ROWS, Rows
+from mctmstat.model.rows import Rows
 from mctmstat.progress import progress_bar
 from mctmstat.solvers.batch import Refitter
 from mctmstat.solvers.estimate import estimate
@@ -47,7 +47,7 @@ class Reweighted:
         """
         scale = count / full.weight  # the scale of sampling weights must not matter
         rows, hessian = rows.reweighted(rows.weights * scale), full.hessian * scale
-        scores = State(Features.of(model, rows), params).row_gradients()
+        scores = state(Features.of(model, rows), params).row_gradients()
         centred = scores - (scores @ rows.weights / count)[:, None]
         # In units where the full rows' scores are white, symmetric roots give the map nearest to none.
         whitening = whitener(full.row_moments * scale, 1e-13)
@@ -98,8 +98,7 @@ class Simulated:
     batch_size = 1
 
     def __post_init__(self) -> None:
-        if self.rows.clusters is not None:
-            raise MctmError('The model says nothing of dependence within clusters. Use kind="bayesian".')
+        check_simulable(self.model, self.rows)
         if self.rows_per_refit > MOST_SIMULATED:
             raise MctmError(
                 f'Each replicate would simulate {self.rows_per_refit:,} rows. Use kind="bayesian".'
@@ -113,15 +112,13 @@ class Simulated:
         return np.stack([self._refit(rng) for rng in generators])
 
     def _refit(self, rng: np.random.Generator) -> Array:
-        rows, everyone = self.rows, tuple(range(len(self.model.margins)))
+        rows = self.rows
         if self.frequencies and (rows.weights != 1).any():
             repeats = np.diff(np.floor(np.cumsum(rows.weights) + rng.random()), prepend=0).astype(int)
             rows = rows[np.repeat(np.arange(len(rows)), repeats)].reweighted(np.ones(repeats.sum()))
-        settings = (Setting.of(self.model, self.params, everyone, (), c) for c in rows.chunks(4 * CHUNK_ROWS))
-        draws = [setting.responses(rng.standard_normal(setting.rows.responses.shape)) for setting in settings]
-        rows = replace(rows, responses=np.hstack(draws))
+        rows = simulate_rows(self.model, self.params, rows, rng)
         pairs = zip(self.model.margins, rows.responses, strict=True)
-        if all(np.isfinite(margin.position(y)).all() for margin, y in pairs):
+        if all(margin.is_ordinal or np.isfinite(margin.position(y)).all() for margin, y in pairs):
             solution = estimate(
                 likelihood(self.model, self.reduce(rows, rng) if self.reduce else rows), start=self.params
             )

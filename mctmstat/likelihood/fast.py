@@ -16,7 +16,7 @@ from mctmstat.likelihood.binning import bin_moments, gauss_rule, rule_error
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache, stack_places
 from mctmstat.likelihood.interface import Expansion
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows, Sums
+from mctmstat.model.rows import AnyRows, Rows, Sums
 
 # For each margin: slopes of the basis at some positions, and the weight at each position.
 SlopeTables: TypeAlias = Iterable[tuple[Array, Array]]
@@ -36,22 +36,31 @@ class Totals(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class FastLikelihood:
     model: Model
-    rows: Rows
+    rows: AnyRows
     features: Features | None = None  # of these rows, if they are at hand
 
     @cached_property
     def totals(self) -> Totals:
         """The one pass over the rows."""
-        model, weights = self.model, self.rows.weights
-        if self.features or (len(self.rows) < BINNED_ROWS and fits_in_cache(model, self.rows)):
-            features = self.features or Features.of(model, self.rows)
+        model, rows = self.model, self.rows
+        if isinstance(rows, Rows) and (
+            self.features or (len(rows) < BINNED_ROWS and fits_in_cache(model, rows))
+        ):
+            features, weights = self.features or Features.of(model, rows), rows.weights
             slopes = [(part.slopes, weights) for part in features.margins]
             return Totals(
-                weights.sum(), weighted_gram(features.stack, weights), features.log_jacobian @ weights, slopes
+                weights.sum(),
+                weighted_gram(features.stack, weights),
+                float(features.log_jacobian @ weights),
+                slopes,
             )
-        *sums, moments = self.rows.total(partial(_summarize, model), chunk_rows(model.lambdas.start))
+        weight, gram, log_jacobian, moments = rows.total(
+            partial(_summarize, model), chunk_rows(model.lambdas.start)
+        )
         stratified = any(margin.strata for margin in model.margins)
-        return Totals(*sums, None, None if stratified else [gauss_rule(own) for own in moments])
+        return Totals(
+            weight, gram, log_jacobian, None, None if stratified else [gauss_rule(own) for own in moments]
+        )
 
     @property
     def weight(self) -> float:

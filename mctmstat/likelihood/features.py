@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mctmstat.arrays import Array
+from mctmstat.likelihood.censoring import Censoring
 from mctmstat.model.margin import Margin
 from mctmstat.model.model import Model
 from mctmstat.model.rows import CHUNK_ROWS, Rows
@@ -21,32 +22,47 @@ class MarginFeatures:
     slopes: Array  # da/dt
     shift: Array
     scale: Array
+    exact: Array | None = None  # a mask, unless all rows are
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
     model: Model
     rows: Rows
-    margins: tuple[MarginFeatures, ...]
+    margins: tuple[MarginFeatures, ...]  # of an inexact response, at its first finite end
+    censoring: Censoring | None = None
+    upper_ends: tuple[MarginFeatures | None, ...] = ()  # for the margins with intervals that have two ends
 
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Features":
-        shared = {part: part(rows) for m in model.margins for part in {m.shift, m.scale} if part}
+        shared = {part: part(rows) for part in {p for m in model.margins for p in (m.shift, m.scale) if p}}
         absent = np.empty((0, len(rows)))
 
-        def features(margin: Margin, y: Array) -> MarginFeatures:
-            t = margin.position(y)
+        def features(margin: Margin, t: Array, exact: Array | None = None) -> MarginFeatures:
             values, slopes = (margin.stratified(functions, rows) for functions in margin.basis(t))
             shift, scale = (shared[part] if part else absent for part in (margin.shift, margin.scale))
-            return MarginFeatures(t, values, slopes, shift, scale)
+            return MarginFeatures(t, values, slopes, shift, scale, exact)
 
-        return cls(model, rows, tuple(map(features, model.margins, rows.responses)))
+        if not model.inexact:
+            positions = map(Margin.position, model.margins, rows.responses)
+            return cls(model, rows, tuple(map(features, model.margins, positions)))
+        known, never = Censoring.of(model, rows), np.zeros(len(rows), dtype=bool)
+        upper_ends = tuple(
+            features(margin, np.where(both, high, anchor), never) if both.any() else None
+            for margin, both, high, anchor in zip(
+                model.margins, known.two_ended, known.high, known.anchor, strict=True
+            )
+        )
+        return cls(
+            model, rows, tuple(map(features, model.margins, known.anchor, known.exact)), known, upper_ends
+        )
 
     @cached_property
     def log_jacobian(self) -> Array:
-        """log dt/dy, summed over the margins."""
+        """log dt/dy, summed over the exact responses."""
         pairs = zip(self.model.margins, self.margins, strict=True)
-        return np.sum([margin.log_position_slope(part.position) for margin, part in pairs], axis=0)
+        slopes = np.array([margin.log_position_slope(part.position) for margin, part in pairs])
+        return (self.censoring.log_jacobians(slopes) if self.censoring else slopes).sum(axis=0)
 
     @cached_property
     def stack(self) -> Array:

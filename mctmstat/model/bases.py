@@ -46,6 +46,15 @@ class Basis(ABC):
         return values, slopes
 
     @property
+    def guarded(self) -> list[int]:
+        """The increments that can stand alone under a logarithm."""
+        return [1, -1]
+
+    def rough_scores(self, t: Array) -> Array:
+        """A guess at the normal scores, from the default support alone."""
+        return 4.65 * (t - 0.5)
+
+    @property
     def floors(self) -> Array:
         """Lower bounds on the first value and the increments."""
         return np.r_[-np.inf, np.full(self.order, self.least_increment)]
@@ -114,3 +123,30 @@ class Spline(Basis):
     def inside(self, t: Array) -> tuple[Array, Array]:
         values, slopes = (np.ascontiguousarray(function(t).T) for function in self._functions)
         return values, slopes
+
+
+@dataclass(frozen=True)
+class Thresholds(Basis):
+    """For an ordinal response, whose position is its level's place: theta[k] lies above level k."""
+
+    scores: tuple[float, ...]  # of the levels' cumulative shares
+    name = "ordinal"
+    least_increment = 1e-9
+
+    @property
+    def abscissae(self) -> Array:
+        return np.array(self.scores)
+
+    @property
+    def guarded(self) -> list[int]:
+        return list(range(1, self.order + 1))
+
+    def rough_scores(self, t: Array) -> Array:
+        return np.where(np.isinf(t), t, self.abscissae[t.clip(0, self.order).astype(int)])
+
+    def inside(self, t: Array) -> tuple[Array, Array]:
+        values = (t >= np.arange(self.order + 1)[:, None]).astype(float)
+        return values, np.zeros_like(values)
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        return self.inside(t)

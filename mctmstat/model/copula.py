@@ -97,6 +97,23 @@ class GaussianCopula:
         """The lower Cholesky factor of the correlation matrix."""
         return self._inverse / self.conditional_deviations[:, None]
 
+    @cached_property
+    def score_covariance(self) -> Array:
+        return self._covariance / (self.scales * self.scales[:, None])
+
+    def by_entries(self, by_covariance: Array) -> Array:
+        """Derivatives in the entries of Lambda, from symmetric ones in `score_covariance`."""
+        if self.marginal:
+            own = (by_covariance * self.score_covariance).sum(axis=1)
+            by_covariance = by_covariance / (self.scales * self.scales[:, None])
+            diagonal(by_covariance)[...] -= own / self.scales**2
+        return (
+            -2
+            * product(product(self._inverse.swapaxes(0, 1), by_covariance), self._covariance)[
+                self.rows, self.columns
+            ]
+        )
+
     def correlation(self, kind: str = "latent") -> Array:
         matrix = -self.precision if kind == "partial" else self._covariance
         deviations = np.sqrt(np.abs(diagonal(matrix)))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mctmstat.arrays import Array, row_products
-from mctmstat.model.bases import Basis
+from mctmstat.model.bases import Basis, Thresholds
 from mctmstat.model.covariates import Covariates
 from mctmstat.model.links import LINKS
 from mctmstat.model.rows import Rows
@@ -34,16 +34,21 @@ class Margin:
     strata: Covariates | None = None  # non-negative functions that sum to one
     reached: tuple[bool, bool] = (False, False)  # whether the rows reach each end of the support
 
+    @property
+    def is_ordinal(self) -> bool:
+        return isinstance(self.basis, Thresholds)
+
     def reaching(self, y: Array) -> "Margin":
         """The margin for rows with these responses. Under strata no end counts as reached."""
-        ends = (bool(y.min() <= self.support[0]), bool(y.max() >= self.support[1]))
+        ends = (bool((y <= self.support[0]).any()), bool((y >= self.support[1]).any()))
         return self if self.strata else replace(self, reached=ends)
 
     @property
     def floors(self) -> Array:
         """Lower bounds on theta's first value and increments, for every stratum."""
         floors = self.basis.floors
-        floors[[1, -1]] = np.maximum(floors[1], np.where(self.reached, REACHED_END_FLOOR, END_FLOOR))
+        if not self.is_ordinal:
+            floors[[1, -1]] = np.maximum(floors[1], np.where(self.reached, REACHED_END_FLOOR, END_FLOOR))
         return np.tile(floors, self.n_strata)
 
     @cached_property
@@ -77,6 +82,8 @@ class Margin:
 
     def position(self, y: Array) -> Array:
         """Where y lies on the support: 0 at its lower end and 1 at its upper."""
+        if self.is_ordinal:
+            return np.where(y < 0, -np.inf, np.where(y > self.basis.order, np.inf, y))
         origin, width = self._origin_and_width
         return (self.warp(y) - origin) * (1 / width)
 
@@ -100,7 +107,9 @@ class Margin:
         theta, (factor, shift) = self._theta_by_row(params, rows), self._factor_and_shift(params, rows)
         value, slope = self._curve(theta, t)
         z, log_link_slope = LINKS[self.link].score(factor * value - shift)
-        log_slope = log_link_slope + np.log(factor * slope) + self.log_position_slope(t)
+        log_slope = np.zeros_like(z)
+        if not self.is_ordinal:
+            log_slope += log_link_slope + np.log(factor * slope) + self.log_position_slope(t)
         z[infinite], log_slope[infinite] = ends, 0.0
         return z, log_slope
 
@@ -108,6 +117,8 @@ class Margin:
         """The y with normal score z."""
         factor, shift = self._factor_and_shift(params, rows)
         target = (LINKS[self.link].inverse(z) + shift) / factor
+        if self.is_ordinal:
+            return (self._theta_by_row(params, rows).cumsum(axis=0) < target).sum(axis=0).astype(float)
         return self.response_at(self._solve_curve(self._theta_by_row(params, rows), target))
 
     def _theta_by_row(self, params: Array, rows: Rows) -> Array:

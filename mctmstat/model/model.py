@@ -29,6 +29,7 @@ class Model:
     dependence: Covariates | None = None  # None: Lambda is constant
     independent: bool = False  # Lambda is the identity
     fixed: dict[str, float] = field(default_factory=dict)
+    inexact: bool = False  # whether responses may be censored, ordinal or missing
 
     @property
     def responses(self) -> list[str]:
@@ -73,8 +74,10 @@ class Model:
 
     @property
     def is_fast_case(self) -> bool:
-        """Whether the scores are linear in the parameters and Lambda is constant."""
-        return not self.dependence and all(m.link == "probit" and not m.scale for m in self.margins)
+        """Whether the scores are observed, linear in the parameters, and Lambda is constant."""
+        return not (self.dependence or self.inexact) and all(
+            m.link == "probit" and not m.scale for m in self.margins
+        )
 
     def copula(self, params: Array, rows: Rows | None = None) -> GaussianCopula:
         """The copula at parameters (size,) or (replicates, size). Lambda(x) needs the rows."""
@@ -93,7 +96,12 @@ class Model:
 
     def reaching(self, rows: Rows) -> "Model":
         """The model with the floors that suit these rows."""
-        return replace(self, margins=tuple(map(Margin.reaching, self.margins, rows.responses)))
+        exact = (
+            rows.responses
+            if rows.bounds is None
+            else np.where(rows.bounds[0] == rows.bounds[1], rows.responses, np.nan)
+        )
+        return replace(self, margins=tuple(map(Margin.reaching, self.margins, exact)))
 
     @cached_property
     def floors(self) -> Array:
@@ -105,10 +113,10 @@ class Model:
 
     @cached_property
     def end_increments(self) -> Array:
-        """Which working parameters set the slope of a tail."""
+        """Which working parameters set the slope of a tail, or an ordinal level's width."""
         ends = np.zeros(self.size, dtype=bool)
         for margin, place in zip(self.margins, self.slices, strict=True):
-            ends[place][margin.theta].reshape(margin.n_strata, -1)[:, [1, -1]] = True
+            ends[place][margin.theta].reshape(margin.n_strata, -1)[:, margin.basis.guarded] = True
         return ends
 
     @cached_property

@@ -2,9 +2,9 @@
 
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,21 @@ def add_up(parts: Iterable[Sums]) -> Sums:
     return reduce(lambda left, right: tuple(map(operator.add, left, right)), parts)
 
 
+class AnyRows(Protocol):
+    """Rows in memory, or in a source that is read again for every pass."""
+
+    def __len__(self) -> int: ...
+
+    @property
+    def weight(self) -> float: ...
+
+    def total(self, function: Callable[["Rows"], Sums], size: int = CHUNK_ROWS) -> Sums: ...
+
+    def thinned(self, most: int) -> "Rows": ...
+
+    def pool(self, shares: Callable[["Rows"], Array], count: float, entropy: int, size: int) -> "Pool": ...
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Encoded rows. Every array has the rows on its last axis, so that one variable is contiguous."""
@@ -30,9 +45,14 @@ class Rows:
     clusters: Array | None = None  # a code for each group
     levels: tuple[Array, ...] = ()  # codes of each factor, so that a coreset can keep rare levels
     draws: Array | None = None  # in a sampled coreset, 1 / the relative variance of each weight
+    bounds: Array | None = None  # [low or high, response, row] of inexact responses; equal where exact
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def weight(self) -> float:
+        return float(self.weights.sum())
 
     def __getitem__(self, which: slice | Array) -> "Rows":
         def cut(array: Array) -> Array:
@@ -45,6 +65,7 @@ class Rows:
             None if self.clusters is None else cut(self.clusters),
             tuple(map(cut, self.levels)),
             None if self.draws is None else cut(self.draws),
+            None if self.bounds is None else cut(self.bounds),
         )
 
     def chunks(self, size: int) -> Iterator["Rows"]:
@@ -62,3 +83,44 @@ class Rows:
 
     def reweighted(self, weights: Array) -> "Rows":
         return replace(self, weights=weights)
+
+    def pool(self, shares: Callable[["Rows"], Array], count: float, entropy: Any, size: int) -> "Pool":
+        """Keep each row with probability `count` times its share, or 1 if that is less."""
+        own = np.concatenate([shares(chunk) for chunk in self.chunks(size)])
+        keys = np.random.default_rng(entropy).random(len(self)) / own
+        places = np.flatnonzero(keys < count)
+        return Pool(
+            self[places],
+            own[places],
+            keys[places],
+            places,
+            [np.bincount(c, self.weights) for c in self.levels],
+        )
+
+    @classmethod
+    def joined(cls, parts: list["Rows"]) -> "Rows":
+        def join(values: Any) -> Any:
+            if isinstance(values[0], tuple):
+                return tuple(map(join, zip(*values, strict=True)))
+            return None if values[0] is None else np.concatenate(values, axis=-1)
+
+        return cls(*(join([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Rows drawn independently, from which any smaller such draw can be had without another pass."""
+
+    rows: Rows
+    shares: Array
+    keys: Array  # a row is in the draw for every count above its key
+    places: Array  # among the rows in memory, or in the source
+    level_weights: list[Array]  # over all the rows
+    table: Any = None  # the rows as they were read, from a source
+
+    def draw(self, count: float) -> tuple[Array, Rows]:
+        """Places in the pool, and their rows with unbiased weights."""
+        places = np.flatnonzero(self.keys < count)
+        rows, chances = self.rows[places], np.minimum(count * self.shares[places], 1)
+        with np.errstate(divide="ignore"):
+            return places, replace(rows, weights=rows.weights / chances, draws=1 / (1 - chances))

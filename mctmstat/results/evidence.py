@@ -10,12 +10,14 @@ from mctmstat.arrays import Array
 from mctmstat.coresets.coreset import Coreset
 from mctmstat.design.design import Design
 from mctmstat.design.fingerprints import Fingerprint
-from mctmstat.design.sample import Counts, Sample, check_same_rows
+from mctmstat.design.sample import Sample
+from mctmstat.design.selection import Counts
 from mctmstat.errors import MctmError
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
-from mctmstat.model.rows import Rows
+from mctmstat.model.rows import AnyRows, Rows
 from mctmstat.solvers.newton import Solution
+from mctmstat.sources.reading import read_same
 from mctmstat.threads import blas_for
 
 
@@ -32,8 +34,12 @@ class Evidence:
     coreset: Coreset | None
 
     def __getstate__(self) -> dict[str, Any]:
-        # The encoded rows go along, so that a fit from a joblib worker can be bootstrapped.
-        return vars(self) | {"sample": self.sample and replace(self.sample, source=None)}
+        """Rows in memory go along, so that a fit from a joblib worker can be bootstrapped. A source cannot."""
+        if self.sample is None or isinstance(self.sample.rows, Rows):
+            return vars(self) | {"sample": self.sample and replace(self.sample, table=None)}
+        return (
+            {"information": self.information, "diagnostics": self.diagnostics} | vars(self) | {"sample": None}
+        )
 
     @property
     def is_sampled(self) -> bool:
@@ -43,21 +49,21 @@ class Evidence:
     def nobs(self) -> float:
         return self.counts.nobs(self.design.options.weight_type)
 
-    def all_rows(self, data: Any) -> Rows:
+    def all_rows(self, data: Any) -> AnyRows:
         """The rows of the fit, from `data` or from the table that it was given."""
         if data is not None:
             problem = "data does not hold the rows of this fit: they differ, or have changed."
-            return check_same_rows(self.design, data, self.fingerprint, problem).rows
+            return read_same(self.design, data, self.fingerprint, problem).rows
         if self.sample is None:
             raise MctmError(
                 "This needs the rows of the fit, which a saved fit does not hold. Pass them as data=."
             )
-        if self.sample.source is not None:
+        if self.sample.table is not None:
             problem = "The data has changed since the fit. Pass the original rows as data=, or fit again."
-            check_same_rows(self.design, self.sample.source, self.fingerprint, problem)
+            read_same(self.design, self.sample.table, self.fingerprint, problem)
         return self.sample.rows
 
-    def _rows(self, fitted: bool) -> Rows:
+    def _rows(self, fitted: bool) -> AnyRows:
         if self.coreset is not None and (fitted or self.sample is None):
             return self.coreset._rows
         assert self.sample is not None
@@ -90,11 +96,12 @@ class Evidence:
         rows, model, params = self._rows(fitted=False), self.design.model, self.solution.params
         with blas_for(0), np.errstate(all="ignore"):
             behind_fit = self.information.effective_rows(model, params)
-            if self.sample is None or self.design.options.weight_type == "sampling":
-                checked = rows.weights.sum() ** 2 / (rows.weights @ rows.weights)
-            else:
-                checked = self.counts.weight
-            if rows.clusters is not None:
+            checked = self.counts.weight
+            if self.sample is None:
+                checked = rows.weight**2 / rows.total(lambda chunk: (chunk.weights @ chunk.weights,))[0]
+            elif self.design.options.weight_type == "sampling" or model.inexact:  # one draw completes a row
+                checked = self.counts.weight**2 / self.counts.squared_weight
+            if self.counts.clusters:
                 checked = min(checked, behind_fit)
             sampled_rows = behind_fit if self.is_sampled else np.inf
             return Diagnostics.of(

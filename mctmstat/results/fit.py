@@ -9,7 +9,7 @@ import pandas as pd
 
 from mctmstat.arrays import Seed, generator
 from mctmstat.coresets.coreset import Coreset
-from mctmstat.distribution.distribution import JointDistribution
+from mctmstat.distribution.joint import JointDistribution
 from mctmstat.errors import MctmError, check_choice, check_count, check_level, warn
 from mctmstat.inference.information import COVARIANCE_KINDS
 from mctmstat.inference.quantities import Parameters, quantity

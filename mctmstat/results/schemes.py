@@ -13,7 +13,7 @@ from mctmstat.errors import MctmError
 from mctmstat.inference.replicates import Reweighted, Simulated
 from mctmstat.inference.reweighting import Reweighting
 from mctmstat.likelihood import likelihood
-from mctmstat.model.rows import Rows
+from mctmstat.model.rows import CHUNK_ROWS, AnyRows, Rows
 from mctmstat.results.evidence import Evidence
 
 
@@ -29,11 +29,14 @@ def reweighted_refits(
             evidence.all_rows(data)
         rows, full = coreset._rows, coreset._calibration
     else:
-        rows, full = evidence.all_rows(data), None
-        if k is not None and (k := chosen_size(model, "calibrated", k, len(rows))) < len(rows):
+        everything, full = evidence.all_rows(data), None
+        if k is not None and (k := chosen_size(model, "calibrated", k, len(everything))) < len(everything):
             full = Calibration(params, -evidence.solution.loss, evidence.information)
-            choice = calibrate(likelihood(model, rows), full, k, rng)
-            rows = choice.of(rows)
+            rows = calibrate(likelihood(model, everything), full, k, rng).rows
+        elif k is not None:
+            rows = everything.pool(lambda chunk: chunk.weights, np.inf, 0, CHUNK_ROWS).rows
+        else:
+            rows = _in_memory(everything)
     if full is not None:
         refits = Reweighted.calibrated(model, rows, params, full.information, evidence.nobs)
         return refits, f"random weights on a calibrated coreset of {len(rows):,} rows"
@@ -49,12 +52,24 @@ def simulated_refits(evidence: Evidence, k: Any, data: Any) -> tuple[Simulated, 
         raise MctmError(
             'kind="parametric" simulates every row, so k does not apply. Use kind="bayesian" with k.'
         )
-    rows, frequencies = evidence.all_rows(data), evidence.design.options.weight_type == "frequency"
+    rows, frequencies = (
+        _in_memory(evidence.all_rows(data)),
+        evidence.design.options.weight_type == "frequency",
+    )
     redraw = partial(_redraw, coreset) if coreset is not None and evidence.is_sampled else None
     description = "rows simulated from the model" + (
         ", and a new coreset of them each time" if redraw else ""
     )
     return Simulated(model, rows, evidence.solution.params, frequencies, redraw), description
+
+
+def _in_memory(rows: AnyRows) -> Rows:
+    if not isinstance(rows, Rows):
+        raise MctmError(
+            "A bootstrap of all rows would read the source thousands of times. bootstrap(k=500) gives the same "
+            "intervals from a calibrated coreset."
+        )
+    return rows
 
 
 def _redraw(coreset: Coreset, rows: Rows, rng: np.random.Generator) -> Rows:

@@ -60,6 +60,8 @@ def _facts(fit: "Fit") -> dict[str, str]:
         facts["Dependence"] += f", {options.parametrization} parametrization"
     facts["Rows"] = f"{counts.used:,} used, {counts.incomplete:,} dropped for missing values"
     facts["Rows"] += f", {counts.zero_weight:,} for zero weight" if counts.zero_weight else ""
+    if options.missing == "integrate":
+        facts["Rows"] += "; missing responses in the others are integrated out"
     if options.weights is not None:
         facts["Weights"] = f"{options.weight_type}, adding up to {counts.weight:,.10g}"
     if fit.coreset is not None:
@@ -146,17 +148,21 @@ def _margins(fit: "Fit") -> pd.DataFrame:
     table = pd.DataFrame(
         rows, model.responses, ["basis", "order", "warp", "link", "support_low", "support_high"]
     )
+    table["response"] = [
+        " < ".join(map(str, r.levels)) if r.levels else f"{r.censoring}-censored" if r.censoring else "exact"
+        for r in fit._design.responses
+    ]
+    table.loc[table["basis"] == "ordinal", ["support_low", "support_high"]] = np.nan
     return table.assign(gap=diagnostics.gaps, poor=diagnostics.poor_margins)
 
 
 def _margin_section(table: pd.DataFrame, on_all_rows: bool) -> Section:
+    ordinal, ends = table["basis"] == "ordinal", table[["support_low", "support_high"]].to_numpy()
     cells = {
-        "Basis": table["basis"] + " " + table["order"].astype(str),
-        "Warp": table["warp"],
+        "Basis": (table["basis"] + " " + table["order"].astype(str)).mask(ordinal, "ordinal"),
+        "Warp": table["warp"].mask(ordinal, ""),
         "Link": table["link"],
-        "Support": [
-            f"{low:.5g} to {high:.5g}" for low, high in table[["support_low", "support_high"]].to_numpy()
-        ],
+        "Support": np.where(ordinal, table["response"], [f"{low:.5g} to {high:.5g}" for low, high in ends]),
         "Gap": table["gap"].map("{:.3f}".format),
         "Fit": np.where(table["poor"], "POOR", "ok"),
     }
@@ -196,6 +202,11 @@ def _inference_notes(fit: "Fit") -> list[str]:
                 f"{len(fit.coreset):,} sampled rows are few for {model.n_free:,} parameters: the intervals are "
                 f"wide, and may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
             )
+    if model.inexact:
+        notes.append(
+            "The checks of margins and tails fill in censored, ordinal and missing values from the model, so they "
+            "see less misfit the less is observed."
+        )
     if evidence.counts.clusters is not None and evidence.counts.clusters < FEW_CLUSTERS:
         notes.append(f"With only {evidence.counts.clusters} clusters the intervals are likely too narrow.")
     return notes

@@ -17,7 +17,7 @@ from mctmstat.arrays import Array, spans
 from mctmstat.likelihood import Expansion, Likelihood, likelihood
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache
-from mctmstat.likelihood.general import State
+from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
 from mctmstat.model.rows import Rows
 from mctmstat.solvers.constraints import Constraints
@@ -76,7 +76,7 @@ class Refitter:
 
     @cached_property
     def _row_gradients(self) -> Any:
-        return self._features and State(self._features, self.estimate).row_gradients().T
+        return self._features and state(self._features, self.estimate).row_gradients().T
 
     @cached_property
     def _steps(self) -> BoundedSteps | None:
@@ -145,9 +145,11 @@ class Refitter:
         size = len(self.rows) if self._features is not None else chunk_rows(self.model.lambdas.start)
         for span in spans(len(self.rows), size):
             features = self._features or Features.of(self.model, self.rows[span])
-            numbers = len(features.rows) * (len(self.model.margins) if self.model.dependence else 1)
+            numbers = len(features.rows) * (
+                len(self.model.margins) if self.model.dependence or self.model.inexact else 1
+            )
             for batch in spans(len(params), max(1, CACHE_NUMBERS // numbers)):
-                gradients[batch] += State(features, params[batch]).gradient(weights[batch, span])
+                gradients[batch] += state(features, params[batch]).gradient(weights[batch, span])
         return gradients
 
 

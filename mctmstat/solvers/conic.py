@@ -56,6 +56,7 @@ def _check_covered(model: Model, rows: Rows) -> None:
         "links other than probit": any(margin.link != "probit" for margin in model.margins),
         "scale terms": any(margin.scale for margin in model.margins),
         "covariates in the dependence": bool(model.dependence),
+        "censored, ordinal or missing responses": model.inexact,
         "fixed theta or beta": any(not name.startswith("lambda") for name in model.fixed),
     }
     if causes := [cause for cause, present in uncovered.items() if present]:

@@ -1,7 +1,9 @@
 """From rows to the constrained maximum likelihood estimate."""
 
 from mctmstat.arrays import Array
+from mctmstat.errors import MctmError
 from mctmstat.likelihood import RowLikelihood
+from mctmstat.model.rows import Rows
 from mctmstat.progress import progress_bar
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution, newton
@@ -25,6 +27,10 @@ def estimate(
         if solver == "cvxpy":
             from mctmstat.solvers.conic import sequential_conic
 
+            if not isinstance(rows, Rows):
+                raise MctmError(
+                    'solver="cvxpy" needs its rows in memory. Fit a coreset, or use solver="newton".'
+                )
             return sequential_conic(model, rows, start, bar.update)
         if sketch := exact.sketch():
             rough = newton(sketch, constraints, start)

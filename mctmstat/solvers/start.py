@@ -1,7 +1,7 @@
 """Starting values: linear margins, and the Lambda of their residuals' correlation."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from mctmstat.arrays import Array, weighted_gram
 from mctmstat.errors import MctmError, listing
@@ -9,20 +9,27 @@ from mctmstat.model.copula import GaussianCopula, lower_entries
 from mctmstat.model.links import LINKS, Gumbel
 from mctmstat.model.margin import Margin
 from mctmstat.model.model import INTERCEPT, Model
-from mctmstat.model.rows import Rows
+from mctmstat.model.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature
 
 START_ROWS = 10_000
 
 
-def linear_start(model: Model, rows: Rows, constraints: Constraints) -> Array:
+def linear_start(model: Model, rows: AnyRows, constraints: Constraints) -> Array:
     rows = rows.thinned(max(START_ROWS, 10 * model.lambdas.start))
     rows = rows.reweighted(rows.weights / rows.weights.sum())
     params = np.zeros(model.size)
     residuals = np.empty_like(rows.responses)
+    known = (
+        np.ones_like(residuals, dtype=bool) if rows.bounds is None else np.isfinite(rows.bounds).any(axis=0)
+    )
     for j, (margin, place) in enumerate(zip(model.margins, model.slices, strict=True)):
-        params[place], residuals[j] = _linear_margin(margin, rows.responses[j], rows)
+        weights = rows.weights * (known[j] + 1e-12)
+        params[place], residuals[j] = _linear_margin(
+            margin, rows.responses[j], rows.reweighted(weights / weights.sum())
+        )
+    residuals *= known
 
     if model.dependence_terms[:1] == (INTERCEPT,):
         entries = _lambda_entries(weighted_gram(residuals, rows.weights))
@@ -38,10 +45,16 @@ def linear_start(model: Model, rows: Rows, constraints: Constraints) -> Array:
 def _linear_margin(margin: Margin, y: Array, rows: Rows) -> tuple[Array, Array]:
     """Least squares of the position on the shift covariates, and its standardized residuals."""
     t, root = margin.position(y), np.sqrt(rows.weights)
+    if margin.is_ordinal:
+        shares = np.r_[0, special.ndtr(margin.basis.abscissae), 1]
+        t = special.ndtri((shares[:-1] + shares[1:]) / 2)[y.astype(int)]
+    t = np.nan_to_num(t, posinf=1, neginf=0)  # an interval may end on the edge of a warp's domain
     regressors = np.vstack([np.ones_like(t), *([margin.shift(rows)] if margin.shift else [])])
     coefficients = np.linalg.lstsq((regressors * root).T, t * root, rcond=1e-8)[0]
     residuals = t - coefficients @ regressors
     deviation = max(np.linalg.norm(residuals * root), 1e-6)
+    if margin.is_ordinal:
+        deviation = np.sqrt(deviation**2 + max(1 - rows.weights @ t**2, 0))  # with the spread within levels
 
     link = LINKS[margin.link]
     below, median, above = link.inverse(np.array([-1.0, 0.0, 1.0]))
@@ -57,7 +70,8 @@ def _linear_margin(margin: Margin, y: Array, rows: Rows) -> tuple[Array, Array]:
 
 def _lambda_entries(correlation: Array) -> Array:
     size = len(correlation)
-    factor = np.linalg.cholesky(correlation + 1e-4 * np.eye(size))
+    np.fill_diagonal(correlation, 1 + 1e-4)
+    factor = np.linalg.cholesky(correlation)
     lambda_matrix = linalg.solve_triangular(factor / np.diag(factor), np.eye(size), lower=True)
     return lambda_matrix[lower_entries(size)]
 

@@ -1,15 +1,15 @@
 """Formulas evaluate Python, so a file may hold only those built from known functions."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mctmstat.design.code import unsafe_part
-from mctmstat.design.design import Design, columns_of
+from mctmstat.design.design import Design
 from mctmstat.design.expressions import Expression
-from mctmstat.design.formula import Factor, right_side, split_formulas
+from mctmstat.design.formula import Factor, all_factors
+from mctmstat.design.responses import split_censoring
 from mctmstat.errors import MctmError
 
 
@@ -39,7 +39,14 @@ def _refusal(text: str) -> MctmError:
 
 
 def checked_expression(
-    text: str, is_plain: bool, columns: Any, scope: Any, states: Any, levels: Any, numeric_columns: Any
+    text: str,
+    is_plain: bool,
+    columns: Any,
+    scope: Any,
+    states: Any,
+    levels: Any,
+    numeric_columns: Any,
+    may_be_ordinal: bool,
 ) -> Expression:
     """The code comes from the text again, so that the text is all there is to check."""
     try:
@@ -48,19 +55,21 @@ def checked_expression(
         raise _refusal(text) from None
     if _outside_allow_list(expression):
         raise _refusal(text)
-    return replace(expression, states=states, levels=levels, numeric_columns=numeric_columns)
+    return replace(
+        expression,
+        states=states,
+        levels=levels,
+        numeric_columns=numeric_columns,
+        may_be_ordinal=may_be_ordinal,
+    )
 
 
 def checked_design(*fields: Any) -> Design:
     """A coreset's formulas are parsed again for another model, so they may hold only the checked expressions."""
     design = Design(*fields)
-    options, pairs = design.options, split_formulas(design.formula, columns_of(design.expressions.values()))
-    sides = [side for _, side in pairs] + [options.dependence]
-    for option in (options.scale, options.strata):
-        sides += filter(None, option.values() if isinstance(option, Mapping) else [option])
-    factors = [response for response, _ in pairs]
-    factors += [factor for side in sides for factor in right_side(side, "formula", None, []).factors]
-    for factor in factors:
+    for factor in (
+        part for whole in all_factors(design.formula, design.options) for part in split_censoring(whole)[1]
+    ):
         known = design.expressions.get(factor.text)
         if factor.is_code and (known is None or known.text != factor.text):
             raise _refusal(factor.text)

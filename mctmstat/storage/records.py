@@ -15,12 +15,13 @@ from mctmstat.design.expressions import Expression
 from mctmstat.design.fingerprints import Fingerprint
 from mctmstat.design.options import UNSAVED_WEIGHTS, Options
 from mctmstat.design.profile import Profile
-from mctmstat.design.sample import Counts
+from mctmstat.design.responses import Response
+from mctmstat.design.selection import Counts
 from mctmstat.design.terms import Strata, Terms
 from mctmstat.errors import MctmError
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
-from mctmstat.model.bases import Bernstein, Spline
+from mctmstat.model.bases import Bernstein, Spline, Thresholds
 from mctmstat.model.covariates import Covariates
 from mctmstat.model.margin import Margin
 from mctmstat.model.model import Model
@@ -53,30 +54,38 @@ RECORDS = {
     "solution": Record(Solution, "params loss converged iterations"),
     "information": Record(Information, "weight gradient hessian row_moments meat coreset_meat"),
     "diagnostics": Record(Diagnostics, "gaps tail_rates correlations checked_rows sampled_rows on_all_rows"),
-    "counts": Record(Counts, "used incomplete zero_weight weight clusters"),
+    "counts": Record(Counts, "used incomplete zero_weight weight squared_weight clusters"),
     "fingerprint": Record(Fingerprint, "responses everything"),
     "coreset": Record(
         Coreset,
         "method _data _positions _hull_rows _rows _design _counts _fingerprint _alpha _k _calibration",
     ),
     "calibration": Record(Calibration, "params llf information"),
-    "rows": Record(Rows, "responses covariates weights clusters levels draws"),
-    "design": Record(Design, "formula options expressions blocks profiles model", formulas.checked_design),
+    "rows": Record(Rows, "responses covariates weights clusters levels draws bounds"),
+    "design": Record(
+        Design,
+        "formula options expressions responses blocks binaries profiles model",
+        formulas.checked_design,
+    ),
     "options": Record(
         Options,
         "order basis warp support link scale strata dependence parametrization fixed weights weight_type cluster missing",
     ),
     "expression": Record(
-        Expression, "text is_plain columns scope states levels numeric_columns", formulas.checked_expression
+        Expression,
+        "text is_plain columns scope states levels numeric_columns may_be_ordinal",
+        formulas.checked_expression,
     ),
+    "response": Record(Response, "value censoring second"),
     "terms": Record(Terms, "terms spans_intercept keeps_intercept names"),
     "strata": Record(Strata, "factors ranges cells names"),
-    "profile": Record(Profile, "quantiles"),
-    "model": Record(Model, "margins marginal dependence independent fixed"),
+    "profile": Record(Profile, "quantiles shares"),
+    "model": Record(Model, "margins marginal dependence independent fixed inexact"),
     "margin": Record(Margin, "name warp support basis link shift scale strata reached"),
     "warp": Record(Warp, "kind centre spread"),
     "bernstein": Record(Bernstein, "order"),
     "spline": Record(Spline, "order knots"),
+    "thresholds": Record(Thresholds, "order scores"),
     "covariates": Record(Covariates, "block names centre whitening mean"),
 }
 NAMES = {record.kind: name for name, record in RECORDS.items()}

@@ -1,0 +1,66 @@
+"""The distribution of all the responses, with its correlations and its Lambda."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.arrays import Array
+from mctmstat.design.design import Design
+from mctmstat.distribution.distribution import Distribution
+from mctmstat.distribution.setting import NewRows
+from mctmstat.errors import MctmError, check_choice
+from mctmstat.model.copula import CORRELATION_KINDS, GaussianCopula
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointDistribution(Distribution):
+    """The distribution of all the responses, which alone has a Lambda."""
+
+    @classmethod
+    def _at(cls, design: Design, working: Array) -> "JointDistribution":
+        return JointDistribution(design, working, tuple(range(len(design.model.margins))), ())
+
+    def correlation(self, newdata: Any = None, kind: str = "latent") -> pd.DataFrame:
+        """The correlation matrix that Lambda implies, given the covariates.
+
+        Parameters
+        ----------
+        newdata : table or dict, optional
+            The covariates of `dependence`, if it has any.
+        kind : {"latent", "spearman", "kendall", "partial"}
+            The correlation of the normal scores; the responses' rank correlations; or the correlation
+            of two normal scores given all the others.
+
+        Returns
+        -------
+        pandas.DataFrame
+            J x J, or with `newdata` one such block for each row, under the index (row, response).
+        """
+        if isinstance(newdata, str):
+            raise MctmError(f"The first argument is newdata. Write correlation(kind={newdata!r}).")
+        check_choice("kind", kind, CORRELATION_KINDS)
+        return self._matrices(newdata, lambda copula: copula.correlation(kind))
+
+    def lambda_matrix(self, newdata: Any = None) -> pd.DataFrame:
+        """The unit lower triangular Lambda, in the shapes of `correlation`.
+
+        A positive correlation has a negative entry.
+        """
+        return self._matrices(newdata, lambda copula: copula.lambda_matrix)
+
+    def _matrices(self, newdata: Any, matrix_of: Callable[[GaussianCopula], Array]) -> pd.DataFrame:
+        model, size = self._design.model, len(self._targets)
+        new = dependence_rows(self._design, newdata)
+        matrices = matrix_of(model.copula(self._working, new.rows))
+        if not model.dependence:
+            matrices = np.broadcast_to(matrices[..., None], (size, size, len(new.rows)))
+        index = self.responses if newdata is None else new.index_with(self.responses, "response")
+        return pd.DataFrame(new.spread(matrices).transpose(2, 0, 1).reshape(-1, size), index, self.responses)
+
+
+def dependence_rows(design: Design, newdata: Any) -> NewRows:
+    dependence = design.model.dependence
+    return NewRows.read(design, newdata, [], {dependence.block} if dependence else set())

@@ -1,0 +1,119 @@
+"""Perfect separation: data for which censored or ordinal responses have no finite estimate."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+from scipy import optimize
+
+from mctmstat.arrays import Array
+from mctmstat.errors import MctmError, listing
+from mctmstat.likelihood.features import Features, chunk_rows
+from mctmstat.model.model import Model
+from mctmstat.model.rows import AnyRows, Rows, Sums
+
+FIRST_ROWS, ADDED_PER_CHUNK = 300, 20
+SLACK = 1e-7
+
+
+def check_separation(model: Model, rows: AnyRows) -> None:
+    if model.inexact and (problem := separation(model, rows)):
+        raise MctmError(problem)
+
+
+def separation(model: Model, rows: AnyRows) -> str | None:
+    """What is separated, in words, or None."""
+    for j, (margin, place) in enumerate(zip(model.margins, model.slices, strict=True)):
+        fixed = any(place.start <= model.places[name] < place.stop for name in model.fixed)
+        if (
+            not fixed
+            and (margin.shift or margin.strata)
+            and (direction := _escape(model, j, rows)) is not None
+        ):
+            causes = ["its strata"]
+            if margin.shift and np.abs(direction[margin.beta]).max() > 1e-6:
+                slopes = np.abs(margin.shift.whitening.T @ direction[margin.beta]) / np.diag(
+                    margin.shift.whitening
+                )
+                causes = [
+                    name
+                    for name, slope in zip(margin.shift.names, slopes, strict=True)
+                    if slope > 1e-3 * slopes.max()
+                ]
+            return (
+                f"Perfect separation: {listing(causes)} can predict {margin.name!r} without error, in all rows or in a "
+                "group of them, so a coefficient would be infinite. Leave the term out, or merge sparse levels."
+            )
+    ordinal = [j for j, margin in enumerate(model.margins) if margin.is_ordinal]
+    pairs = [] if model.independent or model.fixed else list(combinations(ordinal, 2))
+    for (a, b), table in zip(
+        pairs, rows.total(partial(_cross_tables, model, pairs)) if pairs else (), strict=True
+    ):
+        if table.any() and not all(map(_has_discordant_pair, (table, table[::-1]))):
+            return (
+                f"Perfect separation: no two rows order {model.responses[a]!r} and {model.responses[b]!r} against the "
+                "trend, so their correlation would be 1 or -1. Leave one out."
+            )
+    return None
+
+
+def _conditions(alone: Model, j: int, rows: Rows) -> Array:
+    """A move d in theta and beta makes no row less likely if `d @ conditions >= 0`."""
+    assert rows.bounds is not None
+    features = Features.of(alone, replace(rows, responses=rows.responses[[j]], bounds=rows.bounds[:, [j]]))
+    known, first, upper = features.censoring, features.margins[0], features.upper_ends[0]
+    assert known
+    at_first, at_upper = (np.vstack([end.values, -end.shift]) for end in (first, upper or first))
+    return np.hstack([-at_first[:, np.isfinite(known.low[0])], at_upper[:, np.isfinite(known.high[0])]])
+
+
+def _escape(model: Model, j: int, rows: AnyRows) -> Array | None:
+    """A direction in which margin j's likelihood rises for ever, by a linear program that adds rows as needed."""
+    margin = model.margins[j]
+    conditions_of = partial(_conditions, Model((margin,), inexact=True), j)
+    conditions = conditions_of(rows.thinned(FIRST_ROWS))
+    if (
+        conditions.shape[1]
+        and np.linalg.matrix_rank(conditions) == len(conditions)
+        and _best_move(conditions.sum(axis=1), conditions, margin.floors) is None
+    ):
+        return None  # these few rows rule every direction out already
+
+    (gain,) = rows.total(lambda chunk: (conditions_of(chunk).sum(axis=1),), chunk_rows(margin.size))
+    while (direction := _best_move(gain, conditions, margin.floors)) is not None:
+        (violated,) = rows.total(partial(_most_violated, conditions_of, direction), chunk_rows(margin.size))
+        if not (added := np.hstack(violated)).size:
+            return direction
+        conditions = np.hstack([conditions, added[:, np.argsort(direction @ added)[:FIRST_ROWS]]])
+    return None
+
+
+def _best_move(gain: Array, conditions: Array, floors: Array) -> Array | None:
+    least = np.full(len(gain), -1.0)
+    least[: len(floors)][np.isfinite(floors)] = 0
+    result = optimize.linprog(
+        -gain, -conditions.T, np.zeros(conditions.shape[1]), bounds=np.c_[least, np.ones(len(gain))]
+    )
+    return result.x if result.status == 0 and -result.fun > 1e-4 else None
+
+
+def _most_violated(conditions_of: partial[Array], direction: Array, rows: Rows) -> Sums:
+    conditions = conditions_of(rows)
+    worst = np.argsort(room := direction @ conditions)[:ADDED_PER_CHUNK]
+    return ([conditions[:, worst[room[worst] < -10 * SLACK]]],)
+
+
+def _cross_tables(model: Model, pairs: list[tuple[int, int]], rows: Rows) -> Sums:
+    assert rows.bounds is not None
+    known, tables = np.isfinite(rows.bounds).any(axis=0), []
+    for a, b in pairs:
+        table = np.zeros([model.margins[j].basis.order + 2 for j in (a, b)])
+        np.add.at(table, tuple(rows.responses[[a, b]][:, known[a] & known[b]].astype(int)), 1)
+        tables.append(table)
+    return tuple(tables)
+
+
+def _has_discordant_pair(table: Array) -> bool:
+    above_right = np.cumsum(np.cumsum(table[:, ::-1], axis=1)[:, ::-1], axis=0)
+    return bool((table[1:, :-1] * above_right[:-1, 1:]).any())
