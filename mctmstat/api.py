@@ -20,7 +20,7 @@ from mctmstat.results.evidence import Evidence
 from mctmstat.results.fit import Fit
 from mctmstat.results.summary import NOT_CONVERGED
 from mctmstat.selection import choose_bases
-from mctmstat.separation import check_separation
+from mctmstat.separation import check_not_determined, check_separation
 from mctmstat.solvers.estimate import SOLVERS, estimate
 from mctmstat.sources.reading import read_again, read_new, read_same
 from mctmstat.threads import blas_for
@@ -278,6 +278,8 @@ def _fit(
     elif evidence.is_sampled:
         with np.errstate(all="ignore"):
             llf = -full.loss(solution.params) if full else np.nan
+    if design.model.inexact:
+        check_not_determined(design.model, solution.params)
     if not solution.converged:
         warn(NOT_CONVERGED)
     if cov_type == "model" and evidence.counts.clusters:

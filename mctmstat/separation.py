@@ -2,19 +2,20 @@
 
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 from scipy import optimize
 
-from mctmstat.arrays import Array
+from mctmstat.arrays import Array, weighted_gram
 from mctmstat.errors import MctmError, listing
 from mctmstat.likelihood.features import Features, chunk_rows
+from mctmstat.model.copula import diagonal
 from mctmstat.model.model import Model
 from mctmstat.model.rows import AnyRows, Rows, Sums
 
 FIRST_ROWS, ADDED_PER_CHUNK = 300, 20
 SLACK = 1e-7
+LEAST_RESIDUAL_VARIANCE = 1e-4
 
 
 def check_separation(model: Model, rows: AnyRows) -> None:
@@ -45,17 +46,38 @@ def separation(model: Model, rows: AnyRows) -> str | None:
                 f"Perfect separation: {listing(causes)} can predict {margin.name!r} without error, in all rows or in a "
                 "group of them, so a coefficient would be infinite. Leave the term out, or merge sparse levels."
             )
-    ordinal = [j for j, margin in enumerate(model.margins) if margin.is_ordinal]
-    pairs = [] if model.independent or model.fixed else list(combinations(ordinal, 2))
-    for (a, b), table in zip(
-        pairs, rows.total(partial(_cross_tables, model, pairs)) if pairs else (), strict=True
-    ):
-        if table.any() and not all(map(_has_discordant_pair, (table, table[::-1]))):
+    return None if model.independent or model.fixed else _between_responses(model, rows)
+
+
+def _between_responses(model: Model, rows: AnyRows) -> str | None:
+    names, ordinal = model.responses, [j for j, margin in enumerate(model.margins) if margin.is_ordinal]
+    together, *ranges = rows.total(partial(_ranges_by_level, model, ordinal))
+    for a, b in np.argwhere(together == 0):
+        return f"{names[a]!r} and {names[b]!r} are never observed together, so their correlation is unknown. Leave one out."
+    for a, parts in zip(ordinal, ranges, strict=True):
+        highest, negated_lowest = np.max(parts, axis=0)
+        # A pair of rows against a trend is what keeps a correlation from its end.
+        rising, falling = (
+            (np.maximum.accumulate(highest[::step])[:-1] >= -negated_lowest[::step][1:]).any(axis=0)
+            for step in (-1, 1)
+        )
+        for b in np.flatnonzero(~(rising & falling) & (np.arange(len(names)) != a)):
             return (
-                f"Perfect separation: no two rows order {model.responses[a]!r} and {model.responses[b]!r} against the "
-                "trend, so their correlation would be 1 or -1. Leave one out."
+                f"Perfect separation: no two rows order {names[a]!r} and {names[b]!r} against the trend, so their "
+                "correlation would be 1 or -1. Leave one out."
             )
     return None
+
+
+def check_not_determined(model: Model, params: Array) -> None:
+    """Several responses together can separate an ordinal one, which shows only in the estimate."""
+    copula = model.copula(params, model.average_row)
+    precisions = (diagonal(copula.precision) * copula.deviations**2).ravel()
+    for margin, precision in zip(model.margins, precisions, strict=True):
+        if margin.is_ordinal and precision > 1 / LEAST_RESIDUAL_VARIANCE:
+            raise MctmError(
+                f"Perfect separation: the other responses predict {margin.name!r} without error. Leave one out."
+            )
 
 
 def _conditions(alone: Model, j: int, rows: Rows) -> Array:
@@ -104,16 +126,14 @@ def _most_violated(conditions_of: partial[Array], direction: Array, rows: Rows) 
     return ([conditions[:, worst[room[worst] < -10 * SLACK]]],)
 
 
-def _cross_tables(model: Model, pairs: list[tuple[int, int]], rows: Rows) -> Sums:
+def _ranges_by_level(model: Model, ordinal: list[int], rows: Rows) -> Sums:
+    """For each ordinal level, how high and how low every response is known to reach."""
     assert rows.bounds is not None
-    known, tables = np.isfinite(rows.bounds).any(axis=0), []
-    for a, b in pairs:
-        table = np.zeros([model.margins[j].basis.order + 2 for j in (a, b)])
-        np.add.at(table, tuple(rows.responses[[a, b]][:, known[a] & known[b]].astype(int)), 1)
-        tables.append(table)
-    return tuple(tables)
-
-
-def _has_discordant_pair(table: Array) -> bool:
-    above_right = np.cumsum(np.cumsum(table[:, ::-1], axis=1)[:, ::-1], axis=0)
-    return bool((table[1:, :-1] * above_right[:-1, 1:]).any())
+    known = np.isfinite(rows.bounds[0]) | np.isfinite(rows.bounds[1])
+    ends, ranges = np.array([rows.bounds[0], -rows.bounds[1]]), []
+    for j in ordinal:
+        members = (
+            known[j] & (rows.responses[j] == level) for level in range(model.margins[j].basis.order + 2)
+        )
+        ranges.append([np.stack([ends[..., own].max(axis=-1, initial=-np.inf) for own in members], axis=1)])
+    return weighted_gram(known, np.ones(len(rows))), *ranges

@@ -182,7 +182,7 @@ BAD_DATA = {
     ),
     "n/a": (lambda t: t.assign(x=with_text(t, "n/a")), "'x' holds text such as 'n/a'.*na_values="),
     "thousands": (lambda t: t.assign(x=with_text(t, "1 200")), "'1 200'"),
-    "text_response": (lambda t: t.assign(y1=t.g), "'y1' holds text"),
+    "text_response": (lambda t: t.assign(y1=t.g), "'y1' holds text or an unordered factor"),
     "separator": (lambda t: reread(t.to_csv(sep=";", index=False)), "sep=';'"),
     "title_row": (lambda t: reread("Report,,,,,,\n" + t.to_csv(index=False)), "title row"),
     "date": (lambda t: t.assign(x=pd.date_range("2020", periods=len(t))), "'x' holds dates"),

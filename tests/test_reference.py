@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from mctmstat import mctm
 
 FOLDER = Path(__file__).with_name("reference")
-CASES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir() and path.name[0] not in "nop")
+CASES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir())
 
 
 def fit_like_tram(model, data, **options):
@@ -21,11 +21,17 @@ def fit_like_tram(model, data, **options):
     def by_response(value):
         return {response["name"]: value(response) for response in responses}
 
+    def left_side(response):
+        spellings = {"right_censored": "Surv({name}, {status_column})"}
+        return spellings.get(response["type"], "{name}").format(**response)
+
+    ordinal = [response["name"] for response in responses if response["type"] == "ordinal"]
+    data = data.astype(dict.fromkeys(ordinal, pd.CategoricalDtype(ordered=True)))
     dependence = " + ".join(model["dependence_covariates"]) or "1"
     if basis := model["dependence_bernstein"]:
         dependence = f"bernstein({dependence}, {basis['order']}, {basis['support']})"
     return mctm(
-        [f"{r['name']} ~ {' + '.join(r['shift_covariates']) or 1}" for r in responses],
+        [f"{left_side(r)} ~ {' + '.join(r['shift_covariates']) or 1}" for r in responses],
         data,
         order=by_response(lambda r: r["order"] or 6),
         support=by_response(lambda r: r["support"]),
@@ -37,6 +43,7 @@ def fit_like_tram(model, data, **options):
         parametrization="conditional" if model["conditional"] else "marginal",
         fixed={"lambda[{},{},Intercept]".format(*n.split(".")): v for n, v in (model["fixed"] or {}).items()},
         weights=model["weights_column"],
+        missing="integrate",
         **options,
     )
 

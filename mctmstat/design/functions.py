@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
@@ -36,7 +37,7 @@ def ordered(x: Any, levels: Sequence[Any] | None = None) -> FactorCall:
     """An ordinal response from numbers, or from text with its `levels` in order."""
     if levels is None and not (x.dtype.kind == "f" or x.cat.ordered):
         raise MctmError("text needs its levels in order, as in ordered(y, ['low', 'mid', 'high'])")
-    return FactorCall(x, levels=levels)
+    return FactorCall(pd.Categorical(x, ordered=True), levels=levels)
 
 
 def _spline_columns(columns: Any) -> FactorValues:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,6 +97,12 @@ class Response:
         if not known.any():
             return np.full(len(known), np.nan)
         own = {name: columns[name] if known.all() else columns[name][known] for name in expression.columns}
+        if expression.may_be_ordinal and expression.numeric_columns is None and not expression.is_plain:
+            found = deepcopy(expression).evaluate(own)
+            if isinstance(found, FactorCall) and not found.values.ordered and len(found.used_levels) > 2:
+                raise MctmError(
+                    f"The response {expression.text} is an unordered factor. If its levels have an order, use ordered()."
+                )
         values = expression.train(own)
         if isinstance(values, FactorCall) and self.censoring:
             refuse_text(expression.text, values.values, "the arguments of Surv and Interval")
@@ -114,6 +121,8 @@ class Response:
         """One number for each row: the value, level, censoring point or midpoint. NaN where it is missing."""
         if low is high:
             return low
+        if len(self.levels or ()) == 1:  # the one level spans everything
+            return np.zeros_like(low)
         low, high = (np.where(np.isinf(end), np.nan, end) for end in (low, high))
         if self.levels is not None:
             return np.fmax(low + 1, high)

@@ -16,7 +16,7 @@ from mctmstat.model.copula import LOG_ROOT_TWO_PI, diagonal
 MOST_DIMENSIONS = 10
 FAR = 1e6  # stands for an infinite bound
 # Lattice sizes (primes) for 3, 4 and more dimensions: for curvature, for the likelihood, for predictions.
-LATTICES = {"coarse": (31, 53, 61), "fine": (151, 401, 1021), "finest": (1021, 4093, 8191)}
+LATTICES = {"coarse": (47, 101, 127), "fine": (151, 401, 1021), "finest": (1021, 4093, 8191)}
 WORK_NUMBERS = 2**14
 
 
@@ -155,7 +155,7 @@ def _lattice(dimensions: int, count: int) -> tuple[Array, Array]:
         ).mean()
 
     x = (points(min(range(2, min(count // 2, 600)), key=badness)) + 0.5 / count) % 1
-    if dimensions > 3 or count < 30 * dimensions**2:  # the smoother map's weights vary too much there
+    if dimensions > 3 or (dimensions == 3 and count < 200):  # the smoother map's weights vary too much there
         return (1 - np.abs(2 * x - 1)).clip(0.5 / count, 1 - 0.5 / count), np.full(count, -np.log(count))
     weights = np.prod(1 - np.cos(2 * np.pi * x), axis=0)
     return x - np.sin(2 * np.pi * x) / (2 * np.pi), np.log(weights / weights.sum())

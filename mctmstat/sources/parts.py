@@ -5,6 +5,7 @@ import os
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial, reduce
 from itertools import chain
 from pathlib import Path
@@ -139,15 +140,15 @@ class Parquet(LocalSource):
             found = dataset.dataset(path.resolve(), format="parquet", partitioning="hive")
         except (ArrowException, OSError) as error:
             raise MctmError(f"Cannot read {str(path)!r} as Parquet: {error}") from None
-        self._files = {
-            part.path: dataset.get_partition_keys(part.partition_expression) for part in found.get_fragments()
-        }
+        self._files, names = {}, []
+        for part in found.get_fragments():
+            self._files[part.path] = keys = dataset.get_partition_keys(part.partition_expression)
+            with _reading(part.path):
+                names += [*part.physical_schema.names, *keys]
         if not self._files:
             raise MctmError(f"The folder {str(path)!r} has no Parquet files.")
         self._names = [
-            name
-            for name in found.schema.names
-            if not name.startswith(("__index_level_", "__null_dask_index"))
+            n for n in dict.fromkeys(names) if not n.startswith(("__index_level_", "__null_dask_index"))
         ]
 
     @property
@@ -155,25 +156,37 @@ class Parquet(LocalSource):
         return self._names
 
     def _tables(self, columns: list[str]) -> Iterator[tuple[str, Table]]:
-        import pyarrow
         from pyarrow import parquet
 
         for path, keys in self._files.items():
             stored = [name for name in columns if name not in keys]
-            try:
-                with parquet.ParquetFile(path, page_checksum_verification=True, pre_buffer=False) as file:
-                    if file.metadata.num_rows and (lacking := set(stored) - set(file.schema_arrow.names)):
-                        raise MctmError(
-                            f"The Parquet part {path!r} has no column {listing(sorted(lacking))}."
-                        )
-                    for batch in file.iter_batches(BATCH_ROWS, columns=stored, use_threads=False):
-                        frame = batch.replace_schema_metadata().to_pandas()
-                        yield (
-                            repr(path),
-                            Table(frame.assign(**{name: keys[name] for name in columns if name in keys})),
-                        )
-            except (pyarrow.ArrowException, OSError) as error:
-                raise MctmError(f"The Parquet part {path!r} is damaged or gone: {error}") from None
+            with (
+                _reading(path),
+                parquet.ParquetFile(path, page_checksum_verification=True, pre_buffer=False) as file,
+            ):
+                if file.metadata.num_rows and (lacking := set(stored) - set(file.schema_arrow.names)):
+                    raise MctmError(f"The Parquet part {path!r} has no column {listing(sorted(lacking))}.")
+                unread = file.metadata.num_rows
+                for batch in (
+                    file.iter_batches(BATCH_ROWS, columns=stored, use_threads=False) if unread else ()
+                ):
+                    frame, unread = batch.replace_schema_metadata().to_pandas(), unread - len(batch)
+                    yield (
+                        repr(path),
+                        Table(frame.assign(**{name: keys[name] for name in columns if name in keys})),
+                    )
+                if unread:
+                    raise OSError(f"{unread:,} of its rows cannot be read")
+
+
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    from pyarrow import ArrowException
+
+    try:
+        yield
+    except (ArrowException, OSError) as error:
+        raise MctmError(f"The Parquet part {path!r} is damaged or gone: {error}") from None
 
 
 class Dask(Source):
