@@ -1,12 +1,13 @@
 """Multivariate conditional transformation models, with coresets for large data.
 
-The names here and in `datasets` are the public interface. The subpackages are private.
+The names here, in `datasets` and in `plots` are the public interface. All else is private.
 """
 
 from importlib.metadata import version
 
-from mctmstat import datasets
+from mctmstat import datasets, plots
 from mctmstat.api import build_coreset, mctm
+from mctmstat.comparison import compare_coresets
 from mctmstat.coresets.coreset import Coreset
 from mctmstat.coresets.stream import CoresetStream
 from mctmstat.distribution.distribution import Distribution
@@ -29,7 +30,9 @@ __all__ = [
     "Summary",
     "anova",
     "build_coreset",
+    "compare_coresets",
     "datasets",
     "load",
     "mctm",
+    "plots",
 ]

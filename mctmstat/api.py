@@ -1,28 +1,18 @@
 """The entry points, which wire the stages together."""
 
-import sys
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
-
 from mctmstat.arrays import Seed, generator
-from mctmstat.coresets.building import HULL_ALPHA, METHODS, chosen_size, draw_coreset, for_model
+from mctmstat.coresets.building import HULL_ALPHA, METHODS, chosen_size, draw_coreset
 from mctmstat.coresets.coreset import Coreset
-from mctmstat.design.design import Design
-from mctmstat.design.options import MODEL_OPTIONS, Options
-from mctmstat.design.sample import Sample
-from mctmstat.errors import MctmError, check_arguments, check_choice, warn
+from mctmstat.design.options import MODEL_OPTIONS
+from mctmstat.errors import MctmError, check_arguments, check_choice
 from mctmstat.inference.information import COVARIANCE_KINDS
-from mctmstat.likelihood import RowLikelihood, likelihood
-from mctmstat.results.evidence import Evidence
+from mctmstat.likelihood import likelihood
 from mctmstat.results.fit import Fit
-from mctmstat.results.summary import NOT_CONVERGED
-from mctmstat.selection import choose_bases
-from mctmstat.separation import check_not_determined, check_separation
-from mctmstat.solvers.estimate import SOLVERS, estimate
-from mctmstat.sources.reading import read_again, read_new, read_same
+from mctmstat.solvers.estimate import SOLVERS
+from mctmstat.stages import adopt, callers_scope, settle, solve
 from mctmstat.threads import blas_for
 
 T = TypeVar("T")
@@ -161,21 +151,21 @@ def mctm(
         raise MctmError(
             'k is the size of a coreset to build, so it needs a method, such as coreset="calibrated".'
         )
-    rng, scope = generator(seed), _callers_scope()
+    rng, scope = generator(seed), callers_scope()
 
     if isinstance(coreset, Coreset):
-        chosen, sample = _adopt(coreset, formula, data, given, scope)
+        chosen, sample = adopt(coreset, formula, data, given, scope)
         design = chosen._design
     else:
         check_choice("coreset", coreset, (None, *METHODS))
-        chosen, (design, sample) = None, _design(formula, data, given, scope, progress)
+        chosen, (design, sample) = None, settle(formula, data, given, scope, progress)
     with blas_for(design.model.size):
         full = likelihood(design.model, sample.rows) if sample else None
         if isinstance(coreset, str) and sample and full:
             k = chosen_size(design.model, coreset, k, sample.counts.used)
             if k < sample.counts.used:
                 chosen = draw_coreset(design, sample, full, coreset, k, HULL_ALPHA, rng, progress)
-        return _fit(chosen._design if chosen else design, sample, full, chosen, cov_type, solver, progress)
+        return solve(chosen._design if chosen else design, sample, full, chosen, cov_type, solver, progress)
 
 
 def build_coreset(
@@ -223,65 +213,9 @@ def build_coreset(
     if not (isinstance(alpha, int | float) and 0 < alpha <= 1):
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     rng = generator(seed)
-    design, sample = _design(formula, data, model_options, _callers_scope())
+    design, sample = settle(formula, data, model_options, callers_scope())
     k = chosen_size(design.model, method, k, len(sample.rows))
     with blas_for(design.model.size):
         return draw_coreset(
             design, sample, likelihood(design.model, sample.rows), method, k, alpha, rng, progress=None
         )
-
-
-def _callers_scope() -> Mapping[str, Any]:
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def _design(
-    formula: Any, data: Any, given: Mapping[str, Any], scope: Mapping[str, Any], progress: bool | None = None
-) -> tuple[Design, Sample]:
-    with blas_for(0):
-        design, sample = read_new(formula, data, Options(**given), scope, progress)
-        check_separation(design.model, sample.rows)
-        return choose_bases(design, sample.rows), sample
-
-
-def _adopt(
-    coreset: Coreset, formula: Any, data: Any, given: Mapping[str, Any], scope: Mapping[str, Any]
-) -> tuple[Coreset, Sample | None]:
-    chosen = for_model(coreset, formula, given, scope)
-    if data is None:
-        return chosen, None
-    problem = "data is not the table that the coreset was built from. Leave data out, or build a new coreset."
-    sample = read_same(coreset._design, data, coreset._fingerprint, problem)
-    return chosen, sample if chosen is coreset else read_again(chosen._design, data)
-
-
-def _fit(
-    design: Design,
-    sample: Sample | None,
-    full: RowLikelihood | None,
-    coreset: Coreset | None,
-    cov_type: str,
-    solver: str,
-    progress: bool | None,
-) -> Fit:
-    target = likelihood(design.model, coreset._rows) if coreset else full
-    known = (
-        (sample.counts, sample.fingerprint) if sample else coreset and (coreset._counts, coreset._fingerprint)
-    )
-    assert target is not None
-    assert known
-    solution = estimate(target, solver, progress=progress)
-    evidence, llf = Evidence(design, solution, solver, *known, sample, coreset), -solution.loss
-    if coreset and coreset._calibration:
-        llf = coreset._calibration.llf
-    elif evidence.is_sampled:
-        with np.errstate(all="ignore"):
-            llf = -full.loss(solution.params) if full else np.nan
-    if design.model.inexact:
-        check_not_determined(design.model, solution.params)
-    if not solution.converged:
-        warn(NOT_CONVERGED)
-    if cov_type == "model" and evidence.counts.clusters:
-        warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Use "sandwich".')
-    return Fit._of(evidence, float(llf), cov_type)

@@ -55,7 +55,7 @@ def hive_folder(data, folder):
 
 def csv_chunks(data, folder):
     data.to_csv(folder / "all.csv", index=False)
-    return lambda: pd.read_csv(folder / "all.csv", chunksize=9000, float_precision="round_trip")
+    return lambda: pd.read_csv(folder / "all.csv", chunksize=9000)
 
 
 SOURCES = {

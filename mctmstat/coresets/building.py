@@ -67,7 +67,7 @@ def draw_coreset(
     rows, calibration = sample.rows, None
     if k >= len(rows):
         pool = rows.pool(lambda chunk: chunk.weights, np.inf, 0, CHUNK_ROWS)
-        picked = Picked(pool.rows, pool.places, 0, pool.table)
+        picked = Picked(pool.rows, pool.places, np.zeros(len(rows), dtype=bool), pool.table)
     elif method == "calibrated":
         solution = estimate(full, progress=progress)
         if not solution.converged:
@@ -95,12 +95,10 @@ def as_coreset(
     k: int,
     calibration: Calibration | None = None,
 ) -> Coreset:
-    rows, positions, hull_rows, table = picked
+    rows, positions, hull, table = picked
     if rows.draws is not None:
         design = replace(design, model=design.model.reaching(rows))
-    return Coreset(
-        method, table, positions, hull_rows, rows, design, counts, fingerprint, alpha, k, calibration
-    )
+    return Coreset(method, table, positions, hull, rows, design, counts, fingerprint, alpha, k, calibration)
 
 
 def for_model(coreset: Coreset, formula: Any, given: Mapping[str, Any], scope: Mapping[str, Any]) -> Coreset:
@@ -130,12 +128,14 @@ def for_model(coreset: Coreset, formula: Any, given: Mapping[str, Any], scope: M
             "and would give wrong answers for another. Build a coreset for the new model."
         )
     assert isinstance(sample.rows, Rows)
+    assert sample.kept is not None
     check_separation(design.model, sample.rows)
     kept, draws = np.flatnonzero(sample.kept), coreset._rows.draws
     return replace(
         coreset,
         _data=coreset._data.iloc[kept],
         _positions=coreset._positions[kept],
+        _hull=coreset._hull[kept],
         _rows=replace(sample.rows, draws=None if draws is None else draws[kept]),
         _design=replace(design, options=options),
     )

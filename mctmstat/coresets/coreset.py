@@ -30,7 +30,7 @@ class Coreset:
     method: str
     _data: pd.DataFrame
     _positions: Array
-    _hull_rows: int
+    _hull: Array
     _rows: Rows
     _design: Design
     _counts: Counts  # of the full data

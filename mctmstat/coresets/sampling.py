@@ -26,7 +26,7 @@ class Picked(NamedTuple):
 
     rows: Rows
     places: Array  # among the rows in memory, or in the source
-    hull_rows: int
+    hull: Array  # a mask
     table: Any = None  # as they were read, from a source
 
 
@@ -54,9 +54,7 @@ class Choice:
     def picked(self, rows: Rows, places: Array | None = None, table: Any = None) -> Picked:
         """`places` and `table` say where `rows` came from, if they are a pool."""
         own = self.places if places is None else places[self.places]
-        return Picked(
-            self.of(rows), own, int(self.hull.sum()), None if table is None else table.iloc[self.places]
-        )
+        return Picked(self.of(rows), own, self.hull, None if table is None else table.iloc[self.places])
 
 
 def sample_coreset(

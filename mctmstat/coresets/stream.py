@@ -1,8 +1,6 @@
 """A coreset of data that can be read only once, or that lies at several sites."""
 
 import re
-import sys
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -11,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mctmstat.arrays import Seed, generator
+from mctmstat.auto_basis import choose_bases
 from mctmstat.coresets.building import HULL_ALPHA, as_coreset, chosen_size
 from mctmstat.coresets.coreset import Coreset
 from mctmstat.coresets.reduction import Reservoir
@@ -23,11 +22,11 @@ from mctmstat.design.selection import Selection
 from mctmstat.design.tables import Table
 from mctmstat.errors import MctmError, check_arguments, check_count
 from mctmstat.likelihood import likelihood
-from mctmstat.selection import choose_bases
 from mctmstat.sources.findings import Limits
 from mctmstat.sources.parts import check_same_columns
 from mctmstat.sources.reading import check_weights_are_a_column
 from mctmstat.sources.survey import Survey
+from mctmstat.stages import callers_scope
 from mctmstat.threads import blas_for
 
 LIMITS = Limits(exact_values=4096, uniform_rows=0)
@@ -70,16 +69,14 @@ class CoresetStream:
         self._formula, self._options = deepcopy(formula), Options(**deepcopy(model_options))
         self._k, self._entropy = check_count("k", k), int(generator(seed).integers(2**63))
         check_weights_are_a_column(self._options)
-        frame, factors = sys._getframe(1), all_factors(formula, self._options)
+        factors = all_factors(formula, self._options)
         for factor in factors:
             if factor.is_code and learns_from_data(factor.text):
                 raise MctmError(
                     f"A stream cannot learn the state of {factor.text} from data that it has yet to see. Give it, as in "
                     "scale(x, center=40, scale=10), bs(x, knots=[1, 2], lower_bound=0, upper_bound=3) or bernstein(x, 4, (0, 3))."
                 )
-        self._scope = _names_used(
-            ChainMap(dict(frame.f_locals), frame.f_globals), [f.text for f in factors if f.is_code]
-        )
+        self._scope = _names_used(callers_scope(), [f.text for f in factors if f.is_code])
         self._names: list[str] = []
         self._updates = 0
         self._state: tuple[Plan, Survey, Reservoir] | None = None

@@ -49,19 +49,17 @@ class Evidence:
     def nobs(self) -> float:
         return self.counts.nobs(self.design.options.weight_type)
 
-    def all_rows(self, data: Any) -> AnyRows:
+    def full_sample(self, data: Any) -> Sample:
         """The rows of the fit, from `data` or from the table that it was given."""
         if data is not None:
             problem = "data does not hold the rows of this fit: they differ, or have changed."
-            return read_same(self.design, data, self.fingerprint, problem).rows
+            return read_same(self.design, data, self.fingerprint, problem)
         if self.sample is None:
-            raise MctmError(
-                "This needs the rows of the fit, which a saved fit does not hold. Pass them as data=."
-            )
+            raise MctmError("This needs the rows of the fit, which it does not hold. Pass them as data=.")
         if self.sample.table is not None:
             problem = "The data has changed since the fit. Pass the original rows as data=, or fit again."
             read_same(self.design, self.sample.table, self.fingerprint, problem)
-        return self.sample.rows
+        return self.sample
 
     def _rows(self, fitted: bool) -> AnyRows:
         if self.coreset is not None and (fitted or self.sample is None):

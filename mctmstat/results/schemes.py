@@ -26,10 +26,10 @@ def reweighted_refits(
         if k is not None:
             raise MctmError("This fit is on a coreset already, and its bootstrap runs on that. Leave out k.")
         if data is not None:
-            evidence.all_rows(data)
+            evidence.full_sample(data)
         rows, full = coreset._rows, coreset._calibration
     else:
-        everything, full = evidence.all_rows(data), None
+        everything, full = evidence.full_sample(data).rows, None
         if k is not None and (k := chosen_size(model, "calibrated", k, len(everything))) < len(everything):
             full = Calibration(params, -evidence.solution.loss, evidence.information)
             rows = calibrate(likelihood(model, everything), full, k, rng).rows
@@ -53,7 +53,7 @@ def simulated_refits(evidence: Evidence, k: Any, data: Any) -> tuple[Simulated, 
             'kind="parametric" simulates every row, so k does not apply. Use kind="bayesian" with k.'
         )
     rows, frequencies = (
-        _in_memory(evidence.all_rows(data)),
+        _in_memory(evidence.full_sample(data).rows),
         evidence.design.options.weight_type == "frequency",
     )
     redraw = partial(_redraw, coreset) if coreset is not None and evidence.is_sampled else None

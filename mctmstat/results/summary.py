@@ -65,7 +65,7 @@ def _facts(fit: "Fit") -> dict[str, str]:
     if options.weights is not None:
         facts["Weights"] = f"{options.weight_type}, adding up to {counts.weight:,.10g}"
     if fit.coreset is not None:
-        hull = fit.coreset._hull_rows
+        hull = int(fit.coreset._hull.sum())
         facts["Coreset"] = f"{fit.coreset.method}, {len(fit.coreset):,} rows" + (
             f" ({hull} from the hull)" * (hull > 0)
         )

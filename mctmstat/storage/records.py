@@ -58,7 +58,7 @@ RECORDS = {
     "fingerprint": Record(Fingerprint, "responses everything"),
     "coreset": Record(
         Coreset,
-        "method _data _positions _hull_rows _rows _design _counts _fingerprint _alpha _k _calibration",
+        "method _data _positions _hull _rows _design _counts _fingerprint _alpha _k _calibration",
     ),
     "calibration": Record(Calibration, "params llf information"),
     "rows": Record(Rows, "responses covariates weights clusters levels draws bounds"),

@@ -1,0 +1,22 @@
+"""Plots of fits and coresets.
+
+Each function accepts `ax` and returns matplotlib's Axes, or an array of them where it draws several.
+Those that show the rows use a sample of them, so they are quick on large data. They take the rows from
+the fit, or from `data` when it no longer has them, as after `load`.
+"""
+
+from mctmstat.plots.coresets import coreset, error_against_k
+from mctmstat.plots.curves import correlation_curve, correlation_matrix, quantile_curves
+from mctmstat.plots.densities import contours, margins, pairs, qq
+
+__all__ = [
+    "contours",
+    "coreset",
+    "correlation_curve",
+    "correlation_matrix",
+    "error_against_k",
+    "margins",
+    "pairs",
+    "qq",
+    "quantile_curves",
+]

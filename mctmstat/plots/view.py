@@ -1,0 +1,100 @@
+"""A sample of a fit's rows to draw."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.arrays import Array
+from mctmstat.design.design import Design
+from mctmstat.design.sample import Sample
+from mctmstat.design.tables import Table
+from mctmstat.errors import MctmError, check_choice
+from mctmstat.model.rows import Rows
+from mctmstat.plots.style import GREY, name_ticks
+from mctmstat.results.fit import Fit
+from mctmstat.sources.rows import SourceRows
+
+MOST_ROWS = 50_000
+MOST_POINTS = 4_000
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    design: Design
+    sample: Sample
+    rows: Rows
+
+    @classmethod
+    def of(cls, fit: Fit, data: Any) -> "View":
+        check_fit(fit)
+        return cls.of_sample(fit._design, fit._evidence.full_sample(data))
+
+    @classmethod
+    def of_sample(cls, design: Design, sample: Sample) -> "View":
+        return cls(design, sample, sample.rows.thinned(MOST_ROWS))
+
+    def table(self) -> pd.DataFrame:
+        """Some rows as the user gave them."""
+        sample, columns = self.sample, self.design.columns
+        if isinstance(sample.rows, SourceRows):
+            return sample.rows.survey.with_factors(self.design, sample.rows.survey.witnesses.table)
+        if sample.table is None or sample.kept is None:
+            raise MctmError("This plot needs the table of the fit, which it does not hold. Pass it as data=.")
+        places = np.flatnonzero(sample.kept)
+        return Table(sample.table).take(np.random.default_rng(0).permutation(places)[:MOST_POINTS], columns)
+
+    def known(self, j: int) -> Array:
+        rows = self.rows
+        return (
+            np.ones(len(rows), dtype=bool)
+            if rows.bounds is None
+            else np.isfinite(rows.bounds[:, j]).any(axis=0)
+        )
+
+    def limits(self, j: int) -> tuple[float, float]:
+        """Of an axis. A far outlier would otherwise squeeze all else into a corner."""
+        if levels := self.design.responses[j].levels:
+            return -0.5, len(levels) - 0.5
+        least, low, high, most = self.design.profiles[self.design.model.responses[j]].at(0, 0.01, 0.99, 1)
+        room = (high - low) / 3 or most - least
+        return max(least, low - room), min(most, high + room)
+
+    def jittered(self, j: int, y: Array) -> Array:
+        return (
+            y + np.random.default_rng(j).uniform(-0.35, 0.35, len(y))
+            if self.design.responses[j].levels
+            else y
+        )
+
+    def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS) -> None:
+        """A censored value stands at its limit. Rows are picked by weight, so the cloud has the data's shape."""
+        places = np.flatnonzero(self.known(a) & self.known(b))
+        keys = np.random.default_rng(0).standard_exponential(len(places)) / self.rows.weights[places]
+        points = self.rows.responses[:, places[np.argsort(keys)[:most]]]
+        dots(ax, self.jittered(a, points[a]), self.jittered(b, points[b]))
+        name_ticks(ax.xaxis, self.design.responses[a].levels)
+        name_ticks(ax.yaxis, self.design.responses[b].levels)
+
+
+def dots(ax: Any, x: Any, y: Any) -> None:
+    faint = float(np.clip(20 / np.sqrt(len(x) + 1), 0.3, 0.8))
+    ax.scatter(x, y, s=7, color=GREY, alpha=faint, linewidths=0, rasterized=True, label="data")
+
+
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise MctmError(f"This plot takes a Fit, not a {type(fit).__name__}.")
+
+
+def response_places(design: Design, *names: str | None) -> list[int]:
+    """The places of these responses. None takes the first that is not named."""
+    responses = design.model.responses
+    for name in filter(None, names):
+        check_choice("response", name, responses)
+    spare = iter(name for name in responses if name not in names)
+    chosen = [name or next(spare, None) for name in names]
+    if None in chosen or len(set(chosen)) < len(chosen):
+        raise MctmError(f"This plot needs {len(names)} different responses.")
+    return [responses.index(str(name)) for name in chosen]
