@@ -191,7 +191,7 @@ def quantile_curves(
         np.concatenate([line.get_ydata() for line in ax.lines[-len(quantiles.columns) :]]),
         view.limits(j),
     )
-    ax.set_ylim(min(low, drawn.min()), max(high, drawn.max()))
+    ax.set_ylim(min(low, drawn.min() - (high - low) / 30), max(high, drawn.max() + (high - low) / 30))
     ax.set_xlim(x[0] - (room := 0.5 if levels else 0.02 * np.ptp(x)), x[-1] + max(room, 0.09 * np.ptp(x)))
     label(ax, against, response, f"Fitted quantiles{held}")
     return ax

@@ -78,13 +78,8 @@ def contours(
     a, b = response_places(view.design, x, y)
     ax = one_axes(ax)
     view.scatter(ax, a, b)
-    if lines := _contours(ax, fit, view, a, b, 90):
-        ax.clabel(
-            lines,
-            fmt=dict(zip(lines.levels, (f"{s:.0%}" for s in CONTOUR_SHARES), strict=True)),
-            fontsize="small",
-        )
-    label(ax, fit.responses[a], fit.responses[b], "Data and fitted density")
+    _contours(ax, fit, view, a, b, 90)
+    label(ax, fit.responses[a], fit.responses[b], "Data, and the fit's 50%, 80% and 95% regions")
     return ax
 
 
@@ -110,6 +105,8 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
     count, side = len(places), max(7 / len(places), 1.7)
     grid = several_axes(ax, count**2, count, (side, side)).reshape(count, count)
     correlations = model.copula(fit._working, model.average_row).correlation().reshape(len(model.margins), -1)
+    conditional = model.dependence or any(margin.blocks for margin in model.margins)
+    caption = "correlation" + "\ngiven covariates" * bool(conditional)
     for (row, column), own in np.ndenumerate(grid):
         a, b = places[column], places[row]
         if row == column:
@@ -122,7 +119,7 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
             own.text(
                 0.5,
                 0.5,
-                f"correlation\n{correlations[a, b]:.2f}",
+                f"{caption}\n{correlations[a, b]:.2f}",
                 ha="center",
                 va="center",
                 transform=own.transAxes,
@@ -255,7 +252,7 @@ def _kaplan_meier(times: Array, exact: Array, weights: Array) -> Array:
     return (hazards * np.r_[1, np.cumprod(1 - hazards)[:-1]])[np.argsort(order)]
 
 
-def _contours(ax: Any, fit: Fit, view: View, a: int, b: int, nodes: int) -> Any:
+def _contours(ax: Any, fit: Fit, view: View, a: int, b: int, nodes: int) -> None:
     """An ordinal level's probability is spread evenly over its unit of the axis."""
     grids = np.meshgrid(*(np.linspace(*view.limits(j), nodes) for j in (a, b)))
     points = np.array(
@@ -270,4 +267,5 @@ def _contours(ax: Any, fit: Fit, view: View, a: int, b: int, nodes: int) -> Any:
     masses = np.cumsum(ordered) * np.ptp(grids[0]) * np.ptp(grids[1]) / (nodes - 1) ** 2
     levels = np.interp(CONTOUR_SHARES, masses, ordered) * (1 + 1e-9 * np.array([-3, -2, -1]))
     ax.set(xlim=view.limits(a), ylim=view.limits(b))
-    return ax.contour(*grids, density, levels, colors=VERMILION, linewidths=1.2) if levels[0] > 0 else None
+    if levels[0] > 0:
+        ax.contour(*grids, density, levels, colors=VERMILION, linewidths=1.2)

@@ -59,7 +59,8 @@ class View:
             return -0.5, len(levels) - 0.5
         least, low, high, most = self.design.profiles[self.design.model.responses[j]].at(0, 0.01, 0.99, 1)
         room = (high - low) / 3 or most - least
-        return max(least, low - room), min(most, high + room)
+        pad = 0 if self.design.responses[j].censoring else room / 6
+        return max(least - pad, low - room), min(most + pad, high + room)
 
     def jittered(self, j: int, y: Array) -> Array:
         return (
