@@ -124,7 +124,7 @@ class Setting:
 
     def _repeated(self, repeats: int, scores_of: Callable[[ScoreLaw | TruncatedLaw, Array], Array]) -> Array:
         values = np.empty((len(self.targets), len(self.rows) * repeats))
-        for span in spans(values.shape[1], 2 * CHUNK_ROWS):
+        for span in spans(values.shape[1], 4 * CHUNK_ROWS):
             places = np.arange(span.start, span.stop)
             part = self[places // repeats]
             for place, (j, z) in enumerate(zip(self.targets, scores_of(part.law, places), strict=True)):

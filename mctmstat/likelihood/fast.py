@@ -5,7 +5,7 @@ The log part is a sum of separate terms, one for each margin's slope.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
@@ -38,6 +38,7 @@ class FastLikelihood:
     model: Model
     rows: AnyRows
     features: Features | None = None  # of these rows, if they are at hand
+    trusts_bins: bool = False
 
     @cached_property
     def totals(self) -> Totals:
@@ -73,14 +74,13 @@ class FastLikelihood:
         return self.totals.gram[places][:, places]
 
     def sketch(self) -> "FastLikelihood | None":
-        """Strata rule out binning. Then, on large data, a subsample's optimum saves most passes."""
+        """On large data, a cheap likelihood whose optimum lies near this one's: the bins, or else a subsample."""
+        if self.totals.rules:
+            binned = replace(self, trusts_bins=True)
+            vars(binned)["totals"] = self.totals
+            return binned
         size = max(BINNED_ROWS // 2, 50 * self.model.size)
-        stratified = any(margin.strata for margin in self.model.margins)
-        return (
-            FastLikelihood(self.model, self.rows.thinned(size))
-            if stratified and len(self.rows) > 4 * size
-            else None
-        )
+        return FastLikelihood(self.model, self.rows.thinned(size)) if len(self.rows) > 4 * size else None
 
     @cached_property
     def _binned(self) -> list[tuple[Array, Array]]:
@@ -101,7 +101,7 @@ class FastLikelihood:
                 model.margins, model.slices, self._binned, strict=False
             )
         )
-        if self._binned and not sum(errors) > BINNING_TOLERANCE * self.weight:
+        if self._binned and (self.trusts_bins or not sum(errors) > BINNING_TOLERANCE * self.weight):
             return exact(self._binned)
         return self.rows.total(lambda chunk: exact(_exact_tables(model, chunk)))
 

@@ -50,31 +50,52 @@ class InexactState:
         self.entries = entries if model.dependence else entries[..., None]
 
     def score_bounds(self, z: Array, widths: Array) -> tuple[Array, Array]:
-        known = self.censoring
-        return np.where(np.isinf(known.low)[:, None], -np.inf, z), np.where(
-            np.isinf(known.high)[:, None], np.inf, z + widths
-        )
+        ends = (self.censoring.low, self.censoring.high)
+        below, above = (np.where(np.isinf(end), end, 0)[:, None] for end in ends)
+        return z + below, z + widths + above
 
     def _pulls(
         self, z: Array, widths: Array, entries: Array, weights: Array | None, lattice: str = "fine"
     ) -> Pulls:
         """`weights` sum the derivatives in a constant Lambda over the rows, which spares most of the work."""
-        size, (low, high) = len(z), self.score_bounds(z, widths)
-        weights = None if self.model.dependence else weights
-        copula = GaussianCopula(entries, size, self.model.marginal)
-        loss, by_low, by_high = np.empty(z.shape[1:]), np.zeros_like(z), np.zeros_like(z)
-        by_covariance = np.zeros((size, size, z.shape[1], z.shape[2] if weights is None else 1))
-        cases, everyone = np.arange(z.shape[1]), np.zeros(1, dtype=int)
-        for rows, responses, exact in self.censoring.patterns:
-            own, pairs = np.ix_(responses, cases, rows), (responses, responses, cases)
-            covariance = copula.score_covariance[np.ix_(*pairs, rows if self.model.dependence else everyone)]
-            tightness = self.censoring.tightness[np.ix_(responses[exact:], rows)][:, None]
-            own_weights = None if weights is None else weights[..., rows]
-            part = observed(low[own], high[own], covariance, exact, own_weights, lattice, tightness)
-            loss[:, rows], by_low[own], by_high[own] = -part.log_likelihood, -part.by_low, -part.by_high
-            by_covariance[np.ix_(*pairs, rows if weights is None else everyone)] -= part.by_covariance
-        by_widths = by_high * self.censoring.two_ended[:, None]
-        return Pulls(loss, by_low + by_high, by_widths, copula.by_entries(by_covariance))
+        size, patterns, varying = len(z), self.censoring.patterns, self.terms is not None
+        # In the order of their patterns, each pattern's rows are a slice.
+        order = np.concatenate([pattern.rows for pattern in patterns])
+        low, high = (ends.take(order, axis=-1) for ends in self.score_bounds(z, widths))
+        weights = None if varying or weights is None else weights.take(order, axis=-1)
+        copula = GaussianCopula(
+            entries.take(order, axis=-1) if varying else entries, size, self.model.marginal
+        )
+        tightness = self.censoring.tightness.take(order, axis=-1)[:, None]
+        loss, (by_scores, by_high) = np.empty(z.shape[1:]), np.zeros((2, *z.shape))
+        by_covariance, start = np.zeros((size, size, z.shape[1], z.shape[2] if weights is None else 1)), 0
+        for rows, responses, exact in patterns:
+            span, pairs, start = (
+                slice(start, start + len(rows)),
+                (responses[:, None], responses),
+                start + len(rows),
+            )
+            covariance = copula.score_covariance[*pairs, :, span if varying else slice(1)]
+            own_weights, own = None if weights is None else weights[..., span], (responses, slice(None), span)
+            part = observed(
+                low[own],
+                high[own],
+                covariance,
+                exact,
+                own_weights,
+                lattice,
+                tightness[responses[exact:], :, span],
+            )
+            loss[:, span], by_scores[own] = -part.log_likelihood, -(part.by_low + part.by_high)
+            if self.uppers:
+                by_high[own] = -part.by_high
+            by_covariance[*pairs, :, span if weights is None else slice(1)] -= part.by_covariance
+        back, by_entries = np.argsort(order), copula.by_entries(by_covariance)
+        by_widths = (
+            by_high.take(back, axis=-1) * self.censoring.two_ended[:, None] if self.uppers else by_high
+        )
+        by_entries = by_entries.take(back, axis=-1) if weights is None else by_entries
+        return Pulls(loss.take(back, axis=-1), by_scores.take(back, axis=-1), by_widths, by_entries)
 
     @cached_property
     def _by_row(self) -> Pulls:

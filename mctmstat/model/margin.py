@@ -17,7 +17,7 @@ from mctmstat.model.warps import Warp
 END_FLOOR = 0.01
 REACHED_END_FLOOR = 1e-7
 
-INVERSION_GRID = np.linspace(0, 1, 513)
+INVERSION_NODES = 4097
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,10 +142,12 @@ class Margin:
         end_slopes = theta.T @ self.basis.slopes(np.array([0.0, 1.0]))
         inner = target.clip(first, last)
         beyond = (target - inner) / np.where(target < first, end_slopes[:, 0], end_slopes[:, 1])
-        if theta.shape[1] == 1:
-            t = np.interp(inner, self._curve(theta, INVERSION_GRID)[0], INVERSION_GRID)
-        else:
-            t = (inner - first) / (last - first)
+        t = (inner - first) / (last - first)
+        if theta.shape[1] == 1:  # a table at equal steps of the target needs no search
+            grid = np.linspace(0, 1, min(64 + len(target) // 8, INVERSION_NODES))
+            table = np.interp(first + (last - first) * grid, self._curve(theta, grid)[0], grid)
+            cells = (t := t * (len(grid) - 1)).astype(np.intp).clip(0, len(grid) - 2)
+            t = table[cells] + (t - cells) * np.diff(table)[cells]
         low, high, open_rows = np.zeros_like(t), np.ones_like(t), np.arange(len(t))
         for _ in range(100):
             now = t[open_rows]
@@ -154,7 +156,8 @@ class Margin:
             low, high = np.where(error < 0, now, low), np.where(error > 0, now, high)
             step = now - error / slope
             t[open_rows] = np.where((low <= step) & (step <= high), step, (low + high) / 2)
-            moving = (np.abs(step - now) > 1e-9) & (high - low > 1e-14)
+            # After a step this short, the error is of the order of its square.
+            moving = (np.abs(step - now) > 1e-7) & (high - low > 1e-14)
             open_rows, low, high = open_rows[moving], low[moving], high[moving]
             if not len(open_rows):
                 break

@@ -1,5 +1,7 @@
 """From rows to the constrained maximum likelihood estimate."""
 
+from dataclasses import replace
+
 from mctmstat.arrays import Array
 from mctmstat.errors import MctmError
 from mctmstat.likelihood import RowLikelihood
@@ -37,5 +39,5 @@ def estimate(
             if rough.converged:
                 solution = newton(exact, constraints, rough.params, bar.update)
                 if solution.converged:
-                    return solution
+                    return replace(solution, iterations=rough.iterations + solution.iterations)
         return newton(exact, constraints, start, bar.update)

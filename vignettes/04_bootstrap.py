@@ -1,0 +1,92 @@
+# %% [markdown]
+# # Bootstrap intervals at scale
+#
+# **How precisely do 327,000 flights tell the correlation of their delays, and can we find out in a second?**
+#
+# The bootstrap gives every row a random weight, refits, and repeats that a thousand times. On all rows it
+# is slow. On a coreset it is fast, but there is a trap.
+#
+# ## The trap
+#
+# A coreset's weights add up to $n$. Hand them to any software as frequencies, and it believes that it has
+# seen $n$ rows. But the estimate came from $k$ of them, and is off by about $1/\sqrt{k}$.
+
+# %%
+import time
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from mctmstat import build_coreset, datasets, mctm
+
+flights, formula = datasets.flights(), "dep_delay + arr_delay ~ 1"
+full = mctm(formula, flights)
+target = full.correlation().iloc[0, 1]
+
+intervals = {"weights as frequencies": [], "l2hull": [], "calibrated": []}
+for seed in range(10):
+    coreset = build_coreset(formula, flights, "l2hull", k=500, seed=seed)
+    fits = [
+        mctm(formula, coreset.data, weights=coreset.weights),  # the trap
+        mctm(formula, coreset=coreset),
+        mctm(formula, flights, coreset="calibrated", k=500, seed=seed),
+    ]
+    for found, fit in zip(intervals.values(), fits, strict=True):
+        found.append(fit.bootstrap(200, seed=seed).conf_int("correlation"))
+
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), sharey=True, layout="constrained")
+for ax, (name, found) in zip(axes, intervals.items(), strict=True):
+    table = pd.concat(found, ignore_index=True)
+    covers = (table["lower"] <= target) & (target <= table["upper"])
+    ax.axhline(target, color="0.6", linewidth=1)
+    ax.vlines(
+        table.index,
+        table["lower"],
+        table["upper"],
+        covers.map({True: "#0072B2", False: "#D55E00"}),
+        linewidth=4,
+    )
+    ax.set(title=f"{name}: {covers.sum()} of 10", xlabel="seed")
+axes[0].set_ylabel("correlation")
+
+# %% [markdown]
+# The grey line is the estimate from all rows. The naive intervals are narrow and miss it. `mctm` knows that
+# a sampled coreset was sampled, so its intervals are honest, and wide.
+#
+# The calibrated coreset gets both: its fit *is* the full fit, and it carries the full data's curvature and
+# score covariance, so that its replicates spread as those on all rows would. On a full fit, ask for it with `k`.
+
+# %%
+start = time.perf_counter()
+boot = full.bootstrap(1000, k=500, seed=1)
+print(f"{time.perf_counter() - start:.1f} seconds")
+pd.concat({"bootstrap": boot.conf_int("correlation"), "sandwich": full.conf_int("correlation")})
+
+# %% [markdown]
+# ## Intervals for anything
+#
+# Pass a function of the distribution. The replicates are kept, so each new question costs no refits.
+
+# %%
+boot.conf_int(lambda d: d.given("dep_delay").quantile([0.5, 0.9], {"dep_delay": [0, 30]}))
+
+# %% [markdown]
+# These intervals say how precisely the *model's* answer is known. They do not say that the model is
+# right, and for these delays it is not: see the vignette on checking a model.
+#
+# ## Rows that are not independent
+#
+# A storm delays a whole day's flights. With `cluster`, the day and not the flight gets the random weight.
+
+# %%
+flights["date"] = 100 * flights["month"] + flights["day"]
+by_day = mctm(formula, flights, cluster="date").bootstrap(1000, k=500, seed=1)
+pd.concat({"by flight": boot.conf_int("correlation"), "by day": by_day.conf_int("correlation")})
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Time `full.bootstrap(20)`, on all rows. How long would 1,000 replicates take?
+# 2. What `k` would make the `"l2hull"` interval as narrow as the full data's?
+# 3. Cluster by `carrier`. There are only 16: what does the summary say?
+# 4. Draw `arviz.plot_forest(boot.to_arviz(), var_names=["theta"])`.

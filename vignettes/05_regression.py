@@ -1,0 +1,63 @@
+# %% [markdown]
+# # Regression on NHANES
+#
+# **Does blood pressure go with the waist at every age?**
+#
+# Both rise with age, which alone would correlate them. Covariates on the right of `~` shift each margin,
+# $h(y \mid x) = h(y) - x^\top\beta$, and the correlation is then the one among people who are alike in them.
+
+# %%
+import pandas as pd
+
+from mctmstat import anova, datasets, mctm, plots
+
+adults = datasets.nhanes().query("age >= 20")
+crude = mctm("systolic + waist_cm ~ 1", adults)
+formula = "systolic + waist_cm ~ ns(age, df=3) + sex"
+shifted = mctm(formula, adults)
+pd.concat({"crude": crude.conf_int("correlation"), "adjusted": shifted.conf_int("correlation")})
+
+# %% [markdown]
+# A `beta` is in standard deviations of the normal score, and positive means larger values.
+
+# %%
+shifted.conf_int().filter(like="sex", axis=0)
+
+# %% [markdown]
+# ## More than a shift
+#
+# `scale` lets a margin's spread change, `strata` its whole shape, and `dependence` the correlation.
+
+# %%
+scaled = mctm(formula, adults, scale="age + sex")
+varying = mctm(formula, adults, scale="age + sex", dependence="ns(age, df=2) + sex")
+anova(crude, shifted, scaled, varying).drop(columns="formula")
+
+# %% [markdown]
+# Each step is worth its parameters. Coefficients of splines are hard to read, so draw what they imply.
+
+# %%
+plots.quantile_curves(varying, "systolic", "age", at={"sex": "female"})
+plots.correlation_curve(varying, "age", at={"sex": "female"})
+
+# %% [markdown]
+# Among young women a larger waist goes with a higher pressure. By 70 the tie is gone. Treatment may be a
+# reason, and so may who survives; the model describes, and does not explain.
+#
+# ## A conditional quantile, with its interval
+#
+# What pressure do only 10% of women exceed, at a given age and waist?
+
+# %%
+women = pd.DataFrame({"age": [30, 30, 70, 70], "waist_cm": [80, 120, 80, 120], "sex": "female"})
+women.index = women["age"].astype(str) + " years, " + women["waist_cm"].astype(str) + " cm"
+boot = varying.bootstrap(500, k=500, seed=1)
+boot.conf_int(lambda d: d.given("waist_cm").quantile(0.9, women)[0.9]).round(1)
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Draw the correlation curve for men.
+# 2. Use `link="logit"` in `shifted`. `exp(beta)` is then an odds ratio for exceeding *any* threshold.
+# 3. Replace `+ sex` by `strata="sex"`. Does the AIC fall?
+# 4. Save `varying`, load it in a new process, and predict.

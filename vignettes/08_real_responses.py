@@ -1,0 +1,80 @@
+# %% [markdown]
+# # Censored, ordinal and missing responses
+#
+# **How do blood mercury, self-rated health and blood pressure go together, when few people have them all
+# measured exactly?**
+#
+# An MCTM needs only each response's normal score. If a value is known to lie in an interval, so is its
+# score, and the row contributes that interval's probability in place of a density. A missing value is the
+# widest interval of all.
+
+# %%
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from mctmstat import datasets, mctm, plots
+
+people = datasets.nhanes()
+print(f"{len(people):,} people, {len(people.dropna()):,} with nothing missing")
+people["mercury"].value_counts().sort_index().head(4)
+
+# %% [markdown]
+# The laboratory cannot detect mercury below 0.28, and reports 0.2 instead. Those are not measurements, so
+# we declare them left-censored. `health` is an ordered categorical, which makes it ordinal.
+
+# %%
+adults = people.query("age >= 20")
+adults = adults.assign(detected=adults["mercury"] >= 0.28, mercury=adults["mercury"].clip(0.28))
+formula = "Surv(mercury, detected, type='left') + health + systolic + waist_cm + weight_kg ~ age + sex"
+fit = mctm(formula, adults, missing="integrate", warp={"mercury": "log"})
+dropped = mctm(formula, adults, warp={"mercury": "log"})
+print(f"{fit.nobs:,} rows in place of {dropped.nobs:,}")
+plots.margins(fit, ["mercury", "health", "systolic"])
+plots.correlation_matrix(fit)
+
+# %% [markdown]
+# An ordinal response's correlation is that of the latent score behind its levels. Its `pdf` is a level's
+# probability, and it can be given like any other response.
+
+# %%
+levels = list(adults["health"].cat.categories)
+woman = {"age": 50, "sex": "female"}
+chances = {
+    f"{cm} cm": fit.given("waist_cm").marginal("health").pdf(woman | {"waist_cm": cm, "health": levels})
+    for cm in (80, 120)
+}
+pd.DataFrame(chances).set_axis(levels).round(2)
+
+# %% [markdown]
+# ## Drawing the missing values
+#
+# Integrating is valid when values are *missing at random*: whether one is missing may depend on what is
+# observed, but not further on the value itself. The same assumption lets us draw them, given the rest.
+# Rows with the same gaps share one conditional distribution.
+
+# %%
+completed = adults[fit.responses].copy()
+for gaps, rows in adults.groupby([adults[name].isna() for name in fit.responses]):
+    known = [name for name, missing in zip(fit.responses, gaps, strict=True) if not missing]
+    if 0 < len(known) < len(fit.responses):
+        draws = fit.given(*known).sample(1, rows, seed=len(rows)).droplevel("draw")
+        completed.loc[rows.index, draws.columns] = draws
+
+figure, ax = plt.subplots(figsize=(5.6, 4), layout="constrained")
+drawn = adults["waist_cm"].isna()
+ax.scatter("weight_kg", "waist_cm", data=completed[~drawn], s=5, color="0.7", label="measured")
+ax.scatter("weight_kg", "waist_cm", data=completed[drawn], s=10, color="#D55E00", label="waist drawn")
+ax.set(xlabel="weight_kg", ylabel="waist_cm")
+ax.legend()
+completed.isna().sum()
+
+# %% [markdown]
+# Five people have no response at all. For prediction a censored value is read as exact, so these draws
+# take an undetected mercury to be 0.28. One set of draws also ignores the uncertainty of the parameters;
+# for multiple imputation, draw within `bootstrap().draws(...)`.
+#
+# ## Exercises
+#
+# 1. Fit mercury as if it were exact, on the whole of `people`. Read the warning, and compare correlations.
+# 2. Compare the standard errors of `fit` and `dropped`. Which shrink the most?
+# 3. Delete `waist_cm` wherever `weight_kg > 90`. Which of "drop" and "integrate" recovers the correlation?
