@@ -1,4 +1,7 @@
-"""Errors of the approximations: python benchmarks/accuracy.py [cdf] [calibration] [spread] [basis] [stream]"""
+"""Errors of the approximations:
+
+python benchmarks/accuracy.py [cdf] [calibration] [spread] [basis] [stream]
+"""
 
 import sys
 import warnings

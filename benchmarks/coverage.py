@@ -95,7 +95,8 @@ def main(count=400, *scenarios):
     coverage = (100 * cells["covers"].mean()).round(1)
     print(markdown(coverage.unstack(sort=False).reset_index()))
     print(
-        f"\nFailed replicates: {records['failed'].sum() // 6}. Cells outside 93% to 97%, in standard deviations:"
+        f"\nFailed replicates: {records['failed'].sum() // 6}. Cells outside 93% to 97%, in standard "
+        "deviations:"
     )
     spread = cells["error"].std()
     causes = pd.DataFrame(

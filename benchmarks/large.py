@@ -1,4 +1,6 @@
-"""From Parquet to a calibrated fit with bootstrap intervals: python benchmarks/large.py [millions of rows ...]
+"""From Parquet to a calibrated fit with bootstrap intervals:
+
+python benchmarks/large.py [millions of rows ...]
 
 Each measurement runs in a process of its own, so that its peak memory is its own. The files go to a
 temporary folder, and take 40 MB for each million rows.
@@ -96,7 +98,8 @@ def main(sizes):
         )
     )
     print(
-        f"\nDask on {min(sizes)} million rows: {one:.1f} s on one worker, {two:.1f} s on two, {one / two:.2f} times as fast."
+        f"\nDask on {min(sizes)} million rows: {one:.1f} s on one worker, {two:.1f} s on two, "
+        f"{one / two:.2f} times as fast."
     )
 
 

@@ -36,7 +36,8 @@ def experiments(returns):
         yield from ((f"stocks{count}", stocks(count), STOCK_SIZES) for count in (10, 20))
     else:
         print(
-            "Skipped the stocks: give --returns, a CSV file with a column of daily log returns for each stock."
+            "Skipped the stocks: give --returns, a CSV file with a column of daily log returns for each "
+            "stock."
         )
 
 

@@ -1,4 +1,7 @@
-"""Time in yardsticks, and memory, from a DataFrame to the result: python benchmarks/speed.py [word in a name ...]"""
+"""Time in yardsticks, and memory, from a DataFrame to the result:
+
+python benchmarks/speed.py [word in a name ...]
+"""
 
 import sys
 import tracemalloc

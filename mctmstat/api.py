@@ -69,7 +69,8 @@ def mctm(
         `Surv(y, event, type="left")` and `Interval(low, high)` are censored.
     data : table, dict of arrays, path, function or Dask DataFrame
         A pandas, polars or Arrow table; or, for data larger than memory, a Parquet file or folder, a
-        function that returns a fresh iterator of tables, or a Dask DataFrame. Not needed when `coreset` is a `Coreset`.
+        function that returns a fresh iterator of tables, or a Dask DataFrame. Not needed when `coreset`
+        is a `Coreset`.
     order : int
         Each margin has `order + 1` coefficients theta.
     basis : {"bernstein", "spline", "auto"}

@@ -38,16 +38,7 @@ def choose_bases(design: Design, rows: AnyRows) -> Design:
                 raise MctmError(
                     f'A theta of {margin.name!r} cannot be fixed while basis="auto" picks its meaning.'
                 )
-            alone = replace(
-                rows,
-                responses=rows.responses[[j]],
-                bounds=None if rows.bounds is None else rows.bounds[:, [j]],
-            )
-            alone = (
-                alone
-                if alone.bounds is None
-                else alone[np.flatnonzero(np.isfinite(alone.bounds).any(axis=(0, 1)))]
-            )
+            alone = rows.of_responses([j])[np.flatnonzero(rows.known[j])]
             margins[j], options[j] = _best(margin, own, design.profiles[margin.name], alone)
     chosen: dict[str, Any] = {
         name: {m.name: getattr(o, name) for m, o in zip(margins, options, strict=True)}

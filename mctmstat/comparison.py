@@ -21,8 +21,8 @@ from mctmstat.stages import callers_scope, settle
 from mctmstat.threads import blas_for
 
 COLUMNS = (
-    "method k repeat rows likelihood_ratio excess_per_row theta_distance lambda_distance relative_improvement "
-    "sampling_seconds fitting_seconds converged note"
+    "method k repeat rows likelihood_ratio excess_per_row theta_distance lambda_distance "
+    "relative_improvement sampling_seconds fitting_seconds converged note"
 )
 
 
@@ -133,7 +133,8 @@ def compare_coresets(
     table = pd.DataFrame(records).reindex(columns=COLUMNS.split())
     if failed := int((~table["converged"] & table["rows"].notna()).sum()):
         warn(
-            f"{failed} of the coreset fits did not converge. Their figures are those of the last step; see `converged`."
+            f"{failed} of the coreset fits did not converge. Their figures are those of the last step; see "
+            "`converged`."
         )
     return table.assign(relative_improvement=_improvements(table))
 
@@ -143,9 +144,7 @@ def _log_deviations(model: Model, sample: Sample) -> float:
     centres = np.array([np.mean(margin.support) for margin in model.margins])[:, None]
 
     def moments(rows: Rows) -> Sums:
-        weights = rows.weights * (
-            np.ones((len(centres), 1)) if rows.bounds is None else rows.bounds[0] == rows.bounds[1]
-        )
+        weights = rows.weights * rows.exact
         return tuple((weights * (rows.responses - centres) ** power).sum(axis=1) for power in range(3))
 
     totals = np.array(sample.rows.total(moments))

@@ -1,6 +1,5 @@
 """Perfect separation: data for which censored or ordinal responses have no finite estimate."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -43,8 +42,9 @@ def separation(model: Model, rows: AnyRows) -> str | None:
                     if slope > 1e-3 * slopes.max()
                 ]
             return (
-                f"Perfect separation: {listing(causes)} can predict {margin.name!r} without error, in all rows or in a "
-                "group of them, so a coefficient would be infinite. Leave the term out, or merge sparse levels."
+                f"Perfect separation: {listing(causes)} can predict {margin.name!r} without error, in all "
+                "rows or in a group of them, so a coefficient would be infinite. Leave the term out, or "
+                "merge sparse levels."
             )
     return None if model.independent or model.fixed else _between_responses(model, rows)
 
@@ -53,7 +53,10 @@ def _between_responses(model: Model, rows: AnyRows) -> str | None:
     names, ordinal = model.responses, [j for j, margin in enumerate(model.margins) if margin.is_ordinal]
     together, *ranges = rows.total(partial(_ranges_by_level, model, ordinal))
     for a, b in np.argwhere(together == 0):
-        return f"{names[a]!r} and {names[b]!r} are never observed together, so their correlation is unknown. Leave one out."
+        return (
+            f"{names[a]!r} and {names[b]!r} are never observed together, so their correlation is unknown. "
+            "Leave one out."
+        )
     for a, parts in zip(ordinal, ranges, strict=True):
         highest, negated_lowest = np.max(parts, axis=0)
         # A pair of rows against a trend is what keeps a correlation from its end.
@@ -63,8 +66,8 @@ def _between_responses(model: Model, rows: AnyRows) -> str | None:
         )
         for b in np.flatnonzero(~(rising & falling) & (np.arange(len(names)) != a)):
             return (
-                f"Perfect separation: no two rows order {names[a]!r} and {names[b]!r} against the trend, so their "
-                "correlation would be 1 or -1. Leave one out."
+                f"Perfect separation: no two rows order {names[a]!r} and {names[b]!r} against the trend, so "
+                "their correlation would be 1 or -1. Leave one out."
             )
     return None
 
@@ -76,14 +79,14 @@ def check_not_determined(model: Model, params: Array) -> None:
     for margin, precision in zip(model.margins, precisions, strict=True):
         if margin.is_ordinal and precision > 1 / LEAST_RESIDUAL_VARIANCE:
             raise MctmError(
-                f"Perfect separation: the other responses predict {margin.name!r} without error. Leave one out."
+                f"Perfect separation: the other responses predict {margin.name!r} without error. Leave one "
+                "out."
             )
 
 
 def _conditions(alone: Model, j: int, rows: Rows) -> Array:
     """A move d in theta and beta makes no row less likely if `d @ conditions >= 0`."""
-    assert rows.bounds is not None
-    features = Features.of(alone, replace(rows, responses=rows.responses[[j]], bounds=rows.bounds[:, [j]]))
+    features = Features.of(alone, rows.of_responses([j]))
     known, first, upper = features.censoring, features.margins[0], features.upper_ends[0]
     assert known
     at_first, at_upper = (np.vstack([end.values, -end.shift]) for end in (first, upper or first))
@@ -91,7 +94,7 @@ def _conditions(alone: Model, j: int, rows: Rows) -> Array:
 
 
 def _escape(model: Model, j: int, rows: AnyRows) -> Array | None:
-    """A direction in which margin j's likelihood rises for ever, by a linear program that adds rows as needed."""
+    """A direction in which margin j's likelihood rises for ever. The linear program adds rows as needed."""
     margin = model.margins[j]
     conditions_of = partial(_conditions, Model((margin,), inexact=True), j)
     conditions = conditions_of(rows.thinned(FIRST_ROWS))
@@ -129,7 +132,7 @@ def _most_violated(conditions_of: partial[Array], direction: Array, rows: Rows) 
 def _ranges_by_level(model: Model, ordinal: list[int], rows: Rows) -> Sums:
     """For each ordinal level, how high and how low every response is known to reach."""
     assert rows.bounds is not None
-    known = np.isfinite(rows.bounds[0]) | np.isfinite(rows.bounds[1])
+    known = rows.known
     ends, ranges = np.array([rows.bounds[0], -rows.bounds[1]]), []
     for j in ordinal:
         members = (

@@ -1,5 +1,7 @@
 """Censored, ordinal and missing responses."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,7 +143,7 @@ def test_two_ordinal_responses_give_the_polychoric_correlation():
                 b,
                 n=60,
             )[0]
-            for a, b in zip(rows[:-1], rows[1:], strict=True)
+            for a, b in pairwise(rows)
         ]
         return -(counts * np.log(cells)).sum()
 

@@ -9,7 +9,8 @@
 #
 # $$P(Y \le y) = \Phi(h(y)), \qquad f(y) = \phi(h(y))\, h'(y).$$
 #
-# Here $h(y) = a(y)^\top \theta$ is a Bernstein polynomial, which rises whenever $\theta_0 \le \theta_1 \le \dots$
+# Here $h(y) = a(y)^\top \theta$ is a Bernstein polynomial, which rises whenever $\theta_0 \le \theta_1
+# \le \dots$
 # With `order=1` and no warp it is a straight line, and the model is the normal distribution.
 
 # %%

@@ -54,7 +54,8 @@ axes[0].set_ylabel("correlation")
 # a sampled coreset was sampled, so its intervals are honest, and wide.
 #
 # The calibrated coreset gets both: its fit *is* the full fit, and it carries the full data's curvature and
-# score covariance, so that its replicates spread as those on all rows would. On a full fit, ask for it with `k`.
+# score covariance, so that its replicates spread as those on all rows would. On a full fit, ask for it
+# with `k`.
 
 # %%
 start = time.perf_counter()

@@ -21,7 +21,10 @@ flights.to_parquet(f"{folder.name}/flights", partition_cols=["month"])
 
 
 def by_month():
-    """A function, so that every pass can start anew. For CSV: lambda: pd.read_csv(path, chunksize=100_000)."""
+    """A function, so that every pass can start anew.
+
+    For CSV: lambda: pd.read_csv(path, chunksize=100_000).
+    """
     return (rows for _, rows in flights.groupby("month"))
 
 

@@ -19,9 +19,7 @@ PROJECTION_STEPS = 8  # after each new vertex; each projection starts from the p
 def hull_rows(model: Model, rows: Rows, count: int) -> Array:
     """The positions of up to `count` rows, taken from the margins in turn."""
     grid = int(np.clip(2 * count // len(model.margins), LEAST_GRID, MOST_GRID))
-    exact = (
-        np.ones_like(rows.responses, dtype=bool) if rows.bounds is None else rows.bounds[0] == rows.bounds[1]
-    )
+    exact = rows.exact
     margins = [_vertices(model, j, rows, exact[j], grid) for j in range(len(exact)) if exact[j].sum() > 1]
     chosen: dict[int, None] = {}
     while margins and len(chosen) < count:

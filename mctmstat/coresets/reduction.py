@@ -37,7 +37,7 @@ class Reservoir:
         return Reservoir(table, np.r_[self.chances, later.chances], self.seen + later.seen)
 
     def reduced(self, plan: Plan, survey: Survey, size: int, rng: np.random.Generator) -> "Reservoir":
-        """Priority sampling (Duffield, Lund and Thorup, 2007): a fixed size, with uncorrelated unbiased weights.
+        """Priority sampling (Duffield, Lund and Thorup, 2007): a fixed size, and unbiased weights.
 
         A row that stands for many already is kept for certain, so errors do not pile up with the reductions.
         """
@@ -65,7 +65,7 @@ def _importance(plan: Plan, survey: Survey, table: Table, boosts: Array) -> Arra
     numbers = (as_matrix(own) for own in values.values() if not isinstance(own, FactorCall))
     stack = np.vstack([*columns, *(x - (x @ shares)[:, None] for x in numbers)])
     measures = [squared_lengths(whitener(weighted_gram(stack, shares), 1e-9), stack), np.ones(len(shares))]
-    measures += [sum(1 / np.bincount(codes, shares)[codes] for codes in cells)] if cells else []
+    measures += [np.sum([1 / np.bincount(codes, shares)[codes] for codes in cells], axis=0)] if cells else []
     return shares * sum(measure / (measure @ shares) for measure in measures)
 
 

@@ -91,8 +91,8 @@ def sample_rows(full: RowLikelihood, method: str, k: int, alpha: float, rng: np.
         if identifies(model, rows[choice.places], [np.bincount(codes) for codes in rows.levels]):
             return choice
     raise MctmError(
-        f"{ATTEMPTS} coresets of k={k} rows all missed a level, or left the covariates collinear or a response separated. "
-        f"Try k={max(4 * k, 4 * model.size)}."
+        f"{ATTEMPTS} coresets of k={k} rows all missed a level, or left the covariates collinear or a "
+        f"response separated. Try k={max(4 * k, 4 * model.size)}."
     )
 
 

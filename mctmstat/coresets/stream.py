@@ -73,8 +73,9 @@ class CoresetStream:
         for factor in factors:
             if factor.is_code and learns_from_data(factor.text):
                 raise MctmError(
-                    f"A stream cannot learn the state of {factor.text} from data that it has yet to see. Give it, as in "
-                    "scale(x, center=40, scale=10), bs(x, knots=[1, 2], lower_bound=0, upper_bound=3) or bernstein(x, 4, (0, 3))."
+                    f"A stream cannot learn the state of {factor.text} from data that it has yet to see. "
+                    "Give it, as in scale(x, center=40, scale=10), bs(x, knots=[1, 2], lower_bound=0, "
+                    "upper_bound=3) or bernstein(x, 4, (0, 3))."
                 )
         self._scope = _names_used(callers_scope(), [f.text for f in factors if f.is_code])
         self._names: list[str] = []

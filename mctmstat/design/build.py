@@ -57,7 +57,7 @@ def _profile(response: Response, low: Array, high: Array, weights: Array) -> Pro
     if low is not high:
         known = ~np.isnan(y)
         checks.check_informative(
-            response.name, known.any(), bool(response.levels) or np.isfinite(high - low).any()
+            response.name, bool(known.any()), bool(response.levels or np.isfinite(high - low).any())
         )
         y, weights = y[known], weights[known]
     return Profile.of(response.name, y, weights, response.levels, ties_expected=bool(response.censoring))
@@ -78,9 +78,9 @@ def check_kinds(plan: Plan, table: Table, selection: Selection) -> None:
             refuse_text(text, column, "a numeric covariate", f"For a factor, write C({text}).")
         if expression.may_be_ordinal and len(levels := column.remove_unused_categories().categories) > 2:
             raise MctmError(
-                f"The response {text!r} holds text or an unordered factor, with the levels {listing(levels, 5)}. "
-                "If they have an order, use pd.Categorical(..., categories=[...], ordered=True). If it should be "
-                "numbers, give pd.read_csv decimal= or na_values=."
+                f"The response {text!r} holds text or an unordered factor, with the levels "
+                f"{listing(levels, 5)}. If they have an order, use pd.Categorical(..., categories=[...], "
+                "ordered=True). If it should be numbers, give pd.read_csv decimal= or na_values=."
             )
 
 

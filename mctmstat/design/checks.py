@@ -1,7 +1,6 @@
 """Faults in the data or the model's size that would spoil a fit."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -60,7 +59,8 @@ def check_informative(name: str, observed: bool, bounded: bool) -> None:
         raise MctmError(f"The response {name!r} is entirely missing. Leave it out.")
     if not bounded:
         raise MctmError(
-            f"The response {name!r} is entirely censored, so its distribution is unknown. Is the event reversed?"
+            f"The response {name!r} is entirely censored, so its distribution is unknown. Is the event "
+            "reversed?"
         )
 
 
@@ -71,7 +71,8 @@ def check_domain(name: str, rows: Rows, j: int, warp: str | None) -> None:
     if np.isfinite(low) and (count := np.count_nonzero((upper <= low) | (lower >= high))):
         outside = "at or below 0" if warp == "log" else "not strictly between 0 and 1"
         raise MctmError(
-            f"warp={warp!r} does not suit {name!r}: {count:,} of its values are {outside}. Use the default warp."
+            f"warp={warp!r} does not suit {name!r}: {count:,} of its values are {outside}. Use the default "
+            "warp."
         )
 
 
@@ -116,9 +117,9 @@ def check_independent(gram: Array, names: Sequence[str], role: str) -> None:
 def check_responses_vary_freely(model: Model, rows: Rows) -> None:
     """A response that others determine has no joint density, and the likelihood no maximum."""
     if rows.bounds is not None:  # only exact values can be tied so
-        exact = rows.bounds[0] == rows.bounds[1]
+        exact = rows.exact
         mostly = np.flatnonzero(exact.mean(axis=1) > 0.5)
-        rows = replace(rows, responses=rows.responses[mostly])[np.flatnonzero(exact[mostly].all(axis=0))]
+        rows = rows.of_responses(mostly.tolist())[np.flatnonzero(exact[mostly].all(axis=0))]
         if not len(mostly) or len(rows) < max(least_rows(model), 30):
             return
         model = Model(tuple(model.margins[j] for j in mostly))

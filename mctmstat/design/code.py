@@ -82,11 +82,10 @@ class Resolver(ast.NodeTransformer):
             return self._column(str(node.args[0].value))
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
-        elif name not in FUNCTIONS | BUILTINS or self._is_callers_own(name):
-            if not self._borrow(name):
-                raise MctmError(
-                    f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}"
-                )
+        elif (name not in FUNCTIONS | BUILTINS or self._is_callers_own(name)) and not self._borrow(name):
+            raise MctmError(
+                f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}"
+            )
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if getattr(self.borrowed.get(name, FUNCTIONS.get(name)), "__is_stateful_transform__", False):
@@ -96,7 +95,7 @@ class Resolver(ast.NodeTransformer):
         return node
 
     def _is_callers_own(self, name: str) -> bool:
-        """A function that the caller wrote goes before ours. One that was imported, as `math.log`, does not."""
+        """A function that the caller wrote goes before ours, but an imported `math.log` does not."""
         function = self.scope.get(name)
         return callable(function) and getattr(function, "__module__", None) == self.scope.get("__name__", "")
 

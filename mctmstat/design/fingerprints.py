@@ -51,7 +51,10 @@ def _mixed(bits: Array, salt: int) -> Array:
 
 
 def label_codes(column: Column) -> Array:
-    """A 64-bit code for each value, the same in every table. A whole number has one code, however it is stored."""
+    """A 64-bit code for each value, the same in every table.
+
+    A whole number has one code, however it is stored.
+    """
     if isinstance(column, np.ndarray):
         return column.view(np.uint64)
     labels = column.categories

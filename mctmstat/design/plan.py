@@ -22,7 +22,7 @@ class MarginPlan:
 
 
 class Plan:
-    """`earlier` lends the levels, transforms and quantiles that it learnt from more rows than those at hand."""
+    """`earlier` lends the levels, transforms and quantiles that it learnt from more rows than these."""
 
     def __init__(
         self,

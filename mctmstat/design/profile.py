@@ -102,7 +102,7 @@ class Profile:
         below = np.searchsorted(self.quantiles, support[0])
         above = np.searchsorted(self.quantiles, support[1], side="right") - 1
         ends = special.ndtri(PROBABILITIES[np.clip([below, above], 1, len(PROBABILITIES) - 2)])
-        places = self.at(*special.ndtr(np.linspace(*ends, options.order - 1)[1:-1]))
+        places = self.at(*special.ndtr(np.linspace(ends[0], ends[1], options.order - 1)[1:-1]))
         low, high = warp(np.array(support))
         wanted = (warp(np.array(places)) - low) / (high - low)
         return Spline(options.order, tuple(_spread_out(wanted).tolist()))

@@ -77,14 +77,15 @@ class Response:
             high = self._numbers(self.second, columns, present)
             if count := np.count_nonzero((low > high) | (low == np.inf) | (high == -np.inf)):
                 raise MctmError(
-                    f"In {count:,} rows {self.name!r} lies above {self.second.text!r}: an Interval needs low <= high."
+                    f"In {count:,} rows {self.name!r} lies above {self.second.text!r}: an Interval needs "
+                    "low <= high."
                 )
         elif self.second:
             event = self._numbers(self.second, columns, present)
             if len(other := np.unique(event[present & (event != 0) & (event != 1)])):
                 raise MctmError(
-                    f"The event {self.second.text!r} must be 1 (observed) or 0 (censored), but it has the value "
-                    f"{other[0]:g}. Recode it, as in Surv({self.name}, {self.second.text} == 1)."
+                    f"The event {self.second.text!r} must be 1 (observed) or 0 (censored), but it has the "
+                    f"value {other[0]:g}. Recode it, as in Surv({self.name}, {self.second.text} == 1)."
                 )
             opened = np.where(event == 1, low, np.nan)
             low, high = (low, opened) if self.censoring == "right" else (opened, high)
@@ -101,7 +102,8 @@ class Response:
             found = deepcopy(expression).evaluate(own)
             if isinstance(found, FactorCall) and not found.values.ordered and len(found.used_levels) > 2:
                 raise MctmError(
-                    f"The response {expression.text} is an unordered factor. If its levels have an order, use ordered()."
+                    f"The response {expression.text} is an unordered factor. If its levels have an order, "
+                    "use ordered()."
                 )
         values = expression.train(own)
         if isinstance(values, FactorCall) and self.censoring:

@@ -19,7 +19,10 @@ from mctmstat.model.rows import AnyRows, Rows
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """For a table: a private copy of its encoded rows, and a reference to it. For a source: a way to read it."""
+    """For a table: a private copy of its encoded rows, and a reference to it.
+
+    For a source: a way to read it.
+    """
 
     rows: AnyRows
     counts: Counts
@@ -87,4 +90,4 @@ def cell_codes(
     cells = (
         zip(*(codes[text] for text in texts), strict=True) for texts in factor_sets(formulas, set(codes))
     )
-    return tuple(np.ravel_multi_index(*cell).astype(np.int32) for cell in cells)
+    return tuple(np.asarray(np.ravel_multi_index(*cell), dtype=np.int32) for cell in cells)

@@ -62,10 +62,10 @@ class Terms:
 
     def train(self, values: Mapping[str, Any], expressions: Mapping[str, Expression], length: int) -> Array:
         for text in self.factors:
-            if len(levels := expressions[text].levels or ()) == 1:
+            if len(levels := expressions[text].levels or []) == 1:
                 raise MctmError(f"The factor {text} has the single level {levels[0]!r} here. Leave it out.")
         frame = self._frame(values, length)
-        self.names = tuple(frame.columns)
+        self.names = tuple(map(str, frame.columns))
         return np.array(frame.to_numpy(dtype=float).T, order="C")
 
     def __call__(self, values: Mapping[str, Any], length: int) -> Array:

@@ -34,7 +34,7 @@ def log_orthant(upper: Array, correlation: Array) -> Array:
     result = np.full(count, -np.inf)
     pending = (upper > -np.inf).all(axis=0)
     if size == 2:
-        probability = bivariate(*bounds.T, matrices[:, 0, 1])
+        probability = bivariate(bounds[:, 0], bounds[:, 1], matrices[:, 0, 1])
         exact = probability > 1e-9  # its error is absolute
         result[exact] = np.log(probability[exact])
         pending &= ~exact

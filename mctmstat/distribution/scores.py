@@ -76,7 +76,7 @@ def _factor_for(factor: Array, order: list[int]) -> Array:
     if order == list(range(len(order))):
         return factor[: len(order), : len(order)]
     # QR of the factor's rows stays accurate where Cholesky of a nearly singular correlation would fail.
-    triangle = np.linalg.qr(factor[order].T, mode="r").T
+    triangle = np.transpose(np.linalg.qr(factor[order].T, mode="r"))
     return triangle * np.sign(diagonal(triangle))
 
 

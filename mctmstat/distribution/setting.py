@@ -103,7 +103,10 @@ class Setting:
         return log_mass + np.where(np.isinf(log_mass), 0, log_jacobian)
 
     def normal_score(self) -> Array:
-        """Of the single target, given the others. An ordinal level has that of the middle of its probability."""
+        """Of the single target, given the others.
+
+        An ordinal level has that of the middle of its probability.
+        """
         offsets = (0, 1) if self.model.margins[self.targets[0]].is_ordinal else (0,)
         ends = [self.scores(self.rows.responses[list(self.targets)] - offset)[0] for offset in offsets]
         below, above = (

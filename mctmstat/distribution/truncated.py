@@ -70,7 +70,8 @@ class TruncatedLaw:
         """Exact draws of the truncated scores and the others, one for each row.
 
         The truncated ones are proposed in turn, each within its interval, and accepted with the product of
-        the later intervals' probabilities. Without `insist`, a row that is never accepted keeps its last proposal.
+        the later intervals' probabilities. Without `insist`, a row that is never accepted keeps its last
+        proposal.
         """
         hidden = len(self.low)
         noise, pending = rng.standard_normal((len(self.joint.mean), count)), np.arange(count if hidden else 0)

@@ -54,7 +54,8 @@ class Quantity(ABC):
 def quantity(design: Design, params: Array, what: Any, newdata: Any) -> Quantity:
     if isinstance(what, float):
         raise MctmError(
-            f"The first argument says what to estimate. For the coverage write level={1 - what if what < 0.5 else what:g}."
+            "The first argument says what to estimate. For the coverage write "
+            f"level={1 - what if what < 0.5 else what:g}."
         )
     if not callable(what):
         check_choice("what", what, ("params", *KIND_OF))

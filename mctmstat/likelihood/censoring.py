@@ -77,7 +77,8 @@ class Censoring:
             exact, intervals = (np.flatnonzero(kinds[rows[0]] == kind) for kind in (0, 1))
             if len(intervals) > MOST_DIMENSIONS:
                 raise MctmError(
-                    f"A row has {len(intervals)} censored or ordinal responses, and the limit is {MOST_DIMENSIONS}."
+                    f"A row has {len(intervals)} censored or ordinal responses, and the limit is "
+                    f"{MOST_DIMENSIONS}."
                 )
             patterns.append(Pattern(rows, np.r_[exact, intervals], len(exact)))
         return patterns

@@ -74,7 +74,7 @@ class FastLikelihood:
         return self.totals.gram[places][:, places]
 
     def sketch(self) -> "FastLikelihood | None":
-        """On large data, a cheap likelihood whose optimum lies near this one's: the bins, or else a subsample."""
+        """On large data, a cheap likelihood with nearly this optimum: the bins, or else a subsample."""
         if self.totals.rules:
             binned = replace(self, trusts_bins=True)
             vars(binned)["totals"] = self.totals

@@ -20,7 +20,10 @@ DIFFERENCE_STEP = 1e-6
 
 
 class Pulls(NamedTuple):
-    """The copula's loss and its derivatives, indexed [input, case, row]. A case is a replicate or a direction."""
+    """The copula's loss and its derivatives, indexed [input, case, row].
+
+    A case is a replicate or a direction.
+    """
 
     loss: Array
     scores: Array  # of moving both ends of an interval

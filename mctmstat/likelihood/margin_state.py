@@ -26,7 +26,8 @@ class MarginState:
             self.curve *= self.factor
         self.h = self.curve - params[..., margin.beta] @ features.shift if margin.shift else self.curve
         self.is_probit = margin.link == "probit"
-        self.z, self.log_link_slope = (self.h, 0.0) if self.is_probit else LINKS[margin.link].score(self.h)
+        scored: tuple[Array, Any] = (self.h, 0.0) if self.is_probit else LINKS[margin.link].score(self.h)
+        self.z, self.log_link_slope = scored
 
     def _where_exact(self, values: Any) -> Any:
         """Only an exact response has a density, and with it the term log dz/dt."""

@@ -96,11 +96,7 @@ class Model:
 
     def reaching(self, rows: Rows) -> "Model":
         """The model with the floors that suit these rows."""
-        exact = (
-            rows.responses
-            if rows.bounds is None
-            else np.where(rows.bounds[0] == rows.bounds[1], rows.responses, np.nan)
-        )
+        exact = [y if own.all() else y[own] for y, own in zip(rows.responses, rows.exact, strict=True)]
         return replace(self, margins=tuple(map(Margin.reaching, self.margins, exact)))
 
     @cached_property

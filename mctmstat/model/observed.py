@@ -1,4 +1,4 @@
-"""The likelihood of normal scores of which some are known exactly, some to an interval, and the rest not at all."""
+"""The likelihood of normal scores that are known exactly, to an interval, or not at all."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from mctmstat.model.rectangles import log_rectangle
 
 
 class Observed(NamedTuple):
-    """The log of the exact scores' density times the intervals' conditional probability, and its derivatives."""
+    """log(density of the exact scores * probability of the intervals given them), and its derivatives."""
 
     log_likelihood: Array
     by_low: Array  # for an exact score, by that score

@@ -30,7 +30,10 @@ class Rectangle(NamedTuple):
 def log_rectangle(
     low: Array, high: Array, covariance: Array, lattice: str = "fine", tightness: Array | None = None
 ) -> Rectangle:
-    """`tightness` orders the lattice's variables. It must not depend on parameters, if the result is to be smooth."""
+    """`tightness` orders the lattice's variables.
+
+    It must not depend on parameters, if the result is to be smooth.
+    """
     deviations = np.sqrt(diagonal(covariance))
     outer = deviations * deviations[:, None]
     (a, b), correlation = ((end / deviations).clip(-FAR, FAR) for end in (low, high)), covariance / outer

@@ -54,6 +54,24 @@ class Rows:
     def weight(self) -> float:
         return float(self.weights.sum())
 
+    @property
+    def known(self) -> Array:
+        """Which responses are not missing."""
+        if self.bounds is None:
+            return np.ones(self.responses.shape, dtype=bool)
+        return np.isfinite(self.bounds[0]) | np.isfinite(self.bounds[1])
+
+    @property
+    def exact(self) -> Array:
+        return self.known if self.bounds is None else self.bounds[0] == self.bounds[1]
+
+    def of_responses(self, places: list[int]) -> "Rows":
+        return replace(
+            self,
+            responses=self.responses[places],
+            bounds=None if self.bounds is None else self.bounds[:, places],
+        )
+
     def __getitem__(self, which: slice | Array) -> "Rows":
         def cut(array: Array) -> Array:
             return array[..., which] if isinstance(which, slice) else array.take(which, axis=-1)

@@ -69,11 +69,7 @@ def coreset(
     ax = one_axes(ax)
     if view:
         view.scatter(ax, a, b)
-    known = (
-        np.ones(len(rows), dtype=bool)
-        if rows.bounds is None
-        else np.isfinite(rows.bounds[:, [a, b]]).any(axis=0).all(axis=0)
-    )
+    known = rows.known[a] & rows.known[b]
     points = np.where(known, rows.responses[[a, b]], np.nan)
     areas = np.maximum(rows.weights / rows.weights.mean() * min(60, 9000 / len(rows)), 3)
     ax.scatter(

@@ -207,7 +207,7 @@ def _columns(fit: Fit, blocks: set[int]) -> list[str]:
 def _grid(
     fit: Fit, table: pd.DataFrame, varied: str, columns: list[str], at: Mapping[str, Any] | None
 ) -> tuple[dict[str, Any], Any, list[Any] | None, str]:
-    """New data along one column; its places on the axis; its levels, if a factor; and what is held, in words."""
+    """New data along one column, its places on the axis, its levels if any, and what is held fixed."""
     for name in at or {}:
         check_choice("at", name, fit._design.columns)
     factors = columns_of(e for e in fit._design.expressions.values() if e.levels is not None)
@@ -231,5 +231,6 @@ def _grid(
     if is_factor(varied):
         levels = pd.Categorical(table[varied]).remove_unused_categories().categories.tolist()
         return {varied: levels} | held, np.arange(len(levels)), levels, f", at {words}" * bool(held)
-    x = np.linspace(*table[varied].astype(float).quantile([0.002, 0.998]), 80)
+    low, high = table[varied].astype(float).quantile([0.002, 0.998])
+    x = np.linspace(low, high, 80)
     return {varied: x} | held, x, None, f", at {words}" * bool(held)

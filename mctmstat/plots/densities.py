@@ -187,7 +187,7 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
 def _density(fit: Fit, view: View, targets: tuple[int, ...], points: Array, most_rows: int) -> Array:
     model, rows = fit._design.model, view.rows
     has_covariates = model.dependence or any(model.margins[j].blocks for j in targets)
-    usable = np.flatnonzero(np.logical_and.reduce([view.known(j) for j in targets]))
+    usable = np.flatnonzero(np.logical_and.reduce([view.rows.known[j] for j in targets]))
     # Rows at equal steps of weight through the order of a response cover its covariates' effects evenly.
     usable = usable[np.argsort(rows.responses[targets[0], usable], kind="stable")]
     count, cumulative = most_rows if has_covariates else 1, np.cumsum(rows.weights[usable])
@@ -199,7 +199,7 @@ def _density(fit: Fit, view: View, targets: tuple[int, ...], points: Array, most
 
 
 def _margin(ax: Any, fit: Fit, view: View, j: int) -> None:
-    response, known, limits = view.design.responses[j], view.known(j), view.limits(j)
+    response, known, limits = view.design.responses[j], view.rows.known[j], view.limits(j)
     y, weights = view.rows.responses[j, known], view.rows.weights[known] / view.rows.weights[known].sum()
     if levels := response.levels:
         places = np.arange(len(levels))
@@ -209,8 +209,8 @@ def _margin(ax: Any, fit: Fit, view: View, j: int) -> None:
         )
         name_ticks(ax.xaxis, levels, **({"rotation": 30, "ha": "right"} if len(levels) > 3 else {}))
     else:
-        if response.censoring in ("right", "left") and view.rows.bounds is not None:
-            exact = np.equal(*view.rows.bounds[:, j, known])
+        if response.censoring in ("right", "left"):
+            exact = view.rows.exact[j, known]
             weights = _kaplan_meier(y if response.censoring == "right" else -y, exact, weights)
             ax.text(
                 0.97,

@@ -45,14 +45,6 @@ class View:
         places = np.flatnonzero(sample.kept)
         return Table(sample.table).take(np.random.default_rng(0).permutation(places)[:MOST_POINTS], columns)
 
-    def known(self, j: int) -> Array:
-        rows = self.rows
-        return (
-            np.ones(len(rows), dtype=bool)
-            if rows.bounds is None
-            else np.isfinite(rows.bounds[:, j]).any(axis=0)
-        )
-
     def limits(self, j: int) -> tuple[float, float]:
         """Of an axis. A far outlier would otherwise squeeze all else into a corner."""
         if levels := self.design.responses[j].levels:
@@ -70,8 +62,11 @@ class View:
         )
 
     def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS) -> None:
-        """A censored value stands at its limit. Rows are picked by weight, so the cloud has the data's shape."""
-        places = np.flatnonzero(self.known(a) & self.known(b))
+        """A censored value stands at its limit.
+
+        Rows are picked by weight, so the cloud has the data's shape.
+        """
+        places = np.flatnonzero(self.rows.known[a] & self.rows.known[b])
         keys = np.random.default_rng(0).standard_exponential(len(places)) / self.rows.weights[places]
         points = self.rows.responses[:, places[np.argsort(keys)[:most]]]
         dots(ax, self.jittered(a, points[a]), self.jittered(b, points[b]))

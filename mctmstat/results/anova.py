@@ -60,19 +60,22 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
         evidence = fit._evidence
         if evidence.is_sampled:
             raise MctmError(
-                f"Fit {place} is on a sampled coreset, whose error would swamp the test. Fit all rows, or use "
+                f"Fit {place} is on a sampled coreset, whose error would swamp the test. Fit all rows, or "
+                "use "
                 'coreset="calibrated".'
             )
         if not fit.converged:
             raise MctmError(f"Fit {place} did not converge, so its likelihood cannot be compared.")
         if set(fit.responses) != set(fits[0].responses):
             raise MctmError(
-                f"Fits 0 and {place} have different responses: {listing(fits[0].responses)} and {listing(fit.responses)}."
+                f"Fits 0 and {place} have different responses: {listing(fits[0].responses)} and "
+                f"{listing(fit.responses)}."
             )
         if (evidence.fingerprint.responses, evidence.nobs) != (first.fingerprint.responses, first.nobs):
             raise MctmError(
                 f"Fits 0 and {place} are to different rows or weights ({first.counts.used:,} and "
-                f"{evidence.counts.used:,} rows). Drop the rows that any model lacks a value for, and fit again."
+                f"{evidence.counts.used:,} rows). Drop the rows that any model lacks a value for, and fit "
+                "again."
             )
 
 
@@ -83,7 +86,7 @@ def _test(before: Fit, after: Fit, place: int) -> tuple[float, float, float]:
         return np.nan, 0, np.nan
     options = [fit._design.options for fit in (small, large)]
     if any(own.cluster or (own.weight_type == "sampling" and own.weights is not None) for own in options):
-        reason = "a likelihood ratio is not chi-squared with clusters or sampling weights; use the summary's z tests"
+        reason = "the ratio is not chi-squared with clusters or sampling weights; use the z tests"
     elif statistic < -1e-6 * max(1, np.sqrt(small.nobs)) or not _may_be_nested(small, large):
         reason = "neither model is a special case of the other; compare AIC or BIC"
     else:

@@ -45,7 +45,7 @@ class Bootstrap:
 
     @property
     def _converged(self) -> Array:
-        return ~np.isnan(self._replicates).any(axis=1)
+        return ~np.isnan(self._replicates[:, 0])
 
     @property
     def n_failed(self) -> int:
@@ -95,7 +95,8 @@ class Bootstrap:
         tail, count = (1 - check_level(level)) / 2, int(self._converged.sum())
         if method != "normal" and 1 < count < 0.999 / tail - 1:
             warn(
-                f"{count} replicates are too few for a {level:.4g} interval, which is then too narrow. Raise n_boot."
+                f"{count} replicates are too few for a {level:.4g} interval, which is then too narrow. "
+                "Raise n_boot."
             )
         table = self._table(quantity(self._design, self._estimate, what, newdata), tail, method)
         return table.drop(columns=["bias", "std_error"])
@@ -153,8 +154,9 @@ class Bootstrap:
     @property
     def _failure_note(self) -> str:
         return (
-            f"{self.n_failed:,} of {len(self._replicates):,} replicates did not converge. Intervals leave them out, "
-            "and may be too narrow. Lower the order, or use more rows (for a coreset, a larger k)."
+            f"{self.n_failed:,} of {len(self._replicates):,} replicates did not converge. Intervals leave "
+            "them out, and may be too narrow. Lower the order, or use more rows (for a coreset, a larger "
+            "k)."
         )
 
     def to_arviz(self) -> Any:

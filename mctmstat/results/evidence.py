@@ -34,7 +34,10 @@ class Evidence:
     coreset: Coreset | None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Rows in memory go along, so that a fit from a joblib worker can be bootstrapped. A source cannot."""
+        """Rows in memory go along, so that a fit from a joblib worker can be bootstrapped.
+
+        A source cannot.
+        """
         if self.sample is None or isinstance(self.sample.rows, Rows):
             return vars(self) | {"sample": self.sample and replace(self.sample, table=None)}
         return (

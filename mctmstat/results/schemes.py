@@ -66,8 +66,8 @@ def simulated_refits(evidence: Evidence, k: Any, data: Any) -> tuple[Simulated, 
 def _in_memory(rows: AnyRows) -> Rows:
     if not isinstance(rows, Rows):
         raise MctmError(
-            "A bootstrap of all rows would read the source thousands of times. bootstrap(k=500) gives the same "
-            "intervals from a calibrated coreset."
+            "A bootstrap of all rows would read the source thousands of times. bootstrap(k=500) gives the "
+            "same intervals from a calibrated coreset."
         )
     return rows
 

@@ -194,18 +194,19 @@ def _inference_notes(fit: "Fit") -> list[str]:
         notes.append(NOT_CONVERGED)
     if fit.coreset is not None and evidence.is_sampled:
         notes.append(
-            'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of at least '
+            'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of '
+            "at least "
             f"{least_size(model):,}, estimates and intervals are those of all the rows."
         )
         if len(fit.coreset) < model.n_free:
             notes.append(
-                f"{len(fit.coreset):,} sampled rows are few for {model.n_free:,} parameters: the intervals are "
-                f"wide, and may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
+                f"{len(fit.coreset):,} sampled rows are few for {model.n_free:,} parameters: the intervals "
+                f"are wide, and may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
             )
     if model.inexact:
         notes.append(
-            "The checks of margins and tails fill in censored, ordinal and missing values from the model, so they "
-            "see less misfit the less is observed."
+            "The checks of margins and tails fill in censored, ordinal and missing values from the model, "
+            "so they see less misfit the less is observed."
         )
     if evidence.counts.clusters is not None and evidence.counts.clusters < FEW_CLUSTERS:
         notes.append(f"With only {evidence.counts.clusters} clusters the intervals are likely too narrow.")
@@ -227,9 +228,10 @@ def _misfit_notes(tables: dict[str, pd.DataFrame]) -> list[str]:
         worst, pairs = poor.iloc[0], len(poor.drop_duplicates(["first", "second"]))
         notes.append(
             f"The Gaussian copula does not fit the joint tails{f' of {pairs} pairs' if pairs > 1 else ''}: "
-            f"{worst['first']} and {worst['second']} are both in their {worst['tail']:.0%} tails ({worst['corner']}) "
-            f"in {worst['observed']:.2%} of the rows, where it expects {worst['fitted']:.2%}. That is beyond chance. "
-            f"It {'understates' if worst['ratio'] > 1 else 'overstates'} such joint extremes, so do not rely on cdf "
-            "or sf for joint tail risk."
+            f"{worst['first']} and {worst['second']} are both in their {worst['tail']:.0%} tails "
+            f"({worst['corner']}) in {worst['observed']:.2%} of the rows, where it expects "
+            f"{worst['fitted']:.2%}. That is beyond chance. It "
+            f"{'understates' if worst['ratio'] > 1 else 'overstates'} such joint extremes, so do not rely "
+            "on cdf or sf for joint tail risk."
         )
     return notes

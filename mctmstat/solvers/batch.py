@@ -122,7 +122,7 @@ class Refitter:
             )
             if self.bend is not None:
                 gradients += tilts[moving] + (now - self.estimate) @ self.bend
-            finite, step_floors = np.isfinite(gradients).all(axis=1), self._constraints.step_floors(now)
+            finite, step_floors = np.isfinite(gradients.sum(axis=1)), self._constraints.step_floors(now)
             steps = self._steps(np.where(finite[:, None], gradients, 0), step_floors)
             params[moving] = np.maximum(now + steps, floors)
             gains = np.where(finite, np.abs(np.einsum("bp,bp->b", gradients, steps)), np.inf)

@@ -43,7 +43,7 @@ def newton(
             step = _newton_step(here, constraints, params, 1e-3 * TOLERANCE * likelihood.weight)
             if step is None:
                 break
-            slope = here.gradient @ step
+            slope = float(here.gradient @ step)
             if abs(slope) <= 2 * TOLERANCE * likelihood.weight:
                 loss = here.loss + slope + step @ here.hessian @ step / 2
                 return Solution(_moved(params, step, constraints), float(loss), True, iteration, here.hessian)
@@ -64,7 +64,7 @@ def _newton_step(here: Expansion, constraints: Constraints, params: Array, negli
         return None
     # In the directions that bounds block, the loss may be concave or all but flat, even at the optimum.
     blocked = constraints.active(params) & (here.gradient > 0) & ~constraints.equations.any(axis=0)
-    attempts = [(None, 0.0)] if blocked.any() else []
+    attempts: list[tuple[Array | None, float]] = [(None, 0.0)] if blocked.any() else []
     attempts += [(blocked, ridge) for ridge in (0, 1e-12, 1e-10, 1e-7, *np.logspace(-4, 8, 25))]
     for held, ridge in attempts:
         with suppress(LinAlgError, RuntimeError):

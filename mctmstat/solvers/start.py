@@ -21,9 +21,7 @@ def linear_start(model: Model, rows: AnyRows, constraints: Constraints) -> Array
     rows = rows.reweighted(rows.weights / rows.weights.sum())
     params = np.zeros(model.size)
     residuals = np.empty_like(rows.responses)
-    known = (
-        np.ones_like(residuals, dtype=bool) if rows.bounds is None else np.isfinite(rows.bounds).any(axis=0)
-    )
+    known = rows.known
     for j, (margin, place) in enumerate(zip(model.margins, model.slices, strict=True)):
         weights = rows.weights * (known[j] + 1e-12)
         params[place], residuals[j] = _linear_margin(
@@ -52,7 +50,7 @@ def _linear_margin(margin: Margin, y: Array, rows: Rows) -> tuple[Array, Array]:
     regressors = np.vstack([np.ones_like(t), *([margin.shift(rows)] if margin.shift else [])])
     coefficients = np.linalg.lstsq((regressors * root).T, t * root, rcond=1e-8)[0]
     residuals = t - coefficients @ regressors
-    deviation = max(np.linalg.norm(residuals * root), 1e-6)
+    deviation = max(float(np.linalg.norm(residuals * root)), 1e-6)
     if margin.is_ordinal:
         deviation = np.sqrt(deviation**2 + max(1 - rows.weights @ t**2, 0))  # with the spread within levels
 

@@ -43,9 +43,7 @@ class Levels:
         with suppress(TypeError):
             if all(earlier < later for earlier, later in pairs):
                 return sorted(self.weights)
-        sorter: graphlib.TopologicalSorter[Any] = graphlib.TopologicalSorter(
-            {level: () for level in self.weights}
-        )
+        sorter: graphlib.TopologicalSorter[Any] = graphlib.TopologicalSorter(dict.fromkeys(self.weights, ()))
         for earlier, later in pairs:
             sorter.add(later, earlier)
         try:
@@ -84,7 +82,8 @@ class Findings:
         for response in plan.responses:
             if response.value.states:
                 raise MctmError(
-                    f"A large source cannot have the response {response.name}. A margin needs no scaling: use the column."
+                    f"A large source cannot have the response {response.name}. A margin needs no scaling: "
+                    "use the column."
                 )
             low, high = response.bounds(selection.columns, len(selection))
             y = response.typical(low, high)
@@ -92,7 +91,9 @@ class Findings:
             if response.levels:
                 labels = pd.Categorical.from_codes(np.nan_to_num(y, nan=-1).astype(int), response.levels)
                 column = selection.columns[response.value.columns[0]]
-                order = column.categories.tolist() if response.value.is_plain else response.levels
+                order = (
+                    pd.Categorical(column).categories.tolist() if response.value.is_plain else response.levels
+                )
                 self._count_levels(response.name, order, labels[known], selection.weights[known])
                 self._nominate_cells(response.name, label_codes(labels))
                 continue

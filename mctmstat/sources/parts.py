@@ -245,7 +245,8 @@ def open_source(data: Any, progress: bool | None) -> Source | None:
         return Chunks(data, progress)
     if isinstance(data, Iterator):
         raise MctmError(
-            "An iterator can be read only once, and a fit needs several passes. Pass a function that returns a "
-            "fresh one, such as lambda: pd.read_csv(path, chunksize=100_000), or use CoresetStream."
+            "An iterator can be read only once, and a fit needs several passes. Pass a function that "
+            "returns a fresh one, such as lambda: pd.read_csv(path, chunksize=100_000), or use "
+            "CoresetStream."
         )
     return None

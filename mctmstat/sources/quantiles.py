@@ -59,7 +59,10 @@ class Sketch:
         return cls(values[starts] + means, totals, capacity, lost_squares)
 
     def stand_in(self, same_moments: bool) -> Array:
-        """Unweighted values that give a transform the state that all the rows would. The weights are counts."""
+        """Unweighted values that give a transform the state that all the rows would.
+
+        The weights are counts.
+        """
         count = self.weights.sum()
         if not self.lost_squares and count <= MOST_REPEATED:
             return np.repeat(self.values, self.weights.astype(int))

@@ -84,8 +84,9 @@ class SourceRows:
         found = self.source.total(partial(_on_part, self.design, function), self.design.columns, expected)
         if found is None or found.rows < expected:
             raise MctmError(
-                f"The data gave {expected:,} rows on its first pass, and {found.rows if found else 0:,} on a later one. "
-                "It has changed, or its iterator is spent: the function must return a fresh one each time."
+                f"The data gave {expected:,} rows on its first pass, and {found.rows if found else 0:,} on "
+                "a later one. It has changed, or its iterator is spent: the function must return a fresh "
+                "one each time."
             )
         if found.rows != expected or found.fingerprint != self.survey.tally.fingerprint:
             raise MctmError("The data has changed since its first pass. Every pass must give the same rows.")

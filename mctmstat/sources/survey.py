@@ -15,7 +15,7 @@ from mctmstat.design.design import Design
 from mctmstat.design.plan import Plan
 from mctmstat.design.profile import Profile
 from mctmstat.design.selection import Selection, Tally
-from mctmstat.design.tables import Table, as_numbers
+from mctmstat.design.tables import Table, is_boolean
 from mctmstat.errors import MctmError
 from mctmstat.model.rows import Rows
 from mctmstat.sources.findings import Findings, Levels, Limits
@@ -45,7 +45,8 @@ class Survey:
         for text, own in levels.items():
             if len(own.weights) > MAX_PARAMETERS:
                 raise MctmError(
-                    f"The factor {text} has over {MAX_PARAMETERS:,} levels, the limit of parameters. Is it an ID?"
+                    f"The factor {text} has over {MAX_PARAMETERS:,} levels, the limit of parameters. Is it "
+                    "an ID?"
                 )
         return Survey(
             self.tally + other.tally,
@@ -62,9 +63,9 @@ class Survey:
     def of(cls, plan: Plan | Design, limits: Limits, number: int, label: str, table: Table) -> "Survey":
         plan = deepcopy(plan)  # what its expressions learn from one part must not stick
         selection = Selection.of(table, plan)
-        numeric, textual, declared = {}, {}, {}
+        numeric, textual, declared = {}, {}, dict[str, bool]()
         for name, column in selection.columns.items():
-            if isinstance(as_numbers(column), pd.Categorical) and not pd.isna(column).all():
+            if isinstance(column, pd.Categorical) and not is_boolean(column) and not pd.isna(column).all():
                 labels = column.remove_unused_categories().categories.astype(str)
                 least_numeric = np.argmax(pd.to_numeric(labels, errors="coerce").isna())
                 textual[name] = label, labels[least_numeric]
@@ -122,7 +123,10 @@ class Survey:
         return design, sample.rows[: len(table)]
 
     def with_factors(self, plan: Plan | Design, table: pd.DataFrame) -> pd.DataFrame:
-        """Joining parts turns categorical columns into text, when their categories differ. This restores them."""
+        """Joining parts turns categorical columns into text, when their categories differ.
+
+        This restores them.
+        """
         dtypes = {}
         for name, ordered in self.declared.items():
             levels = plan.expressions[name].levels if name in plan.expressions else None

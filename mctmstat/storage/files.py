@@ -80,7 +80,8 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise MctmError(f"Cannot load {str(path)!r}. {error}") from None
         except (*DAMAGE, OSError) as error:
             raise MctmError(
-                f"Cannot load {str(path)!r}: it is cut short, damaged, or not a saved fit or coreset ({error})."
+                f"Cannot load {str(path)!r}: it is cut short, damaged, or not a saved fit or coreset "
+                f"({error})."
             ) from error
 
 
@@ -90,7 +91,8 @@ def _read(archive: zipfile.ZipFile) -> Fit | Coreset:
         raise MctmError("It is not a saved fit or coreset.")
     if manifest["version"] != VERSION:
         raise MctmError(
-            f"It has format version {manifest['version']}, and this release reads up to {VERSION}. Upgrade mctmstat."
+            f"It has format version {manifest['version']}, and this release reads up to {VERSION}. Upgrade "
+            "mctmstat."
         )
     if archive.testzip():
         raise zipfile.BadZipFile("a checksum is wrong")

@@ -29,8 +29,8 @@ def _outside_allow_list(expression: Expression) -> str | None:
 def check_savable(expression: Expression) -> None:
     if part := _outside_allow_list(expression):
         raise MctmError(
-            f"Cannot save a formula with {expression.text}: {part} is not among the functions that a file may "
-            "hold. Add the term to the data as a column and fit again, or use pickle."
+            f"Cannot save a formula with {expression.text}: {part} is not among the functions that a file "
+            "may hold. Add the term to the data as a column and fit again, or use pickle."
         )
 
 
@@ -65,7 +65,7 @@ def checked_expression(
 
 
 def checked_design(*fields: Any) -> Design:
-    """A coreset's formulas are parsed again for another model, so they may hold only the checked expressions."""
+    """A coreset's formulas are parsed again for another model, so they may hold only checked code."""
     design = Design(*fields)
     for factor in (
         part for whole in all_factors(design.formula, design.options) for part in split_censoring(whole)[1]

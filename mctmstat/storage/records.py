@@ -69,7 +69,8 @@ RECORDS = {
     ),
     "options": Record(
         Options,
-        "order basis warp support link scale strata dependence parametrization fixed weights weight_type cluster missing",
+        "order basis warp support link scale strata dependence parametrization fixed weights weight_type "
+        "cluster missing",
     ),
     "expression": Record(
         Expression,

@@ -1,0 +1,52 @@
+"""Builds the manual, running every vignette: sphinx-build --fail-on-warning docs build/manual"""
+
+import re
+import shutil
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+import mctmstat
+
+HERE = Path(__file__).parent
+shutil.rmtree(HERE / "vignettes", ignore_errors=True)
+shutil.copytree(HERE.parent / "vignettes", HERE / "vignettes", ignore=shutil.ignore_patterns("__*", "*.md"))
+
+project, version = "mctmstat", mctmstat.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["conf.py"]
+default_role = "code"
+autodoc_typehints, autodoc_member_order = "none", "bysource"
+napoleon_use_rtype, napoleon_use_ivar = False, True
+myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 2
+nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
+nb_execution_mode, nb_execution_raise_on_error, nb_execution_timeout = "force", True, 180
+nb_execution_in_temp, nb_merge_streams, nb_output_stderr = True, True, "error"
+
+html_theme, html_title, html_show_copyright = "furo", "mctmstat", False
+html_static_path, html_css_files = ["style"], ["manual.css"]
+html_math_renderer = "mathml"  # browsers draw it themselves, so the manual needs no network
+
+PLOT_REPR = re.compile(r"(array\(\[+)?<(Axes|matplotlib)|\[?Text\(")
+
+
+def mathml(display):
+    def visit(translator, node):
+        formula = convert(node.astext(), display=display)
+        translator.body.append(f'<div class="formula">{formula}</div>' if display == "block" else formula)
+        raise nodes.SkipNode
+
+    return visit, None
+
+
+def drop_plot_reprs(app, doctree, name):
+    """A cell that ends with a plot also shows its `<Axes>`, which tells the reader nothing."""
+    for block in list(doctree.findall(nodes.literal_block)):
+        if "output" in block["classes"] and PLOT_REPR.match(block.astext()):
+            block.parent.remove(block)
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", mathml("inline"), mathml("block"))
+    app.connect("doctree-resolved", drop_plot_reprs)
