@@ -93,7 +93,7 @@ def spread(replicates=1000):
 
 
 def basis():
-    """Held-out log density per row that basis="auto" loses to the best fixed choice, with 3,000 training rows."""
+    """Held-out log density per row lost to the best fixed basis, with 3,000 training rows."""
     nhanes, flights = datasets.nhanes(), datasets.flights()
     tables = {name: datasets.simulate(name, 23_000, seed=1) for name in datasets.PROCESSES}
     pairs = [

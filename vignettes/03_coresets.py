@@ -27,10 +27,11 @@ for ax, method in zip(axes, ["uniform", "l2hull"], strict=True):
 #
 # ## How good are they?
 #
-# Judge a coreset by the log-likelihood that its estimate loses on *all* the rows.
+# Judge a coreset by the log-likelihood that its estimate loses on *all* the rows. To be quick, this
+# comparison takes every eighth flight as its full data.
 
 # %%
-comparison = compare_coresets(formula, flights, sizes=[30, 100, 300, 1000], repeats=5, seed=1)
+comparison = compare_coresets(formula, flights[::8], sizes=[30, 100, 300, 1000], repeats=8, seed=1)
 plots.error_against_k(comparison)
 comparison.pivot_table("excess_per_row", "method", "k", aggfunc="median").round(4)
 

@@ -41,7 +41,8 @@ class Bootstrap:
     _scheme: str
 
     def __repr__(self) -> str:
-        return f"<Bootstrap of {self._design.title}: {len(self._replicates):,} replicates, {self.n_failed} failed>"
+        count = len(self._replicates)
+        return f"<Bootstrap of {self._design.title}: {count:,} replicates, {self.n_failed} failed>"
 
     @property
     def _converged(self) -> Array:
