@@ -39,7 +39,7 @@ def suggestion(name: Any, valid: Iterable[Any]) -> str:
     near = difflib.get_close_matches(str(name).lower(), by_text, n=3)
     if near:
         return f"Did you mean {' or '.join(repr(by_text[text]) for text in near)}?"
-    return f"Choose from {listing(by_text.values())}."
+    return f"Choose from {listing(by_text.values())}." if by_text else "There is nothing to choose from."
 
 
 def check_choice(argument: str, value: Any, valid: Iterable[Any]) -> None:

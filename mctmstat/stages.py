@@ -15,6 +15,7 @@ from mctmstat.design.options import Options
 from mctmstat.design.sample import Sample
 from mctmstat.errors import warn
 from mctmstat.likelihood import RowLikelihood, likelihood
+from mctmstat.results.cautions import fit_cautions
 from mctmstat.results.evidence import Evidence
 from mctmstat.results.fit import Fit
 from mctmstat.results.summary import NOT_CONVERGED
@@ -41,7 +42,18 @@ def adopt(
         return chosen, None
     problem = "data is not the table that the coreset was built from. Leave data out, or build a new coreset."
     sample = read_same(coreset._design, data, coreset._fingerprint, problem)
-    return chosen, sample if chosen is coreset else read_again(chosen._design, data)
+    if chosen is coreset:
+        return chosen, sample
+    problem = "The coreset does not stand for this model's rows of data. Build a coreset with this formula."
+    try:
+        again = read_again(chosen._design, data)
+    except MctmError as error:
+        raise MctmError(f"{problem} ({error})") from None
+    if again.counts.used != sample.counts.used:
+        raise MctmError(
+            f"{problem} (It has {again.counts.used:,}, and the coreset's model {sample.counts.used:,}.)"
+        )
+    return chosen, again
 
 
 def solve(
@@ -70,6 +82,8 @@ def solve(
         check_not_determined(design.model, solution.params)
     if not solution.converged:
         warn(NOT_CONVERGED)
+    for caution in fit_cautions(design, evidence.counts, solution.params):
+        warn(caution)
     if cov_type == "model" and evidence.counts.clusters:
         warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Use "sandwich".')
     return Fit._of(evidence, float(llf), cov_type)

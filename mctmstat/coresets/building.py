@@ -11,7 +11,7 @@ from mctmstat.coresets.coreset import Coreset
 from mctmstat.coresets.sampling import SAMPLED_METHODS, Picked, sample_coreset
 from mctmstat.design.build import build_design
 from mctmstat.design.checks import least_rows
-from mctmstat.design.design import Design
+from mctmstat.design.design import Design, columns_of
 from mctmstat.design.fingerprints import Fingerprint
 from mctmstat.design.formula import split_formulas
 from mctmstat.design.options import MARGIN_OPTIONS
@@ -20,7 +20,7 @@ from mctmstat.design.responses import split_censoring
 from mctmstat.design.sample import Sample
 from mctmstat.design.selection import Counts
 from mctmstat.design.tables import Table
-from mctmstat.errors import MctmError, check_count, warn
+from mctmstat.errors import MctmError, check_count, listing, warn
 from mctmstat.inference.information import Information
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
@@ -104,7 +104,13 @@ def as_coreset(
 def for_model(coreset: Coreset, formula: Any, given: Mapping[str, Any], scope: Mapping[str, Any]) -> Coreset:
     """The coreset, encoded for a formula and the options that were given. It lends the other options."""
     own = coreset._design
-    given = {name: value for name, value in given.items() if not (name == "basis" and value == "auto")}
+    given = dict(given)
+    if "auto" in (
+        given["basis"].values() if isinstance(given.get("basis"), Mapping) else [given.get("basis")]
+    ):
+        if not isinstance(own.options.basis, Mapping):  # as it is once "auto" has chosen
+            raise MctmError('basis="auto" needs all the rows. Give it to build_coreset.')
+        given = {name: value for name, value in given.items() if name not in ("basis", "order")}
     for name in ("weights", "weight_type", "cluster", "missing"):
         if name in given and not np.array_equal(given.pop(name), getattr(own.options, name)):
             raise MctmError(f"{name} is settled when a coreset is built. Give it to build_coreset, not here.")
@@ -113,11 +119,12 @@ def for_model(coreset: Coreset, formula: Any, given: Mapping[str, Any], scope: M
 
     table = Table(coreset._data)
     responses = [split_censoring(factor)[1][0].text for factor, _ in split_formulas(formula, table.names)]
-    lent = {name: getattr(own.options, name) for name in MARGIN_OPTIONS}
-    lent = {
-        name: {r: v[r] for r in responses if r in v} for name, v in lent.items() if isinstance(v, Mapping)
-    }
-    options = replace(own.options, **(lent | given))
+    for name in MARGIN_OPTIONS:  # an option by response keeps the coreset's value for the others
+        lent, new = getattr(own.options, name), given.get(name, {})
+        if isinstance(new, Mapping) and (new or isinstance(lent, Mapping)):
+            by_response = lent if isinstance(lent, Mapping) else dict.fromkeys(responses, lent)
+            given[name] = {r: by_response[r] for r in responses if r in by_response} | dict(new)
+    options = replace(own.options, **given)
     plan = Plan(formula, replace(options, weights=coreset.weights), table.names, scope, own)
     design, sample = build_design(plan, table)
     if design.signature == own.signature:
@@ -128,14 +135,29 @@ def for_model(coreset: Coreset, formula: Any, given: Mapping[str, Any], scope: M
             "and would give wrong answers for another. Build a coreset for the new model."
         )
     assert isinstance(sample.rows, Rows)
-    assert sample.kept is not None
     check_separation(design.model, sample.rows)
-    kept, draws = np.flatnonzero(sample.kept), coreset._rows.draws
-    return replace(
-        coreset,
-        _data=coreset._data.iloc[kept],
-        _positions=coreset._positions[kept],
-        _hull=coreset._hull[kept],
-        _rows=replace(sample.rows, draws=None if draws is None else draws[kept]),
-        _design=replace(design, options=options),
-    )
+    _check_same_population(coreset, design, sample.counts.used)
+    rows = replace(sample.rows, draws=coreset._rows.draws)
+    return replace(coreset, _rows=rows, _design=replace(design, options=options))
+
+
+def _check_same_population(coreset: Coreset, design: Design, usable: int) -> None:
+    own, counts = coreset._design, coreset._counts
+    if usable < len(coreset):
+        raise MctmError(
+            f"{len(coreset) - usable} of the coreset's rows lack a value that this model needs, so it does "
+            "not stand for this model's rows. Build a coreset with this formula."
+        )
+    if counts.incomplete and (unused := set(columns_of(own.expressions.values())) - set(design.columns)):
+        warn(
+            f"The coreset stands for the {counts.used:,} rows that are also complete in "
+            f"{listing(sorted(unused))}, which this model does not use. For all of this model's rows, build "
+            "a coreset with this formula."
+        )
+    if learnt := [
+        t for t, e in design.expressions.items() if t not in own.expressions and (e.levels or e.states)
+    ]:
+        warn(
+            f"The coreset was not built for {listing(learnt)}, so levels and ranges come from its few rows, "
+            "and rare levels may be absent. Build a coreset with this formula."
+        )

@@ -1,6 +1,7 @@
 """A coreset of data that can be read only once, or that lies at several sites."""
 
 import re
+import uuid
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -14,7 +15,7 @@ from mctmstat.coresets.building import HULL_ALPHA, as_coreset, chosen_size
 from mctmstat.coresets.coreset import Coreset
 from mctmstat.coresets.reduction import Reservoir
 from mctmstat.coresets.sampling import Choice, sample_rows
-from mctmstat.design.code import learns_from_data
+from mctmstat.design.code import learns_from_data, snapshot
 from mctmstat.design.formula import all_factors
 from mctmstat.design.options import MODEL_OPTIONS, Options
 from mctmstat.design.plan import Plan
@@ -80,6 +81,7 @@ class CoresetStream:
         self._scope = _names_used(callers_scope(), [f.text for f in factors if f.is_code])
         self._names: list[str] = []
         self._updates = 0
+        self._members = {uuid.uuid4()}  # of the streams whose rows it holds
         self._state: tuple[Plan, Survey, Reservoir] | None = None
 
     def __repr__(self) -> str:
@@ -105,6 +107,9 @@ class CoresetStream:
             plan = (
                 self._state[0] if self._state else Plan(self._formula, self._options, read.names, self._scope)
             )
+            least = max(margin.options.order for margin in plan.margins) + len(plan.margins) + 1
+            if self._k < least:  # better said now than after data that cannot be read again
+                raise MctmError(f"k={self._k} is too small for this model. It needs at least {least}.")
             survey = Survey.of(plan, LIMITS, 0, label, read)
             if self._options.missing == "raise" and survey.tally.gaps:
                 survey.tally.counts(self._options)
@@ -127,6 +132,10 @@ class CoresetStream:
         """
         if not isinstance(other, CoresetStream) or other is self:
             raise MctmError("merge takes another CoresetStream.")
+        if self._members & other._members:
+            raise MctmError(
+                "That stream's rows are in this one already. To merge again, start from a new stream."
+            )
         settings = [{"formula": s._formula, "k": s._k} | vars(s._options) for s in (self, other)]
         for name, value in settings[0].items():
             if repr(value) != repr(settings[1][name]):
@@ -136,6 +145,7 @@ class CoresetStream:
                 "the other stream", other._state[0].columns, (self._state or other._state)[0].columns
             )
             self._absorb(*other._state)
+            self._members |= other._members
             self._names, self._updates = self._names or other._names, self._updates + other._updates
         return self
 
@@ -186,7 +196,7 @@ def _names_used(scope: Mapping[str, Any], codes: list[str]) -> dict[str, Any]:
     """Only what the formula may borrow from the caller, so that the stream stays small and can be pickled."""
     words = {word for code in codes for word in re.findall(r"[^\W\d]\w*", code)} - {"np"}
     return {
-        name: scope[name]
+        name: snapshot(scope[name])
         for name in (*words, "__name__")
         if name in scope and not hasattr(scope[name], "columns")
     }

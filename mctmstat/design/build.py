@@ -10,18 +10,22 @@ from scipy import linalg
 from mctmstat.arrays import Array
 from mctmstat.design import checks
 from mctmstat.design.design import Design
+from mctmstat.design.expressions import as_matrix
 from mctmstat.design.plan import Plan
 from mctmstat.design.profile import Profile
 from mctmstat.design.responses import Response
 from mctmstat.design.sample import Sample, assemble, two_valued
-from mctmstat.design.selection import Selection
-from mctmstat.design.tables import Table, is_mostly_numbers, refuse_text
+from mctmstat.design.selection import Counts, Selection
+from mctmstat.design.tables import Table
 from mctmstat.design.terms import Strata, Terms
+from mctmstat.design.text import check_is_factor, warn_of_lookalikes
 from mctmstat.errors import MctmError, listing, suggestion
 from mctmstat.model.covariates import Covariates
 from mctmstat.model.margin import Margin
 from mctmstat.model.model import Model
 from mctmstat.model.rows import Rows
+
+RARE_LEVEL = 5  # observations
 
 
 def build_design(plan: Plan, table: Table, reweighting: Array | None = None) -> tuple[Design, Sample]:
@@ -39,6 +43,9 @@ def build_design(plan: Plan, table: Table, reweighting: Array | None = None) -> 
     _check_size(plan, values, len(selection))
     covariates = [block.train(values, plan.expressions, len(selection)) for block in plan.blocks]
 
+    for text in values:
+        warn_of_lookalikes(text, plan.expressions[text].levels or [])
+
     inexact = any(response.censoring for response in plan.responses) or any(a is not b for a, b in bounds)
     fillers, binaries = [p.at(0.5)[0] for p in profiles.values()] if inexact else None, two_valued(values)
     rows = assemble(plan, selection, bounds, fillers, values, covariates, binaries)
@@ -47,20 +54,48 @@ def build_design(plan: Plan, table: Table, reweighting: Array | None = None) -> 
     if options.weights is not None and not isinstance(options.weights, str):
         options = replace(options, weights=np.array(options.weights))
     design = Design(
-        plan.formula, options, plan.expressions, plan.responses, tuple(plan.blocks), binaries, profiles, model
+        plan.formula,
+        options,
+        plan.expressions,
+        plan.responses,
+        tuple(plan.blocks),
+        binaries,
+        _rare_levels(plan, values, binaries, rows, counts),
+        profiles,
+        model,
     )
     return design, Sample(rows, counts, selection.tally.fingerprint, table.data, selection.kept)
 
 
+def _rare_levels(
+    plan: Plan, values: Mapping[str, Any], binaries: Mapping[str, float], rows: Rows, counts: Counts
+) -> list[str]:
+    """Of factors, and of numbers with two values. A source has counted its factors' levels already."""
+    per_observation, rare = counts.weight / counts.nobs(plan.options.weight_type), []
+    for text, own in values.items():
+        if levels := plan.expressions[text].levels:
+            weights = plan.level_weights.get(text) or dict(
+                zip(levels, np.bincount(as_matrix(own)[0], rows.weights, len(levels)), strict=True)
+            )
+        elif text in binaries and not plan.level_weights:
+            high = (x := as_matrix(own)[0]) == binaries[text]
+            weights = {f"{x.min():g}": rows.weights @ ~high, f"{x.max():g}": rows.weights @ high}
+        else:
+            continue
+        rare += [
+            f"{text}={level}" for level, weight in weights.items() if weight < RARE_LEVEL * per_observation
+        ]
+    return rare
+
+
 def _profile(response: Response, low: Array, high: Array, weights: Array) -> Profile:
     y = response.typical(low, high)
-    if low is not high:
-        known = ~np.isnan(y)
-        checks.check_informative(
-            response.name, bool(known.any()), bool(response.levels or np.isfinite(high - low).any())
-        )
-        y, weights = y[known], weights[known]
-    return Profile.of(response.name, y, weights, response.levels, ties_expected=bool(response.censoring))
+    if low is high:
+        return Profile.of(response.name, y, weights, None, ties_expected=bool(response.censoring))
+    known, kinds = ~np.isnan(y), response.kinds(low, high, weights)
+    checks.check_informative(response.name, kinds)
+    profile = Profile.of(response.name, y[known], weights[known], response.levels, bool(response.censoring))
+    return profile.with_censoring(kinds)
 
 
 def check_kinds(plan: Plan, table: Table, selection: Selection) -> None:
@@ -72,10 +107,8 @@ def check_kinds(plan: Plan, table: Table, selection: Selection) -> None:
         column = selection.columns[expression.columns[0]]
         if not expression.is_plain or isinstance(column, np.ndarray) or column.ordered:
             continue
-        if text not in table.declared_factors and is_mostly_numbers(column):
-            if expression.may_be_ordinal:
-                refuse_text(text, column, "a response")
-            refuse_text(text, column, "a numeric covariate", f"For a factor, write C({text}).")
+        if text not in table.declared_factors:
+            check_is_factor(text, column, expression.may_be_ordinal)
         if expression.may_be_ordinal and len(levels := column.remove_unused_categories().categories) > 2:
             raise MctmError(
                 f"The response {text!r} holds text or an unordered factor, with the levels "

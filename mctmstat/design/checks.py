@@ -54,10 +54,11 @@ def check_finite(name: str, values: Array, is_column: bool) -> None:
         raise MctmError(f"{name} is undefined or infinite in {count:,} rows. Drop them, or change the term.")
 
 
-def check_informative(name: str, observed: bool, bounded: bool) -> None:
-    if not observed:
+def check_informative(name: str, kinds: Array) -> None:
+    """`kinds` has the weights of the rows that are open below, open above, and neither."""
+    if not kinds.any():
         raise MctmError(f"The response {name!r} is entirely missing. Leave it out.")
-    if not bounded:
+    if not kinds[2] and not kinds[:2].all():
         raise MctmError(
             f"The response {name!r} is entirely censored, so its distribution is unknown. Is the event "
             "reversed?"

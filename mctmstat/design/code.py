@@ -2,9 +2,13 @@
 
 import ast
 import builtins
+import importlib
 import re
 import unicodedata
 from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +48,25 @@ SETTLING = {
 SAFE_METHODS = {"abs", "astype", "between", "clip", "isin", "round"}
 
 
+@dataclass(frozen=True)
+class ModuleName:
+    """Stands for a module, which can be neither copied nor pickled."""
+
+    _name: str
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_"):
+            raise AttributeError(attribute)
+        return getattr(importlib.import_module(self._name), attribute)
+
+
+def snapshot(value: Any) -> Any:
+    """A caller's variable as a fit keeps it, safe from later changes."""
+    if isinstance(value, ModuleType):
+        return ModuleName(value.__name__)
+    return deepcopy(value) if isinstance(value, list | dict | set | np.ndarray) else value
+
+
 class Resolver(ast.NodeTransformer):
     """Sorts the names in code into columns, known functions, and things from the caller's scope."""
 
@@ -73,11 +96,15 @@ class Resolver(ast.NodeTransformer):
 
     def _borrow(self, name: str) -> bool:
         if name in self.scope:
-            self.borrowed[name] = self.scope[name]
+            self.borrowed[name] = snapshot(self.scope[name])
         return name in self.scope
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = ast.unparse(node.func)
+        if name in ("Surv", "Interval") and name not in self.scope:
+            raise MctmError(
+                f"{name}() must be a whole response. Put functions inside it, as in Surv(log(time), event)."
+            )
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
         if not isinstance(node.func, ast.Name):
@@ -98,6 +125,23 @@ class Resolver(ast.NodeTransformer):
         """A function that the caller wrote goes before ours, but an imported `math.log` does not."""
         function = self.scope.get(name)
         return callable(function) and getattr(function, "__module__", None) == self.scope.get("__name__", "")
+
+    def _logical(self, function: str, *operands: ast.expr) -> ast.AST:
+        """Booleans are numbers here, so ~, & and | need NumPy's functions."""
+        return ast.Call(
+            ast.Attribute(ast.Name("np"), f"logical_{function}"), list(map(self.visit, operands)), []
+        )
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        return (
+            self._logical("not", node.operand)
+            if isinstance(node.op, ast.Invert)
+            else self.generic_visit(node)
+        )
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        function = {ast.BitAnd: "and", ast.BitOr: "or"}.get(type(node.op))
+        return self._logical(function, node.left, node.right) if function else self.generic_visit(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)

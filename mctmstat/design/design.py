@@ -26,6 +26,7 @@ class Design:
     responses: tuple[Response, ...]
     blocks: tuple[Terms | Strata, ...]
     binaries: dict[str, float]  # numeric covariates with two values, and the higher one
+    rare_levels: list[str]
     profiles: dict[str, Profile]
     model: Model
 

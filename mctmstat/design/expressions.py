@@ -13,7 +13,8 @@ from mctmstat.arrays import Array
 from mctmstat.design.code import Resolver
 from mctmstat.design.formula import Factor
 from mctmstat.design.functions import FUNCTIONS, FactorCall
-from mctmstat.design.tables import Column, as_column, as_numbers, refuse_text, refuse_unknown_column
+from mctmstat.design.tables import Column, as_column, as_numbers, plain_label, refuse_text,
+refuse_unknown_column
 from mctmstat.errors import MctmError, listing
 
 
@@ -114,12 +115,10 @@ class Expression:
     @staticmethod
     def _as_factor(values: Any) -> pd.Categorical:
         factor = pd.Categorical(values)
-        labels = factor.categories
-        if labels.dtype.kind == "f" and np.isfinite(labels).all() and (labels == np.round(labels)).all():
-            return factor.rename_categories([int(label) for label in labels])
-        if isinstance(labels, pd.IntervalIndex) or labels.dtype.kind in "Mm":
-            return factor.rename_categories(labels.astype(str))
-        return factor
+        if factor.categories.dtype.kind in "iub":
+            return factor
+        labels = list(map(plain_label, factor.categories.tolist()))
+        return factor.rename_categories(pd.Index(labels, dtype=None if len(set(map(type, labels))) == 1 else object))
 
     def _with_training_levels(self, values: Any) -> Any:
         if not isinstance(values, FactorCall):
@@ -140,7 +139,9 @@ class Expression:
     def _check_row_by_row(self, columns: Mapping[str, Column], values: Any) -> None:
         """Refuse code such as `x - x.mean()`, which would mean something else on new data."""
         whole = as_matrix(values)
-        for row in {0, whole.shape[1] // 2, whole.shape[1] - 1}:
+        inputs = [own for name in self.columns if isinstance(own := columns[name], np.ndarray)]
+        extremes = {int(pick(own)) for own in (whole[0], *inputs) for pick in (np.argmin, np.argmax)}
+        for row in {0, whole.shape[1] // 2, *extremes}:
             try:
                 alone = as_matrix(self({name: columns[name][row : row + 1] for name in self.columns}))
                 same = np.allclose(alone[:, 0], whole[:, row], rtol=1e-7, atol=1e-9, equal_nan=True)

@@ -108,6 +108,7 @@ def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide
     # formulaic mangles code when a name in backticks is a keyword or part of another word.
     quoted = [token[1:-1] for token in re.findall(QUOTED, text) if token[0] == "`"]
     aliases = {name: f"_quoted{place}_" for place, name in enumerate(quoted)}
+    text = re.sub(r"\bas\.factor\(", "factor(", text)
     plain = re.sub(QUOTED, lambda m: aliases[m[0][1:-1]] if m[0][0] == "`" else m[0], text)
 
     def restored(factor: Any) -> Factor:

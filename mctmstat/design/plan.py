@@ -35,6 +35,7 @@ class Plan:
         pairs = split_formulas(formula, names)
         self.formula, self.options = formula if isinstance(formula, str) else list(formula), options
         self.profiles = dict(earlier.profiles) if earlier else {}
+        self.level_weights: dict[str, Mapping[Any, float]] = {}  # where a source has counted them
         self.expressions: dict[str, Expression] = {}
         self.blocks: list[Terms | Strata] = []
         self.independent = False
@@ -45,7 +46,11 @@ class Plan:
         labels = [response.name for response in self.responses]
         if repeated := {name for name in labels if labels.count(name) > 1}:
             raise MctmError(f"The response {listing(sorted(repeated))} appears more than once. List it once.")
-        self._unused = [name for name in names if name not in self.columns]
+        strata = options.strata.values() if isinstance(options.strata, Mapping) else [options.strata]
+        stratifying = {
+            f.text for side in filter(None, strata) for f in right_side(side, "strata", None, []).factors
+        }
+        self._unused = [name for name in names if name not in {*self.columns, *stratifying}]
         self.margins = [
             MarginPlan(
                 own,

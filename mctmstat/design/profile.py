@@ -1,6 +1,6 @@
 """What a margin needs to know of its response's values: their quantiles, and their ties."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class Profile:
 
     quantiles: Array
     shares: Array | None = None  # of an ordinal response's levels
+    open_shares: tuple[float, float] = (0.0, 0.0)  # of rows that are censored from below and from above
 
     @classmethod
     def of(
@@ -56,6 +57,9 @@ class Profile:
         shares = np.bincount(y.astype(int), weights) / weights.sum() if levels else None
         return cls((ordered[below] + ordered[above]) / 2, shares)
 
+    def with_censoring(self, kinds: Array) -> "Profile":
+        return replace(self, open_shares=(float(kinds[0] / kinds.sum()), float(kinds[1] / kinds.sum())))
+
     def at(self, *probabilities: float) -> list[float]:
         return np.interp(probabilities, PROBABILITIES, self.quantiles).tolist()
 
@@ -76,7 +80,14 @@ class Profile:
 
     @property
     def default_support(self) -> tuple[float, float]:
-        least, low, high, most = self.at(0, 0.01, 0.99, 1)
+        """On a censored side it stops a tenth of the rows short of the limit.
+
+        The tail beyond the limit has no values of its own, so its slope must come from those rows.
+        """
+        least, most = self.at(0, 1)
+        first, last = PROBABILITIES[self.quantiles == least][-1], PROBABILITIES[self.quantiles == most][0]
+        margin, (below, above) = (last - first) / 10, (share > 0.01 for share in self.open_shares)
+        low, high = self.at(first + margin if below else 0.01, last - margin if above else 0.99)
         return (low, high) if low < high else (least, most)
 
     def support(self, name: str, options: MarginOptions) -> tuple[float, float]:

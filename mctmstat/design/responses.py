@@ -25,14 +25,18 @@ def split_censoring(factor: Factor) -> tuple[str | None, list[Factor]]:
     call = re.fullmatch(r"(Surv|Interval)\((.*)\)", factor.text) if factor.is_code else None
     if not call:
         return None, [factor]
-    arguments = [argument.strip() for argument in split_outside_brackets(call[2], ",")]
-    kind = "right" if call[1] == "Surv" else "interval"
-    if call[1] == "Surv" and len(arguments) == 3:
-        kind = arguments.pop().removeprefix("type=").strip("'\"")
-        check_choice("type", kind, ("right", "left"))
-    if len(arguments) != 2:
+    kind, slots = ("right", ["time", "event", "type"]) if call[1] == "Surv" else ("interval", ["low", "high"])
+    given = {}
+    for place, argument in enumerate(split_outside_brackets(call[2], ",")):
+        keyword = re.fullmatch(r"\s*(\w+)=(?!=)(.*)", argument)
+        slot = {"y": "time"}.get(keyword[1], keyword[1]) if keyword else [*slots, ""][min(place, len(slots))]
+        given[slot] = (keyword[2] if keyword else argument).strip()
+    spelt = given.pop("type", "'right'") if kind == "right" else "''"
+    if set(given) != set(slots[:2]) or spelt[0] not in "'\"":
         raise MctmError(f"Cannot read {factor.text}. {CENSORING_USAGE}")
-    arguments[1] = re.sub(r"^(event|high)=(?!=)", "", arguments[1])
+    if kind == "right":
+        check_choice("type", kind := spelt[1:-1], ("right", "left"))
+    arguments = [given[slot] for slot in slots[:2]]
     names = [re.fullmatch(r"`([^`]*)`|([^\W\d][\w.]*)", argument) for argument in arguments]
     pairs = zip(names, arguments, strict=True)
     return kind, [Factor(name[1] or name[2], False) if name else Factor(code, True) for name, code in pairs]
@@ -129,6 +133,13 @@ class Response:
         if self.levels is not None:
             return np.fmax(low + 1, high)
         return (np.fmin(low, high) + np.fmax(low, high)) / 2
+
+    def kinds(self, low: Array, high: Array, weights: Array) -> Array:
+        """The weights of the rows that are censored from below, censored from above, and neither."""
+        if self.levels is not None:
+            return np.array([0, 0, weights @ ~np.isnan(self.typical(low, high))])
+        below, above = np.isinf(low), np.isinf(high)
+        return np.array([below & ~above, above & ~below, ~below & ~above]) @ weights
 
     def labelled(self, values: Array) -> Any:
         """Ordinal places as their labels. Other values stay as they are."""

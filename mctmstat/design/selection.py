@@ -15,9 +15,10 @@ from mctmstat.design.expressions import Expression, as_matrix
 from mctmstat.design.fingerprints import Fingerprint, label_codes
 from mctmstat.design.options import Options
 from mctmstat.design.responses import Response
-from mctmstat.design.tables import Column, Table, as_column, as_numbers, present_rows, refuse_text
+from mctmstat.design.tables import Column, Table, as_column, as_numbers, is_reordering, present_rows,
+refuse_text
 from mctmstat.design.terms import Strata, Terms
-from mctmstat.errors import MctmError
+from mctmstat.errors import MctmError, warn
 
 
 class Formulas(Protocol):
@@ -172,16 +173,14 @@ def _weights(table: Table, given: Any) -> Array:
         raise MctmError(f"weights has {found}, but the data has {len(table)} rows. Give one for each row.")
     else:
         series = given if isinstance(given, pd.Series) else pd.Series(np.asarray(given))
-        reordered = isinstance(given, pd.Series) and not given.index.equals(table.index)
-        if (
-            reordered
-            and not given.index.equals(pd.RangeIndex(len(table)))
-            and given.index.isin(table.index).all()
-        ):
-            raise MctmError(
+        if isinstance(given, pd.Series) and is_reordering(given.index, table.index):
+            problem = (
                 "weights has the data's index in another order. Weights go by position: use "
                 "weights.reindex(data.index), or weights.to_numpy() to keep this order."
             )
+            if not given.index.equals(pd.RangeIndex(len(table))):
+                raise MctmError(problem)
+            warn(problem)  # a default index may never have been meant as labels
     weights = as_numbers(as_column(series, name))
     if not isinstance(weights, np.ndarray):
         refuse_text(name, weights, "weights")

@@ -1,6 +1,5 @@
 """Any kind of table, read by position into columns of two kinds: floats, or a Categorical."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn, TypeAlias
@@ -11,11 +10,10 @@ import pandas as pd
 from pandas.api import types
 
 from mctmstat.arrays import Array
-from mctmstat.errors import MctmError, listing, suggestion
+from mctmstat.errors import MctmError, listing, suggestion, warn
 
 Column: TypeAlias = "Array | pd.Categorical"
 
-NUMBER_AS_TEXT = re.compile(r"\s*[-+\u2212<>$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€]?\s*")
 NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
 
@@ -79,6 +77,15 @@ def _dict_columns(data: Mapping[Any, Any], argument: str) -> tuple[dict[Any, pd.
         raise MctmError(f"The columns of {argument} differ in length: {lengths}.")
     indexes = [value.index for value in data.values() if isinstance(value, pd.Series)]
     shared = indexes and all(index.equals(indexes[0]) for index in indexes)
+    if (
+        indexes
+        and not shared
+        and is_reordering(indexes[0], next(i for i in indexes if not i.equals(indexes[0])))
+    ):
+        warn(
+            f"The Series in {argument} have one index in different orders, and are matched by position. To "
+            "align them, pass a DataFrame."
+        )
     index = indexes[0] if shared else pd.RangeIndex(max(lengths.values(), default=1))
     try:
         plain = {name: value.array if isinstance(value, pd.Series) else value for name, value in data.items()}
@@ -87,13 +94,18 @@ def _dict_columns(data: Mapping[Any, Any], argument: str) -> tuple[dict[Any, pd.
         raise MctmError(f"Each column of {argument} must be one-dimensional: {error}") from None
 
 
+def is_reordering(index: pd.Index, other: pd.Index) -> bool:
+    return index.nlevels == other.nlevels and not index.equals(other) and bool(index.isin(other).all())
+
+
 def _other_frame(data: Any, argument: str) -> Any:
     try:
         return nw.from_native(data, eager_only=True)
     except TypeError:
         raise MctmError(
             f"{argument} must be a pandas, polars or Arrow table, or a dict of columns, "
-            f"not {type(data).__name__}."
+            f"not {type(data).__name__}. Data in parts can be a Parquet path, a function that returns an "
+            "iterator of tables, or a Dask DataFrame."
         ) from None
     except nw.exceptions.DuplicateError as error:
         raise MctmError(f"{argument} has columns of the same name. {error}") from None
@@ -107,7 +119,7 @@ def _to_pandas(column: Any) -> pd.Series:
         return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories, ordered=True))
     if column.dtype == nw.Categorical:
         return pd.Series(column.to_list(), dtype="category")
-    return pd.Series(column.to_numpy())
+    return pd.Series(column.to_list() if column.dtype.is_nested() else column.to_numpy())
 
 
 def as_column(series: pd.Series, name: str) -> Column:
@@ -133,6 +145,13 @@ def as_column(series: pd.Series, name: str) -> Column:
         raise MctmError(f"Column {name!r} holds lists or other objects, not numbers or labels.") from None
 
 
+def plain_label(label: Any) -> Any:
+    """A level as it is kept: text, a number or a boolean. Intervals, dates and the like become text."""
+    if isinstance(label, float) and label.is_integer():
+        return int(label)
+    return label if isinstance(label, str | int | float | np.number | np.bool_) else str(label)
+
+
 def is_boolean(column: Column) -> bool:
     return isinstance(column, pd.Categorical) and column.categories.dtype == bool
 
@@ -149,16 +168,10 @@ def present_rows(columns: Iterable[Column], length: int) -> Array:
     return present
 
 
-def is_mostly_numbers(column: pd.Categorical) -> bool:
-    """Whether text looks like a numeric column that was read wrongly."""
-    counts = np.bincount(column.codes[column.codes >= 0], minlength=len(column.categories))
-    used = np.flatnonzero(counts)[:5000]
-    numeric = np.array([bool(NUMBER_AS_TEXT.fullmatch(str(text))) for text in column.categories[used]])
-    return bool(len(used) and (counts[used] @ numeric > counts[used].sum() / 2 or numeric.mean() > 0.9))
-
-
 def refuse_text(name: str, column: pd.Categorical, role: str, remedy: str = "") -> NoReturn:
     texts = pd.Series(column[:100_000]).dropna().astype(object).astype(str)
+    if not pd.to_numeric(texts, errors="coerce").isna().any():  # the culprit may be in a row that was dropped
+        texts = pd.Series(column.categories).astype(object).astype(str)
     unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
     sample = Counter(unreadable if len(unreadable) else texts).most_common(1)[0][0] if len(texts) else ""
     raise MctmError(

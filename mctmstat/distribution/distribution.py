@@ -239,7 +239,7 @@ class Distribution:
 
     def _places(self, responses: tuple[Any, ...]) -> tuple[int, ...]:
         names = list(
-            responses[0] if len(responses) == 1 and isinstance(responses[0], list | tuple) else responses
+            responses[0] if len(responses) == 1 and pd.api.types.is_list_like(responses[0]) else responses
         )
         for name in names:
             if name not in self.responses:

@@ -41,6 +41,11 @@ class JointDistribution(Distribution):
         """
         if isinstance(newdata, str):
             raise MctmError(f"The first argument is newdata. Write correlation(kind={newdata!r}).")
+        if kind == "pearson":
+            raise MctmError(
+                "Pearson's correlation of the normal scores is kind=\"latent\". For the responses', use "
+                "sample()."
+            )
         check_choice("kind", kind, CORRELATION_KINDS)
         return self._matrices(newdata, lambda copula: copula.correlation(kind))
 

@@ -115,6 +115,6 @@ def restricted_inverse(model: Model, params: Array, hessian: Array) -> Array:
         pass
     warn(
         "The rows do not determine every parameter, so there are no standard errors. Lower the order, "
-        "narrow the support, or use more rows."
+        "narrow the support, use more rows, or make a response with few values ordinal."
     )
     return np.full_like(hessian, np.nan)

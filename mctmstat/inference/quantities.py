@@ -161,6 +161,10 @@ class Function(Quantity):
         """By central differences along the covariance's own axes, whose variances add up."""
         if np.isnan(covariance).any():
             return np.full(len(self.labels), np.nan)
+        if not np.array_equal(self.estimate, self.estimate, equal_nan=True):
+            raise MctmError(
+                "The delta method needs a smooth function, and this one is random. Use bootstrap()."
+            )
         variances, axes = np.linalg.eigh(covariance)
         kept = variances > 1e-14 * variances[-1]
         axes = np.where(np.diag(covariance) > 0, axes[:, kept].T, 0)

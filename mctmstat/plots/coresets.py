@@ -113,9 +113,13 @@ def error_against_k(comparison: pd.DataFrame, metric: str = "excess_per_row", *,
         lower edge.
     """
     check_choice("metric", metric, METRICS)
-    if not isinstance(comparison, pd.DataFrame) or not {"method", "k", metric} <= set(comparison.columns):
+    if not isinstance(comparison, pd.DataFrame) or not {"method", "k", "excess_per_row", metric} <= set(
+        comparison.columns
+    ):
         raise MctmError("This plot takes the table that compare_coresets returns.")
-    ax, table = one_axes(ax), comparison.dropna(subset=metric)
+    if (table := comparison.dropna(subset=metric)).empty:
+        raise MctmError(f"No coreset in the comparison has a {metric}. See its column `note`.")
+    ax = one_axes(ax)
     measurable = table.loc[table["excess_per_row"] > NOISE, metric]
     errors = metric not in ("likelihood_ratio", "sampling_seconds", "fitting_seconds")
     floor = (measurable.min() / 2 if len(measurable) else NOISE) if errors else 0
@@ -123,7 +127,10 @@ def error_against_k(comparison: pd.DataFrame, metric: str = "excess_per_row", *,
         low, median, high = (
             own.groupby("k")[metric].quantile(share).clip(floor) for share in (0.25, 0.5, 0.75)
         )
-        (colour, marker), exact = STYLES[method], errors and (own["excess_per_row"] <= NOISE).all()
+        (colour, marker), exact = (
+            STYLES.get(method, ("black", "x")),
+            errors and (own["excess_per_row"] <= NOISE).all(),
+        )
         ax.fill_between(median.index, low, high, color=colour, alpha=0.13, linewidth=0)
         ax.plot(
             median,

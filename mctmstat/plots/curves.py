@@ -99,10 +99,16 @@ def correlation_curve(
         raise MctmError(
             'This fit has a constant correlation. Let it vary with, for example, dependence="age".'
         )
+    if bootstrap is not None and not np.array_equal(bootstrap._estimate, fit._working):
+        raise MctmError("bootstrap belongs to another fit.")
+    if pair is not None and np.shape(pair) != (2,):
+        raise MctmError(f"pair must be two responses, not {pair!r}.")
     columns = _columns(fit, {design.model.dependence.block})
     covariate = covariate or columns[0]
     check_choice("covariate", covariate, columns)
-    earlier, later = (fit.responses[j] for j in sorted(response_places(design, *(pair or (None, None)))))
+    earlier, later = (
+        fit.responses[j] for j in sorted(response_places(design, *((None, None) if pair is None else pair)))
+    )
     grid, x, levels, held = _grid(fit, view.table(), covariate, columns, at)
     table = (bootstrap or fit).conf_int("correlation" if kind == "latent" else kind, level, newdata=grid)
     estimate, lower, upper = table.xs(f"corr[{later},{earlier}]", level="name").to_numpy().T

@@ -13,7 +13,6 @@ from mctmstat.errors import check_choice
 from mctmstat.plots.style import (
     BLUE,
     GREY,
-    PLAIN,
     VERMILION,
     label,
     legend,
@@ -47,7 +46,9 @@ def margins(fit: Fit, responses: list[str] | None = None, *, data: Any = None, a
     numpy.ndarray of Axes
     """
     view = View.of(fit, data)
-    places = response_places(view.design, *np.atleast_1d(responses or fit.responses).tolist())
+    places = response_places(
+        view.design, *np.atleast_1d(fit.responses if responses is None else responses).tolist()
+    )
     axes = several_axes(ax, len(places))
     for own, j in zip(axes, places, strict=True):
         _margin(own, fit, view, j)
@@ -101,7 +102,9 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
         The square grid.
     """
     view, model = View.of(fit, data), fit._design.model
-    places = response_places(view.design, *np.atleast_1d(responses or fit.responses).tolist())
+    places = response_places(
+        view.design, *np.atleast_1d(fit.responses if responses is None else responses).tolist()
+    )
     count, side = len(places), max(7 / len(places), 1.7)
     grid = several_axes(ax, count**2, count, (side, side)).reshape(count, count)
     correlations = model.copula(fit._working, model.average_row).correlation().reshape(len(model.margins), -1)
@@ -201,6 +204,9 @@ def _density(fit: Fit, view: View, targets: tuple[int, ...], points: Array, most
 def _margin(ax: Any, fit: Fit, view: View, j: int) -> None:
     response, known, limits = view.design.responses[j], view.rows.known[j], view.limits(j)
     y, weights = view.rows.responses[j, known], view.rows.weights[known] / view.rows.weights[known].sum()
+    remarks = (
+        [] if known.all() else [f"{view.rows.weights @ ~known / view.rows.weight:.0%} missing, not drawn"]
+    )
     if levels := response.levels:
         places = np.arange(len(levels))
         ax.bar(places, np.bincount(y.astype(int), weights, len(levels)), color=GREY, alpha=0.6, label="data")
@@ -209,18 +215,12 @@ def _margin(ax: Any, fit: Fit, view: View, j: int) -> None:
         )
         name_ticks(ax.xaxis, levels, **({"rotation": 30, "ha": "right"} if len(levels) > 3 else {}))
     else:
+        exact = view.rows.exact[j, known]
+        if response.censoring:
+            midpoints = ", at midpoints" * (response.censoring == "interval")
+            remarks.append(f"{weights @ ~exact:.0%} censored{midpoints}")
         if response.censoring in ("right", "left"):
-            exact = view.rows.exact[j, known]
             weights = _kaplan_meier(y if response.censoring == "right" else -y, exact, weights)
-            ax.text(
-                0.97,
-                0.7,
-                f"{1 - exact.mean():.0%} censored",
-                ha="right",
-                transform=ax.transAxes,
-                fontsize="small",
-                **PLAIN,
-            )
         edges, grid = _bin_edges(y, *limits), np.linspace(*limits, 300)
         ax.stairs(
             np.histogram(y, edges, weights=weights)[0] / np.diff(edges),
@@ -231,6 +231,7 @@ def _margin(ax: Any, fit: Fit, view: View, j: int) -> None:
             label="data",
         )
         ax.plot(grid, _density(fit, view, (j,), grid[None], AVERAGED_ROWS), color=BLUE, label="fit")
+    ax.text(0.97, 0.7, "\n".join(remarks), ha="right", va="top", transform=ax.transAxes, fontsize="x-small")
     ax.set_xlim(*limits)
     label(ax, response.name, "probability" if levels else "density")
 

@@ -19,7 +19,7 @@ def one_axes(ax: Any, size: tuple[float, float] = (5.6, 4.0)) -> Any:
     if ax is None:
         ax = plt.subplots(figsize=size, layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    return several_axes(ax, 1)[0]
 
 
 def several_axes(ax: Any, count: int, columns: int = 4, size: tuple[float, float] = (3.4, 2.9)) -> Any:

@@ -9,6 +9,7 @@ from scipy import special
 from mctmstat.design.design import columns_of
 from mctmstat.errors import MctmError, listing, warn
 from mctmstat.model.covariates import Covariates
+from mctmstat.model.rows import Rows
 from mctmstat.results.fit import Fit
 
 
@@ -102,6 +103,21 @@ def _columns(fit: Fit, *parts: Covariates | None) -> set[str]:
     )
 
 
+def _spans(large: Fit, parts: list[Covariates | None], small: Fit, part: Covariates | None) -> bool:
+    """Whether some covariates of one fit can express those of another: by the rows if at hand, else by name."""
+    if part is None or not _columns(small, part) <= _columns(large, *parts):
+        return part is None
+    inner, outer = (fit._evidence.sample and fit._evidence.sample.rows for fit in (small, large))
+    if not (isinstance(inner, Rows) and isinstance(outer, Rows)):
+        return True
+    inner, outer = inner.thinned(5000), outer.thinned(5000)
+    if not np.allclose(inner.responses.sum(axis=0), outer.responses.sum(axis=0)):  # in another order
+        return True
+    basis = np.vstack([np.ones(len(outer)), *(own(outer) for own in parts if own)]).T
+    wanted = part(inner).T
+    return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max() < 1e-5)
+
+
 def _may_be_nested(small: Fit, large: Fit) -> bool:
     inner, outer = small._design.model, large._design.model
     margins = {margin.name: margin for margin in outer.margins}
@@ -114,8 +130,12 @@ def _may_be_nested(small: Fit, large: Fit) -> bool:
         ):
             return False
         for own, covering in ((a.shift, b.shift), (a.scale, b.scale), (a.strata, None)):
-            if not _columns(small, own) <= _columns(large, covering, b.strata):
+            if not _spans(large, [covering, b.strata], small, own):
                 return False
     if inner.dependence and (inner.marginal, inner.responses) != (outer.marginal, outer.responses):
         return False
-    return _columns(small, inner.dependence) <= _columns(large, outer.dependence)
+    held = (
+        inner.fixed.get(name, np.nan if name in inner.places else 0) == value
+        for name, value in outer.fixed.items()
+    )
+    return all(held) and _spans(large, [outer.dependence], small, inner.dependence)

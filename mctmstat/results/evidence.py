@@ -12,10 +12,11 @@ from mctmstat.design.design import Design
 from mctmstat.design.fingerprints import Fingerprint
 from mctmstat.design.sample import Sample
 from mctmstat.design.selection import Counts
-from mctmstat.errors import MctmError
+from mctmstat.errors import MctmError, warn
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
 from mctmstat.model.rows import AnyRows, Rows
+from mctmstat.results.cautions import interval_cautions
 from mctmstat.solvers.newton import Solution
 from mctmstat.sources.reading import read_same
 from mctmstat.threads import blas_for
@@ -85,6 +86,8 @@ class Evidence:
     def covariance(self, kind: str) -> Array:
         """Of the working parameters."""
         if kind not in self._covariances:
+            for caution in interval_cautions(self.design, self.counts) if kind == "sandwich" else ():
+                warn(caution)
             model, per_observation = self.design.model, self.counts.weight / self.nobs
             with blas_for(model.size):
                 self._covariances[kind] = self.information.covariance(

@@ -15,6 +15,7 @@ from mctmstat.inference.information import COVARIANCE_KINDS
 from mctmstat.inference.quantities import Parameters, quantity
 from mctmstat.inference.replicates import run
 from mctmstat.results.bootstrap import Bootstrap
+from mctmstat.results.cautions import interval_cautions
 from mctmstat.results.evidence import Evidence
 from mctmstat.results.report import Summary
 from mctmstat.results.schemes import reweighted_refits, simulated_refits
@@ -176,6 +177,8 @@ class Fit(JointDistribution):
                 else simulated_refits(evidence, k, data)
             )
         bootstrap = Bootstrap(self._design, self._working, run(refits, count, rng, progress), scheme)
+        for caution in interval_cautions(self._design, evidence.counts) if kind == "bayesian" else ():
+            warn(caution)
         if bootstrap.n_failed:
             warn(bootstrap._failure_note)
         return bootstrap

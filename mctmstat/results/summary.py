@@ -11,6 +11,7 @@ from mctmstat.coresets.calibration import least_size
 from mctmstat.errors import listing
 from mctmstat.inference.quantities import Correlations
 from mctmstat.model.model import Model
+from mctmstat.results.cautions import VERY_FEW_CLUSTERS, fit_cautions, interval_cautions
 from mctmstat.results.report import Section, Summary, number
 from mctmstat.solvers.constraints import Constraints
 
@@ -192,6 +193,14 @@ def _inference_notes(fit: "Fit") -> list[str]:
     evidence, model, notes = fit._evidence, fit._design.model, []
     if not fit.converged:
         notes.append(NOT_CONVERGED)
+    notes += fit_cautions(fit._design, evidence.counts, fit._working)
+    notes += interval_cautions(fit._design, evidence.counts) if fit.cov_type == "sandwich" else []
+    for margin, place in zip(model.margins, model.slices, strict=True):
+        if margin.scale and abs(fit._working[place][margin.gamma] @ margin.scale.offset) > 10:
+            notes.append(
+                f"The thetas of {margin.name!r} belong to scale covariates of zero, far from the data. "
+                "Predictions are unharmed, but for readable thetas use center() in scale."
+            )
     if fit.coreset is not None and evidence.is_sampled:
         notes.append(
             'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of '
@@ -208,7 +217,7 @@ def _inference_notes(fit: "Fit") -> list[str]:
             "The checks of margins and tails fill in censored, ordinal and missing values from the model, "
             "so they see less misfit the less is observed."
         )
-    if evidence.counts.clusters is not None and evidence.counts.clusters < FEW_CLUSTERS:
+    if VERY_FEW_CLUSTERS <= (evidence.counts.clusters or 0) < FEW_CLUSTERS:
         notes.append(f"With only {evidence.counts.clusters} clusters the intervals are likely too narrow.")
     return notes
 

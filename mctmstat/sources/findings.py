@@ -33,23 +33,36 @@ class Limits(NamedTuple):
 class Levels:
     weights: Counter[Any]
     pairs: frozenset[tuple[Any, Any]]  # of neighbours, in the orders that the parts declare
+    ordered: bool  # whether that order is a ranking, and not just a listing
 
     def __add__(self, other: "Levels") -> "Levels":
-        return Levels(self.weights + other.weights, self.pairs | other.pairs)
+        ordered = self.ordered or other.ordered
+        pairs = frozenset().union(*(part.pairs for part in (self, other) if part.ordered == ordered))
+        return Levels(self.weights + other.weights, pairs, ordered)
 
-    def in_order(self) -> list[Any]:
-        """Sorted, unless the parts declare another order."""
+    def in_order(self, name: str, is_response: bool) -> list[Any]:
+        """As the parts declare, and sorted where they leave it open.
+
+        A response's ranking must not be open.
+        """
         pairs = sorted(self.pairs, key=str)
+        ranked = is_response and self.ordered and any(isinstance(level, str) for level in self.weights)
         with suppress(TypeError):
-            if all(earlier < later for earlier, later in pairs):
+            if not ranked and all(earlier < later for earlier, later in pairs):
                 return sorted(self.weights)
         sorter: graphlib.TopologicalSorter[Any] = graphlib.TopologicalSorter(dict.fromkeys(self.weights, ()))
         for earlier, later in pairs:
             sorter.add(later, earlier)
-        try:
-            return [level for level in sorter.static_order() if level in self.weights]
-        except graphlib.CycleError:  # Parquet writers list a factor's levels as they meet them
-            return sorted(self.weights, key=str)
+        with suppress(graphlib.CycleError):
+            order = list(sorter.static_order())
+            if not ranked or self.pairs.issuperset(pairwise(order)):
+                return [level for level in order if level in self.weights]
+        if is_response and self.ordered:
+            raise MctmError(
+                f"The parts do not agree on one order for the levels of {name!r}. Give every part the same "
+                f"categories, or write ordered({name}, [...])."
+            )
+        return sorted(self.weights, key=str)  # Parquet writers list a factor's levels as they meet them
 
 
 class Findings:
@@ -58,6 +71,7 @@ class Findings:
     def __init__(self, selection: Selection, limits: Limits, rng: np.random.Generator) -> None:
         self.selection, self.limits, self.keys = selection, limits, rng.random(len(selection))
         self.levels: dict[str, Levels] = {}
+        self.kinds: dict[str, Array] = {}
         self.sketches: dict[Any, Sketch] = {}
         count = min(limits.uniform_rows, len(selection))
         first = np.argpartition(self.keys, count - 1)[:count] if count else np.empty(0, dtype=int)
@@ -72,7 +86,7 @@ class Findings:
                 self._sketch_inputs(expression)
             elif isinstance(values := expression.evaluate(selection.columns), FactorCall):
                 codes[text] = label_codes(values.values)
-                self._count_levels(text, values.declared_levels, values.values, selection.weights)
+                self._count_levels(text, values, selection.weights)
             else:
                 check_finite(text, as_matrix(values), is_column=False)
                 self._nominate_extremes(text, as_matrix(values)[0])
@@ -88,14 +102,15 @@ class Findings:
             low, high = response.bounds(selection.columns, len(selection))
             y = response.typical(low, high)
             known = slice(None) if low is high else ~np.isnan(y)
+            self.kinds[response.name] = response.kinds(low, high, selection.weights)
             if response.levels:
-                labels = pd.Categorical.from_codes(np.nan_to_num(y, nan=-1).astype(int), response.levels)
-                column = selection.columns[response.value.columns[0]]
-                order = (
-                    pd.Categorical(column).categories.tolist() if response.value.is_plain else response.levels
+                found = response.value.evaluate(
+                    {name: selection.columns[name][known] for name in response.value.columns}
                 )
-                self._count_levels(response.name, order, labels[known], selection.weights[known])
-                self._nominate_cells(response.name, label_codes(labels))
+                self._count_levels(response.name, found, selection.weights[known])
+                cells = np.zeros(len(y), np.uint64)
+                cells[known] = label_codes(found.values) + np.uint64(1)
+                self._nominate_cells(response.name, cells)
                 continue
             if len(y[known]):
                 self.sketches[response.name] = Sketch.of(
@@ -116,12 +131,13 @@ class Findings:
             self.sketches[expression.text, place] = Sketch.of(x, np.ones(len(x)), self.limits.exact_values)
             self._nominate_extremes(f"{expression.text} {place}", x)
 
-    def _count_levels(self, text: str, order: list[Any], labels: pd.Categorical, weights: Array) -> None:
+    def _count_levels(self, text: str, values: FactorCall, weights: Array) -> None:
+        labels = values.values
         totals = np.bincount(
             labels.codes[labels.codes >= 0], weights[labels.codes >= 0], len(labels.categories)
         )
         counted = +Counter(dict(zip(labels.categories.tolist(), totals.tolist(), strict=True)))
-        self.levels[text] = Levels(counted, frozenset(pairwise(order)))
+        self.levels[text] = Levels(counted, frozenset(pairwise(values.declared_levels)), labels.ordered)
 
     def _nominate_extremes(self, text: str, values: Array) -> None:
         places, reason = np.array([np.nanargmin(values), np.nanargmax(values)]), 2 * zlib.crc32(text.encode())

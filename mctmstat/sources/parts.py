@@ -11,12 +11,15 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from mctmstat.arrays import spans
 from mctmstat.design.tables import Table
 from mctmstat.errors import MctmError, listing
 from mctmstat.progress import progress_bar
 
 BATCH_ROWS = 2**17
+BOOLEANS = {"true": True, "false": False, "True": True, "False": False}  # as a folder's name spells them
 
 
 class Part(NamedTuple):
@@ -142,7 +145,10 @@ class Parquet(LocalSource):
             raise MctmError(f"Cannot read {str(path)!r} as Parquet: {error}") from None
         self._files, names = {}, []
         for part in found.get_fragments():
-            self._files[part.path] = keys = dataset.get_partition_keys(part.partition_expression)
+            self._files[part.path] = keys = {
+                name: BOOLEANS.get(key, key)
+                for name, key in dataset.get_partition_keys(part.partition_expression).items()
+            }
             with _reading(part.path):
                 names += [*part.physical_schema.names, *keys]
         if not self._files:
@@ -166,17 +172,35 @@ class Parquet(LocalSource):
             ):
                 if file.metadata.num_rows and (lacking := set(stored) - set(file.schema_arrow.names)):
                     raise MctmError(f"The Parquet part {path!r} has no column {listing(sorted(lacking))}.")
-                unread = file.metadata.num_rows
+                unread, factors = file.metadata.num_rows, _numeric_factors(file.schema_arrow, stored)
                 for batch in (
                     file.iter_batches(BATCH_ROWS, columns=stored, use_threads=False) if unread else ()
                 ):
-                    frame, unread = batch.replace_schema_metadata().to_pandas(), unread - len(batch)
+                    frame, unread = (
+                        batch.replace_schema_metadata().to_pandas().astype(factors),
+                        unread - len(batch),
+                    )
                     yield (
                         repr(path),
                         Table(frame.assign(**{name: keys[name] for name in columns if name in keys})),
                     )
                 if unread:
                     raise OSError(f"{unread:,} of its rows cannot be read")
+
+
+def _numeric_factors(schema: Any, names: list[str]) -> dict[str, pd.CategoricalDtype]:
+    """Parquet keeps a categorical of numbers as plain numbers, and only pandas' notes tell what it was."""
+    from pyarrow import types
+
+    notes = [
+        note for note in (schema.pandas_metadata or {}).get("columns", []) if note["field_name"] in names
+    ]
+    return {
+        note["field_name"]: pd.CategoricalDtype(ordered=note["metadata"]["ordered"])
+        for note in notes
+        if note["pandas_type"] == "categorical"
+        and not types.is_dictionary(schema.field(note["field_name"]).type)
+    }
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """From any data, in memory or not, to a design and its sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,8 @@ LIMITS = Limits(exact_values=2**18, uniform_rows=20_000)
 def read_new(
     formula: Any, data: Any, options: Options, scope: Mapping[str, Any], progress: bool | None
 ) -> tuple[Design, Sample]:
+    if isinstance(data, str) and not isinstance(formula, str | Sequence):
+        raise MctmError("The formula comes first, and the data second.")
     source = open_source(data, progress)
     if source is None:
         table = Table(data)
@@ -42,8 +44,6 @@ def read_new(
 
 def read_again(design: Design, data: Any, progress: bool | None = None) -> Sample:
     """The data's rows under a design that is already settled."""
-    if design.options.weights is UNSAVED_WEIGHTS:
-        raise MctmError("The weights were an array, which is not saved. Refit with the weights as a column.")
     source = open_source(data, progress)
     if source is None:
         return read_table(design, data)
@@ -56,6 +56,8 @@ def read_again(design: Design, data: Any, progress: bool | None = None) -> Sampl
 
 def read_same(design: Design, data: Any, fingerprint: Fingerprint, problem: str) -> Sample:
     """As `read_again`, for data that must hold the rows with this fingerprint."""
+    if design.options.weights is UNSAVED_WEIGHTS:
+        raise MctmError("The weights were an array, which is not saved. Refit with the weights as a column.")
     try:
         sample = read_again(design, data)
     except MctmError as error:

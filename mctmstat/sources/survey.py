@@ -15,7 +15,7 @@ from mctmstat.design.design import Design
 from mctmstat.design.plan import Plan
 from mctmstat.design.profile import Profile
 from mctmstat.design.selection import Selection, Tally
-from mctmstat.design.tables import Table, is_boolean
+from mctmstat.design.tables import Table, is_boolean, plain_label
 from mctmstat.errors import MctmError
 from mctmstat.model.rows import Rows
 from mctmstat.sources.findings import Findings, Levels, Limits
@@ -32,6 +32,7 @@ class Survey:
     declared: dict[str, bool]  # categorical columns, and whether they are ordered
     levels: dict[str, Levels]
     sketches: dict[Any, Sketch]  # of responses by name, and of stateful calls' inputs by (text, place)
+    kinds: dict[str, Array]  # as `Response.kinds` gives them
     witnesses: Witnesses
 
     def __add__(self, other: "Survey") -> "Survey":
@@ -53,9 +54,13 @@ class Survey:
             self.lengths | other.lengths,
             numeric,
             textual,
-            self.declared | other.declared,
+            {
+                name: self.declared.get(name, False) or other.declared.get(name, False)
+                for name in self.declared | other.declared
+            },
             levels,
             _summed(self.sketches, other.sketches),
+            _summed(self.kinds, other.kinds),
             self.witnesses + other.witnesses,
         )
 
@@ -87,13 +92,15 @@ class Survey:
             declared,
             found.levels,
             found.sketches,
+            found.kinds,
             witnesses,
         )
 
     def settle(self, plan: Plan, table: pd.DataFrame, boosts: Array) -> tuple[Design, Rows]:
         """The design of the whole source, and the encoded rows of a weighted sample of it."""
         for text, levels in self.levels.items():
-            plan.expressions[text].levels = levels.in_order()
+            expression, plan.level_weights[text] = plan.expressions[text], levels.weights
+            expression.levels = levels.in_order(text, expression.may_be_ordinal)
         for text, expression in plan.expressions.items():
             for place, call in enumerate(stateful_calls(expression.code)):
                 inputs = self.sketches[text, place].stand_in(
@@ -102,7 +109,7 @@ class Survey:
                 expression.run(call.code, {}, _input=inputs)
         for response in plan.responses:
             name = response.name
-            check_informative(name, observed=name in self.sketches or name in self.levels, bounded=True)
+            check_informative(name, self.kinds[name])
             if response.levels:
                 weights = np.array([self.levels[name].weights[level] for level in response.levels])
                 plan.profiles[name] = Profile.of(
@@ -112,7 +119,7 @@ class Survey:
                 sketch, tied = self.sketches[name], bool(response.censoring)
                 plan.profiles[name] = Profile.of(
                     name, sketch.values, sketch.weights, None, tied, int(self.tally.numbers[0])
-                )
+                ).with_censoring(self.kinds[name])
 
         # The other witnesses weigh next to nothing. They show the design each extreme and each level.
         extras = self.witnesses.table[self.witnesses.reasons != UNIFORM]
@@ -127,11 +134,13 @@ class Survey:
 
         This restores them.
         """
-        dtypes = {}
+        restored = {}
         for name, ordered in self.declared.items():
             levels = plan.expressions[name].levels if name in plan.expressions else None
-            dtypes[name] = pd.CategoricalDtype(levels, ordered) if levels else "category"
-        return table.astype(dict.fromkeys(dtypes, object)).astype(dtypes)
+            if levels or not isinstance(table[name].dtype, pd.CategoricalDtype):
+                labels = table[name].astype(object).map(plain_label, na_action="ignore")
+                restored[name] = pd.Categorical(labels, levels, ordered)
+        return table.assign(**restored)
 
 
 def _summed(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:

@@ -64,7 +64,7 @@ RECORDS = {
     "rows": Record(Rows, "responses covariates weights clusters levels draws bounds"),
     "design": Record(
         Design,
-        "formula options expressions responses blocks binaries profiles model",
+        "formula options expressions responses blocks binaries rare_levels profiles model",
         formulas.checked_design,
     ),
     "options": Record(
@@ -80,7 +80,7 @@ RECORDS = {
     "response": Record(Response, "value censoring second"),
     "terms": Record(Terms, "terms spans_intercept keeps_intercept names"),
     "strata": Record(Strata, "factors ranges cells names"),
-    "profile": Record(Profile, "quantiles shares"),
+    "profile": Record(Profile, "quantiles shares open_shares"),
     "model": Record(Model, "margins marginal dependence independent fixed inexact"),
     "margin": Record(Margin, "name warp support basis link shift scale strata reached"),
     "warp": Record(Warp, "kind centre spread"),
