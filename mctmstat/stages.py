@@ -13,7 +13,7 @@ from mctmstat.coresets.coreset import Coreset
 from mctmstat.design.design import Design
 from mctmstat.design.options import Options
 from mctmstat.design.sample import Sample
-from mctmstat.errors import warn
+from mctmstat.errors import MctmError, warn
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.results.cautions import fit_cautions
 from mctmstat.results.evidence import Evidence

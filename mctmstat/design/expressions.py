@@ -13,8 +13,14 @@ from mctmstat.arrays import Array
 from mctmstat.design.code import Resolver
 from mctmstat.design.formula import Factor
 from mctmstat.design.functions import FUNCTIONS, FactorCall
-from mctmstat.design.tables import Column, as_column, as_numbers, plain_label, refuse_text,
-refuse_unknown_column
+from mctmstat.design.tables import (
+    Column,
+    as_column,
+    as_numbers,
+    plain_label,
+    refuse_text,
+    refuse_unknown_column,
+)
 from mctmstat.errors import MctmError, listing
 
 
@@ -118,7 +124,9 @@ class Expression:
         if factor.categories.dtype.kind in "iub":
             return factor
         labels = list(map(plain_label, factor.categories.tolist()))
-        return factor.rename_categories(pd.Index(labels, dtype=None if len(set(map(type, labels))) == 1 else object))
+        return factor.rename_categories(
+            pd.Index(labels, dtype=None if len(set(map(type, labels))) == 1 else object)
+        )
 
     def _with_training_levels(self, values: Any) -> Any:
         if not isinstance(values, FactorCall):

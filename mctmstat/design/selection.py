@@ -15,8 +15,15 @@ from mctmstat.design.expressions import Expression, as_matrix
 from mctmstat.design.fingerprints import Fingerprint, label_codes
 from mctmstat.design.options import Options
 from mctmstat.design.responses import Response
-from mctmstat.design.tables import Column, Table, as_column, as_numbers, is_reordering, present_rows,
-refuse_text
+from mctmstat.design.tables import (
+    Column,
+    Table,
+    as_column,
+    as_numbers,
+    is_reordering,
+    present_rows,
+    refuse_text,
+)
 from mctmstat.design.terms import Strata, Terms
 from mctmstat.errors import MctmError, warn
 

@@ -104,7 +104,7 @@ def _columns(fit: Fit, *parts: Covariates | None) -> set[str]:
 
 
 def _spans(large: Fit, parts: list[Covariates | None], small: Fit, part: Covariates | None) -> bool:
-    """Whether some covariates of one fit can express those of another: by the rows if at hand, else by name."""
+    """Whether some covariates of one fit span those of another: by the rows if at hand, else by name."""
     if part is None or not _columns(small, part) <= _columns(large, *parts):
         return part is None
     inner, outer = (fit._evidence.sample and fit._evidence.sample.rows for fit in (small, large))
