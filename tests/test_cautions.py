@@ -145,7 +145,7 @@ def test_the_delta_method_refuses_a_random_function(table):
 def test_ordinal_levels_survive_every_source(table, tmp_path, labels):
     data = table.assign(
         grade=pd.cut(table["y2"], [-9, -0.5, 0.7, 9], labels=labels),
-        flag=table["w"] > 1,
+        flag=table["site"] > 20,
         dose=table["w"].astype("category"),
     )
     formula = "y1 + grade ~ dose"

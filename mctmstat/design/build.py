@@ -71,7 +71,7 @@ def _rare_levels(
     plan: Plan, values: Mapping[str, Any], binaries: Mapping[str, float], rows: Rows, counts: Counts
 ) -> list[str]:
     """Of factors, and of numbers with two values. A source has counted its factors' levels already."""
-    per_observation, rare = counts.weight / counts.nobs(plan.options.weight_type), []
+    per_observation, rare = counts.weight / max(counts.nobs(plan.options.weight_type), counts.used), []
     for text, own in values.items():
         if levels := plan.expressions[text].levels:
             weights = plan.level_weights.get(text) or dict(

@@ -71,10 +71,19 @@ class Profile:
         warp, support = self.warp(options.warp), self.support(name, options)
         return warp, support, self.basis(options, warp, support)
 
+    @property
+    def _uncensored(self) -> tuple[float, float]:
+        """The probabilities between which the quantiles are not piled up at a censoring limit."""
+        below, above = (share > 0.01 for share in self.open_shares)
+        first = PROBABILITIES[self.quantiles == self.quantiles[0]][-1] if below else 0.0
+        return first, PROBABILITIES[self.quantiles == self.quantiles[-1]][0] if above else 1.0
+
     def warp(self, kind: str | None) -> Warp:
         if kind in ("log", "logit"):
             return Warp(kind)
-        least, low, lower, median, upper, high, most = self.at(0, 0.01, 0.25, 0.5, 0.75, 0.99, 1)
+        first, last = self._uncensored
+        shares = first + (last - first) * np.array([0, 0.01, 0.25, 0.5, 0.75, 0.99, 1])
+        least, low, lower, median, upper, high, most = self.at(*shares)
         # Ties can make the inner ranges zero. Each is scaled to estimate a normal's standard deviation.
         return Warp(kind, median, (upper - lower) / 1.349 or (high - low) / 4.653 or (most - least) / 6)
 
@@ -85,8 +94,8 @@ class Profile:
         The tail beyond the limit has no values of its own, so its slope must come from those rows.
         """
         least, most = self.at(0, 1)
-        first, last = PROBABILITIES[self.quantiles == least][-1], PROBABILITIES[self.quantiles == most][0]
-        margin, (below, above) = (last - first) / 10, (share > 0.01 for share in self.open_shares)
+        (first, last), (below, above) = self._uncensored, (share > 0.01 for share in self.open_shares)
+        margin = (last - first) / 10
         low, high = self.at(first + margin if below else 0.01, last - margin if above else 0.99)
         return (low, high) if low < high else (least, most)
 

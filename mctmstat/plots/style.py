@@ -1,5 +1,6 @@
 """Colours, axes and labels that all plots share. matplotlib is imported only when one is drawn."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,7 +48,7 @@ def label(ax: Any, x: str | None = None, y: str | None = None, title: str | None
         if text is not None:
             setter(text, **PLAIN)
     if title:
-        ax.set_title(title, fontsize="medium", wrap=True, **PLAIN)
+        ax.set_title(textwrap.fill(title, 60), fontsize="medium", **PLAIN)
 
 
 def name_ticks(axis: Any, names: Sequence[Any] | None, **options: Any) -> None:
