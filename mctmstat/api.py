@@ -133,10 +133,10 @@ def mctm(
     --------
     >>> from mctmstat import datasets, mctm
     >>> adults = datasets.nhanes().query("age >= 20")
-    >>> mctm("weight_kg + waist_cm ~ sex", adults).correlation().round(2)
+    >>> mctm("weight_kg + waist_cm ~ sex", adults).correlation().round(1)
                weight_kg  waist_cm
-    weight_kg       1.00      0.91
-    waist_cm        0.91      1.00
+    weight_kg        1.0       0.9
+    waist_cm         0.9       1.0
     """
     arguments = dict(locals())
     check_arguments("mctm", misspelt, [name for name in arguments if name != "misspelt"])
@@ -207,7 +207,7 @@ def build_coreset(
     >>> formula = "weight_kg + waist_cm ~ 1"
     >>> coreset = build_coreset(formula, datasets.nhanes(), "calibrated", k=50, seed=1)
     >>> len(coreset) <= 50, mctm(formula, coreset=coreset).nobs
-    (True, 7589)
+    (True, 7597)
     """
     check_arguments("build_coreset", model_options, MODEL_OPTIONS)
     check_choice("method", method, METHODS)

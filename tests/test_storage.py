@@ -2,14 +2,17 @@ import json
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import FORMULA, MODELS
 from numpy.testing import assert_allclose
+from saved.write import answers
 
 from mctmstat import MctmError, build_coreset, load, mctm
+from mctmstat.storage.files import VERSION
 
 
 @pytest.fixture
@@ -137,3 +140,18 @@ def test_code_outside_the_allowed_functions_is_not_run(table, path, code, only_f
     with pytest.raises(MctmError, match="outside the allowed functions"):
         load(path)
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "sample",
+    sorted(Path(__file__).parent.glob("saved/*/*.mctm")),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_files_of_every_format_version_open_whole(sample):
+    found = answers(load(sample))
+    for name, expected in json.loads(sample.with_suffix(".json").read_text()).items():
+        assert_allclose(found[name], expected, rtol=1e-5, atol=1e-4 if name == "cdf" else 1e-7)
+
+
+def test_the_current_format_version_has_samples():
+    assert list(Path(__file__).parent.glob(f"saved/version{VERSION}/*.mctm"))
