@@ -7,11 +7,11 @@ from mctmstat import datasets, mctm
 
 def main() -> None:
     adults = datasets.nhanes().query("age >= 20")
-    fit = mctm("weight_kg + waist_cm ~ 1", adults, coreset="l2hull", k=500, seed=1)
+    fit = mctm("weight_kg + waist_cm ~ 1", adults, coreset="l2hull", k=500, seed=0)
     print(fit.summary())
 
     print("\nThe correlation, with a 95% interval from 1,000 bootstrap replicates on the coreset")
-    print(fit.bootstrap(1000, seed=1).conf_int("correlation").round(3))
+    print(fit.bootstrap(1000, seed=0).conf_int("correlation").round(3))
 
     points = pd.DataFrame({"weight_kg": [70, 90, 110], "waist_cm": [90, 100, 120]})
     print("\nThe probability that both are at most these values, and that both are above them")
