@@ -1,5 +1,6 @@
 """Builds the manual, running every vignette: sphinx-build --fail-on-warning docs build/manual"""
 
+import os
 import re
 import shutil
 from pathlib import Path
@@ -13,9 +14,11 @@ HERE = Path(__file__).parent
 shutil.rmtree(HERE / "vignettes", ignore_errors=True)
 shutil.copytree(HERE.parent / "vignettes", HERE / "vignettes", ignore=shutil.ignore_patterns("__*", "*.md"))
 
+os.environ.pop("MPLBACKEND", None)  # the notebooks need their own, to show plots
+
 project, version = "mctmstat", mctmstat.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["conf.py"]
+exclude_patterns = ["conf.py", "figures/*.py"]
 default_role = "code"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_rtype, napoleon_use_ivar = False, True
