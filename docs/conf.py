@@ -7,6 +7,7 @@ from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.util import logging
 
 import mctmstat
 
@@ -25,7 +26,7 @@ napoleon_use_rtype, napoleon_use_ivar = False, True
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 2
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
 nb_execution_mode, nb_execution_raise_on_error, nb_execution_timeout = "force", True, 180
-nb_execution_in_temp, nb_merge_streams, nb_output_stderr = True, True, "error"
+nb_execution_in_temp, nb_merge_streams, nb_output_stderr = True, True, "show"
 
 html_theme, html_title, html_show_copyright = "furo", "mctmstat", False
 html_static_path, html_css_files = ["style"], ["manual.css"]
@@ -43,13 +44,18 @@ def mathml(display):
     return visit, None
 
 
-def drop_plot_reprs(app, doctree, name):
-    """A cell that ends with a plot also shows its `<Axes>`, which tells the reader nothing."""
+def tidy_outputs(app, doctree, name):
+    """Drop progress bars and the `<Axes>` of a cell that ends with a plot.
+
+    A vignette's warning is the build's.
+    """
     for block in list(doctree.findall(nodes.literal_block)):
-        if "output" in block["classes"] and PLOT_REPR.match(block.astext()):
+        if "stderr" in block["classes"] and "Warning:" in block.astext():
+            logging.getLogger(__name__).warning(block.astext(), location=name)
+        if "stderr" in block["classes"] or ("output" in block["classes"] and PLOT_REPR.match(block.astext())):
             block.parent.remove(block)
 
 
 def setup(app):
     app.add_html_math_renderer("mathml", mathml("inline"), mathml("block"))
-    app.connect("doctree-resolved", drop_plot_reprs)
+    app.connect("doctree-resolved", tidy_outputs)

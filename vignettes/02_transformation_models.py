@@ -7,7 +7,7 @@
 # continuous distribution is a normal one seen through an increasing function $h$, and estimating the
 # distribution means estimating $h$:
 #
-# $$P(Y \le y) = \Phi(h(y)), \qquad f(y) = \phi(h(y))\, h'(y).$$
+# $$P(Y \le y) = \Phi(h(y)), \qquad f(y) = \phi(h(y))\, \frac{dh}{dy}.$$
 #
 # Here $h(y) = a(y)^\top \theta$ is a Bernstein polynomial, which rises whenever $\theta_0 \le \theta_1
 # \le \dots$
@@ -54,7 +54,7 @@ print(fit.lambda_matrix().round(3), fit.correlation().round(3), sep="\n\n")
 #
 # A normalizing flow is an invertible map from the data to independent standard normals, fitted by maximum
 # likelihood. An MCTM is a flow of two layers: the elementwise $h_j$, then the linear $\Lambda$. Both have
-# triangular Jacobians, so the log density is a normal's plus $\sum_j \log h_j'$ and a constant.
+# triangular Jacobians, so the log density is a normal's plus the logs of the slopes and a constant.
 
 # %%
 layers = {

@@ -9,7 +9,7 @@
 #
 # `"l2hull"`, the method of Ding, Ickstadt, Klein, Munteanu and Omlor, has a part for each of the
 # likelihood's two terms. The squared normal scores are a least-squares problem, so rows are drawn by their
-# *leverage*, and weighted by the inverse of their chance. The term $\log h'(y)$ explodes where the slope
+# *leverage*, and weighted by the inverse of their chance. The log of $h$'s slope explodes where the slope
 # nears zero, so rows on the *convex hull* of the derivative basis are added to hold it up.
 
 # %%
