@@ -1,7 +1,6 @@
-"""How often 95% intervals hold the truth: python benchmarks/coverage.py [data sets] [scenario ...]"""
+"""How often 95% intervals hold the truth: python benchmarks/coverage.py --help"""
 
-import os
-import sys
+import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -65,14 +64,15 @@ def truth(scenario):
     return pd.Series([CORRELATION, SHIFT, joint], QUANTITIES)
 
 
-def one_data_set(scenario, true, seed):
+def one_data_set(scenario, true, fits, bootstrap, seed):
     rng, records = np.random.default_rng([1, seed]), []
     data = simulate(scenario, ROWS, rng)
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        for name, options in FITS.items():
-            fitted = fit(scenario, data, seed=rng, **options)
-            boot = fitted.bootstrap(REPLICATES, seed=rng)
-            for method, source in (("analytic", fitted), ("bootstrap", boot)):
+        for name in fits:
+            sources = {"analytic": fit(scenario, data, seed=rng, **FITS[name])}
+            if bootstrap:
+                sources["bootstrap"] = sources["analytic"].bootstrap(REPLICATES, seed=rng)
+            for method, source in sources.items():
                 found = intervals(source)
                 found["covers"] = (found["lower"] <= true) & (true <= found["upper"])
                 found["error"], found["claimed"] = (
@@ -80,22 +80,30 @@ def one_data_set(scenario, true, seed):
                     (found["upper"] - found["lower"]) / 3.92,
                 )
                 records.append(
-                    found.assign(scenario=scenario, fit=name, interval=method, failed=boot.n_failed)
+                    found.assign(
+                        scenario=scenario, fit=name, interval=method, failed=getattr(source, "n_failed", 0)
+                    )
                 )
     return pd.concat(records).rename_axis("quantity").reset_index()
 
 
-def main(count=400, *scenarios):
-    records = []
-    with ProcessPoolExecutor(int(os.environ.get("WORKERS", os.cpu_count()))) as pool:
-        for scenario in scenarios or SCENARIOS:
-            records += pool.map(partial(one_data_set, scenario, truth(scenario)), range(int(count)))
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", nargs=2, type=int, default=[0, 400], help="the range of data sets")
+    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=SCENARIOS)
+    parser.add_argument("--fits", nargs="+", choices=FITS, default=list(FITS))
+    parser.add_argument("--bootstrap", action=argparse.BooleanOptionalAction, default=True)
+    options, records = parser.parse_args(), []
+    with ProcessPoolExecutor() as pool:
+        for scenario in options.scenarios:
+            work = partial(one_data_set, scenario, truth(scenario), options.fits, options.bootstrap)
+            records += pool.map(work, range(*options.seeds))
     records = pd.concat(records)
     cells = records.groupby(["scenario", "fit", "interval", "quantity"], sort=False)
     coverage = (100 * cells["covers"].mean()).round(1)
     print(markdown(coverage.unstack(sort=False).reset_index()))
     print(
-        f"\nFailed replicates: {records['failed'].sum() // 6}. Cells outside 93% to 97%, in standard "
+        f"\nFailed replicates: {records['failed'].sum() // 3}. Cells outside 93% to 97%, in standard "
         "deviations:"
     )
     spread = cells["error"].std()
@@ -110,4 +118,4 @@ def main(count=400, *scenarios):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -41,7 +41,7 @@ independent = fit.marginal("weight_kg").sf(point)[0] * fit.marginal("waist_cm").
 print(f"model {fit.sf(point)[0]:.3f}, data {observed:.3f}, if they were independent {independent:.3f}")
 
 # %% [markdown]
-# Ignoring the dependence would give a quarter of the answer. `conf_int` puts an interval on any such number.
+# Ignoring the dependence would give a third of the answer. `conf_int` puts an interval on any such number.
 
 # %%
 fit.conf_int(lambda distribution: distribution.sf(point))

@@ -23,7 +23,7 @@ for ax, method in zip(axes, ["uniform", "l2hull"], strict=True):
     plots.coreset(mctm(formula, flights, coreset=method, k=200, seed=1), ax=ax)
 
 # %% [markdown]
-# The uniform sample has hardly any long delays. `"l2hull"` has many, each with a small weight.
+# The uniform sample has few long delays. `"l2hull"` has more, each with a small weight.
 #
 # ## How good are they?
 #

@@ -35,8 +35,9 @@ for ax, model, title in zip(
 auto.summary().tables["margins"][["basis", "order", "gap"]]
 
 # %% [markdown]
-# The gaps have shrunk. Some must remain: delays are whole minutes, and 8% of departures share one value.
-# And the margins are estimated together with the copula, so a wrong copula bends them.
+# Fitted alone, a spline follows the departure delays closely. Yet in the joint model the gaps hardly shrink.
+# Some gap must remain, since delays are whole minutes. But the main reason is that margins and copula are
+# estimated together, so a wrong copula bends the margins. Flexible margins that stay poor point to it.
 #
 # ## The copula
 
@@ -47,9 +48,9 @@ print(f"observed {observed:.3f}, default {fit.sf(late)[0]:.3f}, auto {auto.sf(la
 plots.qq(auto)
 
 # %% [markdown]
-# The first score is about normal. The second, which is arrival given departure, is not. Short delays are
-# loosely related, and long ones almost equal, but a Gaussian copula has one correlation for both. Under it
-# extremes become independent far out, so it understates joint risk. No margin can mend that, and a
+# The model gives less than half of the true share, with either basis, and its scores are not normal. Short
+# delays are loosely related and long ones almost equal, but a Gaussian copula has one correlation for both.
+# Under it extremes become independent far out, so it understates joint risk. No margin can mend that, and a
 # narrow confidence interval does not notice it.
 #
 # ## What a Gaussian copula cannot fit

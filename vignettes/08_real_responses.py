@@ -69,7 +69,7 @@ ax.legend()
 completed.isna().sum()
 
 # %% [markdown]
-# Five people have no response at all. For prediction a censored value is read as exact, so these draws
+# Two people have no response at all. For prediction a censored value is read as exact, so these draws
 # take an undetected mercury to be 0.28. One set of draws also ignores the uncertainty of the parameters;
 # for multiple imputation, draw within `bootstrap().draws(...)`.
 #
