@@ -26,7 +26,7 @@ from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.estimate import estimate
 
 MOST_LOSS = 1e-3  # of total log-likelihood, by a fit to the coreset from a cold start
-MOST_TILT = 1e3  # a pool is too small when raking shrinks weights more than this
+MOST_TILT = 1e3  # a pool is too small when raking shrinks one weight in a hundred more than this
 ATTEMPTS = 30
 POOL_REACH = 32
 
@@ -135,7 +135,7 @@ def calibrate(everything: RowLikelihood, full: Calibration, k: int, rng: np.rand
             targets = np.r_[full.information.weight, np.zeros(len(features) - 1)]
             weights = rake(features, drawn.weights, targets)
             is_everything = len(drawn) == len(rows)
-            if is_everything or (weights is not None and (MOST_TILT * weights > drawn.weights).all()):
+            if is_everything or (weights is not None and (MOST_TILT * weights > drawn.weights).mean() > 0.99):
                 break
             size *= 2
         weights = drawn.weights if weights is None else weights
