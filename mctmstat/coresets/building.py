@@ -24,7 +24,7 @@ from mctmstat.errors import MctmError, check_count, listing, warn
 from mctmstat.inference.information import Information
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
-from mctmstat.model.rows import CHUNK_ROWS, Rows
+from mctmstat.model.rows import Pool, Rows
 from mctmstat.separation import check_separation
 from mctmstat.solvers.estimate import estimate
 
@@ -66,7 +66,7 @@ def draw_coreset(
 ) -> Coreset:
     rows, calibration = sample.rows, None
     if k >= len(rows):
-        pool = rows.pool(lambda chunk: chunk.weights, np.inf, 0, CHUNK_ROWS)
+        pool = Pool.of_all(rows)
         picked = Picked(pool.rows, pool.places, np.zeros(len(rows), dtype=bool), pool.table)
     elif method == "calibrated":
         solution = estimate(full, progress=progress)

@@ -72,9 +72,15 @@ class Profile:
         return warp, support, self.basis(options, warp, support)
 
     @property
+    def censored_sides(self) -> tuple[bool, bool]:
+        """Whether enough rows are censored from below, and from above, to hide that tail."""
+        below, above = self.open_shares
+        return below > 0.01, above > 0.01
+
+    @property
     def _uncensored(self) -> tuple[float, float]:
         """The probabilities between which the quantiles are not piled up at a censoring limit."""
-        below, above = (share > 0.01 for share in self.open_shares)
+        below, above = self.censored_sides
         first = PROBABILITIES[self.quantiles == self.quantiles[0]][-1] if below else 0.0
         return first, PROBABILITIES[self.quantiles == self.quantiles[-1]][0] if above else 1.0
 
@@ -94,7 +100,7 @@ class Profile:
         The tail beyond the limit has no values of its own, so its slope must come from those rows.
         """
         least, most = self.at(0, 1)
-        (first, last), (below, above) = self._uncensored, (share > 0.01 for share in self.open_shares)
+        (first, last), (below, above) = self._uncensored, self.censored_sides
         margin = (last - first) / 10
         low, high = self.at(first + margin if below else 0.01, last - margin if above else 0.99)
         return (low, high) if low < high else (least, most)

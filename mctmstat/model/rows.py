@@ -136,6 +136,11 @@ class Pool:
     level_weights: list[Array]  # over all the rows
     table: Any = None  # the rows as they were read, from a source
 
+    @staticmethod
+    def of_all(rows: AnyRows) -> "Pool":
+        """Every row, in memory."""
+        return rows.pool(lambda chunk: chunk.weights, np.inf, 0, CHUNK_ROWS)
+
     def draw(self, count: float) -> tuple[Array, Rows]:
         """Places in the pool, and their rows with unbiased weights."""
         places = np.flatnonzero(self.keys < count)

@@ -40,7 +40,7 @@ def fit_cautions(design: Design, counts: Counts, params: Array) -> list[str]:
     for margin, place in zip(model.margins, model.slices, strict=True):
         if not margin.is_ordinal:
             ends = params[place][margin.theta].reshape(margin.n_strata, -1)[:, [1, -1]].min(axis=0)
-            flat = (ends <= 1.001 * END_FLOOR) & (np.array(design.profiles[margin.name].open_shares) > 0.01)
+            flat = (ends <= 1.001 * END_FLOOR) & np.array(design.profiles[margin.name].censored_sides)
             cautions += [
                 f"The censored {side} tail of {margin.name!r} is all but flat, so quantiles, means and "
                 f"draws beyond {end:.4g} mean nothing. Lower the order, or narrow the support."

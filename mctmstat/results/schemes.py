@@ -13,7 +13,7 @@ from mctmstat.errors import MctmError
 from mctmstat.inference.replicates import Reweighted, Simulated
 from mctmstat.inference.reweighting import Reweighting
 from mctmstat.likelihood import likelihood
-from mctmstat.model.rows import CHUNK_ROWS, AnyRows, Rows
+from mctmstat.model.rows import AnyRows, Pool, Rows
 from mctmstat.results.evidence import Evidence
 
 
@@ -34,7 +34,7 @@ def reweighted_refits(
             full = Calibration(params, -evidence.solution.loss, evidence.information)
             rows = calibrate(likelihood(model, everything), full, k, rng).rows
         elif k is not None:
-            rows = everything.pool(lambda chunk: chunk.weights, np.inf, 0, CHUNK_ROWS).rows
+            rows = Pool.of_all(everything).rows
         else:
             rows = _in_memory(everything)
     if full is not None:

@@ -19,7 +19,6 @@ from mctmstat.sources.findings import Limits
 from mctmstat.sources.parts import Part, Source, open_source
 from mctmstat.sources.rows import SourceRows
 from mctmstat.sources.survey import Survey
-from mctmstat.sources.witnesses import UNIFORM
 
 LIMITS = Limits(exact_values=2**18, uniform_rows=20_000)
 
@@ -36,20 +35,20 @@ def read_new(
     plan = Plan(formula, options, source.names, scope)
     survey = _survey(source, plan)
     counts = survey.tally.counts(options)
-    uniform = survey.witnesses.table[survey.witnesses.reasons == UNIFORM]
+    uniform = survey.witnesses.uniform
     design, rows = survey.settle(plan, uniform, np.full(len(uniform), counts.used / len(uniform)))
     rows = rows.reweighted(rows.weights * (len(uniform) / counts.used))
     return design, Sample(SourceRows(source, design, counts, survey, rows), counts, survey.tally.fingerprint)
 
 
-def read_again(design: Design, data: Any, progress: bool | None = None) -> Sample:
+def read_again(design: Design, data: Any) -> Sample:
     """The data's rows under a design that is already settled."""
-    source = open_source(data, progress)
+    source = open_source(data, progress=None)
     if source is None:
         return read_table(design, data)
     survey = _survey(source, design)
     counts = survey.tally.counts(design.options)
-    uniform = survey.with_factors(design, survey.witnesses.table[survey.witnesses.reasons == UNIFORM])
+    uniform = survey.with_factors(design, survey.witnesses.uniform)
     rows = encode(design, Selection.of(Table(uniform), design))
     return Sample(SourceRows(source, design, counts, survey, rows), counts, survey.tally.fingerprint)
 

@@ -24,6 +24,10 @@ class Witnesses:
     scores: Array
     uniform_rows: int
 
+    @property
+    def uniform(self) -> pd.DataFrame:
+        return self.table[self.reasons == UNIFORM]
+
     def __add__(self, other: "Witnesses") -> "Witnesses":
         reasons, scores = np.r_[self.reasons, other.reasons], np.r_[self.scores, other.scores]
         kept = least(reasons, scores, self.uniform_rows)
