@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import FORMULA, MODELS
 from numpy.testing import assert_allclose
-from saved.write import answers
+from saved.write import answers_of
 
 from mctmstat import MctmError, build_coreset, load, mctm
 from mctmstat.storage.files import VERSION
@@ -148,7 +148,7 @@ def test_code_outside_the_allowed_functions_is_not_run(table, path, code, only_f
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_files_of_every_format_version_open_whole(sample):
-    found = answers(load(sample))
+    found = answers_of(load(sample), sample.stem)
     for name, expected in json.loads(sample.with_suffix(".json").read_text()).items():
         assert_allclose(found[name], expected, rtol=1e-5, atol=1e-4 if name == "cdf" else 1e-7)
 

@@ -1,23 +1,26 @@
 """Write the sample files of the current format version: python tests/saved/write.py
 
-Run it once for each new version. Older samples must never be written again.
+It writes only those that are missing. A sample, once written, must never be written again.
 """
 
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from mctmstat import Coreset, build_coreset, datasets, mctm
+from mctmstat import Coreset, CoresetStream, build_coreset, datasets, mctm
 from mctmstat.storage.files import VERSION
 
+FOLDER = Path(__file__).parent
 POINT = {"bill_length_mm": 45, "bill_depth_mm": 17, "body_mass_g": 4200, "flipper_length_mm": 200}
 POINT |= {"species": "Adelie", "sex": "male", "year": 2008, "size": "mid"}
 FORMULA = "bill_length_mm + log(body_mass_g) ~ species"
+TABLE_FORMULA = "y1 + y2 ~ x + g"
 
 
 def answers(item):
-    """What a file must still give in every later release."""
+    """What a file about the penguins must still give in every later release."""
     fit = mctm(FORMULA, coreset=item) if isinstance(item, Coreset) else item
     found = {"params": fit.params, "bse": fit.bse, "logpdf": fit.logpdf(POINT), "cdf": fit.cdf(POINT)}
     found["gaps"] = fit.summary().tables["margins"]["gap"]
@@ -27,7 +30,7 @@ def answers(item):
     return {name: list(map(float, values)) for name, values in found.items()}
 
 
-def samples():
+def penguin_samples():
     penguins = datasets.penguins()
     penguins["size"] = pd.qcut(penguins["flipper_length_mm"], 3, ["small", "mid", "large"])
     general = {
@@ -54,9 +57,101 @@ def samples():
     }
 
 
+def read_table():
+    """The synthetic rows behind the samples whose names start with "table_"."""
+    grades = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
+    return pd.read_csv(FOLDER / "table.csv", dtype={"grade": grades})
+
+
+def table_answers(item, name):
+    """What a file about the synthetic table must still give, without its rows and with them."""
+    table = read_table()
+    fit = mctm(TABLE_FORMULA, coreset=item) if isinstance(item, Coreset) else item
+    rows = table.dropna().head(6)
+    tables = fit.summary().tables
+    found = {
+        "params": fit.params,
+        "bse": fit.bse,
+        "model_variances": np.diag(fit.cov_params("model")),
+        "logpdf": fit.logpdf(rows),
+        "cdf": fit.cdf(rows),
+        "correlation": fit.correlation(rows),
+        "totals": np.nan_to_num([fit.llf, fit.aic, fit.nobs]),
+        "gaps": tables["margins"]["gap"],
+        "tails": tables["tails"][["observed", "fitted"]].sum(),
+    }
+    if fit.coreset is not None:
+        found["weights"] = fit.coreset.weights
+        found["positions"] = fit.coreset.positions
+        found["rows"] = fit.coreset.data["y1"]
+    if isinstance(item, Coreset):
+        found["llf_with_data"] = mctm(TABLE_FORMULA, table, coreset=item).llf
+    if isinstance(item, Coreset) and item.method != "calibrated":
+        found["another_model"] = mctm("y1 + y2 ~ x * g", coreset=item, link="logit").params
+    if "calibrated" not in name and "array" not in name:
+        found["replicates"] = fit.bootstrap(2, data=table, seed=1).draws()
+    return {key: np.ravel(values).astype(float).tolist() for key, values in found.items()}
+
+
+def table_samples():
+    table = read_table()
+    knots = np.array([-0.5, 0.5])  # noqa: F841  (a formula borrows it)
+    sides = {
+        "scaled": "scale(x) + center(u) + standardize(v) + scale(w, center=2, scale=3):flag",
+        "poly": "poly(x, 3) + poly(u, 2, raw=True) + I(center(scale(v))^2)",
+        "bs": "bs(x, knots=knots) + bs(u, df=4, degree=2)",
+        "ns": "ns(x, df=3):g + bernstein(u, 3) + ns(v, knots=c(0))",
+        "cubic": "cr(x, df=3) + cs(v, df=3) + cc(u, df=3, lower_bound=0, upper_bound=12)",
+        "factors": "C(g, contr.helmert) + factor(w) + flag + I(grade > 'low') + `odd name`",
+    }
+    samples = {}
+    for name, side in sides.items():
+        samples[name] = mctm(f"y1 + y2 ~ {side}", table, order=3)
+
+    def fit(formula=TABLE_FORMULA, data=table, **options):
+        return mctm(formula, data, **{"order": 3, "seed": 1} | options)
+
+    def coreset(method, **options):
+        return build_coreset(TABLE_FORMULA, table, method, 150, seed=1, **{"order": 3} | options)
+
+    def chunks():
+        return (table[start : start + 100] for start in range(0, len(table), 100))
+
+    stream = CoresetStream(TABLE_FORMULA, 150, seed=1, order=3, weights="w")
+    for chunk in chunks():
+        stream.update(chunk)
+    inexact = "Surv(y1, y1 > 0.7, type='left') + Interval(low, high) + grade + holed ~ x"
+    samples |= {
+        "strata": fit("y1 + y2 + y3 ~ v", strata={"y1": "g + flag", "y2": "x", "y3": "bs(u, df=3)"}, order=2),
+        "frequencies": fit(weights="w", parametrization="conditional", dependence="0 + g"),
+        "sampling_weights": fit(weights="w", weight_type="sampling", link="cloglog", warp={"y1": "log"}),
+        "array_weights": fit(weights=table["w"].to_numpy(), dependence="0", cov_type="model"),
+        "clusters": fit(cluster="site", fixed={"theta[y1,1]": -0.5, "beta[y2,x]": -0.3}, scale="v"),
+        "text_clusters": fit(cluster="clinic", basis="auto"),
+        "inexact": fit(inexact, missing="integrate"),
+        "ordered": fit("ordered(w) + flag + y1 ~ x"),
+        "source": fit("y1 + y2 ~ scale(x) + g", chunks, solver="newton"),
+        "cvxpy": fit(solver="cvxpy", warp=None, support="range"),
+        "sampled_fit": fit(coreset="rootl2", k=150, cluster="site"),
+        "calibrated_fit": fit(coreset="calibrated", k=150, cluster="site"),
+        "calibrated_coreset": coreset("calibrated", weights="w", weight_type="sampling"),
+        "auto_coreset": coreset("l2hull", basis="auto"),
+        "uniform_coreset": coreset("uniform", support={"y1": table["y1"].quantile([0.05, 0.95])}),
+        "stream_coreset": stream.coreset(),
+    }
+    return {f"table_{name}": item for name, item in samples.items()}
+
+
+def answers_of(item, name):
+    return table_answers(item, name) if name.startswith("table_") else answers(item)
+
+
 if __name__ == "__main__":
-    folder = Path(__file__).with_name(f"version{VERSION}")
-    folder.mkdir()
-    for name, item in samples().items():
-        item.save(folder / f"{name}.mctm")
-        (folder / f"{name}.json").write_text(json.dumps(answers(item)) + "\n")
+    folder = FOLDER / f"version{VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name, item in (penguin_samples() | table_samples()).items():
+        path = folder / f"{name}.mctm"
+        if not path.exists():
+            found = answers_of(item, name)
+            item.save(path)
+            path.with_suffix(".json").write_text(json.dumps(found) + "\n")
