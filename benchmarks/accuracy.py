@@ -12,7 +12,7 @@ from common import all_columns, covertype, equicorrelated, markdown, stocks
 from scipy import special, stats
 
 from mctmstat import CoresetStream, build_coreset, datasets, mctm
-from mctmstat.distribution.orthant import log_orthant
+from mctmstat.normal.orthant import log_orthant
 
 
 def real_tables():

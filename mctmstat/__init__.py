@@ -6,14 +6,14 @@ The names here, in `datasets` and in `plots` are the public interface. All else 
 from importlib.metadata import version
 
 from mctmstat import datasets, plots
-from mctmstat.api import build_coreset, mctm
-from mctmstat.comparison import compare_coresets
-from mctmstat.coresets.coreset import Coreset
-from mctmstat.coresets.stream import CoresetStream
+from mctmstat.api.comparison import compare_coresets
+from mctmstat.api.fitting import build_coreset, mctm
+from mctmstat.api.stream import CoresetStream
+from mctmstat.common.errors import MctmError, MctmWarning
 from mctmstat.distribution.distribution import Distribution
-from mctmstat.errors import MctmError, MctmWarning
 from mctmstat.results.anova import anova
 from mctmstat.results.bootstrap import Bootstrap
+from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
 from mctmstat.results.report import Summary
 from mctmstat.storage import load

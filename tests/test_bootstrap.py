@@ -4,8 +4,8 @@ from helpers import FORMULA, MODELS, correlated, half_widths, root_mean_square
 from numpy.testing import assert_allclose
 
 from mctmstat import MctmError, MctmWarning, mctm
+from mctmstat.fitting.bootstrap_schemes import reweighted_refits
 from mctmstat.inference import replicates
-from mctmstat.results.schemes import reweighted_refits
 
 SCHEMES = {
     "full": {},

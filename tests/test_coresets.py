@@ -10,7 +10,7 @@ from mctmstat.coresets.balancing import cut
 from mctmstat.coresets.hull import farthest_first
 from mctmstat.coresets.leverage import leverage_map, leverages
 from mctmstat.likelihood import likelihood
-from mctmstat.model.bases import Bernstein
+from mctmstat.margins.bases import Bernstein
 
 SAMPLED = ["l2hull", "l2", "uniform", "ridge", "rootl2"]
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 from mctmstat import MctmError, MctmWarning, mctm
-from mctmstat.distribution.orthant import log_orthant
+from mctmstat.normal.orthant import log_orthant
 
 AT = {"x": 0.4, "g": "b"}
 

@@ -13,7 +13,7 @@ from test_likelihood import differences
 from mctmstat import MctmError, load, mctm
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import GeneralLikelihood, state
-from mctmstat.model.rectangles import log_interval, log_rectangle
+from mctmstat.normal.rectangles import log_interval, log_rectangle
 
 CORRELATION = np.array([[1, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 1]])
 GRADES = ["low", "mid", "high"]

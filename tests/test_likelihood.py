@@ -10,8 +10,8 @@ from mctmstat import mctm
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import GeneralLikelihood, state
-from mctmstat.model.bases import Bernstein, Spline
-from mctmstat.model.links import LINKS
+from mctmstat.margins.bases import Bernstein, Spline
+from mctmstat.margins.links import LINKS
 
 
 def off_the_optimum(table, **options):

@@ -12,9 +12,9 @@ from helpers import assert_same_fit, correlated, half_widths
 from numpy.testing import assert_allclose
 
 from mctmstat import MctmError, build_coreset, load, mctm
+from mctmstat.design.sketch import Sketch
 from mctmstat.sources import reading
-from mctmstat.sources.findings import Limits
-from mctmstat.sources.quantiles import Sketch
+from mctmstat.sources.part_survey import Limits
 
 FORMULA = "y1 + y2 ~ scale(x) + g"
 

@@ -6,7 +6,7 @@
 import numpy as np
 from scipy import linalg
 
-from mctmstat.arrays import Array, weighted_gram, whitener
+from mctmstat.common.arrays import Array, weighted_gram, whitener
 
 
 def inclusion_probabilities(sizes: Array, count: float) -> Array:

@@ -6,27 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from mctmstat.common.errors import MctmError, check_count, listing, warn
 from mctmstat.coresets.calibration import Calibration, ample_size, calibrate, check_size
-from mctmstat.coresets.coreset import Coreset
 from mctmstat.coresets.sampling import SAMPLED_METHODS, Picked, sample_coreset
-from mctmstat.design.build import build_design
 from mctmstat.design.checks import least_rows
+from mctmstat.design.dataset import Sample
 from mctmstat.design.design import Design, columns_of
-from mctmstat.design.fingerprints import Fingerprint
-from mctmstat.design.formula import split_formulas
 from mctmstat.design.options import MARGIN_OPTIONS
 from mctmstat.design.plan import Plan
-from mctmstat.design.responses import split_censoring
-from mctmstat.design.sample import Sample
 from mctmstat.design.selection import Counts
-from mctmstat.design.tables import Table
-from mctmstat.errors import MctmError, check_count, listing, warn
+from mctmstat.design.separation import check_separation
+from mctmstat.design.settle import build_design
+from mctmstat.formulas.parsing import split_formulas
 from mctmstat.inference.information import Information
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Pool, Rows
-from mctmstat.separation import check_separation
+from mctmstat.responses.response import split_censoring
+from mctmstat.results.coreset import Coreset
+from mctmstat.rows.rows import Pool, Rows
 from mctmstat.solvers.estimate import estimate
+from mctmstat.tables.fingerprints import Fingerprint
+from mctmstat.tables.table import Table
 
 METHODS = (*SAMPLED_METHODS, "calibrated")
 HULL_ALPHA = 0.8

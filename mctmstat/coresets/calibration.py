@@ -10,18 +10,18 @@ from functools import cached_property
 
 import numpy as np
 
-from mctmstat.arrays import Array, whitener
+from mctmstat.common.arrays import Array, whitener
+from mctmstat.common.errors import MctmError
 from mctmstat.coresets.balancing import cut, rake
 from mctmstat.coresets.leverage import leverage_map, squared_lengths, stack
 from mctmstat.coresets.sampling import Choice, Picked, identifies
-from mctmstat.errors import MctmError
 from mctmstat.inference.information import Information, restricted_inverse, score_chunk_rows
 from mctmstat.inference.quantities import correlation_slopes
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.rows.rows import Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.estimate import estimate
 

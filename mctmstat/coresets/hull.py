@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.rows.rows import Rows
 
 LEAST_GRID, MOST_GRID = 128, 2048
 PROJECTION_STEPS = 8  # after each new vertex; each projection starts from the previous one

@@ -5,12 +5,12 @@ The paper's matrix B repeats this stack in blocks, so it has the same scores and
 
 import numpy as np
 
-from mctmstat.arrays import Array, weighted_gram, whitener
+from mctmstat.common.arrays import Array, weighted_gram, whitener
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features, chunk_rows
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.rows.rows import Rows
 
 RIDGE = 0.01  # added to the Gram matrix after scaling it to a unit diagonal
 

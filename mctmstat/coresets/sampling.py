@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
 from mctmstat.coresets.hull import hull_rows
 from mctmstat.coresets.leverage import RIDGE, leverage_map, leverages
 from mctmstat.design.checks import dependent_columns, moments
-from mctmstat.errors import MctmError
+from mctmstat.design.separation import separation
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.model.model import Model
-from mctmstat.model.rows import CHUNK_ROWS, Rows
-from mctmstat.separation import separation
+from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
 SAMPLED_METHODS = ("l2hull", "l2", "uniform", "ridge", "rootl2")
 RARE_DRAWS = 10  # a level that expects fewer draws gets draws of its own

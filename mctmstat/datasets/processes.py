@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.random import Generator
 from scipy import special
 
-from mctmstat.arrays import Array, Seed, generator
-from mctmstat.errors import check_choice, check_count
+from mctmstat.common.arrays import Array, Seed, generator
+from mctmstat.common.errors import check_choice, check_count
 
 
 def _normal(rng: Generator, n: int, mean: tuple[float, float], variance: float, covariance: float) -> Array:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from mctmstat.arrays import Array, weighted_gram
-from mctmstat.errors import MctmError, listing
+from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.common.errors import MctmError, listing
+from mctmstat.margins.warps import DOMAINS
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
-from mctmstat.model.warps import DOMAINS
+from mctmstat.rows.rows import Rows
 
 MAX_PARAMETERS = 8_000  # 120 responses without covariates; the Hessian then takes half a gigabyte
 MAX_COVARIATE_CELLS = 500_000_000

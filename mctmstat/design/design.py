@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mctmstat.arrays import Array
-from mctmstat.design.expressions import Expression, as_matrix
+from mctmstat.common.arrays import Array
 from mctmstat.design.options import Options
 from mctmstat.design.profile import Profile
-from mctmstat.design.responses import Response
-from mctmstat.design.tables import Table, present_rows
-from mctmstat.design.terms import Strata, Terms
+from mctmstat.formulas.expressions import Expression, as_matrix
+from mctmstat.formulas.terms import Strata, Terms
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.responses.response import Response
+from mctmstat.rows.rows import Rows
+from mctmstat.tables.table import Table, present_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.errors import MctmError, check_choice, check_count, suggestion
-from mctmstat.model.links import LINKS
-from mctmstat.model.warps import DOMAINS
+from mctmstat.common.errors import MctmError, check_choice, check_count, suggestion
+from mctmstat.margins.links import LINKS
+from mctmstat.margins.warps import DOMAINS
 
 MAX_ORDER = 40
 UNSAVED_WEIGHTS = Ellipsis  # stands for an array of weights in a loaded fit

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mctmstat.common.errors import MctmError, listing
 from mctmstat.design.design import Design, columns_of
-from mctmstat.design.expressions import Expression
-from mctmstat.design.formula import Factor, right_side, split_formulas
 from mctmstat.design.options import MarginOptions, Options
-from mctmstat.design.responses import Response, split_censoring
-from mctmstat.design.terms import Strata, Terms
-from mctmstat.errors import MctmError, listing
+from mctmstat.formulas.expressions import Expression
+from mctmstat.formulas.parsing import Factor, right_side, split_formulas
+from mctmstat.formulas.terms import Strata, Terms
+from mctmstat.responses.response import Response, split_censoring
 
 
 @dataclass(frozen=True)
@@ -116,3 +116,15 @@ class Plan:
             self._places[key] = len(self.blocks)
             self.blocks.append(block)
         return self._places[key]
+
+
+def all_factors(formula: Any, options: Options) -> list[Factor]:
+    """Of the responses and of every right-hand side, as far as they can be known without the data."""
+    pairs = split_formulas(formula, [])
+    sides = [side for _, side in pairs] + [options.dependence]
+    for option in (options.scale, options.strata):
+        sides += option.values() if isinstance(option, Mapping) else [option]
+    covariates = [
+        factor for side in filter(None, sides) for factor in right_side(side, "formula", None, []).factors
+    ]
+    return [response for response, _ in pairs] + covariates

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError, warn
 from mctmstat.design.options import MarginOptions
-from mctmstat.errors import MctmError, warn
-from mctmstat.model.bases import Basis, Bernstein, Spline, Thresholds
-from mctmstat.model.warps import DOMAINS, Warp
+from mctmstat.margins.bases import Basis, Bernstein, Spline, Thresholds
+from mctmstat.margins.warps import DOMAINS, Warp
 
 PROBABILITIES = np.unique(
     [0, 0.01, 0.25, 0.5, 0.75, 0.99, 1, *special.ndtr(np.linspace(-3, 3, 121)).round(9)]

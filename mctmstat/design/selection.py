@@ -8,14 +8,16 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError, warn
 from mctmstat.design.checks import check_finite
 from mctmstat.design.design import columns_of
-from mctmstat.design.expressions import Expression, as_matrix
-from mctmstat.design.fingerprints import Fingerprint, label_codes
 from mctmstat.design.options import Options
-from mctmstat.design.responses import Response
-from mctmstat.design.tables import (
+from mctmstat.formulas.expressions import Expression, as_matrix
+from mctmstat.formulas.terms import Strata, Terms
+from mctmstat.responses.response import Response
+from mctmstat.tables.fingerprints import Fingerprint, label_codes
+from mctmstat.tables.table import (
     Column,
     Table,
     as_column,
@@ -24,8 +26,6 @@ from mctmstat.design.tables import (
     present_rows,
     refuse_text,
 )
-from mctmstat.design.terms import Strata, Terms
-from mctmstat.errors import MctmError, warn
 
 
 class Formulas(Protocol):

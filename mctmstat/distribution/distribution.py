@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mctmstat.arrays import Array, Seed, generator
+from mctmstat.common.arrays import Array, Seed, generator
+from mctmstat.common.errors import MctmError, check_choice, check_count, listing, suggestion
 from mctmstat.design.design import Design
-from mctmstat.distribution.scores import ScoreLaw
-from mctmstat.distribution.setting import NewRows, Setting, needs_copula
-from mctmstat.errors import MctmError, check_choice, check_count, listing, suggestion
-from mctmstat.model.rows import CHUNK_ROWS
+from mctmstat.distribution.conditional import NewRows, Setting, needs_copula
+from mctmstat.normal.law import ScoreLaw
+from mctmstat.rows.rows import CHUNK_ROWS
 
 
 @dataclass(frozen=True, eq=False, repr=False)

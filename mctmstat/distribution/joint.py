@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError, check_choice
+from mctmstat.dependence.lambda_matrix import CORRELATION_KINDS, GaussianCopula
 from mctmstat.design.design import Design
+from mctmstat.distribution.conditional import NewRows
 from mctmstat.distribution.distribution import Distribution
-from mctmstat.distribution.setting import NewRows
-from mctmstat.errors import MctmError, check_choice
-from mctmstat.model.copula import CORRELATION_KINDS, GaussianCopula
 
 
 @dataclass(frozen=True, eq=False, repr=False)

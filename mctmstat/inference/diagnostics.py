@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mctmstat.arrays import Array, weighted_gram
-from mctmstat.distribution.completion import completed_scores
+from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.distribution.row_scores import completed_scores
 from mctmstat.inference.information import score_chunk_rows
-from mctmstat.model.copula import lower_entries
 from mctmstat.model.model import Model
-from mctmstat.model.rectangles import bivariate
-from mctmstat.model.rows import AnyRows, Rows, Sums
+from mctmstat.normal.matrices import lower_entries
+from mctmstat.normal.rectangles import bivariate
+from mctmstat.rows.rows import AnyRows, Rows, Sums
 
 SCORE_EDGES = np.linspace(-4, 4, 2049)
 TAIL_LEVELS = np.array([0.05, 0.01])

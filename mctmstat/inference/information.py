@@ -8,13 +8,13 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy import sparse
 
-from mctmstat.arrays import Array, weighted_gram
-from mctmstat.errors import warn
+from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.common.errors import warn
 from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.features import Features, chunk_rows
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.model.rows import AnyRows, Rows, Sums
+from mctmstat.rows.rows import AnyRows, Rows, Sums
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution
 from mctmstat.solvers.quadratic import Curvature

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mctmstat.arrays import Array, spans
+from mctmstat.common.arrays import Array, spans
+from mctmstat.common.errors import MctmError, check_choice
+from mctmstat.dependence.lambda_matrix import rank_correlation
 from mctmstat.design.design import Design
 from mctmstat.distribution.joint import JointDistribution, dependence_rows
-from mctmstat.errors import MctmError, check_choice
-from mctmstat.model.copula import lower_entries, rank_correlation
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.normal.matrices import lower_entries
+from mctmstat.rows.rows import Rows
 
 KIND_OF = {"correlation": "latent", "spearman": "spearman", "kendall": "kendall", "partial": "partial"}
 DIFFERENCE_STEP = 5e-3  # large enough that the integration error of a joint probability does not show

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mctmstat.arrays import Array, spans, weighted_gram, whitener
-from mctmstat.errors import MctmError
+from mctmstat.common.arrays import Array, spans, weighted_gram, whitener
+from mctmstat.common.errors import MctmError
+from mctmstat.common.progress import progress_bar
+from mctmstat.common.threads import available_threads, blas_for, map_in_threads
 from mctmstat.inference.information import Information
 from mctmstat.inference.reweighting import Reweighting
 from mctmstat.inference.simulation import check_simulable, simulate_rows
@@ -14,11 +16,9 @@ from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
-from mctmstat.progress import progress_bar
+from mctmstat.rows.rows import Rows
 from mctmstat.solvers.batch import Refitter
 from mctmstat.solvers.estimate import estimate
-from mctmstat.threads import available_threads, blas_for, map_in_threads
 
 BATCH_NUMBERS = 2**23  # replicates times rows of weights that one thread holds
 MOST_IN_BATCH = 128

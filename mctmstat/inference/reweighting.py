@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mctmstat.arrays import Array
-from mctmstat.model.rows import Rows
+from mctmstat.common.arrays import Array
+from mctmstat.rows.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mctmstat.arrays import Array
-from mctmstat.distribution.setting import Setting
-from mctmstat.errors import MctmError
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
+from mctmstat.distribution.conditional import Setting
 from mctmstat.model.model import Model
-from mctmstat.model.rows import CHUNK_ROWS, Rows
+from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
 
 def check_simulable(model: Model, rows: Rows) -> None:

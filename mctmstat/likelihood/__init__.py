@@ -4,7 +4,7 @@ from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.general import GeneralLikelihood
 from mctmstat.likelihood.interface import Expansion, Likelihood
 from mctmstat.model.model import Model
-from mctmstat.model.rows import AnyRows
+from mctmstat.rows.rows import AnyRows
 
 __all__ = ["Expansion", "Likelihood", "RowLikelihood", "likelihood"]
 

@@ -6,7 +6,7 @@ Gauss rule is exact for cubics, and within a bin the log slope is one to about t
 
 import numpy as np
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 
 BINS = 1024
 

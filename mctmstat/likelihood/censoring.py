@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.arrays import Array
-from mctmstat.errors import MctmError
-from mctmstat.model.margin import Margin
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
+from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
-from mctmstat.model.rectangles import MOST_DIMENSIONS, log_interval
-from mctmstat.model.rows import Rows
+from mctmstat.normal.rectangles import MOST_DIMENSIONS, log_interval
+from mctmstat.rows.rows import Rows
 
 # An interval below this share of the support has its midpoint's density times its width as probability,
 # to nine digits. The difference of two CDFs would have fewer.

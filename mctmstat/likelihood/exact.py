@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mctmstat.arrays import Array, row_products
+from mctmstat.common.arrays import Array, row_products
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.margin_state import MarginState
-from mctmstat.model.copula import apply
+from mctmstat.normal.matrices import apply
 
 
 class ExactState:

@@ -11,12 +11,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mctmstat.arrays import Array, weighted_gram
+from mctmstat.common.arrays import Array, weighted_gram
 from mctmstat.likelihood.binning import bin_moments, gauss_rule, rule_error
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache, stack_places
 from mctmstat.likelihood.interface import Expansion
 from mctmstat.model.model import Model
-from mctmstat.model.rows import AnyRows, Rows, Sums
+from mctmstat.rows.rows import AnyRows, Rows, Sums
 
 # For each margin: slopes of the basis at some positions, and the weight at each position.
 SlopeTables: TypeAlias = Iterable[tuple[Array, Array]]

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 from mctmstat.likelihood.censoring import Censoring
-from mctmstat.model.margin import Margin
+from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
-from mctmstat.model.rows import CHUNK_ROWS, Rows
+from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
 # Features of up to so many numbers are computed once and kept; larger ones again in every pass.
 KEPT_NUMBERS = 4_000_000

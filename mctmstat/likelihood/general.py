@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 from mctmstat.likelihood.exact import ExactState
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache
 from mctmstat.likelihood.inexact import InexactState
 from mctmstat.likelihood.interface import Expansion
 from mctmstat.model.model import Model
-from mctmstat.model.rows import AnyRows, Rows, Sums, add_up
+from mctmstat.rows.rows import AnyRows, Rows, Sums, add_up
 
 SKETCH_ROWS = 10_000
 

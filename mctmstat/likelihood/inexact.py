@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.arrays import Array, row_products
+from mctmstat.common.arrays import Array, row_products
+from mctmstat.dependence.lambda_matrix import GaussianCopula
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.margin_state import MarginState
-from mctmstat.model.copula import GaussianCopula
-from mctmstat.model.observed import observed
+from mctmstat.normal.mixed_mass import observed
 
 DIFFERENCE_STEP = 1e-6
 

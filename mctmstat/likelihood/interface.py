@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 
 
 class Expansion(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 from mctmstat.likelihood.features import MarginFeatures
-from mctmstat.model.links import LINKS
-from mctmstat.model.margin import Margin
+from mctmstat.margins.links import LINKS
+from mctmstat.margins.margin import Margin
 
 
 class MarginState:

@@ -11,11 +11,12 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import sparse
 
-from mctmstat.arrays import Array
-from mctmstat.model.copula import GaussianCopula, lower_entries
-from mctmstat.model.covariates import Covariates
-from mctmstat.model.margin import Margin
-from mctmstat.model.rows import Rows
+from mctmstat.common.arrays import Array
+from mctmstat.dependence.lambda_matrix import GaussianCopula
+from mctmstat.margins.margin import Margin
+from mctmstat.normal.matrices import lower_entries
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.rows import Rows
 
 INTERCEPT = "Intercept"
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.coresets.building import METHODS
-from mctmstat.coresets.coreset import Coreset
-from mctmstat.errors import MctmError, check_choice
 from mctmstat.plots.style import (
     BLUE,
     GREEN,
@@ -21,6 +20,7 @@ from mctmstat.plots.style import (
     one_axes,
 )
 from mctmstat.plots.view import View, response_places
+from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
 from mctmstat.sources.reading import read_same
 

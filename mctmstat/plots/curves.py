@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mctmstat.common.errors import MctmError, check_choice
+from mctmstat.dependence.lambda_matrix import CORRELATION_KINDS
 from mctmstat.design.design import columns_of
-from mctmstat.design.tables import Table, as_column
-from mctmstat.errors import MctmError, check_choice
-from mctmstat.model.copula import CORRELATION_KINDS
 from mctmstat.plots.style import BLUE, GREY, label, legend, name_ticks, one_axes
 from mctmstat.plots.view import View, check_fit, dots, response_places
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
+from mctmstat.tables.table import Table, as_column
 
 KIND_LABELS = {
     "latent": "correlation",

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mctmstat.arrays import Array
-from mctmstat.distribution.completion import completed_scores
-from mctmstat.distribution.scores import ScoreLaw
-from mctmstat.distribution.setting import Setting
-from mctmstat.errors import check_choice
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import check_choice
+from mctmstat.distribution.conditional import Setting
+from mctmstat.distribution.row_scores import completed_scores
+from mctmstat.normal.law import ScoreLaw
 from mctmstat.plots.style import (
     BLUE,
     GREY,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.errors import MctmError
+from mctmstat.common.errors import MctmError
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"

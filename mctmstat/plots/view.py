@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError, check_choice
+from mctmstat.design.dataset import Sample
 from mctmstat.design.design import Design
-from mctmstat.design.sample import Sample
-from mctmstat.design.tables import Table
-from mctmstat.errors import MctmError, check_choice
-from mctmstat.model.rows import Rows
 from mctmstat.plots.style import GREY, name_ticks
 from mctmstat.results.fit import Fit
+from mctmstat.rows.rows import Rows
 from mctmstat.sources.rows import SourceRows
+from mctmstat.tables.table import Table
 
 MOST_ROWS = 50_000
 MOST_POINTS = 4_000

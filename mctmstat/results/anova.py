@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mctmstat.common.errors import MctmError, listing, warn
 from mctmstat.design.design import columns_of
-from mctmstat.errors import MctmError, listing, warn
-from mctmstat.model.covariates import Covariates
-from mctmstat.model.rows import Rows
 from mctmstat.results.fit import Fit
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.rows import Rows
 
 
 def anova(*fits: Fit) -> pd.DataFrame:

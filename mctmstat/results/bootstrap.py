@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError, check_choice, check_level, warn
 from mctmstat.design.design import Design
-from mctmstat.errors import MctmError, check_choice, check_level, warn
 from mctmstat.inference.quantities import Quantity, quantity
 from mctmstat.results.report import Section, Summary, number
 

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.arrays import Seed, generator
-from mctmstat.coresets.coreset import Coreset
+from mctmstat.common.arrays import Seed, generator
+from mctmstat.common.errors import MctmError, check_choice, check_count, check_level, warn
+from mctmstat.common.threads import blas_for
 from mctmstat.distribution.joint import JointDistribution
-from mctmstat.errors import MctmError, check_choice, check_count, check_level, warn
+from mctmstat.fitting.bootstrap_schemes import reweighted_refits, simulated_refits
+from mctmstat.fitting.cautions import interval_cautions
+from mctmstat.fitting.record import Evidence
 from mctmstat.inference.information import COVARIANCE_KINDS
 from mctmstat.inference.quantities import Parameters, quantity
 from mctmstat.inference.replicates import run
 from mctmstat.results.bootstrap import Bootstrap
-from mctmstat.results.cautions import interval_cautions
-from mctmstat.results.evidence import Evidence
+from mctmstat.results.coreset import Coreset
 from mctmstat.results.report import Summary
-from mctmstat.results.schemes import reweighted_refits, simulated_refits
 from mctmstat.results.summary import summarize
-from mctmstat.threads import blas_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mctmstat.common.errors import listing
 from mctmstat.coresets.building import DRAWS_PER_PARAMETER
 from mctmstat.coresets.calibration import least_size
-from mctmstat.errors import listing
+from mctmstat.fitting.cautions import VERY_FEW_CLUSTERS, fit_cautions, interval_cautions
 from mctmstat.inference.quantities import Correlations
 from mctmstat.model.model import Model
-from mctmstat.results.cautions import VERY_FEW_CLUSTERS, fit_cautions, interval_cautions
 from mctmstat.results.report import Section, Summary, number
 from mctmstat.solvers.constraints import Constraints
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from mctmstat.arrays import Array, spans
+from mctmstat.common.arrays import Array, spans
 from mctmstat.likelihood import Expansion, Likelihood, likelihood
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.rows.rows import Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import TOLERANCE, newton
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature

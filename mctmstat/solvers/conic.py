@@ -11,12 +11,12 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from mctmstat.arrays import Array
-from mctmstat.errors import MctmError
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
+from mctmstat.rows.rows import Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution
 

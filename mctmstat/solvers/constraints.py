@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 from mctmstat.model.model import Model
 
 

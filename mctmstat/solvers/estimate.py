@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from mctmstat.arrays import Array
-from mctmstat.errors import MctmError
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
+from mctmstat.common.progress import progress_bar
 from mctmstat.likelihood import RowLikelihood
-from mctmstat.model.rows import Rows
-from mctmstat.progress import progress_bar
+from mctmstat.rows.rows import Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution, newton
 from mctmstat.solvers.start import linear_start

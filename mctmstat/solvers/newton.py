@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 from mctmstat.likelihood import Expansion, Likelihood
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, optimize
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
 from mctmstat.solvers.constraints import Subspace
 
 PIVOT_ROUNDS = 8

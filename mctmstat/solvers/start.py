@@ -3,13 +3,14 @@
 import numpy as np
 from scipy import linalg, special
 
-from mctmstat.arrays import Array, weighted_gram
-from mctmstat.errors import MctmError, listing
-from mctmstat.model.copula import GaussianCopula, lower_entries
-from mctmstat.model.links import LINKS, Gumbel
-from mctmstat.model.margin import Margin
+from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.common.errors import MctmError, listing
+from mctmstat.dependence.lambda_matrix import GaussianCopula
+from mctmstat.margins.links import LINKS, Gumbel
+from mctmstat.margins.margin import Margin
 from mctmstat.model.model import INTERCEPT, Model
-from mctmstat.model.rows import AnyRows, Rows
+from mctmstat.normal.matrices import lower_entries
+from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature
 

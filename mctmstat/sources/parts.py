@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mctmstat.arrays import spans
-from mctmstat.design.tables import Table
-from mctmstat.errors import MctmError, listing
-from mctmstat.progress import progress_bar
+from mctmstat.common.arrays import spans
+from mctmstat.common.errors import MctmError, listing
+from mctmstat.common.progress import progress_bar
+from mctmstat.tables.table import Table
 
 BATCH_ROWS = 2**17
 BOOLEANS = {"true": True, "false": False, "True": True, "False": False}  # as a folder's name spells them

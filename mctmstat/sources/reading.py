@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.design.build import build_design
+from mctmstat.common.errors import MctmError
+from mctmstat.design.dataset import Sample, encode, read_table
 from mctmstat.design.design import Design
-from mctmstat.design.fingerprints import Fingerprint
 from mctmstat.design.options import UNSAVED_WEIGHTS, Options
 from mctmstat.design.plan import Plan
-from mctmstat.design.sample import Sample, encode, read_table
 from mctmstat.design.selection import Selection
-from mctmstat.design.tables import Table, refuse_unknown_column
-from mctmstat.errors import MctmError
-from mctmstat.sources.findings import Limits
+from mctmstat.design.settle import build_design
+from mctmstat.sources.part_survey import Limits
 from mctmstat.sources.parts import Part, Source, open_source
 from mctmstat.sources.rows import SourceRows
 from mctmstat.sources.survey import Survey
+from mctmstat.tables.fingerprints import Fingerprint
+from mctmstat.tables.table import Table, refuse_unknown_column
 
 LIMITS = Limits(exact_values=2**18, uniform_rows=20_000)
 

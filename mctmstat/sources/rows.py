@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.arrays import Array, spans
+from mctmstat.common.arrays import Array, spans
+from mctmstat.common.errors import MctmError
+from mctmstat.common.threads import blas_for
+from mctmstat.design.dataset import encode
 from mctmstat.design.design import Design
-from mctmstat.design.fingerprints import Fingerprint
-from mctmstat.design.sample import encode
 from mctmstat.design.selection import Counts, Selection
-from mctmstat.design.tables import Table
-from mctmstat.errors import MctmError
-from mctmstat.model.rows import CHUNK_ROWS, Pool, Rows, Sums, add_up
+from mctmstat.rows.rows import CHUNK_ROWS, Pool, Rows, Sums, add_up
+from mctmstat.sources.kept_rows import joined
 from mctmstat.sources.parts import Part, Source
 from mctmstat.sources.survey import Survey
-from mctmstat.sources.witnesses import joined
-from mctmstat.threads import blas_for
+from mctmstat.tables.fingerprints import Fingerprint
+from mctmstat.tables.table import Table
 
 ENCODED_NUMBERS = 2**23  # of one piece of a part, so that a wide design does not multiply a part's memory
 

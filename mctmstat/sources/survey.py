@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.arrays import Array
-from mctmstat.design.build import build_design
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
 from mctmstat.design.checks import MAX_PARAMETERS, check_informative
-from mctmstat.design.code import stateful_calls
 from mctmstat.design.design import Design
 from mctmstat.design.plan import Plan
 from mctmstat.design.profile import Profile
 from mctmstat.design.selection import Selection, Tally
-from mctmstat.design.tables import Table, is_boolean, plain_label
-from mctmstat.errors import MctmError
-from mctmstat.model.rows import Rows
-from mctmstat.sources.findings import Findings, Levels, Limits
-from mctmstat.sources.quantiles import Sketch
-from mctmstat.sources.witnesses import UNIFORM, Witnesses, joined, least
+from mctmstat.design.settle import build_design
+from mctmstat.design.sketch import Sketch
+from mctmstat.formulas.python_code import stateful_calls
+from mctmstat.rows.rows import Rows
+from mctmstat.sources.kept_rows import UNIFORM, Witnesses, joined, least
+from mctmstat.sources.part_survey import Findings, Levels, Limits
+from mctmstat.tables.table import Table, is_boolean, plain_label
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.coresets.coreset import Coreset
-from mctmstat.errors import MctmError
+from mctmstat.common.errors import MctmError
+from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
 from mctmstat.storage.records import Reader, Writer
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.design.code import unsafe_part
+from mctmstat.common.errors import MctmError
 from mctmstat.design.design import Design
-from mctmstat.design.expressions import Expression
-from mctmstat.design.formula import Factor, all_factors
-from mctmstat.design.responses import split_censoring
-from mctmstat.errors import MctmError
+from mctmstat.design.plan import all_factors
+from mctmstat.formulas.expressions import Expression
+from mctmstat.formulas.parsing import Factor
+from mctmstat.formulas.python_code import unsafe_part
+from mctmstat.responses.response import split_censoring
 
 
 def _is_constant(value: Any) -> bool:

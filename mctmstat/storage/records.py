@@ -7,30 +7,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mctmstat.arrays import Array
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
 from mctmstat.coresets.calibration import Calibration
-from mctmstat.coresets.coreset import Coreset
 from mctmstat.design.design import Design
-from mctmstat.design.expressions import Expression
-from mctmstat.design.fingerprints import Fingerprint
 from mctmstat.design.options import UNSAVED_WEIGHTS, Options
 from mctmstat.design.profile import Profile
-from mctmstat.design.responses import Response
 from mctmstat.design.selection import Counts
-from mctmstat.design.terms import Strata, Terms
-from mctmstat.errors import MctmError
+from mctmstat.fitting.record import Evidence
+from mctmstat.formulas.expressions import Expression
+from mctmstat.formulas.terms import Strata, Terms
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
-from mctmstat.model.bases import Bernstein, Spline, Thresholds
-from mctmstat.model.covariates import Covariates
-from mctmstat.model.margin import Margin
+from mctmstat.margins.bases import Bernstein, Spline, Thresholds
+from mctmstat.margins.margin import Margin
+from mctmstat.margins.warps import Warp
 from mctmstat.model.model import Model
-from mctmstat.model.rows import Rows
-from mctmstat.model.warps import Warp
-from mctmstat.results.evidence import Evidence
+from mctmstat.responses.response import Response
+from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.rows import Rows
 from mctmstat.solvers.newton import Solution
 from mctmstat.storage import formulas, frames
+from mctmstat.tables.fingerprints import Fingerprint
 
 
 class Record(NamedTuple):

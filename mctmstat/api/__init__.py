@@ -1,0 +1,1 @@
+"""The entry points, which wire the other parts together."""

@@ -1,0 +1,222 @@
+"""The entry points, which wire the stages together."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+from mctmstat.common.arrays import Seed, generator
+from mctmstat.common.errors import MctmError, check_arguments, check_choice
+from mctmstat.common.threads import blas_for
+from mctmstat.coresets.building import HULL_ALPHA, METHODS, chosen_size, draw_coreset
+from mctmstat.design.options import MODEL_OPTIONS
+from mctmstat.fitting.solve import adopt, callers_scope, settle, solve
+from mctmstat.inference.information import COVARIANCE_KINDS
+from mctmstat.likelihood import likelihood
+from mctmstat.results.coreset import Coreset
+from mctmstat.results.fit import Fit
+from mctmstat.solvers.estimate import SOLVERS
+
+T = TypeVar("T")
+PerResponse: TypeAlias = T | Mapping[str, T]
+
+
+# A coreset lends the options that were not given, so a default must differ from the same value given.
+class _DefaultText(str):
+    pass
+
+
+class _DefaultCount(int):
+    pass
+
+
+def mctm(
+    formula: str | Sequence[str],
+    data: Any = None,
+    *,
+    order: PerResponse[int] = _DefaultCount(6),
+    basis: PerResponse[str] = _DefaultText("bernstein"),
+    warp: PerResponse[str | None] = _DefaultText("asinh"),
+    support: PerResponse[tuple[float, float] | str | None] = None,
+    link: PerResponse[str] = _DefaultText("probit"),
+    scale: PerResponse[str | None] = None,
+    strata: PerResponse[str | None] = None,
+    dependence: str = _DefaultText("1"),
+    parametrization: str = _DefaultText("marginal"),
+    fixed: Mapping[str, float] | None = None,
+    weights: Any = None,
+    weight_type: str = _DefaultText("frequency"),
+    cluster: str | None = None,
+    cov_type: str = "sandwich",
+    missing: str = _DefaultText("drop"),
+    coreset: str | Coreset | None = None,
+    k: int | None = None,
+    seed: Seed = None,
+    solver: str = "newton",
+    progress: bool | None = None,
+    **misspelt: Any,
+) -> Fit:
+    """Fit a multivariate conditional transformation model: monotone margins joined by a Gaussian copula.
+
+    Each margin is `F(h(y|x))` with `h(y|x) = exp(s'gamma / 2) a(y)'theta - x'beta`, so a positive
+    `beta` means larger values. The options from `order` to `strata` take one value for all responses,
+    or a dict by response name.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        `"y1 + y2 ~ x + g"`: the responses, and the shift covariates of every margin. A list gives each
+        margin its own. A response such as `log(y)` is modelled, and predicted, on that scale.
+        An ordered categorical or boolean response is ordinal, and so is `ordered(y)`. `Surv(time, event)`,
+        `Surv(y, event, type="left")` and `Interval(low, high)` are censored.
+    data : table, dict of arrays, path, function or Dask DataFrame
+        A pandas, polars or Arrow table; or, for data larger than memory, a Parquet file or folder, a
+        function that returns a fresh iterator of tables, or a Dask DataFrame. Not needed when `coreset`
+        is a `Coreset`.
+    order : int
+        Each margin has `order + 1` coefficients theta.
+    basis : {"bernstein", "spline", "auto"}
+        Polynomials, cubic splines, or a basis and order chosen for each margin by AIC.
+    warp : {"asinh", "log", "logit", None}
+        A fixed map applied before the basis. The default tames skewness and heavy tails; "log" is for
+        positive responses and "logit" for shares.
+    support : (low, high), "range" or None
+        Where the basis lives, in the response's units; by default between the 1% and 99% quantiles.
+        Outside it the transformation is linear in the warped response.
+    link : {"probit", "logit", "cloglog", "loglog"}
+        The distribution F.
+    scale : str, optional
+        A right-hand side for the scale term s, such as `"x + g"`.
+    strata : str, optional
+        A right-hand side by which all of theta varies: factors, a number, or `bs(x)`.
+    dependence : str
+        A right-hand side for each entry of Lambda. `"0"` makes the responses independent. With
+        covariates here, the order of the responses is part of the model.
+    parametrization : {"marginal", "conditional"}
+        Whether h is a margin's own transformation, or Lambda h is standard normal. With a constant
+        Lambda they are one model. "conditional" needs probit links.
+    fixed : dict, optional
+        Parameter names, and the values to hold them at.
+    weights : str or array, optional
+        A column's name, or one weight for each row.
+    weight_type : {"frequency", "sampling"}
+        Whether a row stands for `w` observations, or has a survey weight whose scale does not matter.
+    cluster : str, optional
+        A column of groups whose rows are dependent. Standard errors and bootstraps then take the group
+        as the unit.
+    cov_type : {"sandwich", "model"}
+        The sandwich stays valid when the copula is wrong. "model" is the inverse Hessian.
+    missing : {"drop", "raise", "integrate"}
+        What to do with rows that lack a value the model needs. "integrate" keeps those that lack only
+        some responses, which is valid when they are missing at random.
+    coreset : {"l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated"} or Coreset, optional
+        Fit on a few weighted rows. A `Coreset` also lends the model options that are not given here.
+    k : int, optional
+        The most rows in the coreset. By default it follows from the number of parameters.
+    seed : int or numpy.random.Generator, optional
+        For drawing the coreset.
+    solver : {"newton", "cvxpy"}
+        cvxpy is much slower. It covers probit margins without scale terms, and a constant Lambda.
+    progress : bool, optional
+        Show a progress bar. By default only on a terminal or in a notebook, after two seconds.
+    **misspelt
+        Any other argument is an error that names the nearest valid one.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    MctmError
+        For data or options that cannot give a right answer.
+
+    Examples
+    --------
+    >>> from mctmstat import datasets, mctm
+    >>> adults = datasets.nhanes().query("age >= 20")
+    >>> mctm("weight_kg + waist_cm ~ sex", adults).correlation().round(1)
+               weight_kg  waist_cm
+    weight_kg        1.0       0.9
+    waist_cm         0.9       1.0
+    """
+    arguments = dict(locals())
+    check_arguments("mctm", misspelt, [name for name in arguments if name != "misspelt"])
+    given = {
+        name: value
+        for name, value in arguments.items()
+        if name in MODEL_OPTIONS and not isinstance(value, _DefaultText | _DefaultCount)
+        if value is not None or name == "warp"
+    }
+    check_choice("cov_type", cov_type, COVARIANCE_KINDS)
+    check_choice("solver", solver, SOLVERS)
+    if k is not None and not isinstance(coreset, str):
+        raise MctmError(
+            'k is the size of a coreset to build, so it needs a method, such as coreset="calibrated".'
+        )
+    rng, scope = generator(seed), callers_scope()
+
+    if isinstance(coreset, Coreset):
+        chosen, sample = adopt(coreset, formula, data, given, scope)
+        design = chosen._design
+    else:
+        check_choice("coreset", coreset, (None, *METHODS))
+        chosen, (design, sample) = None, settle(formula, data, given, scope, progress)
+    with blas_for(design.model.size):
+        full = likelihood(design.model, sample.rows) if sample else None
+        if isinstance(coreset, str) and sample and full:
+            k = chosen_size(design.model, coreset, k, sample.counts.used)
+            if k < sample.counts.used:
+                chosen = draw_coreset(design, sample, full, coreset, k, HULL_ALPHA, rng, progress)
+        return solve(chosen._design if chosen else design, sample, full, chosen, cov_type, solver, progress)
+
+
+def build_coreset(
+    formula: str | Sequence[str],
+    data: Any,
+    method: str = "l2hull",
+    k: int | None = None,
+    *,
+    alpha: float = HULL_ALPHA,
+    seed: Seed = None,
+    **model_options: Any,
+) -> Coreset:
+    """Choose a few weighted rows that stand for all of them, to keep, ship or fit many times.
+
+    Parameters
+    ----------
+    formula : str or list of str
+    data : table
+        As for `mctm`.
+    method : {"l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated"}
+        "l2hull" samples by leverage and adds rows of a convex hull; the next four only sample.
+        "calibrated" reproduces the fit to all rows and its precision, but for this one model alone.
+    k : int, optional
+        The most rows to keep. By default it follows from the number of parameters.
+    alpha : float
+        The share of k that "l2hull" samples. The rest goes to the hull.
+    seed : int or numpy.random.Generator, optional
+    **model_options
+        The arguments of `mctm` that define the model, such as `order`, `weights` and `cluster`.
+
+    Returns
+    -------
+    Coreset
+
+    Examples
+    --------
+    >>> from mctmstat import build_coreset, datasets, mctm
+    >>> formula = "weight_kg + waist_cm ~ 1"
+    >>> coreset = build_coreset(formula, datasets.nhanes(), "calibrated", k=50, seed=1)
+    >>> len(coreset) <= 50, mctm(formula, coreset=coreset).nobs
+    (True, 7597)
+    """
+    check_arguments("build_coreset", model_options, MODEL_OPTIONS)
+    check_choice("method", method, METHODS)
+    if not (isinstance(alpha, int | float) and 0 < alpha <= 1):
+        raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
+    rng = generator(seed)
+    design, sample = settle(formula, data, model_options, callers_scope())
+    k = chosen_size(design.model, method, k, len(sample.rows))
+    with blas_for(design.model.size):
+        return draw_coreset(
+            design, sample, likelihood(design.model, sample.rows), method, k, alpha, rng, progress=None
+        )

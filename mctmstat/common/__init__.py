@@ -1,0 +1,1 @@
+"""What every part uses: array helpers, errors, the progress bar and threads."""

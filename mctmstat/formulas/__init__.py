@@ -1,0 +1,1 @@
+"""From formula text to numeric columns. Only this part uses formulaic."""

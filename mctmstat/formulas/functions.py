@@ -1,0 +1,126 @@
+"""The functions that a formula may call: formulaic's, and those that R users expect."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
+from scipy import special
+
+from mctmstat.common.errors import MctmError, check_count
+from mctmstat.margins.bases import Bernstein
+
+
+@dataclass(frozen=True)
+class FactorCall:
+    """What `C(...)` was given. The levels are settled and checked before formulaic codes them."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Sequence[Any] | None = None
+
+    @property
+    def declared_levels(self) -> list[Any]:
+        return self.values.categories.tolist() if self.levels is None else list(self.levels)
+
+    @property
+    def used_levels(self) -> list[Any]:
+        used = set(self.values.remove_unused_categories().categories.tolist())
+        return [level for level in self.declared_levels if level in used]
+
+
+def ordered(x: Any, levels: Sequence[Any] | None = None) -> FactorCall:
+    """An ordinal response from numbers, or from text with its `levels` in order."""
+    if levels is None and not (x.dtype.kind == "f" or x.cat.ordered):
+        raise MctmError("text needs its levels in order, as in ordered(y, ['low', 'mid', 'high'])")
+    return FactorCall(pd.Categorical(x, ordered=True), levels=levels)
+
+
+def _spline_columns(columns: Any) -> FactorValues:
+    return FactorValues(dict(enumerate(columns, start=1)), kind="numerical", format="{name}[{field}]")
+
+
+@stateful_transform
+def bernstein(x: Any, order: int = 6, support: Sequence[float] | None = None, _state: Any = None) -> Any:
+    """A Bernstein basis without its first column, linear outside the support."""
+    x = np.asarray(x, dtype=float)
+    if "support" not in _state:
+        _state["support"] = [float(end) for end in ((x.min(), x.max()) if support is None else support)]
+    low, high = _state["support"]
+    if not low < high:
+        raise MctmError(f"the support must be (low, high) with low < high, not {(low, high)}")
+    rising, _ = Bernstein(check_count("order", order))((x - low) / (high - low))
+    return _spline_columns(-np.diff(rising, axis=0, append=0)[1:])
+
+
+@stateful_transform
+def ns(x: Any, df: int | None = None, knots: Sequence[float] | None = None, _state: Any = None) -> Any:
+    """A natural cubic spline without an intercept, with R's knots, linear outside the data's range.
+
+    Coefficient k is the curve's value at the k-th knot after the first, less its value at the first.
+    """
+    from scipy.interpolate import CubicSpline
+
+    x = np.asarray(x, dtype=float)
+    if "knots" not in _state:
+        if knots is None:
+            _state["knots"] = np.quantile(x, np.linspace(0, 1, check_count("df", df or 1) + 1)).tolist()
+        else:
+            _state["knots"] = [float(x.min()), *np.sort(np.atleast_1d(knots)).tolist(), float(x.max())]
+    places = np.array(_state["knots"])
+    if (np.diff(places) <= 0).any():
+        raise MctmError(f"the knots {places.tolist()} are not distinct and inside the data; lower df")
+    spline = CubicSpline(places, np.eye(len(places))[:, 1:], bc_type="natural")
+    nearest = x.clip(places[0], places[-1])
+    return _spline_columns((spline(nearest) + spline(nearest, 1) * (x - nearest)[:, None]).T)
+
+
+@stateful_transform
+def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """formulaic's B-splines, with an error that gives the range."""
+    x = np.asarray(x, dtype=float)
+    if "upper_bound" in _state and options.get("extrapolation", "raise") == "raise":
+        low, high = _state["lower_bound"], _state["upper_bound"]
+        outside = x[(x < low) | (x > high)]
+        if len(outside):
+            raise MctmError(
+                f"{outside[0]:g} lies outside the spline's range, {low:g} to {high:g}. "
+                "Widen it with lower_bound= and upper_bound=, or use ns(), which continues linearly"
+            )
+    return TRANSFORMS["bs"](x, *args, _state=_state, **options)
+
+
+def _centred(name: str) -> Any:
+    """These splines span the constant, which every transformation holds already."""
+
+    @stateful_transform
+    def spline(x: Any, *args: Any, constraints: Any = "center", _state: Any = None, **options: Any) -> Any:
+        return TRANSFORMS[name](x, *args, constraints=constraints, _state=_state, **options)
+
+    return spline
+
+
+FROM_FORMULAIC = "center scale standardize poly I contr Treatment Sum Helmert Poly Diff"
+FROM_NUMPY = "log log2 log10 log1p exp exp2 expm1 sqrt abs sign floor ceil round sin cos tan arcsinh pi"
+
+FUNCTIONS: dict[str, Any] = {
+    **{name: TRANSFORMS[name] for name in FROM_FORMULAIC.split()},
+    **{name: getattr(np, name) for name in FROM_NUMPY.split()},
+    **{name: _centred(name) for name in ("cr", "cs", "cc")},
+    "C": FactorCall,
+    "factor": FactorCall,
+    "ordered": ordered,
+    "bs": bs,
+    "ns": ns,
+    "bernstein": bernstein,
+    "asinh": np.arcsinh,
+    "logit": special.logit,
+    "c": lambda *values: list(values),
+    "TRUE": True,
+    "FALSE": False,
+    "np": np,
+}

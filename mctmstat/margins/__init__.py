@@ -1,0 +1,1 @@
+"""One response's transformation: its warp, basis and link."""

@@ -1,0 +1,1 @@
+"""The multivariate normal distribution: probabilities, their derivatives, and conditional laws."""

@@ -1,0 +1,1 @@
+"""Data in arrays, as the model sees it."""

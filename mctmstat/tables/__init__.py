@@ -1,0 +1,1 @@
+"""The caller's tables, read into columns of numbers or labels."""
