@@ -12,75 +12,119 @@ from mctmstat.normal.orthant import log_orthant
 
 @dataclass(frozen=True, eq=False)
 class ScoreLaw:
-    """The last axis has a place for each row, or a single one that all rows share."""
+    """A multivariate normal law for each row: scores are `mean + factor @ noise`, for standard normal noise.
 
-    mean: Array
-    factor: Array  # the lower Cholesky factor of the covariance
+    The last axis of each field has a place for each row, or a single one that all rows share.
+    """
+
+    mean: Array  # (scores, rows or 1)
+    factor: Array  # (scores, scores, rows or 1): the lower Cholesky factor of the covariance
 
     @classmethod
     def of(cls, factor: Array, targets: tuple[int, ...], given: tuple[int, ...], known: Array) -> "ScoreLaw":
-        """From the factor of all scores' correlation, and the `known` scores of the `given` responses."""
-        factor, count = _factor_for(factor, [*given, *targets]), len(given)
+        """The law of the `targets` responses' scores, when the `given` responses have the `known` scores.
+
+        `factor` is `(responses, responses, rows or 1)`, the Cholesky factor of all scores' correlation.
+        `known` is `(given, rows)`.
+        """
+        factor = _reordered_factor(factor, [*given, *targets])
         if not given:
             return cls(np.zeros((len(targets), 1)), factor)
-        innovations = _forward_solve(factor[:count, :count], known)
-        return cls(np.einsum("tgn,gn->tn", factor[count:, :count], innovations), factor[count:, count:])
+        # The given scores come first, so they determine the first part of the noise and leave the rest free.
+        n_given = len(given)
+        known_noise = _forward_solve(factor[:n_given, :n_given], known)
+        mean = np.einsum("tgn,gn->tn", factor[n_given:, :n_given], known_noise)
+        return cls(mean, factor[n_given:, n_given:])
 
     def __getitem__(self, rows: Array) -> "ScoreLaw":
-        return ScoreLaw(
-            *(part if part.shape[-1] == 1 else part[..., rows] for part in (self.mean, self.factor))
-        )
+        return ScoreLaw(_take_rows(self.mean, rows), _take_rows(self.factor, rows))
 
     def whiten(self, z: Array) -> Array:
+        """The standard normal noise behind the scores `z`. Both are `(scores, rows)`."""
         return _forward_solve(self.factor, z - self.mean)
 
     def colour(self, noise: Array) -> Array:
+        """The scores that standard normal `noise` gives. Both are `(scores, rows)`."""
         if self.factor.shape[-1] == 1:
             return self.mean + self.factor[..., 0] @ noise
         return self.mean + np.einsum("ijn,jn->in", self.factor, noise)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        return self.colour(rng.standard_normal((count, len(self.mean))).T)
+        """Random scores `(scores, count)`, one draw for each row."""
+        noise = rng.standard_normal((count, len(self.mean))).T
+        return self.colour(noise)
 
     def first(self, count: int) -> "ScoreLaw":
+        """The marginal law of the first `count` scores."""
         return ScoreLaw(self.mean[:count], self.factor[:count, :count])
 
     def log_mass(self, low: Array, high: Array, exact: Array) -> Array:
-        """The log density of the `exact` scores at `high`, times the probability of the others' intervals."""
-        impossible = np.where(exact[:, None], np.isinf(high), ~(low < high)).any(axis=0)
+        """The log of the `exact` scores' density at `high` times the probability of the others' intervals.
+
+        `low` and `high` are `(scores, rows)`, `exact` is a mask `(scores,)`, and the result is `(rows,)`.
+        """
+        is_empty = ~(low < high)
+        impossible = np.where(exact[:, None], np.isinf(high), is_empty).any(axis=0)
         with np.errstate(all="ignore"):
             if exact.all():
-                squares = sum(innovation**2 for innovation in self.whiten(high))
-                logs = -squares / 2 - np.log(diagonal(self.factor)).sum(axis=0) - len(high) * LOG_ROOT_TWO_PI
+                log_mass = self._log_density(high)
             else:
-                order = np.argsort(~exact, kind="stable")
-                low, high = (
-                    np.where(impossible, -1, np.where(exact[:, None], high, low)),
-                    np.where(impossible, 1, high),
-                )
-                covariance = product(self.factor, self.factor.swapaxes(0, 1))[order][:, order]
-                ends = ((end - self.mean)[order] for end in (low, high))
-                logs = observed(
-                    next(ends), next(ends), covariance, int(exact.sum()), lattice="finest"
-                ).log_likelihood
-        return np.where(impossible, -np.inf, logs)
+                low = np.where(exact[:, None], high, low)
+                # Impossible rows get a harmless interval, whose result is discarded.
+                low = np.where(impossible, -1, low)
+                high = np.where(impossible, 1, high)
+                log_mass = self._log_mixed_mass(low, high, exact)
+        return np.where(impossible, -np.inf, log_mass)
 
     def log_probability(self, z: Array, above: bool) -> Array:
-        covariance = product(self.factor, self.factor.swapaxes(0, 1))
+        """The log probability `(rows,)` that all scores lie below `z` `(scores, rows)`, or all above it."""
+        covariance = self._covariance()
         deviations = np.sqrt(diagonal(covariance))
+        correlation = covariance / (deviations * deviations[:, None])
         bounds = (z - self.mean) / deviations
-        return log_orthant(-bounds if above else bounds, covariance / (deviations * deviations[:, None]))
+        if above:  # the standardized law is symmetric about zero
+            bounds = -bounds
+        return log_orthant(bounds, correlation)
+
+    def _covariance(self) -> Array:
+        """The covariance, `(scores, scores, rows or 1)`."""
+        return product(self.factor, self.factor.swapaxes(0, 1))
+
+    def _log_density(self, z: Array) -> Array:
+        """The log density `(rows,)` at the scores `z` `(scores, rows)`."""
+        squares = sum(noise**2 for noise in self.whiten(z))
+        log_deviations = np.log(diagonal(self.factor)).sum(axis=0)
+        return -squares / 2 - log_deviations - len(z) * LOG_ROOT_TWO_PI
+
+    def _log_mixed_mass(self, low: Array, high: Array, exact: Array) -> Array:
+        """`log_mass` for possible rows that have intervals. An exact score is read from `low`."""
+        exact_first = np.argsort(~exact, kind="stable")
+        covariance = self._covariance()[exact_first][:, exact_first]
+        low = (low - self.mean)[exact_first]
+        high = (high - self.mean)[exact_first]
+        return observed(low, high, covariance, int(exact.sum()), lattice="finest").log_likelihood
 
 
-def _factor_for(factor: Array, order: list[int]) -> Array:
-    if order == list(range(len(order))):
-        return factor[: len(order), : len(order)]
+def _take_rows(array: Array, rows: Array) -> Array:
+    """These rows of an array `(..., rows)`, or all of an array `(..., 1)` that the rows share."""
+    if array.shape[-1] == 1:
+        return array
+    return array[..., rows]
+
+
+def _reordered_factor(factor: Array, order: list[int]) -> Array:
+    """The Cholesky factor `(size, size, rows or 1)` for the responses in `order`, from that for all."""
+    size = len(order)
+    if order == list(range(size)):
+        return factor[:size, :size]
     # QR of the factor's rows stays accurate where Cholesky of a nearly singular correlation would fail.
-    triangle = np.transpose(np.linalg.qr(factor[order].T, mode="r"))
-    return triangle * np.sign(diagonal(triangle))
+    upper = np.linalg.qr(factor[order].T, mode="r")
+    lower = np.transpose(upper)
+    return lower * np.sign(diagonal(lower))
 
 
 def _forward_solve(lower: Array, vectors: Array) -> Array:
+    """The solution `(size, rows)` of `lower @ x = vectors`, for triangles `(size, size, rows or 1)`."""
     solved = np.array(vectors)
     for j in range(len(solved)):
         solved[j] /= lower[j, j]

@@ -1,6 +1,6 @@
-"""Small matrices, one for each row or replicate.
+"""Linear algebra on small matrices, of which there is one for each row or replicate.
 
-A matrix has its two own axes first, and a vector its one. Any further axes broadcast.
+A matrix has its two own axes first, and a vector its one. Any further axes, written `...`, broadcast.
 """
 
 from functools import cache
@@ -20,12 +20,19 @@ def lower_entries(size: int) -> tuple[Array, Array]:
 
 
 def product(left: Array, right: Array) -> Array:
-    return left @ right if left.ndim == right.ndim == 2 else np.einsum("ij...,jk...->ik...", left, right)
+    """The matrix product of `(i, j, ...)` and `(j, k, ...)`, of shape `(i, k, ...)`."""
+    if left.ndim == right.ndim == 2:
+        return left @ right
+    return np.einsum("ij...,jk...->ik...", left, right)
 
 
 def apply(matrix: Array, vectors: Array) -> Array:
-    return matrix @ vectors if matrix.ndim == 2 else np.einsum("ij...,j...->i...", matrix, vectors)
+    """The product of a matrix `(i, j, ...)` and vectors `(j, ...)`, of shape `(i, ...)`."""
+    if matrix.ndim == 2:
+        return matrix @ vectors
+    return np.einsum("ij...,j...->i...", matrix, vectors)
 
 
 def diagonal(matrix: Array) -> Array:
+    """The diagonal of a matrix `(i, i, ...)`, as a view `(i, ...)` that can be written to."""
     return np.einsum("ii...->i...", matrix)

@@ -3,8 +3,16 @@
 Two dimensions have a closed form in Owen's T. More use Genz's (1992) separation of variables on fixed
 Sobol points, with the minimax tilting of Botev (2017) where the probability is small. A point's
 result depends on that point alone.
+
+Write Z = L e, with L the Cholesky factor and e standard normal. Given the earlier e, Z_j <= b_j is a bound
+on e_j. Each e_j is drawn below its bound from a normal whose mean is its "tilt", and the probability is the
+mean importance weight of these draws.
+
+A "point" is one vector b, and a "node" is one Sobol vector. In the private functions `bounds` and `tilts`
+are `(points, size)`, and `matrices` and `factor` are `(points, size, size)`.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -16,153 +24,247 @@ from mctmstat.normal.rectangles import bivariate
 # A point is refined until its estimated standard error is below both.
 ABSOLUTE_ERROR = 3e-5
 RELATIVE_ERROR = 2e-3
-SCRAMBLES = 8
-FIRST_NODES, MOST_NODES = 32, 2**14  # in each scramble
+SCRAMBLES = 8  # independent Sobol sequences, whose spread gives the standard error
+FIRST_NODES = 32  # in each scramble
+MOST_NODES = 2**14
+
+CLOSED_FORM_ABOVE = 1e-9  # the closed form's error is absolute, so it cannot give smaller probabilities
 TILT_BELOW = 0.05
+TILT_ITERATIONS = 50
+TILT_TOLERANCE = 1e-3  # any tilt gives a valid estimate, so a rough one will do
+
 CERTAIN = 38.0  # the normal CDF is 1 above this score
 HOPELESS = -1e8  # below this, all of a log probability's digits come from its exponent
-WORK_NUMBERS = 2**15
+LOG_UNDERFLOW = -700  # about the log of the least positive float
+# Weights may come near underflow below this log probability, or above this tilt.
+RISKY_LOG_PROBABILITY = -100
+RISKY_TILT = 15
+
+MATRIX_NUMBERS = 2**20  # entries of the correlation matrices that are factorized at once
+WORK_NUMBERS = 2**15  # points times nodes in one piece of work
 
 
 def log_orthant(upper: Array, correlation: Array) -> Array:
-    """The log probability for each column of `upper`. `correlation` is (J, J) or (J, J, points)."""
+    """log P(Z <= upper) for each point, of shape `(points,)`.
+
+    `upper` is `(size, points)`. `correlation` is `(size, size)` or `(size, size, points or 1)`.
+    """
     size, count = upper.shape
     if size == 1:
         return special.log_ndtr(upper[0])
-    matrices = np.broadcast_to(np.moveaxis(correlation.reshape(size, size, -1), -1, 0), (count, size, size))
+    matrices = np.moveaxis(correlation.reshape(size, size, -1), -1, 0)
+    matrices = np.broadcast_to(matrices, (count, size, size))
     bounds = upper.T.clip(HOPELESS, CERTAIN)
+
     result = np.full(count, -np.inf)
     pending = (upper > -np.inf).all(axis=0)
     if size == 2:
         probability = bivariate(bounds[:, 0], bounds[:, 1], matrices[:, 0, 1])
-        exact = probability > 1e-9  # its error is absolute
-        result[exact] = np.log(probability[exact])
-        pending &= ~exact
+        accurate = probability > CLOSED_FORM_ABOVE
+        result[accurate] = np.log(probability[accurate])
+        pending &= ~accurate
     points = np.flatnonzero(pending)
-    for span in spans(len(points), max(1, 2**20 // size**2)):
-        result[points[span]] = _integrate(bounds[points[span]], matrices[points[span]])
+    for span in spans(len(points), max(1, MATRIX_NUMBERS // size**2)):
+        piece = points[span]
+        result[piece] = _integrate(bounds[piece], matrices[piece])
+
+    # No error may lift the joint probability above that of its tightest bound alone.
     return np.minimum(result, special.log_ndtr(upper.min(axis=0)))
+
+
+def _integrate(bounds: Array, matrices: Array) -> Array:
+    """The log probabilities `(points,)`, by importance sampling."""
+    bounds, factor, typical_bounds = _ordered_cholesky(bounds, matrices)
+    rough_log_p = special.log_ndtr(typical_bounds).sum(axis=1)
+    small = rough_log_p < np.log(TILT_BELOW)
+    tilts = np.zeros_like(bounds)
+    tilts[small] = _minimax_tilts(bounds[small], factor[small], typical_bounds[small])
+
+    # Logarithms cost twice as much, and are needed only near underflow.
+    needs_logs = (rough_log_p < RISKY_LOG_PROBABILITY) | (np.abs(tilts).max(axis=1) > RISKY_TILT)
+    result = np.empty(len(bounds))
+    _refine(_log_means, np.flatnonzero(~needs_logs), bounds, factor, tilts, out=result)
+    _refine(_log_means_in_logs, np.flatnonzero(needs_logs), bounds, factor, tilts, out=result)
+    return result
 
 
 def _hazard(w: Array) -> Array:
     """phi(w) / Phi(w), which is minus the mean of a normal below w."""
+    # Above 30 it is as good as zero, and erfcx would soon overflow.
     return np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(w, 30) / np.sqrt(2))
 
 
 def _ordered_cholesky(bounds: Array, matrices: Array) -> tuple[Array, Array, Array]:
     """Factorize with the tightest remaining bound first, which flattens the integrand.
 
-    Returns the bounds and the factor, both divided by the factor's diagonal, and each variable's
-    bound given that the earlier ones are at their means.
+    Returns three arrays in the new order: the bounds and the factor, both divided by the factor's diagonal,
+    and the typical bounds `(points, size)`, which bound each e_j when the earlier ones are at their means.
     """
     count, size = bounds.shape
     points = np.arange(count)
-    factor, order = np.zeros((count, size, size)), np.empty((count, size), dtype=int)
-    variances, room, taken = np.ones((count, size)), bounds.copy(), np.zeros((count, size), dtype=bool)
-    expected = np.empty((count, size))
+    factor = np.zeros((count, size, size))
+    order = np.empty((count, size), dtype=int)
+    typical_bounds = np.empty((count, size))
+    taken = np.zeros((count, size), dtype=bool)
+    # Each variable's variance, and its bound less its mean, given the variables taken so far.
+    variances = np.ones((count, size))
+    room = bounds.copy()
     for step in range(size):
-        deviations = np.sqrt(np.maximum(variances, 1e-16))
-        order[:, step] = pick = np.where(taken, np.inf, room / deviations).argmin(axis=1)
+        deviations = np.sqrt(np.maximum(variances, 1e-16))  # rounding can make a variance negative
+        pick = np.where(taken, np.inf, room / deviations).argmin(axis=1)
         deviation = deviations[points, pick]
+        order[:, step] = pick
+        typical_bounds[:, step] = room[points, pick] / deviation
+
         covariances = matrices[points, pick] - np.einsum("pjk,pk->pj", factor, factor[points, pick])
         column = np.where(taken, 0, covariances / deviation[:, None])
         column[points, pick] = deviation
-        expected[:, step] = room[points, pick] / deviation
-        factor[:, :, step], taken[points, pick] = column, True
+        factor[:, :, step] = column
+
+        taken[points, pick] = True
         variances -= column**2
-        room += column * _hazard(expected[:, step])[:, None]
+        room += column * _hazard(typical_bounds[:, step])[:, None]
+
+    bounds = bounds[points[:, None], order]
     factor = factor[points[:, None], order]
     diagonal = np.einsum("pjj->pj", factor)
-    return bounds[points[:, None], order] / diagonal, factor / diagonal[:, :, None], expected
+    return bounds / diagonal, factor / diagonal[:, :, None], typical_bounds
 
 
-def _tilts(bounds: Array, factor: Array, start: Array) -> Array:
-    """The shifts of the sampled normals that make the importance weights flattest, by Newton's method."""
+def _minimax_tilts(bounds: Array, factor: Array, start: Array) -> Array:
+    """The shifts of the sampled normals that make the importance weights flattest.
+
+    Let w be the bounds on the shifted normals at Botev's saddle point. With a factor L of unit diagonal, his
+    equations come to `w = bounds + (L L' - I) hazard(w)` and `tilts = -(L - I)' hazard(w)`. Newton's method
+    solves the first, from `start` `(points, size)`.
+    """
     identity = np.eye(bounds.shape[1])
     coupling = np.einsum("pik,pjk->pij", factor, factor) - identity
-    w, moving = start.copy(), np.arange(len(bounds))
-    for _ in range(50):
-        now, hazard = w[moving], _hazard(w[moving])
-        residual = now - bounds[moving] - np.einsum("pij,pj->pi", coupling[moving], hazard)
-        shrinkage = np.where(now < -1e3, 1 - 1 / np.minimum(now, -1) ** 2, hazard * (now + hazard))
-        jacobian = identity + coupling[moving] * shrinkage.clip(0, 1 - 1e-12)[:, None, :]
+    all_w = start.copy()
+    moving = np.arange(len(bounds))
+    for _ in range(TILT_ITERATIONS):
+        w = all_w[moving]
+        hazard = _hazard(w)
+        residual = w - bounds[moving] - np.einsum("pij,pj->pi", coupling[moving], hazard)
+        jacobian = identity + coupling[moving] * _hazard_decline(w, hazard)[:, None, :]
         step = np.linalg.solve(jacobian, residual[:, :, None])[:, :, 0]
-        w[moving] = now - step
-        moving = moving[(np.abs(step) > 1e-3).any(axis=1)]
-        if not len(moving):
+        all_w[moving] = w - step
+        moving = moving[(np.abs(step) > TILT_TOLERANCE).any(axis=1)]
+        if len(moving) == 0:
             break
-    return -np.einsum("pij,pi->pj", factor - identity, _hazard(w))
+    return -np.einsum("pij,pi->pj", factor - identity, _hazard(all_w))
+
+
+def _hazard_decline(w: Array, hazard: Array) -> Array:
+    """Minus the hazard's derivative at w, which is one less the variance of a normal below w."""
+    # Far below zero `w + hazard` loses its digits, and the asymptote takes over.
+    asymptote = 1 - 1 / np.minimum(w, -1) ** 2
+    decline = np.where(w < -1e3, asymptote, hazard * (w + hazard))
+    return decline.clip(0, 1 - 1e-12)
+
+
+def _refine(
+    estimator: Callable[[Array, Array, Array, Array], Array],
+    points: Array,
+    bounds: Array,
+    factor: Array,
+    tilts: Array,
+    out: Array,
+) -> None:
+    """Write log probabilities to `out[points]`, doubling each point's nodes until it is accurate enough."""
+    dimensions = bounds.shape[1] - 1  # the last variable needs no draw
+    log_means = np.full((len(points), SCRAMBLES), -np.inf)
+    n_used = 0
+    while len(points):
+        n_nodes = max(FIRST_NODES, 2 * n_used)
+        new_nodes = _sobol_nodes(dimensions, n_nodes)[:, :, n_used:].reshape(dimensions, -1)
+        pieces = []
+        for span in spans(len(points), max(1, WORK_NUMBERS // new_nodes.shape[1])):
+            piece = points[span]
+            pieces.append(estimator(bounds[piece], factor[piece], tilts[piece], new_nodes))
+        new_log_means = np.concatenate(pieces)
+        if n_used > 0:  # average with the old nodes, which are as many as the new ones
+            new_log_means = np.logaddexp(log_means, new_log_means) - np.log(2)
+        log_means = new_log_means
+        n_used = n_nodes
+
+        estimate = _log_mean_exp(log_means)
+        out[points] = estimate
+        if n_used >= MOST_NODES:
+            break
+        unsettled = _is_too_rough(estimate, log_means)
+        points = points[unsettled]
+        log_means = log_means[unsettled]
+
+
+def _is_too_rough(estimate: Array, log_means: Array) -> Array:
+    """Which log probabilities `(points,)` have too large an error, by the spread of `(points, scrambles)`."""
+    relative_error = np.exp(log_means - estimate[:, None]).std(axis=1, ddof=1) / np.sqrt(SCRAMBLES)
+    absolute_error = relative_error * np.exp(estimate)
+    # Beyond underflow only the logarithm can be read, so its own relative error is what counts.
+    allowed = RELATIVE_ERROR * np.where(estimate < LOG_UNDERFLOW, -estimate, 1)
+    return (relative_error > allowed) | (absolute_error > ABSOLUTE_ERROR)
 
 
 @cache
-def _nodes(dimensions: int, count: int) -> Array:
-    """The first points of each scrambled Sobol sequence, indexed [dimension, scramble, point]."""
+def _sobol_nodes(dimensions: int, count: int) -> Array:
+    """The first nodes of each scrambled Sobol sequence, `(dimensions, scrambles, count)`."""
     from scipy.stats import qmc
 
     sequences = [qmc.Sobol(dimensions, rng=scramble).random(count) for scramble in range(SCRAMBLES)]
-    return np.ascontiguousarray(np.transpose(sequences, (2, 0, 1))) + 2.0**-31
-
-
-def _integrate(bounds: Array, matrices: Array) -> Array:
-    bounds, factor, expected = _ordered_cholesky(bounds, matrices)
-    rough = special.log_ndtr(expected).sum(axis=1)
-    small = rough < np.log(TILT_BELOW)
-    tilts = np.zeros_like(bounds)
-    tilts[small] = _tilts(bounds[small], factor[small], expected[small])
-    result = np.empty(len(bounds))
-    # Logarithms cost twice as much, and are needed only near underflow.
-    underflows = (rough < -100) | (np.abs(tilts).max(axis=1) > 15)
-    for group, weigh in ((~underflows, _log_means), (underflows, _log_means_in_logs)):
-        points = np.flatnonzero(group)
-        log_means, done = np.full((len(points), SCRAMBLES), -np.inf), 0
-        while len(points):
-            total = max(FIRST_NODES, 2 * done)
-            nodes = _nodes(bounds.shape[1] - 1, total)[:, :, done:].reshape(bounds.shape[1] - 1, -1)
-            pieces = (points[span] for span in spans(len(points), max(1, WORK_NUMBERS // nodes.shape[1])))
-            fresh = np.concatenate([weigh(bounds[p], factor[p], tilts[p], nodes) for p in pieces])
-            log_means, done = (np.logaddexp(log_means, fresh) - np.log(2) if done else fresh), total
-            result[points] = estimate = _log_mean_exp(log_means)
-            relative = np.exp(log_means - estimate[:, None]).std(axis=1, ddof=1) / np.sqrt(SCRAMBLES)
-            # Beyond underflow only the logarithm can be read, so its own relative error is what counts.
-            allowed = RELATIVE_ERROR * np.where(estimate < -700, -estimate, 1)
-            unsettled = (relative > allowed) | (relative * np.exp(estimate) > ABSOLUTE_ERROR)
-            unsettled &= total < MOST_NODES
-            points, log_means = points[unsettled], log_means[unsettled]
-    return result
-
-
-def _log_mean_exp(logs: Array) -> Array:
-    top = logs.max(axis=-1)
-    return top + np.log(np.exp(logs - top[..., None]).mean(axis=-1))
-
-
-def _room(bounds: Array, factor: Array, tilts: Array, draws: Array, j: int) -> Array:
-    """The bound on variable j's tilted normal, given the draws of the earlier ones."""
-    room = (bounds[:, j] - tilts[:, j])[:, None]
-    return room - (factor[:, j, None, :j] @ draws[:, :j])[:, 0] if j else room
-
-
-def _log_tilt_weights(tilts: Array, draws: Array) -> Array:
-    return (tilts**2).sum(axis=1)[:, None] / 2 - (tilts[:, None, :-1] @ draws)[:, 0]
+    half_step = 2.0**-31  # of Sobol's 30-bit grid, so that no node is zero
+    return np.ascontiguousarray(np.transpose(sequences, (2, 0, 1))) + half_step
 
 
 def _log_means(bounds: Array, factor: Array, tilts: Array, nodes: Array) -> Array:
-    """For each point and scramble, the log of the mean importance weight."""
-    draws, weights = np.empty((len(bounds), *nodes.shape)), np.ones((len(bounds), nodes.shape[1]))
-    for j in range(len(nodes) + 1):
-        share = special.ndtr(_room(bounds, factor, tilts, draws, j))
-        weights *= share
-        if j < len(nodes):
-            np.add(special.ndtri(share * nodes[j] + 1e-300), tilts[:, j, None], out=draws[:, j])
+    """The log of the mean importance weight, `(points, scrambles)`.
+
+    `nodes` is `(size - 1, nodes)`, with one scramble's nodes after another's.
+    """
+    count, size = bounds.shape
+    draws = np.empty((count, *nodes.shape))
+    weights = np.ones((count, nodes.shape[1]))
+    for j in range(size):
+        chance = special.ndtr(_conditional_bound(bounds, factor, tilts, draws, j))
+        weights *= chance
+        if j < size - 1:
+            quantile = special.ndtri(chance * nodes[j] + 1e-300)  # finite even if the chance underflows
+            np.add(quantile, tilts[:, j, None], out=draws[:, j])
     weights *= np.exp(_log_tilt_weights(tilts, draws))
-    return np.log(weights.reshape(len(bounds), SCRAMBLES, -1).mean(axis=2) + 1e-300)
+    means = weights.reshape(count, SCRAMBLES, -1).mean(axis=2)
+    return np.log(means + 1e-300)
 
 
 def _log_means_in_logs(bounds: Array, factor: Array, tilts: Array, nodes: Array) -> Array:
-    draws, logs = np.empty((len(bounds), *nodes.shape)), np.zeros((len(bounds), nodes.shape[1]))
-    for j in range(len(nodes) + 1):
-        log_share = special.log_ndtr(_room(bounds, factor, tilts, draws, j))
-        logs += log_share
-        if j < len(nodes):
-            np.add(special.ndtri_exp(log_share + np.log(nodes[j])), tilts[:, j, None], out=draws[:, j])
-    return _log_mean_exp((logs + _log_tilt_weights(tilts, draws)).reshape(len(bounds), SCRAMBLES, -1))
+    """The same as `_log_means`, computed in logarithms so that nothing underflows."""
+    count, size = bounds.shape
+    draws = np.empty((count, *nodes.shape))
+    log_weights = np.zeros((count, nodes.shape[1]))
+    for j in range(size):
+        log_chance = special.log_ndtr(_conditional_bound(bounds, factor, tilts, draws, j))
+        log_weights += log_chance
+        if j < size - 1:
+            quantile = special.ndtri_exp(log_chance + np.log(nodes[j]))
+            np.add(quantile, tilts[:, j, None], out=draws[:, j])
+    log_weights += _log_tilt_weights(tilts, draws)
+    return _log_mean_exp(log_weights.reshape(count, SCRAMBLES, -1))
+
+
+def _conditional_bound(bounds: Array, factor: Array, tilts: Array, draws: Array, j: int) -> Array:
+    """The bound `(points, nodes or 1)` on e_j less its tilt, given `draws` `(points, size - 1, nodes)`."""
+    bound = (bounds[:, j] - tilts[:, j])[:, None]
+    if j == 0:
+        return bound
+    return bound - (factor[:, j, None, :j] @ draws[:, :j])[:, 0]
+
+
+def _log_tilt_weights(tilts: Array, draws: Array) -> Array:
+    """The log ratio `(points, nodes)` of the standard normal density to the tilted one, at the draws."""
+    half_squares = (tilts**2).sum(axis=1)[:, None] / 2
+    return half_squares - (tilts[:, None, :-1] @ draws)[:, 0]
+
+
+def _log_mean_exp(logs: Array) -> Array:
+    """`log(mean(exp(logs)))` over the last axis, without underflow."""
+    largest = logs.max(axis=-1)
+    return largest + np.log(np.exp(logs - largest[..., None]).mean(axis=-1))

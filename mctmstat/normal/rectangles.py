@@ -1,7 +1,8 @@
 """log P(low < Z <= high) for normal Z, with its derivatives, smooth in its arguments and safe in far tails.
 
 One and two dimensions are exact. More use Genz's separation of variables on a fixed lattice.
-Vectors have their own axis first, matrices their two; the other axes broadcast.
+Vectors have their own axis first, matrices their two; the other axes, written `...`, broadcast.
+A name `by_x` is the derivative of the log probability in x.
 """
 
 from functools import cache
@@ -10,224 +11,181 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mctmstat.common.arrays import Array, spans
+from mctmstat.common.arrays import Array
+from mctmstat.normal.intervals import FAR, log_interval, lower_side, scaled_density
+from mctmstat.normal.lattice import integrate_on_lattice
 from mctmstat.normal.matrices import LOG_ROOT_TWO_PI, diagonal
 
 MOST_DIMENSIONS = 10
-FAR = 1e6  # stands for an infinite bound
-# Lattice sizes (primes) for 3, 4 and more dimensions: for curvature, for the likelihood, for predictions.
-LATTICES = {"coarse": (47, 101, 127), "fine": (151, 401, 1021), "finest": (1021, 4093, 8191)}
-WORK_NUMBERS = 2**14
+NEGLIGIBLE_CORNER = -10  # the probability below this score is under 1e-23
+QUADRATURE_BELOW = 1e-5  # for smaller probabilities, the absolute error of Owen's formula is not good enough
+QUADRATURE_NODES = 32  # on each side of the peak
 
 
 class Rectangle(NamedTuple):
-    log_probability: Array
-    by_low: Array
-    by_high: Array
-    by_covariance: Array  # symmetric
+    """The log probability of a rectangle, and its derivatives."""
+
+    log_probability: Array  # (...)
+    by_low: Array  # (dimensions, ...)
+    by_high: Array  # (dimensions, ...)
+    by_covariance: Array  # (dimensions, dimensions, ...), symmetric
 
 
 def log_rectangle(
     low: Array, high: Array, covariance: Array, lattice: str = "fine", tightness: Array | None = None
 ) -> Rectangle:
-    """`tightness` orders the lattice's variables.
+    """log P(low < Z <= high) for normal Z of mean zero, and its derivatives.
 
-    It must not depend on parameters, if the result is to be smooth.
+    Parameters
+    ----------
+    low, high : (dimensions, ...)
+        The ends, which may be infinite.
+    covariance : (dimensions, dimensions, ...)
+    lattice : {"coarse", "fine", "finest"}
+        How accurate the result is in three or more dimensions.
+    tightness : (dimensions, ...), optional
+        Orders the lattice's variables, least first. By default, each interval's log probability.
+        It must not depend on parameters, if the result is to be smooth.
     """
     deviations = np.sqrt(diagonal(covariance))
-    outer = deviations * deviations[:, None]
-    (a, b), correlation = ((end / deviations).clip(-FAR, FAR) for end in (low, high)), covariance / outer
-    if len(a) == 1:
-        log_p = log_interval(a[0], b[0])
-        unit = Rectangle(log_p, -_density(a, -log_p), _density(b, -log_p), np.zeros((1, *a.shape)))
-    elif len(a) == 2:
-        unit = _two(a, b, correlation[0, 1])
-    else:
-        unit = _many(a, b, correlation, lattice, log_interval(a, b) if tightness is None else tightness)
-    by_covariance = unit.by_covariance / outer
-    by_deviations = a * unit.by_low + b * unit.by_high + 2 * (unit.by_covariance * correlation).sum(axis=1)
-    diagonal(by_covariance)[...] -= by_deviations / (2 * deviations**2)
+    deviation_products = deviations * deviations[:, None]
+    correlation = covariance / deviation_products
+    low = (low / deviations).clip(-FAR, FAR)
+    high = (high / deviations).clip(-FAR, FAR)
+    unit = _standardized(low, high, correlation, lattice, tightness)
+
+    # A variance acts through its deviation, which divides both ends, and a row and a column of correlations.
+    through_ends = low * unit.by_low + high * unit.by_high
+    through_correlations = 2 * (unit.by_covariance * correlation).sum(axis=1)
+    by_covariance = unit.by_covariance / deviation_products
+    diagonal(by_covariance)[...] -= (through_ends + through_correlations) / (2 * deviations**2)
     return Rectangle(unit.log_probability, unit.by_low / deviations, unit.by_high / deviations, by_covariance)
 
 
-def _density(x: Array, log_factor: Array | float) -> Array:
-    return np.exp(log_factor - x * x / 2 - LOG_ROOT_TWO_PI)
-
-
-def _lower_side(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """The interval or its mirror image, whichever lies lower, where the normal CDF keeps its digits."""
-    mirrored = a > -b
-    return np.where(mirrored, -b, a), np.where(mirrored, -a, b), mirrored
-
-
-def log_interval(a: Array, b: Array) -> Array:
-    a, b, _ = _lower_side(a, b)
-    below, upto = special.log_ndtr(a), special.log_ndtr(b)
-    with np.errstate(divide="ignore"):
-        return upto + np.log(-np.expm1(np.minimum(below - upto, 0)))
-
-
-def truncated_quantile(a: Array, b: Array, share: Array) -> Array:
-    """Of a standard normal within (a, b)."""
-    a, b, mirrored = _lower_side(a, b)
-    share = np.where(mirrored, 1 - share, share)
-    below, upto = special.log_ndtr(a), special.log_ndtr(b)
-    x = special.ndtri_exp(upto + np.log(share + (1 - share) * np.exp(below - upto))).clip(a, b)
-    return np.where(mirrored, -x, x)
-
-
 def bivariate(h: Array, k: Array, rho: Array) -> Array:
-    """P(Z1 <= h, Z2 <= k) by Owen's (1956) formula, with an absolute error near 1e-16."""
-    h, k = (np.where(np.abs(bound) < 1e-100, 1e-100, bound) for bound in (h, k))
+    """P(Z1 <= h, Z2 <= k) for standard normals of correlation `rho`, elementwise.
+
+    This is Owen's (1956) formula, with an absolute error near 1e-16.
+    """
+    # The formula divides by all three, so they are kept off zero.
+    h = np.where(np.abs(h) < 1e-100, 1e-100, h)
+    k = np.where(np.abs(k) < 1e-100, 1e-100, k)
     root = np.sqrt(np.maximum((1 - rho) * (1 + rho), 1e-100))
     tails = special.owens_t(h, (k - rho * h) / (h * root)) + special.owens_t(k, (h - rho * k) / (k * root))
-    return ((special.ndtr(h) + special.ndtr(k) - (h * k < 0)) / 2 - tails).clip(0, 1)
+    opposite_signs = h * k < 0
+    probability = (special.ndtr(h) + special.ndtr(k) - opposite_signs) / 2 - tails
+    return probability.clip(0, 1)
 
 
-def _two(a: Array, b: Array, rho: Array) -> Rectangle:
-    rho = np.broadcast_to(rho, a.shape[1:])
-    root = np.sqrt((1 - rho) * (1 + rho))
-    corners = [(a[0], a[1], 1), (a[0], b[1], -1), (b[0], a[1], -1), (b[0], b[1], 1)]
-    low, high, mirrored = _lower_side(a, b)
-    turned, probability = np.where(mirrored[0] == mirrored[1], rho, -rho), np.zeros(rho.shape)
-    for h, k, sign in [
+def _standardized(
+    low: Array, high: Array, correlation: Array, lattice: str, tightness: Array | None
+) -> Rectangle:
+    """`log_rectangle` for finite ends and unit variances. The diagonal of `by_covariance` is left zero."""
+    if len(low) == 1:
+        return _one_dimension(low, high)
+    if len(low) == 2:
+        return _two_dimensions(low, high, correlation[0, 1])
+    if tightness is None:
+        tightness = log_interval(low, high)
+    return Rectangle(*integrate_on_lattice(low, high, correlation, lattice, tightness))
+
+
+def _one_dimension(low: Array, high: Array) -> Rectangle:
+    """The standardized rectangle with ends `(1, ...)`."""
+    log_p = log_interval(low[0], high[0])
+    by_low = -scaled_density(low, -log_p)
+    by_high = scaled_density(high, -log_p)
+    return Rectangle(log_p, by_low, by_high, np.zeros((1, *low.shape)))
+
+
+def _two_dimensions(low: Array, high: Array, rho: Array) -> Rectangle:
+    """The standardized rectangle with ends `(2, ...)` and correlation `rho` `(...)`."""
+    rho = np.broadcast_to(rho, low.shape[1:])
+    deviation = _conditional_deviation(rho)
+
+    probability = _probability_from_corners(low, high, rho)
+    small = ~(probability > QUADRATURE_BELOW)  # NaN included
+    log_p = np.log(np.where(small, 1, probability))
+    if small.any():
+        log_p[small] = _log_probability_by_quadrature(low[:, small], high[:, small], rho[small])
+
+    def edge_density(ends: Array) -> Array:
+        """Each variable's density at its end, times the chance of the other's interval there, over P."""
+        other_low = (low[::-1] - rho * ends) / deviation
+        other_high = (high[::-1] - rho * ends) / deviation
+        return scaled_density(ends, log_interval(other_low, other_high) - log_p)
+
+    # Plackett's identity: the derivative of the bivariate CDF in rho is the bivariate density.
+    corner_densities = np.zeros_like(log_p)
+    for h, k, sign in _corners(low, high):
+        k_given_h = (k - rho * h) / deviation
+        corner_densities += sign * scaled_density(h, -(k_given_h**2) / 2 - LOG_ROOT_TWO_PI - log_p)
+    by_entry = corner_densities / (2 * deviation)  # rho stands in two entries, and each gets half
+    zero = np.zeros_like(log_p)
+    by_correlation = np.array([[zero, by_entry], [by_entry, zero]])
+    return Rectangle(log_p, -edge_density(low), edge_density(high), by_correlation)
+
+
+def _conditional_deviation(rho: Array) -> Array:
+    """The standard deviation of one standard normal given another, without cancellation near |rho| = 1."""
+    return np.sqrt((1 - rho) * (1 + rho))
+
+
+def _corners(low: Array, high: Array) -> list[tuple[Array, Array, int]]:
+    """The two coordinates of each corner, and the sign of the CDF there in the rectangle's probability."""
+    return [
         (low[0], low[1], 1),
         (low[0], high[1], -1),
         (high[0], low[1], -1),
         (high[0], high[1], 1),
-    ]:
-        counts = np.minimum(h, k) > -10
-        probability[counts] += sign * bivariate(h[counts], k[counts], turned[counts])
-    small = ~(probability > 1e-5)  # where an absolute error is not good enough
-    log_p = np.log(np.where(small, 1, probability))
-    log_p[small] = _two_by_quadrature(a[:, small], b[:, small], rho[small])
-
-    def edges(ends: Array) -> Array:
-        return _density(
-            ends, log_interval((a[::-1] - rho * ends) / root, (b[::-1] - rho * ends) / root) - log_p
-        )
-
-    by_rho = sum(
-        sign * _density(h, -(((k - rho * h) / root) ** 2) / 2 - LOG_ROOT_TWO_PI - log_p)
-        for h, k, sign in corners
-    )
-    half, zero = by_rho / (2 * root), np.zeros_like(log_p)
-    return Rectangle(log_p, -edges(a), edges(b), np.array([[zero, half], [half, zero]]))
+    ]
 
 
-def _two_by_quadrature(a: Array, b: Array, rho: Array) -> Array:
-    """Integrate over the narrower variable, outwards from the rectangle's point of highest density."""
-    swapped = log_interval(a[0], b[0]) > log_interval(a[1], b[1])
-    (a1, a2), (b1, b2) = (np.where(swapped, ends[::-1], ends)[..., None] for ends in (a, b))
+def _probability_from_corners(low: Array, high: Array, rho: Array) -> Array:
+    """The probability `(...)` of rectangles with ends `(2, ...)`, with an absolute error near 1e-16."""
+    low, high, mirrored = lower_side(low, high)
+    rho = np.where(mirrored[0] == mirrored[1], rho, -rho)
+    probability = np.zeros(rho.shape)
+    for h, k, sign in _corners(low, high):
+        matters = np.minimum(h, k) > NEGLIGIBLE_CORNER
+        probability[matters] += sign * bivariate(h[matters], k[matters], rho[matters])
+    return probability
+
+
+def _log_probability_by_quadrature(low: Array, high: Array, rho: Array) -> Array:
+    """The log probability `(rows,)` of improbable rectangles with ends `(2, rows)` and `rho` `(rows,)`.
+
+    Let x be the variable with the less probable interval, and y the other. This integrates x's density times
+    the conditional probability of y's interval, outwards from the rectangle's point of highest density.
+    """
+    swapped = log_interval(low[0], high[0]) > log_interval(low[1], high[1])
+    # From here on, arrays are (rows, 1) or (rows, nodes).
+    x_low, y_low = np.where(swapped, low[::-1], low)[..., None]
+    x_high, y_high = np.where(swapped, high[::-1], high)[..., None]
     rho = rho[:, None]
-    root = np.sqrt((1 - rho) * (1 + rho))
-    peak = (rho * np.clip(0, a2, b2)).clip(a1, b1)
-    slope = np.abs(peak - rho * ((rho * peak).clip(a2, b2) - rho * peak) / root**2)
-    scale, reach = 1 / (slope + 1 / root), np.minimum(9, 45 / (slope + 1e-300))
-    nodes, weights = _legendre()
-    logs = []
-    for sign, room in ((-1, peak - a1), (1, b1 - peak)):
+    deviation = _conditional_deviation(rho)
+
+    x_peak = (rho * np.clip(0, y_low, y_high)).clip(x_low, x_high)
+    y_peak = (rho * x_peak).clip(y_low, y_high)
+    slope = np.abs(x_peak - rho * (y_peak - rho * x_peak) / deviation**2)  # of the log density, along x
+    scale = 1 / (slope + 1 / deviation)  # the distance over which the integrand changes
+    reach = np.minimum(9, 45 / (slope + 1e-300))  # by then it has fallen by a factor of exp(-40)
+
+    nodes, weights = _legendre_rule()
+    log_terms = []
+    for direction, room in ((-1, x_peak - x_low), (1, x_high - x_peak)):
         # Nodes spread like sinh: dense at the peak, where the integrand may turn sharply.
         length = np.arcsinh(np.minimum(room, reach) / scale)
-        x = peak + sign * scale * np.sinh(length * nodes)
-        with np.errstate(divide="ignore"):
+        x = x_peak + direction * scale * np.sinh(length * nodes)
+        with np.errstate(divide="ignore"):  # a peak on the edge leaves no room on that side
             log_weights = np.log(weights * length * scale * np.cosh(length * nodes))
-        logs.append(log_weights - x * x / 2 + log_interval((a2 - rho * x) / root, (b2 - rho * x) / root))
-    return special.logsumexp(np.hstack(logs), axis=1) - LOG_ROOT_TWO_PI if len(rho) else np.empty(0)
+        log_y_given_x = log_interval((y_low - rho * x) / deviation, (y_high - rho * x) / deviation)
+        log_terms.append(log_weights - x * x / 2 + log_y_given_x)
+    return special.logsumexp(np.hstack(log_terms), axis=1) - LOG_ROOT_TWO_PI
 
 
 @cache
-def _legendre() -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.legendre.leggauss(32)
+def _legendre_rule() -> tuple[Array, Array]:
+    """The nodes and weights of the Gauss-Legendre rule on (0, 1), each `(nodes,)`."""
+    nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE_NODES)
     return (nodes + 1) / 2, weights / 2
-
-
-@cache
-def _lattice(dimensions: int, count: int) -> tuple[Array, Array]:
-    """The best Korobov lattice, made periodic, and its log weights."""
-
-    def points(generator: int) -> Array:
-        return (
-            np.outer([pow(generator, d, count) for d in range(dimensions)], np.arange(count)) % count / count
-        )
-
-    def badness(generator: int) -> float:
-        x = points(generator)
-        return np.prod(
-            1 + 2 * np.pi**2 / np.arange(1, dimensions + 1)[:, None] * (x * x - x + 1 / 6), axis=0
-        ).mean()
-
-    x = (points(min(range(2, min(count // 2, 600)), key=badness)) + 0.5 / count) % 1
-    if dimensions > 3 or (dimensions == 3 and count < 200):  # the smoother map's weights vary too much there
-        return (1 - np.abs(2 * x - 1)).clip(0.5 / count, 1 - 0.5 / count), np.full(count, -np.log(count))
-    weights = np.prod(1 - np.cos(2 * np.pi * x), axis=0)
-    return x - np.sin(2 * np.pi * x) / (2 * np.pi), np.log(weights / weights.sum())
-
-
-def _many(a: Array, b: Array, correlation: Array, lattice: str, tightness: Array) -> Rectangle:
-    size, shape = len(a), a.shape[1:]
-    order = np.argsort(np.broadcast_to(tightness, a.shape).reshape(size, -1), axis=0, kind="stable").T
-    rows = np.arange(len(order))[:, None]
-    a, b = (ends.reshape(size, -1).T[rows, order] for ends in (a, b))
-    matrices = np.broadcast_to(correlation, (size, size, *shape)).reshape(size, size, -1).T
-    matrices = matrices[rows[..., None], order[..., None], order[:, None]]
-    # Ordinal responses without covariates repeat a few rectangles many times.
-    keys = np.ascontiguousarray(np.hstack([a, b, matrices.reshape(len(a), -1)]))
-    _, firsts, copies = np.unique(
-        keys.view(f"V{keys[0].nbytes}")[:, 0], return_index=True, return_inverse=True
-    )
-    nodes = _lattice(size - 1, LATTICES[lattice][min(size - 3, 2)])
-    pieces = (firsts[span] for span in spans(len(firsts), max(1, WORK_NUMBERS // len(nodes[1]))))
-    parts = zip(*(_separated(a[p], b[p], matrices[p], *nodes) for p in pieces), strict=True)
-    log_p, by_a, by_b, by_matrix = (np.concatenate(part)[copies] for part in parts)
-    back = np.argsort(order, axis=1)
-    by_matrix = by_matrix[rows[..., None], back[..., None], back[:, None]] * (1 - np.eye(size))
-    by_low, by_high = (by[rows, back].T.reshape(size, *shape) for by in (by_a, by_b))
-    return Rectangle(log_p.reshape(shape), by_low, by_high, by_matrix.T.reshape(size, size, *shape))
-
-
-def _separated(a: Array, b: Array, matrices: Array, nodes: Array, log_weights: Array) -> tuple[Array, ...]:
-    """Genz's integrand forwards, then its derivatives backwards. Rows come first here."""
-    size = a.shape[1]
-    try:
-        factor = np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:  # a trial step went to a singular correlation
-        return np.full(len(a), np.nan), a * np.nan, b * np.nan, matrices * np.nan
-    draws, steps, logs = np.zeros((len(a), size, len(log_weights))), [], log_weights
-    for j in range(size):
-        mean = (factor[:, j, None, :j] @ draws[:, :j])[:, 0] if j else 0
-        low, high = ((ends[:, j, None] - mean) / factor[:, j, j, None] for ends in (a, b))
-        steps.append((low, high, log_share := log_interval(low, high)))
-        logs = logs + log_share
-        if j < size - 1:
-            draws[:, j] = truncated_quantile(low, high, nodes[j])
-    top = logs.max(axis=1, keepdims=True)
-    total = (shares := np.exp(logs - top)).sum(axis=1, keepdims=True)
-    shares /= total
-
-    by_a, by_b, by_factor, by_draws = (
-        np.zeros_like(a),
-        np.zeros_like(b),
-        np.zeros_like(factor),
-        np.zeros_like(draws),
-    )
-    for j in reversed(range(size)):
-        (low, high, log_share), pivot = steps[j], factor[:, j, j, None]
-        by_low, by_high = -shares * _density(low, -log_share), shares * _density(high, -log_share)
-        if j < size - 1:
-            squares = draws[:, j] ** 2
-            by_low += by_draws[:, j] * (1 - nodes[j]) * np.exp((squares - low * low) / 2)
-            by_high += by_draws[:, j] * nodes[j] * np.exp((squares - high * high) / 2)
-        by_low, by_high = by_low / pivot, by_high / pivot
-        by_a[:, j], by_b[:, j], by_mean = by_low.sum(axis=1), by_high.sum(axis=1), -(by_low + by_high)
-        by_factor[:, j, j] = -(by_low * low + by_high * high).sum(axis=1)
-        by_factor[:, j, :j] = (draws[:, :j] @ by_mean[..., None])[..., 0]
-        by_draws[:, :j] += factor[:, j, :j, None] * by_mean[:, None]
-    # Back through the Cholesky factorization (Murray, 2016).
-    inverse = np.linalg.inv(factor)
-    by_matrix = (
-        inverse.swapaxes(1, 2)
-        @ ((factor.swapaxes(1, 2) @ by_factor) * (np.tri(size) - np.eye(size) / 2))
-        @ inverse
-    )
-    return (top + np.log(total))[:, 0], by_a, by_b, (by_matrix + by_matrix.swapaxes(1, 2)) / 2

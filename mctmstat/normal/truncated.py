@@ -7,95 +7,135 @@ from scipy import special
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
+from mctmstat.normal.intervals import FAR, log_interval, truncated_quantile
 from mctmstat.normal.law import ScoreLaw
 from mctmstat.normal.matrices import diagonal
-from mctmstat.normal.rectangles import FAR, log_interval, truncated_quantile
 
+# Rejection sampling: its rounds when every row must be accepted and when not, and the proposals in a round.
 MOST_ROUNDS = 200
-PROPOSALS = 2**15  # in each round of rejection sampling
+LENIENT_ROUNDS = 10
+PROPOSALS = 2**15
+MOST_PROPOSALS_PER_ROW = 2048
 
 
 @dataclass(frozen=True, eq=False)
 class TruncatedLaw:
-    """The law of the later scores, given that the first ones lie within (low, high]."""
+    """The law of the later, "free" scores, given that the first, "truncated" ones lie within (low, high]."""
 
-    joint: ScoreLaw
-    low: Array
-    high: Array
+    joint: ScoreLaw  # of all scores, before truncation
+    low: Array  # (truncated, rows)
+    high: Array  # (truncated, rows)
 
     def __getitem__(self, rows: Array) -> "TruncatedLaw":
         return TruncatedLaw(self.joint[rows], self.low[:, rows], self.high[:, rows])
 
-    def _log_given(self) -> Array:
-        return self.joint.first(len(self.low)).log_mass(
-            self.low, self.high, np.zeros(len(self.low), dtype=bool)
-        )
-
     def log_mass(self, low: Array, high: Array, exact: Array) -> Array:
-        exact = np.r_[np.zeros(len(self.low), dtype=bool), exact]
-        return (
-            self.joint.log_mass(np.vstack([self.low, low]), np.vstack([self.high, high]), exact)
-            - self._log_given()
-        )
+        """The log of the `exact` scores' density at `high` times the probability of the others' intervals.
+
+        `low` and `high` are `(free, rows)`, `exact` is a mask `(free,)`, and the result is `(rows,)`.
+        """
+        n_truncated = len(self.low)
+        none_exact = np.zeros(n_truncated, dtype=bool)
+        all_low = np.vstack([self.low, low])
+        all_high = np.vstack([self.high, high])
+        all_exact = np.r_[none_exact, exact]
+        log_joint = self.joint.log_mass(all_low, all_high, all_exact)
+        log_given = self.joint.first(n_truncated).log_mass(self.low, self.high, none_exact)
+        return log_joint - log_given
 
     def log_probability(self, z: Array, above: bool) -> Array:
-        ends = (z, np.full_like(z, np.inf)) if above else (np.full_like(z, -np.inf), z)
-        return np.minimum(self.log_mass(*ends, np.zeros(len(z), dtype=bool)), 0)
+        """The log probability `(rows,)` that all free scores lie below `z` `(free, rows)`, or all above."""
+        none_exact = np.zeros(len(z), dtype=bool)
+        if above:
+            log_p = self.log_mass(z, np.full_like(z, np.inf), none_exact)
+        else:
+            log_p = self.log_mass(np.full_like(z, -np.inf), z, none_exact)
+        return np.minimum(log_p, 0)
 
     def colour(self, noise: Array) -> Array:
-        """The single score whose CDF equals that of the standard normal `noise`, found in its nearer tail."""
+        """The one free score whose CDF equals that of the standard normal `noise`. Both are `(1, rows)`."""
         from scipy.optimize import elementwise
 
-        finite = np.flatnonzero(np.isfinite(noise[0]))
-        z = noise.copy()
-
         def excess(guess: Array, rows: Array) -> Array:
-            law, upper = self[rows], noise[0, rows] > 0
-            ends = np.where(upper, guess, -np.inf)[None], np.where(upper, np.inf, guess)[None]
-            tail = law.log_mass(*ends, np.zeros(1, dtype=bool))
-            return np.where(upper, -1, 1) * (tail - special.log_ndtr(-np.abs(noise[0, rows])))
+            return self[rows]._tail_excess(guess, noise[0, rows])
 
-        if len(finite):
-            start = np.broadcast_to(self.joint.mean[-1], noise[0].shape)[finite] + noise[0, finite]
-            bracket = elementwise.bracket_root(excess, start - 1, start + 1, args=(finite,)).bracket
-            z[0, finite] = elementwise.find_root(
-                excess, bracket, args=(finite,), tolerances={"xatol": 1e-10}
-            ).x
+        z = noise.copy()  # infinite and missing values stay as they are
+        finite = np.flatnonzero(np.isfinite(noise[0]))
+        if len(finite) == 0:
+            return z
+        mean = np.broadcast_to(self.joint.mean[-1], noise[0].shape)
+        start = mean[finite] + noise[0, finite]
+        bracket = elementwise.bracket_root(excess, start - 1, start + 1, args=(finite,)).bracket
+        root = elementwise.find_root(excess, bracket, args=(finite,), tolerances={"xatol": 1e-10})
+        z[0, finite] = root.x
         return z
 
+    def _tail_excess(self, guess: Array, noise: Array) -> Array:
+        """A function that rises with `guess`, and is zero at the score for `noise`. All are `(rows,)`.
+
+        It compares log probabilities in the nearer tail, where they keep their digits.
+        """
+        is_upper = noise > 0
+        low = np.where(is_upper, guess, -np.inf)
+        high = np.where(is_upper, np.inf, guess)
+        log_tail = self.log_mass(low[None], high[None], np.zeros(1, dtype=bool))
+        log_wanted = special.log_ndtr(-np.abs(noise))
+        return np.where(is_upper, -1, 1) * (log_tail - log_wanted)
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Random free scores `(free, count)`, one draw for each row."""
         return self.draw_all(count, rng)[len(self.low) :]
 
     def draw_all(self, count: int, rng: np.random.Generator, insist: bool = True) -> Array:
-        """Exact draws of the truncated scores and the others, one for each row.
+        """Exact draws `(truncated + free, count)` of all scores, one for each row.
 
         The truncated ones are proposed in turn, each within its interval, and accepted with the product of
         the later intervals' probabilities. Without `insist`, a row that is never accepted keeps its last
         proposal.
         """
-        hidden = len(self.low)
-        noise, pending = rng.standard_normal((len(self.joint.mean), count)), np.arange(count if hidden else 0)
-        for _ in range(MOST_ROUNDS if insist else 10):
-            if not len(pending):
+        n_truncated = len(self.low)
+        noise = rng.standard_normal((len(self.joint.mean), count))
+        if n_truncated == 0:
+            return self.joint.colour(noise)
+
+        pending = np.arange(count)
+        rounds = MOST_ROUNDS if insist else LENIENT_ROUNDS
+        for _ in range(rounds):
+            if len(pending) == 0:
                 break
-            rows = np.repeat(pending, 1 if hidden == 1 else np.clip(PROPOSALS // len(pending), 1, 2048))
+            rows = np.repeat(pending, self._proposals_per_row(len(pending)))
             proposed, log_chances = self[rows]._propose(rng)
-            accepted = np.flatnonzero(np.log(1 - rng.random(len(rows))) <= log_chances)
-            noise[:hidden, rows] = proposed
-            noise[:hidden, rows[accepted]] = proposed[:, accepted]
+            log_uniform = np.log(1 - rng.random(len(rows)))
+            accepted = np.flatnonzero(log_uniform <= log_chances)
+            # Each row gets its last proposal, and then its last accepted one if it has any.
+            noise[:n_truncated, rows] = proposed
+            noise[:n_truncated, rows[accepted]] = proposed[:, accepted]
             pending = np.setdiff1d(pending, rows[accepted])
-        if insist and len(pending):
+        if insist and len(pending) > 0:
             raise MctmError("A combination of the given ordinal values is too improbable to draw from.")
         return self.joint.colour(noise)
 
+    def _proposals_per_row(self, n_pending: int) -> int:
+        """How many proposals each pending row gets in one round."""
+        if len(self.low) == 1:  # with no later interval, every proposal is accepted
+            return 1
+        return int(np.clip(PROPOSALS // n_pending, 1, MOST_PROPOSALS_PER_ROW))
+
     def _propose(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        law, noise = self.joint, np.zeros_like(self.low)
-        log_chances, pivots = np.zeros(noise.shape[1]), diagonal(law.factor)
-        for j in range(len(noise)):
+        """Noise `(truncated, rows)` that meets the intervals, and its log chance `(rows,)` of acceptance."""
+        law = self.joint
+        n_truncated, count = self.low.shape
+        deviations = diagonal(law.factor)  # of each score, given the earlier ones
+        noise = np.zeros_like(self.low)
+        log_chances = np.zeros(count)
+        for j in range(n_truncated):
             mean = law.mean[j] + (law.factor[j, :j] * noise[:j]).sum(axis=0)
-            low, high = (((end[j] - mean) / pivots[j]).clip(-FAR, FAR) for end in (self.low, self.high))
-            noise[j] = truncated_quantile(low, high, rng.uniform(1e-16, 1, len(low)))
-            if j:  # relative to the best that an interval of this width can do, since only ratios matter
-                half = ((self.high[j] - self.low[j]) / pivots[j] / 2).clip(max=FAR)
-                log_chances += log_interval(low, high) - log_interval(-half, half)
+            low = ((self.low[j] - mean) / deviations[j]).clip(-FAR, FAR)
+            high = ((self.high[j] - mean) / deviations[j]).clip(-FAR, FAR)
+            uniform = rng.uniform(1e-16, 1, size=low.shape)  # zero could give an infinite score
+            noise[j] = truncated_quantile(low, high, uniform)
+            if j > 0:
+                # Relative to the best that an interval of this width can do, since only ratios matter.
+                half_width = ((self.high[j] - self.low[j]) / deviations[j] / 2).clip(max=FAR)
+                log_chances += log_interval(low, high) - log_interval(-half_width, half_width)
         return noise, log_chances
