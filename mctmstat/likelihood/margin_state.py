@@ -1,4 +1,12 @@
-"""A margin's part of each row's loss, and the chain rule from its normal score to its parameters."""
+"""A margin's part of each row's loss, and the chain rule from its normal score to its parameters.
+
+At a position t on the support, with basis a(t), scale covariates s and shift covariates x,
+
+    factor = exp(s'gamma / 2),   curve = factor * a(t)'theta,   h = curve - x'beta,   z = link score of h.
+
+A row's loss is the copula's loss in z, less `log dz/dt = log dz/dh + log factor + log slope` if the response
+is exact, where `slope` is the derivative of a(t)'theta. The "pull" is the copula's d loss / dz.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -12,26 +20,50 @@ from mctmstat.margins.margin import Margin
 
 
 class MarginState:
-    """One margin on one chunk, at parameters of shape (size,) or (replicates, size)."""
+    """One margin on one chunk, at parameters of shape `(size,)` or `(replicates, size)`.
+
+    Values for each row, among them `z`, `pull` and `weights`, are `(rows,)` or `(replicates, rows)` to match.
+    The Jacobians, `row_gradients` and `own_hessian` do not take replicates.
+    """
 
     def __init__(self, margin: Margin, features: MarginFeatures, params: Array) -> None:
-        self.margin, self.features = margin, features
+        self.margin = margin
+        self.features = features
         theta = params[..., margin.theta]
-        self.slope, self.curve = theta @ features.slopes, theta @ features.values
-        if features.exact is not None:
+
+        self.slope = theta @ features.slopes
+        if features.exact is not None:  # the other rows have no density, and get a harmless slope
             self.slope = np.where(features.exact, self.slope, 1)
-        self.log_factor = params[..., margin.gamma] @ features.scale / 2 if margin.scale else 0.0
-        self.factor = np.exp(self.log_factor)
+
+        self.curve = theta @ features.values
+        self.log_factor: Array | float = 0.0
+        self.factor: Array | float = 1.0
         if margin.scale:
+            self.log_factor = params[..., margin.gamma] @ features.scale / 2
+            self.factor = np.exp(self.log_factor)
             self.curve *= self.factor
-        self.h = self.curve - params[..., margin.beta] @ features.shift if margin.shift else self.curve
+
+        self.h = self.curve
+        if margin.shift:
+            self.h = self.curve - params[..., margin.beta] @ features.shift
+
         self.is_probit = margin.link == "probit"
-        scored: tuple[Array, Any] = (self.h, 0.0) if self.is_probit else LINKS[margin.link].score(self.h)
-        self.z, self.log_link_slope = scored
+        self.z: Array = self.h
+        self.log_link_slope: Array | float = 0.0  # log dz/dh
+        if not self.is_probit:
+            self.z, self.log_link_slope = LINKS[margin.link].score(self.h)
 
     def _where_exact(self, values: Any) -> Any:
-        """Only an exact response has a density, and with it the term log dz/dt."""
-        return values if self.features.exact is None else values * self.features.exact
+        """The values, zeroed in inexact rows: only an exact response has a density, and so a log dz/dt."""
+        if self.features.exact is None:
+            return values
+        return values * self.features.exact
+
+    def _times_factor(self, values: Array) -> Array:
+        """The values times the scale factor, at no cost where there is none."""
+        if self.margin.scale:
+            return values * self.factor
+        return values
 
     @property
     def log_slope(self) -> Array:
@@ -40,61 +72,84 @@ class MarginState:
 
     @cached_property
     def link_slope(self) -> Array:
+        """dz/dh."""
         return np.exp(self.log_link_slope)
 
     @cached_property
     def _link_bends(self) -> tuple[Array, Array]:
-        """The first two derivatives of log dz/dh."""
-        first, second = LINKS[self.margin.link].log_density_derivatives(self.h)
-        first = first + self.z * self.link_slope
-        return first, second + self.link_slope * (self.link_slope + self.z * first)
+        """The first two derivatives in h of log dz/dh, which is log F'(h) - log phi(z) for the link's F."""
+        density_first, density_second = LINKS[self.margin.link].log_density_derivatives(self.h)
+        first = density_first + self.z * self.link_slope
+        second = density_second + self.link_slope * (self.link_slope + self.z * first)
+        return first, second
 
     def by_h(self, pull: Array) -> Array:
         """d loss / dh, from the copula's d loss / dz."""
-        return pull if self.is_probit else pull * self.link_slope - self._where_exact(self._link_bends[0])
+        if self.is_probit:
+            return pull
+        first_bend, _ = self._link_bends
+        return pull * self.link_slope - self._where_exact(first_bend)
 
     @cached_property
     def jacobian(self) -> Array:
-        """dh / d parameters."""
-        part = self.features
-        values = part.values * self.factor if self.margin.scale else part.values
-        return np.concatenate([values, -part.shift, part.scale * (self.curve / 2)])
+        """dh / d parameters, `(size, rows)`."""
+        features = self.features
+        by_theta = self._times_factor(features.values)
+        by_beta = -features.shift
+        by_gamma = features.scale * (self.curve / 2)
+        return np.concatenate([by_theta, by_beta, by_gamma])
 
     @property
     def score_jacobian(self) -> Array:
-        """dz / d parameters."""
-        return self.jacobian if self.is_probit else self.jacobian * self.link_slope
+        """dz / d parameters, `(size, rows)`."""
+        if self.is_probit:
+            return self.jacobian
+        return self.jacobian * self.link_slope
 
     def row_gradients(self, pull: Array) -> Array:
+        """The gradient of each row's loss, `(size, rows)`."""
         gradients = self.jacobian * self.by_h(pull)
+        # The terms -log slope and -log factor do not pass through h.
         gradients[self.margin.theta] -= self.features.slopes * self._where_exact(1 / self.slope)
         gradients[self.margin.gamma] -= self._where_exact(self.features.scale / 2)
         return gradients
 
     def gradient(self, pull: Array, weights: Array) -> Array:
-        part, by_h = self.features, weights * self.by_h(pull)
-        by_curve = by_h * self.factor if self.margin.scale else by_h
-        blocks = [
-            by_curve @ part.values.T - self._where_exact(weights / self.slope) @ part.slopes.T,
-            -(by_h @ part.shift.T),
-        ]
-        if self.margin.scale:
-            blocks.append((by_h * self.curve - self._where_exact(weights)) @ part.scale.T / 2)
-        return np.concatenate(blocks, axis=-1)
+        """The weighted sum of the rows' gradients, in the shape of the parameters."""
+        features = self.features
+        by_h = weights * self.by_h(pull)
+        through_curve = self._times_factor(by_h) @ features.values.T
+        through_slope = self._where_exact(weights / self.slope) @ features.slopes.T
+        by_theta = through_curve - through_slope
+        by_beta = -(by_h @ features.shift.T)
+        if not self.margin.scale:
+            return np.concatenate([by_theta, by_beta], axis=-1)
+        by_log_factor = by_h * self.curve - self._where_exact(weights)
+        by_gamma = by_log_factor @ features.scale.T / 2
+        return np.concatenate([by_theta, by_beta, by_gamma], axis=-1)
 
     def own_hessian(self, pull: Array, weights: Array) -> Array:
-        """The second derivatives that do not pass through the copula's curvature."""
-        margin, part = self.margin, self.features
-        theta, gamma = margin.theta, margin.gamma
-        hessian = np.zeros((margin.size, margin.size))
+        """The second derivatives `(size, size)` that do not pass through the copula's curvature."""
+        features = self.features
+        theta = self.margin.theta
+        gamma = self.margin.gamma
+        hessian = np.zeros((self.margin.size, self.margin.size))
+
+        # The link bends both z and log dz/dh.
         if not self.is_probit:
-            first, second = self._link_bends
-            bend = weights * (pull * self.link_slope * first - self._where_exact(second))
+            first_bend, second_bend = self._link_bends
+            bend = weights * (pull * self.link_slope * first_bend - self._where_exact(second_bend))
             hessian += (self.jacobian * bend) @ self.jacobian.T
-        hessian[theta, theta] += (part.slopes * self._where_exact(weights / self.slope**2)) @ part.slopes.T
-        if margin.scale:
-            by_gamma = self.jacobian @ (part.scale * (weights * self.by_h(pull) / 2)).T
-            hessian[theta, gamma] += by_gamma[theta]
-            hessian[gamma, theta] += by_gamma[theta].T
-            hessian[gamma, gamma] += by_gamma[gamma]
+
+        # The curvature of -log slope.
+        slope_weights = self._where_exact(weights / self.slope**2)
+        hessian[theta, theta] += (features.slopes * slope_weights) @ features.slopes.T
+
+        # With a scale, h is not linear: its derivatives in theta and gamma grow with the factor.
+        if self.margin.scale:
+            weighted_scale = features.scale * (weights * self.by_h(pull) / 2)
+            with_gamma = self.jacobian @ weighted_scale.T
+            hessian[theta, gamma] += with_gamma[theta]
+            hessian[gamma, theta] += with_gamma[theta].T
+            hessian[gamma, gamma] += with_gamma[gamma]
         return hessian

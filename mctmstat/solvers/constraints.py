@@ -8,35 +8,47 @@ from scipy import linalg
 from mctmstat.common.arrays import Array
 from mctmstat.model.model import Model
 
+AT_FLOOR = 1e-10  # a parameter this near its floor counts as on it
+
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
     """Directions of movement: some coordinates, or combinations of them where equations tie them."""
 
-    free: Array
-    combinations: Array | None
+    free: Array  # (params,): a mask of the coordinates that may move
+    combinations: Array | None  # (free, directions), orthonormal; None if each free coordinate is a direction
 
     def reduce(self, vectors: Array) -> Array:
-        return vectors[self.free] if self.combinations is None else self.combinations.T @ vectors[self.free]
+        """The components `(directions, ...)` of vectors `(params, ...)` along the directions."""
+        if self.combinations is None:
+            return vectors[self.free]
+        return self.combinations.T @ vectors[self.free]
 
     def reduce_matrix(self, matrix: Array) -> Array:
+        """A symmetric matrix `(params, params)`, restricted to `(directions, directions)`."""
         if self.combinations is None and self.free.all():
             return matrix
         return self.reduce(self.reduce(matrix).T)
 
     def extend(self, vectors: Array) -> Array:
+        """The vectors `(params, ...)` that have these components `(directions, ...)`."""
         extended = np.zeros((len(self.free), *vectors.shape[1:]))
-        extended[self.free] = vectors if self.combinations is None else self.combinations @ vectors
+        if self.combinations is None:
+            extended[self.free] = vectors
+        else:
+            extended[self.free] = self.combinations @ vectors
         return extended
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    floors: Array
-    end_increments: Array
-    pinned: Array  # coordinates that a fixed parameter determines alone; NaN for the others
-    equations: Array  # the other fixed parameters, as `equations @ params = targets`
-    targets: Array
+    """The lower bounds and the linear equations that a model's working parameters must meet."""
+
+    floors: Array  # (params,): -inf where there is none
+    end_increments: Array  # (params,): a mask of those that set a tail's slope or an ordinal level's width
+    pinned: Array  # (params,): the value where a fixed parameter determines it alone; NaN for the others
+    equations: Array  # (equations, params): the other fixed parameters, as `equations @ params = targets`
+    targets: Array  # (equations,)
 
     @classmethod
     def of(cls, model: Model) -> "Constraints":
@@ -53,17 +65,24 @@ class Constraints:
         return cls(model.floors, model.end_increments, pinned, matrix, np.array(targets))
 
     def subspace(self, held: Array | None = None) -> Subspace:
-        """The directions that keep the fixed parameters, and the `held` coordinates, as they are."""
-        free = np.isnan(self.pinned) if held is None else np.isnan(self.pinned) & ~held
-        return Subspace(free, linalg.null_space(self.equations[:, free]) if len(self.targets) else None)
+        """The directions that change no fixed parameter, and no coordinate in the mask `held` `(params,)`."""
+        free = np.isnan(self.pinned)
+        if held is not None:
+            free &= ~held
+        if len(self.targets) == 0:
+            return Subspace(free, None)
+        return Subspace(free, linalg.null_space(self.equations[:, free]))
 
     def active(self, params: Array) -> Array:
-        return params <= self.floors + 1e-10
+        """A mask of the parameters that are on their floors, in the shape of `params`."""
+        return params <= self.floors + AT_FLOOR
 
     def step_floors(self, params: Array) -> Array:
-        """How far each parameter may fall in one step.
+        """Lower bounds on one step from `params`, in the same shape.
 
         An end increment may shrink only tenfold. It stands under a logarithm, so once near zero it
         would climb back by mere doubling.
         """
-        return np.where(self.end_increments, np.maximum(self.floors, params / 10), self.floors) - params
+        shrunk = np.maximum(self.floors, params / 10)
+        lowest = np.where(self.end_increments, shrunk, self.floors)
+        return lowest - params

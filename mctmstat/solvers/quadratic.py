@@ -1,51 +1,71 @@
 """The bound-constrained quadratic problem that every Newton step solves."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
 from mctmstat.common.arrays import Array
-from mctmstat.solvers.constraints import Subspace
+from mctmstat.solvers.constraints import AT_FLOOR, Subspace
 
 PIVOT_ROUNDS = 8
+DUAL_RIDGE = 1e-13  # keeps the dual positive definite where equations make bounds redundant
 
 
 class Curvature:
-    """A Hessian, factorized on a subspace. Raises LinAlgError unless it is positive definite there.
+    """A Hessian `(params, params)`, factorized on a subspace.
 
-    The ridge is added after scaling to a unit diagonal, so that it does not depend on units.
+    Raises LinAlgError unless it is positive definite there. The ridge is added after scaling to a unit
+    diagonal, so that it does not depend on units.
     """
 
     def __init__(self, hessian: Array, subspace: Subspace, ridge: float = 0.0) -> None:
-        self.hessian, self.subspace = hessian, subspace
+        self.hessian = hessian
+        self.subspace = subspace
         reduced = subspace.reduce_matrix(hessian)
         diagonal = np.abs(np.diag(reduced))
-        self._scale = 1 / np.sqrt(np.maximum(diagonal, 1e-14 * diagonal.max(initial=0) + 1e-300))[:, None]
+        self._scale = _inverse_roots(diagonal, diagonal.max(initial=0))[:, None]
         scaled = reduced * self._scale
         scaled *= self._scale.T
-        scaled.flat[:: len(scaled) + 1] += ridge
+        scaled.flat[:: len(scaled) + 1] += ridge  # on the diagonal
+        # The transpose is in Fortran order, which LAPACK factorizes in place.
         self._factor = linalg.cho_factor(scaled.T, lower=True, overwrite_a=True, check_finite=False)
 
     @property
     def least_pivot(self) -> float:
         """The least share of its curvature that a direction does not have in common with earlier ones."""
-        return float(np.diag(self._factor[0]).min(initial=1) ** 2)
+        triangle, _ = self._factor
+        return float(np.diag(triangle).min(initial=1) ** 2)
 
     def solve(self, vectors: Array) -> Array:
-        """The inverse, restricted to the subspace, times each column."""
-        scaled = self._scale * self.subspace.reduce(vectors)
-        solved = linalg.cho_solve(self._factor, scaled, check_finite=False) if len(scaled) else scaled
-        return self.subspace.extend(self._scale * solved)
+        """The inverse, restricted to the subspace, times `vectors` `(params, columns)`."""
+        reduced = self._scale * self.subspace.reduce(vectors)
+        if len(reduced) > 0:
+            reduced = linalg.cho_solve(self._factor, reduced, check_finite=False)
+        return self.subspace.extend(self._scale * reduced)
 
     def inverse(self) -> Array:
+        """The inverse, restricted to the subspace, `(params, params)`."""
         return self.solve(np.eye(len(self.subspace.free)))
+
+
+class _Dual(NamedTuple):
+    """What a unit push on each bound does. The units give `coupling` a unit diagonal."""
+
+    moves: Array  # (params, bounds): how it moves the step
+    scale: Array  # (bounds,): the size of its unit
+    coupling: Array  # (bounds, bounds): how much of each bound's scaled shortfall it makes up
 
 
 class BoundedSteps:
     """Minimizes `gradient @ step + step @ hessian @ step / 2` over `step >= floors`.
 
-    The dual has a variable for each bound only, and is a non-negative least squares problem.
+    The solution is `inv(hessian) @ (pushes - gradient)`. The pushes are the bounds' Lagrange multipliers:
+    non-negative, and zero unless the step ends on that bound. Finding them is the dual problem, which has a
+    variable for each bound only, and is a non-negative least squares problem.
+
+    `bounded` is a mask `(params,)` of the coordinates that have a floor.
     """
 
     def __init__(self, curvature: Curvature, bounded: Array) -> None:
@@ -53,57 +73,88 @@ class BoundedSteps:
         self.bounded = np.flatnonzero(bounded & curvature.subspace.free)
 
     @cached_property
-    def _dual(self) -> tuple[Array, Array, Array]:
-        """How a unit push on each bound moves the step, the pushes' scales, and how they move the bounds."""
-        pushes = np.zeros((len(self.curvature.subspace.free), len(self.bounded)))
-        pushes[self.bounded, np.arange(len(self.bounded))] = 1
-        moves = self.curvature.solve(pushes)
-        own = np.diag(moves[self.bounded])
+    def _dual(self) -> _Dual:
+        """The dual problem's matrices, which are not needed until a step crosses a bound."""
+        n_params = len(self.curvature.subspace.free)
+        n_bounds = len(self.bounded)
+        unit_pushes = np.zeros((n_params, n_bounds))
+        unit_pushes[self.bounded, np.arange(n_bounds)] = 1
+        moves = self.curvature.solve(unit_pushes)
         # Equations can leave a bounded coordinate, or a sum of them, no room to move.
-        scale = 1 / np.sqrt(np.maximum(own, 1e-14 * own.max() + 1e-300))
+        own_moves = np.diag(moves[self.bounded])
+        scale = _inverse_roots(own_moves, own_moves.max())
         moves *= scale
-        return moves, scale, moves[self.bounded] * scale[:, None] + 1e-13 * np.eye(len(scale))
+        coupling = moves[self.bounded] * scale[:, None] + DUAL_RIDGE * np.eye(n_bounds)
+        return _Dual(moves, scale, coupling)
 
     def __call__(self, gradients: Array, floors: Array) -> Array:
-        """Steps for a row of gradients and of floors each."""
+        """The best step for each problem. The arguments and the result are `(problems, params)`."""
         steps = -self.curvature.solve(gradients.T).T
         shortfalls = (floors - steps)[:, self.bounded]
         blocked = np.flatnonzero((shortfalls > 0).any(axis=1))
-        if len(blocked):
-            (moves, scale, coupling), place = self._dual, np.ix_(blocked, self.bounded)
-            pushes = _pushes(coupling, shortfalls[blocked] * scale, floors[place] > -1e-10)
-            steps[blocked] += pushes @ moves.T
-            # Land exactly on the bounds that push back, whatever the rounding.
-            steps[place] = np.where(pushes > 0, floors[place], np.maximum(steps[place], floors[place]))
+        if len(blocked) == 0:
+            return steps
+
+        dual = self._dual
+        place = np.ix_(blocked, self.bounded)
+        own_floors = floors[place]
+        starts_on_bound = own_floors > -AT_FLOOR
+        pushes = _least_pushes(dual.coupling, shortfalls[blocked] * dual.scale, starts_on_bound)
+        steps[blocked] += pushes @ dual.moves.T
+        # Land exactly on the bounds that push back, whatever the rounding.
+        steps[place] = np.where(pushes > 0, own_floors, np.maximum(steps[place], own_floors))
         return steps
 
 
-def _pushes(coupling: Array, shortfalls: Array, active: Array) -> Array:
-    """The least non-negative pushes that make up each row of shortfalls.
+def _inverse_roots(diagonal: Array, largest: float) -> Array:
+    """The factors that scale a matrix to a unit diagonal. Entries lost in rounding get a finite factor."""
+    return 1 / np.sqrt(np.maximum(diagonal, 1e-14 * largest + 1e-300))
 
-    Block pivoting from a guess of the active bounds serves all rows at once, and nearly always ends
-    within a few rounds. It can cycle, so non-negative least squares finishes the rest.
+
+def _least_pushes(coupling: Array, shortfalls: Array, active: Array) -> Array:
+    """The least non-negative pushes that make up each problem's shortfalls.
+
+    `coupling` is `(bounds, bounds)`. The result, `shortfalls` and the mask `active`, a guess of the bounds
+    that push, are `(problems, bounds)`.
+
+    Block pivoting from that guess serves all problems at once, and nearly always ends within a few rounds.
+    It can cycle, so non-negative least squares finishes the rest.
     """
-    pushes, pending = np.zeros_like(shortfalls), np.arange(len(shortfalls))
+    pushes = np.zeros_like(shortfalls)
+    pending = np.arange(len(shortfalls))
     for _ in range(PIVOT_ROUNDS):
-        # Each row's active bounds come first, padded to a common count with rows of the identity.
-        count = int(active.sum(axis=1).max())
-        order = np.argsort(~active, axis=1, kind="stable")[:, :count]
-        used = np.take_along_axis(active, order, axis=1)
-        systems = np.where(
-            used[:, None] & used[..., None], coupling[order[..., None], order[:, None]], np.eye(count)
-        )
-        wanted = np.take_along_axis(shortfalls[pending], order, axis=1) * used
-        trial = np.zeros(active.shape)
-        np.put_along_axis(trial, order, np.linalg.solve(systems, wanted[..., None])[..., 0], axis=1)
-        wrong = np.where(active, trial < 0, trial @ coupling < shortfalls[pending])
+        wanted = shortfalls[pending]
+        trial = _solve_on_active(coupling, wanted, active)
         pushes[pending] = trial
+        # An active bound is wrong if it pulls, and an inactive one if it is still crossed.
+        wrong = np.where(active, trial < 0, trial @ coupling < wanted)
         unsettled = wrong.any(axis=1)
-        pending, active = pending[unsettled], (active ^ wrong)[unsettled]
-        if not len(pending):
+        pending = pending[unsettled]
+        active = (active ^ wrong)[unsettled]
+        if len(pending) == 0:
             return pushes
+
     factor = linalg.cholesky(coupling, lower=True, check_finite=False)
-    for row in pending:
-        target = linalg.solve_triangular(factor, shortfalls[row], lower=True)
-        pushes[row] = optimize.nnls(factor.T, target, maxiter=30 * len(factor))[0]
+    for problem in pending:
+        target = linalg.solve_triangular(factor, shortfalls[problem], lower=True)
+        pushes[problem], _ = optimize.nnls(factor.T, target, maxiter=30 * len(factor))
+    return pushes
+
+
+def _solve_on_active(coupling: Array, shortfalls: Array, active: Array) -> Array:
+    """The pushes of either sign, on the active bounds alone, that make up exactly those bounds' shortfalls.
+
+    The shapes are those of `_least_pushes`.
+    """
+    # Each problem's active bounds come first, padded to a common count with rows of the identity.
+    count = int(active.sum(axis=1).max())
+    order = np.argsort(~active, axis=1, kind="stable")[:, :count]
+    used = np.take_along_axis(active, order, axis=1)
+    both_used = used[:, None, :] & used[:, :, None]
+    systems = np.where(both_used, coupling[order[:, :, None], order[:, None, :]], np.eye(count))
+    right_sides = np.take_along_axis(shortfalls, order, axis=1) * used
+    solutions = np.linalg.solve(systems, right_sides[..., None])[..., 0]
+
+    pushes = np.zeros(active.shape)
+    np.put_along_axis(pushes, order, solutions, axis=1)
     return pushes
