@@ -1,6 +1,8 @@
 """Leverage scores of the stacked bases and covariates.
 
-The paper's matrix B repeats this stack in blocks, so it has the same scores and is never built.
+A row with the stack v has the leverage `v' inv(G) v` for each unit of its weight, where G is the weighted
+Gram matrix of all rows' stacks. The paper's matrix B repeats this stack in blocks, so it has the same scores
+and is never built.
 """
 
 import numpy as np
@@ -16,35 +18,56 @@ RIDGE = 0.01  # added to the Gram matrix after scaling it to a unit diagonal
 
 
 def stack(features: Features) -> Array:
+    """The bases, each distinct block of covariates, and marks of infinite ends, as `(stacked, rows)`."""
     model = features.model
-    parts = dict.fromkeys([*(margin.scale for margin in model.margins), model.dependence])
-    others = [part(features.rows) for part in parts if part]
-    matrix = np.concatenate([features.stack, *others]) if others else features.stack
+    scales = [margin.scale for margin in model.margins]
+    distinct = dict.fromkeys([*scales, model.dependence])
+    extras = [covariates(features.rows) for covariates in distinct if covariates]
     if features.censoring:  # a row that is observed in a rare way matters too
-        return np.concatenate([matrix, np.isinf(features.censoring.low), np.isinf(features.censoring.high)])
-    return matrix
+        extras.append(np.isinf(features.censoring.low))
+        extras.append(np.isinf(features.censoring.high))
+    if not extras:
+        return features.stack
+    return np.concatenate([features.stack, *extras])
 
 
 def leverage_map(full: RowLikelihood, ridge: float = 0.0) -> Array:
-    """The matrix whose product with a row's stack has that row's scaled leverage as its squared length."""
-    model = full.model
+    """A matrix `(rank, stacked)` that whitens the stacks.
+
+    The squared length of its product with a row's stack is that row's leverage, scaled as in `leverages`.
+    """
+    gram = _gram(full)
+    ridged = gram + ridge * np.diag(np.diag(gram))
+    return whitener(ridged / full.weight)
+
+
+def _gram(full: RowLikelihood) -> Array:
+    """The weighted Gram matrix `(stacked, stacked)` of all rows' stacks."""
     if isinstance(full, FastLikelihood):
-        gram = full.totals.gram
-    else:
-        (gram,) = full.rows.total(
-            lambda chunk: (weighted_gram(stack(Features.of(model, chunk)), chunk.weights),),
-            chunk_rows(model.lambdas.start),
-        )
-    return whitener((gram + ridge * np.diag(np.diag(gram))) / full.weight)
+        return full.totals.gram
+    model = full.model
+
+    def chunk_gram(chunk: Rows) -> tuple[Array]:
+        stacked = stack(Features.of(model, chunk))
+        return (weighted_gram(stacked, chunk.weights),)
+
+    (gram,) = full.rows.total(chunk_gram, chunk_rows(model.lambdas.start))
+    return gram
 
 
 def squared_lengths(matrix: Array, columns: Array) -> Array:
-    """Of the mapped columns, in single precision: sampling probabilities need few digits."""
+    """The squared lengths `(rows,)` of `matrix` `(rank, stacked)` times `columns` `(stacked, rows)`.
+
+    They are computed in single precision: sampling probabilities need few digits.
+    """
     mapped = matrix.astype(np.float32) @ columns.astype(np.float32)
     return np.einsum("kn,kn->n", mapped, mapped).astype(float)
 
 
 def leverages(model: Model, matrix: Array, rows: Rows) -> Array:
-    """Each row's leverage for one unit of its weight, times the total weight. Their mean is `len(matrix)`."""
+    """Each row's leverage `(rows,)` for one unit of its weight, times the total weight.
+
+    `matrix` comes from `leverage_map`. The leverages' mean is `len(matrix)`.
+    """
     chunks = rows.chunks(chunk_rows(model.lambdas.start))
     return np.concatenate([squared_lengths(matrix, stack(Features.of(model, chunk))) for chunk in chunks])
