@@ -14,7 +14,8 @@ from mctmstat.design.plan import Plan
 from mctmstat.design.selection import Selection
 from mctmstat.design.settle import build_design
 from mctmstat.sources.part_survey import Limits
-from mctmstat.sources.parts import Part, Source, open_source
+from mctmstat.sources.parts import Part, Source
+from mctmstat.sources.readers import open_source
 from mctmstat.sources.rows import SourceRows
 from mctmstat.sources.survey import Survey
 from mctmstat.tables.fingerprints import Fingerprint
