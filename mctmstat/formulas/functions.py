@@ -1,4 +1,8 @@
-"""The functions that a formula may call: formulaic's, and those that R users expect."""
+"""The functions that a formula may call: formulaic's, and those that R users expect.
+
+Each `x` is one column, of shape (rows,). A stateful function stores what it learns from the training data in
+`_state`, and uses that on new data.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ from mctmstat.margins.bases import Bernstein
 
 @dataclass(frozen=True)
 class FactorCall:
-    """What `C(...)` was given. The levels are settled and checked before formulaic codes them."""
+    """The arguments of a call to `C(...)`. The levels are settled and checked before formulaic codes them."""
 
     values: Any
     contrasts: Any = None
@@ -25,10 +29,14 @@ class FactorCall:
 
     @property
     def declared_levels(self) -> list[Any]:
-        return self.values.categories.tolist() if self.levels is None else list(self.levels)
+        """The levels that the call gives, or else those of the column."""
+        if self.levels is None:
+            return self.values.categories.tolist()
+        return list(self.levels)
 
     @property
     def used_levels(self) -> list[Any]:
+        """The declared levels that occur in the values."""
         used = set(self.values.remove_unused_categories().categories.tolist())
         return [level for level in self.declared_levels if level in used]
 
@@ -41,7 +49,9 @@ def ordered(x: Any, levels: Sequence[Any] | None = None) -> FactorCall:
 
 
 def _spline_columns(columns: Any) -> FactorValues:
-    return FactorValues(dict(enumerate(columns, start=1)), kind="numerical", format="{name}[{field}]")
+    """A basis of shape (columns, rows) as formulaic's columns, numbered from 1 as in R."""
+    numbered = dict(enumerate(columns, start=1))
+    return FactorValues(numbered, kind="numerical", format="{name}[{field}]")
 
 
 @stateful_transform
@@ -49,12 +59,26 @@ def bernstein(x: Any, order: int = 6, support: Sequence[float] | None = None, _s
     """A Bernstein basis without its first column, linear outside the support."""
     x = np.asarray(x, dtype=float)
     if "support" not in _state:
-        _state["support"] = [float(end) for end in ((x.min(), x.max()) if support is None else support)]
+        if support is None:
+            support = (x.min(), x.max())
+        _state["support"] = [float(end) for end in support]
     low, high = _state["support"]
     if not low < high:
         raise MctmError(f"the support must be (low, high) with low < high, not {(low, high)}")
-    rising, _ = Bernstein(check_count("order", order))((x - low) / (high - low))
-    return _spline_columns(-np.diff(rising, axis=0, append=0)[1:])
+    basis = Bernstein(check_count("order", order))
+    rising, _ = basis((x - low) / (high - low))
+    # Row k of `rising` is the sum of the polynomials from k on, so differences give the polynomials.
+    polynomials = -np.diff(rising, axis=0, append=0)
+    return _spline_columns(polynomials[1:])
+
+
+def _natural_knots(x: Any, df: int | None, inner: Sequence[float] | None) -> list[float]:
+    """The ends of the data with the `inner` knots between them, or else `df + 1` evenly spaced quantiles."""
+    if inner is None:
+        intervals = check_count("df", df or 1)
+        return np.quantile(x, np.linspace(0, 1, intervals + 1)).tolist()
+    in_order = np.sort(np.atleast_1d(inner)).tolist()
+    return [float(x.min()), *in_order, float(x.max())]
 
 
 @stateful_transform
@@ -67,24 +91,28 @@ def ns(x: Any, df: int | None = None, knots: Sequence[float] | None = None, _sta
 
     x = np.asarray(x, dtype=float)
     if "knots" not in _state:
-        if knots is None:
-            _state["knots"] = np.quantile(x, np.linspace(0, 1, check_count("df", df or 1) + 1)).tolist()
-        else:
-            _state["knots"] = [float(x.min()), *np.sort(np.atleast_1d(knots)).tolist(), float(x.max())]
+        _state["knots"] = _natural_knots(x, df, knots)
     places = np.array(_state["knots"])
     if (np.diff(places) <= 0).any():
         raise MctmError(f"the knots {places.tolist()} are not distinct and inside the data; lower df")
-    spline = CubicSpline(places, np.eye(len(places))[:, 1:], bc_type="natural")
+
+    # One curve for each knot but the first, which is 1 at that knot and 0 at the others.
+    values_at_knots = np.eye(len(places))[:, 1:]
+    spline = CubicSpline(places, values_at_knots, bc_type="natural")
     nearest = x.clip(places[0], places[-1])
-    return _spline_columns((spline(nearest) + spline(nearest, 1) * (x - nearest)[:, None]).T)
+    slopes = spline(nearest, 1)
+    values = spline(nearest) + slopes * (x - nearest)[:, None]  # (rows, columns)
+    return _spline_columns(values.T)
 
 
 @stateful_transform
 def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     """formulaic's B-splines, with an error that gives the range."""
     x = np.asarray(x, dtype=float)
-    if "upper_bound" in _state and options.get("extrapolation", "raise") == "raise":
-        low, high = _state["lower_bound"], _state["upper_bound"]
+    is_trained = "upper_bound" in _state
+    if is_trained and options.get("extrapolation", "raise") == "raise":
+        low = _state["lower_bound"]
+        high = _state["upper_bound"]
         outside = x[(x < low) | (x > high)]
         if len(outside):
             raise MctmError(
@@ -95,7 +123,10 @@ def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
 
 
 def _centred(name: str) -> Any:
-    """These splines span the constant, which every transformation holds already."""
+    """formulaic's cubic spline of that name, centred by default.
+
+    Uncentred, these splines span the constant, which every transformation holds already.
+    """
 
     @stateful_transform
     def spline(x: Any, *args: Any, constraints: Any = "center", _state: Any = None, **options: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Formula text to terms. A term is a tuple of the factors that it multiplies."""
+"""Parse the text of formulas into responses and terms."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,9 @@ from formulaic.errors import FormulaicError
 from mctmstat.common.errors import MctmError
 from mctmstat.tables.table import refuse_unknown_column
 
-QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
+QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"  # a name in backticks, or a string
+OPENING_BRACKETS = ("(", "[", "{")
+CLOSING_BRACKETS = (")", "]", "}")
 
 
 class Factor(NamedTuple):
@@ -21,55 +23,79 @@ class Factor(NamedTuple):
     is_code: bool
 
 
-Term: TypeAlias = tuple[Factor, ...]
+Term: TypeAlias = tuple[Factor, ...]  # the factors that the term multiplies
 
 
 @dataclass(frozen=True)
 class RightSide:
-    terms: tuple[Term, ...]
+    """The parsed right-hand side of a formula."""
+
+    terms: tuple[Term, ...]  # without the intercept
     intercept: bool = True
 
     @property
     def factors(self) -> list[Factor]:
+        """The distinct factors, in order of first appearance."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
-    parts, start, depth = [], 0, 0
+    """Split the text at a character, except inside brackets, quotes and backticks."""
+    parts = []
+    start = 0
+    depth = 0
     for match in re.finditer(rf"{QUOTED}|.", text, flags=re.DOTALL):
         token = match.group()
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token in OPENING_BRACKETS:
+            depth += 1
+        elif token in CLOSING_BRACKETS:
+            depth -= 1
         if token == separator and depth == 0:
             parts.append(text[start : match.start()])
             start = match.end()
-    return [*parts, text[start:]]
+    parts.append(text[start:])
+    return parts
+
+
+def _has_outside_brackets(text: str, character: str) -> bool:
+    return len(split_outside_brackets(text, character)) > 1
 
 
 def split_formulas(formula: Any, names: list[str]) -> list[tuple[Factor, str]]:
-    """Each response with the text of its right-hand side."""
-    formulas = [formula] if isinstance(formula, str) else formula
-    if not (isinstance(formulas, Sequence) and formulas and all(isinstance(f, str) for f in formulas)):
-        raise MctmError(
-            f'formula must be text such as "y1 + y2 ~ x", or a list of such, not {formula!r:.60}.'
-        )
+    """Each response with the text of its right-hand side. `names` are the data's columns."""
     pairs = []
-    for text in formulas:
+    for text in _formula_texts(formula):
         sides = split_outside_brackets(text, "~")
         if len(sides) != 2 or not all(side.strip() for side in sides):
             raise MctmError(
                 f'The formula {text!r} must have responses, one "~" and covariates, as in "y1 + y2 ~ x". '
                 'Without covariates, write "y1 + y2 ~ 1".' + _backtick_hint(text, names)
             )
-        pairs += [(response, sides[1].strip()) for response in _responses(sides[0], names)]
+        left, right = sides
+        for response in _responses(left, names):
+            pairs.append((response, right.strip()))
     return pairs
 
 
+def _formula_texts(formula: Any) -> Sequence[str]:
+    """The `formula` argument as a sequence of one or more texts."""
+    if isinstance(formula, str):
+        return [formula]
+    if isinstance(formula, Sequence) and formula and all(isinstance(text, str) for text in formula):
+        return formula
+    raise MctmError(f'formula must be text such as "y1 + y2 ~ x", or a list of such, not {formula!r:.60}.')
+
+
 def _responses(side: str, names: list[str]) -> list[Factor]:
-    bound = re.fullmatch(r"\s*cbind\s*\((.*)\)\s*", side, flags=re.DOTALL)
+    """The responses on a left-hand side, which is `y1 + y2` or R's `cbind(y1, y2)`."""
+    cbind = re.fullmatch(r"\s*cbind\s*\((.*)\)\s*", side, flags=re.DOTALL)
+    pieces = split_outside_brackets(cbind[1], ",") if cbind else split_outside_brackets(side, "+")
     responses = []
-    for piece in split_outside_brackets(bound[1], ",") if bound else split_outside_brackets(side, "+"):
+    for piece in pieces:
         terms = _parse(piece, names).terms
-        if len(terms) != 1 or len(terms[0]) != 1 or len(split_outside_brackets(piece, "-")) > 1:
+        is_one_factor = len(terms) == 1 and len(terms[0]) == 1
+        # "y1 - y2" parses as the one term y1, so only the text shows the minus.
+        if not is_one_factor or _has_outside_brackets(piece, "-"):
             raise MctmError(
                 f"{piece.strip()!r} is not one response. Join responses with +, and wrap arithmetic in "
                 "I(), as in I(y1 * y2)." + _backtick_hint(side, names)
@@ -79,48 +105,96 @@ def _responses(side: str, names: list[str]) -> list[Factor]:
 
 
 def right_side(text: Any, argument: str, names: list[str] | None, unused: list[str]) -> RightSide:
-    """Parse covariates. A dot stands for the `unused` columns."""
-    if not isinstance(text, str) or len(split_outside_brackets(text.strip().removeprefix("~"), "~")) > 1:
+    """Parse covariates, with or without a leading "~". A dot stands for the `unused` columns."""
+    if not isinstance(text, str) or _has_outside_brackets(_without_tilde(text), "~"):
         raise MctmError(f'{argument} must be a right-hand side such as "x + g", not {text!r}.')
-    text = text.strip().removeprefix("~")
-    # A misspelt column after a minus would otherwise be ignored, and stay in the model.
-    for piece in split_outside_brackets(text, "-")[1:]:
-        removed = split_outside_brackets(piece, "+")[0].strip().strip("`")
-        if (removed.isidentifier() or f"`{removed}`" in piece) and names and removed not in names:
-            refuse_unknown_column(removed, names, text=text)
+    text = _without_tilde(text)
+    if names:
+        _check_removed_columns(text, names)
     return _parse(text, names or [], unused)
 
 
-def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide:
-    # formulaic mangles code when a name in backticks is a keyword or part of another word.
-    quoted = [token[1:-1] for token in re.findall(QUOTED, text) if token[0] == "`"]
-    aliases = {name: f"_quoted{place}_" for place, name in enumerate(quoted)}
-    text = re.sub(r"\bas\.factor\(", "factor(", text)
-    plain = re.sub(QUOTED, lambda m: aliases[m[0][1:-1]] if m[0][0] == "`" else m[0], text)
+def _without_tilde(text: str) -> str:
+    return text.strip().removeprefix("~")
 
-    def restored(factor: Any) -> Factor:
+
+def _check_removed_columns(text: str, names: list[str]) -> None:
+    """Refuse a misspelt column after a minus. It would be ignored, and the column would stay in the model."""
+    for after_minus in split_outside_brackets(text, "-")[1:]:
+        term = split_outside_brackets(after_minus, "+")[0]
+        removed = term.strip().strip("`")
+        is_name = removed.isidentifier() or f"`{removed}`" in after_minus
+        if is_name and removed not in names:
+            refuse_unknown_column(removed, names, text=text)
+
+
+class _Aliases:
+    """Plain identifiers that stand for a formula's names in backticks while formulaic parses it.
+
+    formulaic mangles code when a name in backticks is a keyword or part of another word.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._names = [token[1:-1] for token in re.findall(QUOTED, text) if token.startswith("`")]
+        self._aliases = {name: f"_quoted{place}_" for place, name in enumerate(self._names)}
+
+    def of(self, name: str) -> str:
+        """A column's alias, or its own name if it has none."""
+        return self._aliases.get(name, name)
+
+    def substitute(self, text: str) -> str:
+        """The text with an alias for each name in backticks."""
+
+        def alias(match: re.Match[str]) -> str:
+            token = match.group()
+            if token.startswith("`"):
+                return self._aliases[token[1:-1]]
+            return token
+
+        return re.sub(QUOTED, alias, text)
+
+    def restore(self, factor: Any) -> Factor:
+        """One of formulaic's factors as ours, with the real names. Only code keeps their backticks."""
         is_code = factor.eval_method.value == "python"
-        mark = "`" * is_code
-        return Factor(
-            re.sub(r"_quoted(\d+)_", lambda m: mark + quoted[int(m[1])] + mark, factor.expr), is_code
-        )
 
+        def real_name(match: re.Match[str]) -> str:
+            name = self._names[int(match[1])]
+            return f"`{name}`" if is_code else name
+
+        return Factor(re.sub(r"_quoted(\d+)_", real_name, factor.expr), is_code)
+
+
+def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide:
+    """Parse one side of a formula into distinct terms. `names` serve only the hint in an error."""
+    aliases = _Aliases(text)
+    text = re.sub(r"\bas\.factor\(", "factor(", text)  # `as` is a keyword in Python
+    plain = aliases.substitute(text)
+    context = {"__formulaic_variables_available__": [aliases.of(name) for name in unused]}
     try:
-        available = [aliases.get(name, name) for name in unused]
-        parsed = Formula.from_spec(f"~ {plain}", context={"__formulaic_variables_available__": available})
-        terms = [term.factors for term in parsed]
+        parsed = [term.factors for term in Formula.from_spec(f"~ {plain}", context=context)]
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise MctmError(f"Cannot read {text.strip()!r}: {reason}{_backtick_hint(text, names)}") from None
     except AttributeError:
         raise MctmError(f"Cannot read {text.strip()!r}: a formula here has no parts split by |.") from None
-    constant = [all(factor.eval_method.value == "literal" for factor in term) for term in terms]
-    varying = [term for term, is_constant in zip(terms, constant, strict=True) if not is_constant]
-    if any(factor.eval_method.value == "literal" for term in varying for factor in term):
-        raise MctmError(f"Cannot read {text.strip()!r}: wrap arithmetic in I(), as in I(2 * x).")
-    return RightSide(tuple(dict.fromkeys(tuple(map(restored, term)) for term in varying)), any(constant))
+
+    terms = []
+    intercept = False
+    for factors in parsed:
+        is_literal = [factor.eval_method.value == "literal" for factor in factors]
+        if all(is_literal):
+            intercept = True
+        elif any(is_literal):
+            raise MctmError(f"Cannot read {text.strip()!r}: wrap arithmetic in I(), as in I(2 * x).")
+        else:
+            terms.append(tuple(aliases.restore(factor) for factor in factors))
+    return RightSide(tuple(dict.fromkeys(terms)), intercept)
 
 
 def _backtick_hint(text: str, names: list[str]) -> str:
-    bare = [name for name in names if not name.isidentifier() and name in text and f"`{name}`" not in text]
-    return f" Put backticks around a name with spaces or signs: `{max(bare, key=len)}`." if bare else ""
+    """A sentence to append to an error if the text lacks backticks around a column's name, or else ""."""
+    unusual = [name for name in names if not name.isidentifier()]
+    unquoted = [name for name in unusual if name in text and f"`{name}`" not in text]
+    if not unquoted:
+        return ""
+    return f" Put backticks around a name with spaces or signs: `{max(unquoted, key=len)}`."
