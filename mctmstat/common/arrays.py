@@ -12,6 +12,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 
 def generator(seed: Seed) -> np.random.Generator:
+    """The random generator for a caller's `seed` argument."""
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -24,21 +25,36 @@ def spans(length: int, size: int) -> list[slice]:
 
 
 def row_products(left: Array, right: Array) -> Array:
-    """Every row of `left` times every row of `right`, the rows of `right` changing fastest."""
-    return (left[:, None] * right[None]).reshape(len(left) * len(right), left.shape[-1])
+    """Every row of `left` times every row of `right`, the rows of `right` changing fastest.
+
+    The shapes are (a, n) and (b, n), and the result's is (a * b, n).
+    """
+    products = left[:, None] * right[None]
+    return products.reshape(len(left) * len(right), left.shape[-1])
 
 
 def weighted_gram(matrix: Array, weights: Array) -> Array:
-    """`matrix @ diag(weights) @ matrix.T` for non-negative weights, as BLAS's faster symmetric product."""
-    unweighted = matrix.dtype == float and (weights == 1).all()
-    scaled = matrix if unweighted else matrix * np.sqrt(weights)
+    """`matrix @ diag(weights) @ matrix.T` for non-negative weights, as BLAS's faster symmetric product.
+
+    `matrix` is (columns, rows), `weights` is (rows,), and the result is (columns, columns).
+    """
+    # Weights of 1 need no scaled copy, unless that copy is what turns the matrix into floats.
+    if matrix.dtype == float and (weights == 1).all():
+        return matrix @ matrix.T
+    scaled = matrix * np.sqrt(weights)
     return scaled @ scaled.T
 
 
 def whitener(gram: Array, tolerance: float = 1e-11) -> Array:
-    """A matrix W with `W @ gram @ W.T = I`, which has a row for each direction that `gram` does not lack."""
+    """A matrix W with `W @ gram @ W.T = I`.
+
+    `gram` is (columns, columns), and W is (rank, columns). A direction is left out if its eigenvalue is at
+    most `tolerance` times the largest.
+    """
+    # With a unit diagonal, the rank does not depend on the columns' units.
     scale = np.sqrt(np.diag(gram))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     kept = values > tolerance * values[-1]
-    return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+    directions = vectors[:, kept] / np.sqrt(values[kept])
+    return directions.T / scale

@@ -22,34 +22,46 @@ class MctmWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, MctmWarning, stacklevel=level)
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:
-    shown = [repr(name) for name in names]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+    """The first `most` names, quoted and joined by commas, with a count of the rest."""
+    quoted = [repr(name) for name in names]
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most:,} more"
+    return text
 
 
 def suggestion(name: Any, valid: Iterable[Any]) -> str:
     """A sentence with the valid names nearest to a wrong one, or with all of them when none is near."""
     by_text = {str(choice).lower(): choice for choice in valid}
+    if not by_text:
+        return "There is nothing to choose from."
     near = difflib.get_close_matches(str(name).lower(), by_text, n=3)
     if near:
-        return f"Did you mean {' or '.join(repr(by_text[text]) for text in near)}?"
-    return f"Choose from {listing(by_text.values())}." if by_text else "There is nothing to choose from."
+        alternatives = " or ".join(repr(by_text[text]) for text in near)
+        return f"Did you mean {alternatives}?"
+    return f"Choose from {listing(by_text.values())}."
 
 
 def check_choice(argument: str, value: Any, valid: Iterable[Any]) -> None:
+    """Refuse a value that is not among the valid ones, which are text or None."""
     choices = list(valid)
-    if not (value is None or isinstance(value, str)) or value not in choices:
+    # The type is tested first, because `in` would compare an array element by element.
+    is_text_or_none = value is None or isinstance(value, str)
+    if not (is_text_or_none and value in choices):
         raise MctmError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
 
 
 def check_count(argument: str, value: Any, least: int = 1) -> int:
-    """The value as an int. A whole float such as 1e4 is accepted, as in R."""
+    """The value as an int of at least `least`. A whole float such as 1e4 is accepted, as in R."""
     is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
     if not (is_number and float(value).is_integer() and value >= least):
         raise MctmError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
@@ -57,12 +69,14 @@ def check_count(argument: str, value: Any, least: int = 1) -> int:
 
 
 def check_level(level: Any) -> float:
+    """A confidence level as a float strictly between 0 and 1."""
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise MctmError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
 
 
 def check_arguments(function: str, given: Iterable[str], valid: Iterable[str]) -> None:
+    """Refuse any keyword argument that the function does not have."""
     for name in given:
         if name not in valid:
             raise MctmError(f"{function}() has no argument {name!r}. {suggestion(name, valid)}")

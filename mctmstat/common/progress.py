@@ -5,7 +5,7 @@ from typing import Any
 
 from mctmstat.common.errors import MctmError
 
-QUIET_SECONDS = 2.0
+QUIET_SECONDS = 2.0  # work that ends sooner shows no bar, unless one is asked for
 
 
 def progress_bar(progress: bool | None, description: str, unit: str, total: int | None = None) -> Any:
@@ -14,12 +14,19 @@ def progress_bar(progress: bool | None, description: str, unit: str, total: int 
         raise MctmError(f"progress must be True, False or None, not {progress!r}.")
     from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    in_notebook = "ipykernel" in sys.modules
+    is_watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    if progress is None:
+        shown = is_watched
+        delay = QUIET_SECONDS
+    else:
+        shown = progress
+        delay = 0
     return tqdm(
         desc=description,
         total=total,
         unit=f" {unit}",
-        disable=not (watched if progress is None else progress),
-        delay=QUIET_SECONDS if progress is None else 0,
+        disable=not shown,
+        delay=delay,
         leave=bool(progress),
     )

@@ -1,4 +1,4 @@
-"""How the cores are used."""
+"""Limits on BLAS's threads, and a map over threads of our own."""
 
 import os
 from collections import deque
@@ -19,24 +19,38 @@ MOST_THREADS = 8
 
 @cache
 def _blas() -> Any:
+    """The controller of the loaded BLAS libraries. It is cached because finding them is slow."""
     return ThreadpoolController().select(user_api="blas")
 
 
 def blas_for(parameters: int) -> AbstractContextManager[Any]:
-    """One BLAS thread for all but wide models: on small matrices more threads only wait for each other."""
-    return _blas().limit(limits=1) if parameters < WIDE_MODEL else nullcontext()
+    """A context that limits BLAS to one thread, unless a model with so many parameters is wide.
+
+    On small matrices more threads only wait for each other.
+    """
+    if parameters < WIDE_MODEL:
+        return _blas().limit(limits=1)
+    return nullcontext()
 
 
 def available_threads() -> int:
-    """As many as BLAS may use, so that OMP_NUM_THREADS and threadpoolctl limit this package too."""
-    allowed = min((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
+    """The number of threads that this package may start.
+
+    It is as many as BLAS may use, so that OMP_NUM_THREADS and threadpoolctl limit this package too.
+    """
+    limits = [library["num_threads"] for library in _blas().info()]
+    cores = os.cpu_count() or 1
+    allowed = min(limits, default=cores)
     return min(allowed, MOST_THREADS)
 
 
 def map_in_threads(
     function: Callable[[Task], Result], tasks: Iterable[Task], threads: int
 ) -> Iterator[Result]:
-    """Results in order. Few tasks are started ahead, which bounds memory and lets Ctrl-C stop the work."""
+    """Yield the function's result on each task, in the tasks' order.
+
+    Few tasks are started ahead, which bounds memory and lets Ctrl-C stop the work.
+    """
     if threads == 1:
         yield from map(function, tasks)
         return

@@ -1,6 +1,7 @@
 """The 14 bivariate processes of the coreset paper's simulation study.
 
-Where the paper gives only a range for a hidden variable, it is uniform on that range.
+Where the paper gives only a range for a hidden variable, it is uniform on that range. Each process
+returns its two variables, each of shape (n,). The order of the random draws fixes what a seed gives.
 """
 
 from collections.abc import Callable
@@ -16,86 +17,131 @@ from mctmstat.common.errors import check_choice, check_count
 
 
 def _normal(rng: Generator, n: int, mean: tuple[float, float], variance: float, covariance: float) -> Array:
+    """Draws of shape (2, n) from a bivariate normal whose two variances are equal."""
     factor = np.linalg.cholesky([[variance, covariance], [covariance, variance]])
     return np.array(mean)[:, None] + factor @ rng.standard_normal((2, n))
 
 
-def _mixture(rng: Generator, first: Any, second: Any) -> Array:
-    return np.where(rng.random(len(first[0])) < 0.5, first, second)
+def _mixture(rng: Generator, first: Array, second: Array) -> Array:
+    """Each point from one of two samples, with equal chances. All three have the shape (2, n)."""
+    from_first = rng.random(first.shape[1]) < 0.5
+    return np.where(from_first, first, second)
 
 
 def _polar(radius: Array, angle: Array) -> Array:
+    """Points of shape (2, n) from polar coordinates of shape (n,)."""
     return radius * np.array([np.cos(angle), np.sin(angle)])
 
 
 def _bivariate_normal(rng: Generator, n: int) -> Any:
-    return _normal(rng, n, (0, 0), 1, 0.7)
+    return _normal(rng, n, mean=(0, 0), variance=1, covariance=0.7)
 
 
 def _nonlinear_correlation(rng: Generator, n: int) -> Any:
-    x, (first, second) = rng.uniform(-3, 3, n), rng.standard_normal((2, n))
-    return x**2 + 0.5 * first, np.sin(x) * first + np.cos(x) * second  # given x, the correlation is sin(x)
+    """A pair whose correlation, given a hidden x, is sin(x)."""
+    x = rng.uniform(-3, 3, n)
+    shared_noise, own_noise = rng.standard_normal((2, n))
+    first = x**2 + 0.5 * shared_noise
+    second = np.sin(x) * shared_noise + np.cos(x) * own_noise
+    return first, second
 
 
 def _normal_mixture(rng: Generator, n: int) -> Any:
-    return _mixture(rng, _normal(rng, n, (0, 0), 1, 0.8), _normal(rng, n, (3, -2), 1.5, -0.5))
+    """Two normal clusters with different spreads and opposite correlations."""
+    narrow = _normal(rng, n, mean=(0, 0), variance=1, covariance=0.8)
+    wide = _normal(rng, n, mean=(3, -2), variance=1.5, covariance=-0.5)
+    return _mixture(rng, narrow, wide)
 
 
 def _geometric_mixed(rng: Generator, n: int) -> Any:
-    """The paper leaves the cross open. Here it is the two axes from -3 to 3, with noise of 0.2."""
-    ring = _polar(rng.normal(2, 0.2, n), rng.uniform(0, 2 * np.pi, n))
-    cross = _polar(rng.uniform(-3, 3, n), rng.integers(2, size=n) * np.pi / 2) + rng.normal(0, 0.2, (2, n))
+    """A mixture of a ring and a cross.
+
+    The paper leaves the cross open. Here it is the two axes from -3 to 3, with noise of 0.2.
+    """
+    radius = rng.normal(2, 0.2, n)
+    angle = rng.uniform(0, 2 * np.pi, n)
+    ring = _polar(radius, angle)
+
+    position = rng.uniform(-3, 3, n)
+    axis_angle = rng.integers(2, size=n) * np.pi / 2
+    cross = _polar(position, axis_angle) + rng.normal(0, 0.2, (2, n))
     return _mixture(rng, ring, cross)
 
 
 def _skew_t(rng: Generator, n: int) -> Any:
-    """Azzalini's: a normal whose sign is flipped unless its slant beats noise, over a chi's root."""
-    normal = _normal(rng, n, (0, 0), 1, 0.5)
-    signs = np.where(rng.standard_normal(n) < np.array([5, -3]) @ normal, 1, -1)
+    """Azzalini's skew t with 4 degrees of freedom."""
+    normal = _normal(rng, n, mean=(0, 0), variance=1, covariance=0.5)
+    slant = np.array([5, -3]) @ normal
+    # Flipping the sign of each point whose slant does not beat the noise gives a skew normal.
+    signs = np.where(rng.standard_normal(n) < slant, 1, -1)
     return signs * normal / np.sqrt(rng.chisquare(4, n) / 4)
 
 
 def _heteroscedastic(rng: Generator, n: int) -> Any:
+    """Two normals whose means and spreads depend on a hidden x."""
     x = rng.uniform(-3, 3, n)
-    return rng.normal(x**2, np.exp(0.5 * x)), rng.normal(np.sin(x), np.sqrt(np.abs(x)))
+    first = rng.normal(x**2, np.exp(0.5 * x))
+    second = rng.normal(np.sin(x), np.sqrt(np.abs(x)))
+    return first, second
 
 
 def _copula_complex(rng: Generator, n: int) -> Any:
-    """Clayton's copula with parameter 2, by its gamma frailty."""
-    u = (1 + rng.standard_exponential((2, n)) / rng.standard_gamma(1 / 2, n)) ** (-1 / 2)
-    return special.gammaincinv(2, u[0]), np.exp(special.ndtri(u[1]))
+    """A gamma and a log-normal margin under Clayton's copula with parameter 2, drawn by its gamma frailty."""
+    exponentials = rng.standard_exponential((2, n))
+    frailty = rng.standard_gamma(1 / 2, n)
+    uniforms = (1 + exponentials / frailty) ** (-1 / 2)
+    first = special.gammaincinv(2, uniforms[0])
+    second = np.exp(special.ndtri(uniforms[1]))
+    return first, second
 
 
 def _spiral(rng: Generator, n: int) -> Any:
+    """One and a half turns of a spiral, with noise."""
     angle = rng.uniform(0, 3 * np.pi, n)
     return _polar(0.5 * angle, angle) + rng.normal(0, 0.5, (2, n))
 
 
 def _circular(rng: Generator, n: int) -> Any:
-    return _polar(rng.normal(5, 1, n), rng.uniform(0, 2 * np.pi, n))
+    """A ring with a normal radius."""
+    radius = rng.normal(5, 1, n)
+    angle = rng.uniform(0, 2 * np.pi, n)
+    return _polar(radius, angle)
 
 
 def _t_copula(rng: Generator, n: int) -> Any:
-    t = _normal(rng, n, (0, 0), 1, 0.7) / np.sqrt(rng.chisquare(3, n) / 3)
-    return special.stdtrit(5, special.stdtr(3, t[0])), -np.log(special.stdtr(3, -t[1]))
+    """A t margin with 5 degrees of freedom and an exponential one, under a t copula with 3."""
+    normal = _normal(rng, n, mean=(0, 0), variance=1, covariance=0.7)
+    t = normal / np.sqrt(rng.chisquare(3, n) / 3)
+    first = special.stdtrit(5, special.stdtr(3, t[0]))
+    second = -np.log(special.stdtr(3, -t[1]))
+    return first, second
 
 
 def _piecewise(rng: Generator, n: int) -> Any:
+    """A regression whose slope and noise change where the first variable passes -1 and 1."""
     first = rng.normal(0, 2, n)
     regime = np.digitize(first, [-1, 1])
-    return first, rng.normal(np.array([1.5, -0.5, -2])[regime] * first, np.array([0.5, 0.8, 0.5])[regime])
+    slope = np.array([1.5, -0.5, -2])[regime]
+    spread = np.array([0.5, 0.8, 0.5])[regime]
+    return first, rng.normal(slope * first, spread)
 
 
 def _hourglass(rng: Generator, n: int) -> Any:
+    """A pair in which the second variable spreads out as the first leaves 0."""
     first = rng.normal(0, 2, n)
-    return first, rng.normal(0, np.sqrt(0.2 + 0.3 * first**2))
+    spread = np.sqrt(0.2 + 0.3 * first**2)
+    return first, rng.normal(0, spread)
 
 
 def _bimodal_clusters(rng: Generator, n: int) -> Any:
-    return _mixture(rng, _normal(rng, n, (-2, 2), 1, 0.8), _normal(rng, n, (2, 2), 1, -0.7))
+    """Two normal clusters side by side, with opposite correlations."""
+    left = _normal(rng, n, mean=(-2, 2), variance=1, covariance=0.8)
+    right = _normal(rng, n, mean=(2, 2), variance=1, covariance=-0.7)
+    return _mixture(rng, left, right)
 
 
 def _sinusoidal(rng: Generator, n: int) -> Any:
+    """Three periods of a sine wave, with noise."""
     first = rng.uniform(-3, 3, n)
     return first, rng.normal(2 * np.sin(np.pi * first), 0.5)
 
@@ -129,6 +175,7 @@ def simulate(name: str, n: int, seed: Seed = None) -> pd.DataFrame:
     n : int
         The number of rows.
     seed : int or numpy.random.Generator, optional
+        Makes the draws repeatable.
 
     Returns
     -------
@@ -141,5 +188,7 @@ def simulate(name: str, n: int, seed: Seed = None) -> pd.DataFrame:
     (1000, 2)
     """
     check_choice("name", name, PROCESSES)
-    first, second = _GENERATORS[name](generator(seed), check_count("n", n, 0))
+    rng = generator(seed)
+    n = check_count("n", n, least=0)
+    first, second = _GENERATORS[name](rng, n)
     return pd.DataFrame({"y1": first, "y2": second})

@@ -8,9 +8,11 @@ HEALTH = pd.CategoricalDtype(["poor", "fair", "good", "very good", "excellent"],
 
 
 def _read(name: str) -> pd.DataFrame:
-    in_checkout = Path(__file__).parents[2] / "data"
-    installed = Path(__file__).with_name("data")
-    return pd.read_csv((installed if installed.is_dir() else in_checkout) / f"{name}.csv.xz")
+    """Read a table from inside the installed package, or else from the top of the checkout."""
+    folder = Path(__file__).with_name("data")
+    if not folder.is_dir():
+        folder = Path(__file__).parents[2] / "data"
+    return pd.read_csv(folder / f"{name}.csv.xz")
 
 
 def penguins() -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Colours, axes and labels that all plots share. matplotlib is imported only when one is drawn."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -9,52 +10,69 @@ import numpy as np
 from mctmstat.common.errors import MctmError
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+
 GREY = "#9A9A9A"
 PLAIN = {"parse_math": False}  # a $ in a column's name is only a $
+TITLE_WIDTH = 60  # characters in a line
+
+
+def _hide_top_and_right(ax: Any) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
 
 
 def one_axes(ax: Any, size: tuple[float, float] = (5.6, 4.0)) -> Any:
+    """The given axes, or new ones in a figure of `size` inches."""
     import matplotlib.pyplot as plt
 
     if ax is None:
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-        ax.spines[["top", "right"]].set_visible(False)
+        _, ax = plt.subplots(figsize=size, layout="constrained")
+        _hide_top_and_right(ax)
     return several_axes(ax, 1)[0]
 
 
 def several_axes(ax: Any, count: int, columns: int = 4, size: tuple[float, float] = (3.4, 2.9)) -> Any:
-    """A flat array of axes: the given ones, or a new grid."""
+    """An array of axes, of shape (count,): the given ones, or a new grid with panels of `size` inches."""
     import matplotlib.pyplot as plt
 
     if ax is not None:
         if np.size(ax) != count:
             raise MctmError(f"This plot needs {count} axes, and ax has {np.size(ax)}.")
         return np.ravel(ax)
+
     columns = min(columns, count)
-    rows = -(-count // columns)
-    grid = plt.subplots(
-        rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained", squeeze=False
-    )[1].ravel()
-    for own in grid:
-        own.spines[["top", "right"]].set_visible(False)
-    for spare in grid[count:]:
+    rows = math.ceil(count / columns)
+    width, height = size
+    figure_size = (width * columns, height * rows)
+    _, grid = plt.subplots(rows, columns, figsize=figure_size, layout="constrained", squeeze=False)
+    panels = grid.ravel()
+    for panel in panels:
+        _hide_top_and_right(panel)
+    for spare in panels[count:]:
         spare.remove()
-    return grid[:count]
+    return panels[:count]
 
 
 def label(ax: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
-    for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
-        if text is not None:
-            setter(text, **PLAIN)
+    """Set those of the axis labels and the title that are given."""
+    if x is not None:
+        ax.set_xlabel(x, **PLAIN)
+    if y is not None:
+        ax.set_ylabel(y, **PLAIN)
     if title:
-        ax.set_title(textwrap.fill(title, 60), fontsize="medium", **PLAIN)
+        ax.set_title(textwrap.fill(title, TITLE_WIDTH), fontsize="medium", **PLAIN)
 
 
 def name_ticks(axis: Any, names: Sequence[Any] | None, **options: Any) -> None:
-    """Names at the places 0, 1, ...; nothing for a continuous variable."""
+    """Put named ticks at 0, 1, ... A continuous variable has no names, and keeps its ticks."""
     if names is not None:
-        axis.set_ticks(range(len(names)), [str(name) for name in names], **PLAIN, **options)
+        texts = [str(name) for name in names]
+        axis.set_ticks(range(len(names)), texts, **PLAIN, **options)
 
 
 def legend(ax: Any, **options: Any) -> None:

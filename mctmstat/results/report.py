@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-WIDTH = 88
+WIDTH = 88  # characters in a line of wrapped text
 MOST_ROWS = 200  # of one printed table
-LATEX_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
+LARGEST_FIXED = 1e7  # numbers from here on are written in scientific notation
+LATEX_ESCAPES = {
+    **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -21,6 +23,8 @@ LATEX_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
 
 @dataclass(frozen=True, eq=False)
 class Section:
+    """One titled table of a summary."""
+
     title: str
     cells: pd.DataFrame  # of text
     footnote: str = ""
@@ -28,15 +32,21 @@ class Section:
 
     @property
     def grid(self) -> list[list[str]]:
-        """The header and the rows, each with its label first."""
-        rows = [[str(label), *cells] for label, *cells in self.cells.head(MOST_ROWS).itertuples(name=None)]
-        if len(self.cells) > MOST_ROWS:
-            rows.append([f"({len(self.cells) - MOST_ROWS:,} more in .tables)", *[""] * self.cells.shape[1]])
-        return [["", *self.cells.columns], *rows]
+        """The header and at most `MOST_ROWS` rows, each with its label first."""
+        grid = [["", *self.cells.columns]]
+        for label, *cells in self.cells.head(MOST_ROWS).itertuples(name=None):
+            grid.append([str(label), *cells])
+        hidden = len(self.cells) - MOST_ROWS
+        if hidden > 0:
+            blanks = [""] * len(self.cells.columns)
+            grid.append([f"({hidden:,} more in .tables)", *blanks])
+        return grid
 
     @property
     def alignments(self) -> str:
-        return "l" + "".join("r" if column in self.numeric else "l" for column in self.cells.columns)
+        """A letter for each column of the grid, as in LaTeX: "l" for left and "r" for right."""
+        letters = ["r" if column in self.numeric else "l" for column in self.cells.columns]
+        return "l" + "".join(letters)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,91 +68,135 @@ class Summary:
     _sections: list[Section]
 
     def __repr__(self) -> str:
-        indent = max(map(len, self._facts)) + 2
+        """The summary as plain text."""
         lines = [self._title, "=" * len(self._title)]
-        lines += [_wrap(value, f"{name}:".ljust(indent)) for name, value in self._facts.items()]
+        indent = max(len(name) for name in self._facts) + len(": ")
+        for name, value in self._facts.items():
+            lines.append(_wrap(value, prefix=f"{name}:".ljust(indent)))
         for section in self._sections:
-            grid = section.grid
-            widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-            formats = [
-                f"{'>' if a == 'r' else '<'}{w}" for a, w in zip(section.alignments, widths, strict=True)
-            ]
-            lines += ["", section.title, *("  ".join(map(format, row, formats)).rstrip() for row in grid)]
-            lines += [_wrap(section.footnote, "")] if section.footnote else []
-        lines += ["", "Notes", *(_wrap(note, "- ") for note in self.notes)] if self.notes else []
+            lines += ["", section.title]
+            lines += _text_table(section.grid, section.alignments)
+            if section.footnote:
+                lines.append(_wrap(section.footnote))
+        if self.notes:
+            lines += ["", "Notes"]
+            lines += [_wrap(note, prefix="- ") for note in self.notes]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        def text(value: str) -> str:
-            return html.escape(value).replace("$", "<span>&#36;</span>")  # or MathJax would pair dollars
-
-        def row(cells: list[str], alignments: str, tag: str) -> str:
-            sides = ("right" if alignment == "r" else "left" for alignment in alignments)
-            pairs = zip(cells, sides, strict=True)
-            return (
-                "<tr>"
-                + "".join(f'<{tag} style="text-align:{s}">{text(c)}</{tag}>' for c, s in pairs)
-                + "</tr>"
-            )
-
-        parts = [
-            f"<h4>{text(self._title)}</h4><table>",
-            *(row([*fact], "ll", "td") for fact in self._facts.items()),
-        ]
-        parts.append("</table>")
+        """The summary as HTML, for a notebook."""
+        lines = ['<div class="tex2jax_ignore mathjax_ignore">', f"<h4>{_html_text(self._title)}</h4><table>"]
+        for name, value in self._facts.items():
+            lines.append(_html_row([name, value], "ll", "td"))
+        lines.append("</table>")
         for section in self._sections:
-            header, *body = section.grid
-            parts += [f"<h5>{text(section.title)}</h5><table><thead>", row(header, section.alignments, "th")]
-            parts += [
-                "</thead><tbody>",
-                *(row(cells, section.alignments, "td") for cells in body),
-                "</tbody></table>",
-            ]
-            parts += [f"<p><small>{text(section.footnote)}</small></p>"] if section.footnote else []
+            lines += _html_section(section)
         if self.notes:
-            parts += ["<h5>Notes</h5><ul>", *(f"<li>{text(note)}</li>" for note in self.notes), "</ul>"]
-        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+            lines.append("<h5>Notes</h5><ul>")
+            lines += [f"<li>{_html_text(note)}</li>" for note in self.notes]
+            lines.append("</ul>")
+        lines.append("</div>")
+        return "\n".join(lines)
 
     def to_latex(self) -> str:
         """The summary as LaTeX for a document's body. It needs no package."""
-
-        def text(value: str) -> str:
-            return "".join(LATEX_ESCAPES.get(character, character) for character in value)
-
-        def tabular(rows: list[list[str]], alignments: str, headed: bool) -> str:
-            # The braces keep a label that starts with [ or * from being read as an argument of \\.
-            lines = ["{}" + " & ".join(map(text, row)) + r" \\" for row in rows]
-            body = [lines[0], r"\hline", *lines[1:]] if headed else lines
-            return "\n".join(
-                [rf"\begin{{tabular}}{{{alignments}}}", r"\hline", *body, r"\hline", r"\end{tabular}"]
-            )
-
-        def heading(title: str) -> str:
-            return rf"\medskip\noindent\textbf{{{text(title)}}}\nopagebreak"
-
-        facts = tabular([[*fact] for fact in self._facts.items()], r"lp{0.7\linewidth}", headed=False)
-        parts = [heading(self._title), r"\noindent" + facts]
+        facts = [[name, value] for name, value in self._facts.items()]
+        paragraphs = [
+            _latex_heading(self._title),
+            _latex_table(facts, r"lp{0.7\linewidth}", has_header=False),
+        ]
         for section in self._sections:
-            parts += [
-                heading(section.title),
-                r"\noindent" + tabular(section.grid, section.alignments, headed=True),
-            ]
-            parts += [rf"\noindent{{\footnotesize {text(section.footnote)}}}"] if section.footnote else []
+            paragraphs.append(_latex_heading(section.title))
+            paragraphs.append(_latex_table(section.grid, section.alignments, has_header=True))
+            if section.footnote:
+                paragraphs.append(rf"\noindent{{\footnotesize {_latex_text(section.footnote)}}}")
         if self.notes:
-            items = "\n".join(rf"\item {{}}{text(note)}" for note in self.notes)
-            parts += [heading("Notes"), f"\\begin{{itemize}}\n{items}\n\\end{{itemize}}"]
-        return "\n\n".join(parts) + "\n"
+            paragraphs.append(_latex_heading("Notes"))
+            paragraphs.append(_latex_list(self.notes))
+        return "\n\n".join(paragraphs) + "\n"
 
 
-def _wrap(text: str, first: str) -> str:
+def _wrap(text: str, prefix: str = "") -> str:
+    """The text after a prefix, wrapped to `WIDTH`, with its later lines indented past the prefix."""
     return textwrap.fill(
-        text, WIDTH, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False
+        text, WIDTH, initial_indent=prefix, subsequent_indent=" " * len(prefix), break_on_hyphens=False
     )
 
 
+def _text_table(grid: list[list[str]], alignments: str) -> list[str]:
+    """The lines of a table, with each column padded to its widest cell."""
+    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+    lines = []
+    for row in grid:
+        padded = []
+        for cell, alignment, width in zip(row, alignments, widths, strict=True):
+            padded.append(cell.rjust(width) if alignment == "r" else cell.ljust(width))
+        lines.append("  ".join(padded).rstrip())
+    return lines
+
+
+def _html_text(text: str) -> str:
+    """The text escaped for HTML. Each dollar sign gets a span of its own, or MathJax would pair them."""
+    return html.escape(text).replace("$", "<span>&#36;</span>")
+
+
+def _html_row(cells: list[str], alignments: str, tag: str) -> str:
+    """One row of an HTML table, whose cells have the tag "th" or "td"."""
+    elements = []
+    for cell, alignment in zip(cells, alignments, strict=True):
+        side = "right" if alignment == "r" else "left"
+        elements.append(f'<{tag} style="text-align:{side}">{_html_text(cell)}</{tag}>')
+    return "<tr>" + "".join(elements) + "</tr>"
+
+
+def _html_section(section: Section) -> list[str]:
+    """The lines of HTML for a section's title, table and footnote."""
+    header, *body = section.grid
+    alignments = section.alignments
+    lines = [f"<h5>{_html_text(section.title)}</h5><table><thead>"]
+    lines.append(_html_row(header, alignments, "th"))
+    lines.append("</thead><tbody>")
+    lines += [_html_row(cells, alignments, "td") for cells in body]
+    lines.append("</tbody></table>")
+    if section.footnote:
+        lines.append(f"<p><small>{_html_text(section.footnote)}</small></p>")
+    return lines
+
+
+def _latex_text(text: str) -> str:
+    return "".join(LATEX_ESCAPES.get(character, character) for character in text)
+
+
+def _latex_heading(title: str) -> str:
+    return rf"\medskip\noindent\textbf{{{_latex_text(title)}}}\nopagebreak"
+
+
+def _latex_table(rows: list[list[str]], alignments: str, has_header: bool) -> str:
+    """A tabular with rules above and below it, and under its header if it has one."""
+    body = []
+    for row in rows:
+        cells = " & ".join(_latex_text(cell) for cell in row)
+        # The braces keep a label that starts with [ or * from being read as an argument of \\.
+        body.append("{}" + cells + r" \\")
+    if has_header:
+        body.insert(1, r"\hline")
+    begin = rf"\noindent\begin{{tabular}}{{{alignments}}}"
+    return "\n".join([begin, r"\hline", *body, r"\hline", r"\end{tabular}"])
+
+
+def _latex_list(texts: list[str]) -> str:
+    items = [rf"\item {{}}{_latex_text(text)}" for text in texts]
+    return "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
+
+
 def number(value: float, decimals: int = 4) -> str:
-    """With fixed decimals where they show two digits or more, and in scientific notation elsewhere."""
+    """A number as text, which is empty for NaN.
+
+    It has fixed decimals where they show two digits or more, and scientific notation elsewhere.
+    """
     if np.isnan(value):
         return ""
-    readable = value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e7
-    return f"{value:.{decimals}f}" if readable else f"{value:.2e}"
+    smallest_fixed = 10.0 ** (1 - decimals)
+    if value == 0 or smallest_fixed <= abs(value) < LARGEST_FIXED:
+        return f"{value:.{decimals}f}"
+    return f"{value:.2e}"

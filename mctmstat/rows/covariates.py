@@ -1,4 +1,4 @@
-"""A right-hand side as the solver sees it."""
+"""The centring and whitening of the columns of one right-hand side."""
 
 from dataclasses import dataclass
 
@@ -13,24 +13,28 @@ class Covariates:
     """A block of columns, whitened so that their units and origins cannot harm the solver."""
 
     block: int  # its place in Rows.covariates
-    names: tuple[str, ...]
-    centre: Array
-    whitening: Array
-    mean: Array  # equal to the centre, unless the model forbids centring
+    names: tuple[str, ...]  # of the columns
+    centre: Array  # (columns,)
+    whitening: Array  # (columns, columns)
+    mean: Array  # (columns,); equal to the centre, unless the model forbids centring
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __call__(self, rows: Rows) -> Array:
-        return self.whitening @ (rows.covariates[self.block] - self.centre[:, None])
+        """The block's centred and whitened columns, of shape (columns, rows)."""
+        centred = rows.covariates[self.block] - self.centre[:, None]
+        return self.whitening @ centred
 
     @property
     def offset(self) -> Array:
-        """What centring takes from each whitened column."""
+        """What centring takes from each whitened column, of shape (columns,)."""
         return self.whitening @ self.centre
 
     @classmethod
     def unchanged(cls, block: int, names: tuple[str, ...]) -> "Covariates":
+        """A block that is neither centred nor whitened. Its mean gives each column an equal share."""
+        count = len(names)
         return cls(
-            block, names, np.zeros(len(names)), np.eye(len(names)), np.full(len(names), 1 / len(names))
+            block, names, centre=np.zeros(count), whitening=np.eye(count), mean=np.full(count, 1 / count)
         )

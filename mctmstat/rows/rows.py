@@ -1,4 +1,4 @@
-"""Data as the model sees it."""
+"""Encoded rows of data, the sums over them, and random pools of them."""
 
 import operator
 from collections.abc import Callable, Iterable, Iterator
@@ -10,18 +10,23 @@ import numpy as np
 
 from mctmstat.common.arrays import Array, spans
 
-Sums: TypeAlias = tuple[Any, ...]
+Sums: TypeAlias = tuple[Any, ...]  # what a function gives for some rows; each item can be added
 
 # Few enough rows for one margin's basis to stay in cache, and enough to hide Python's overhead.
 CHUNK_ROWS = 4096
 
 
+def _add_items(left: Sums, right: Sums) -> Sums:
+    return tuple(map(operator.add, left, right))
+
+
 def add_up(parts: Iterable[Sums]) -> Sums:
-    return reduce(lambda left, right: tuple(map(operator.add, left, right)), parts)
+    """The sum of tuples, item by item."""
+    return reduce(_add_items, parts)
 
 
 class AnyRows(Protocol):
-    """Rows in memory, or in a source that is read again for every pass."""
+    """Rows in memory, or in a source that is read again for every pass. `Rows` describes each method."""
 
     def __len__(self) -> int: ...
 
@@ -39,54 +44,63 @@ class AnyRows(Protocol):
 class Rows:
     """Encoded rows. Every array has the rows on its last axis, so that one variable is contiguous."""
 
-    responses: Array
-    covariates: tuple[Array, ...]  # one matrix for each distinct right-hand side
-    weights: Array
-    clusters: Array | None = None  # a code for each group
-    levels: tuple[Array, ...] = ()  # codes of each factor, so that a coreset can keep rare levels
-    draws: Array | None = None  # in a sampled coreset, 1 / the relative variance of each weight
-    bounds: Array | None = None  # [low or high, response, row] of inexact responses; equal where exact
+    responses: Array  # (responses, rows)
+    covariates: tuple[Array, ...]  # (columns, rows) for each distinct right-hand side
+    weights: Array  # (rows,)
+    clusters: Array | None = None  # (rows,): the code of each row's group
+    levels: tuple[Array, ...] = ()  # (rows,) of codes for each factor, so that a coreset can keep rare levels
+    draws: Array | None = None  # (rows,): in a sampled coreset, 1 / the relative variance of each weight
+    bounds: Array | None = None  # (2, responses, rows): low and high ends if any is inexact; equal if exact
 
     def __len__(self) -> int:
         return len(self.weights)
 
     @property
     def weight(self) -> float:
+        """The rows' total weight."""
         return float(self.weights.sum())
 
     @property
     def known(self) -> Array:
-        """Which responses are not missing."""
+        """A mask, of shape (responses, rows), of the values that are not missing."""
         if self.bounds is None:
             return np.ones(self.responses.shape, dtype=bool)
         return np.isfinite(self.bounds[0]) | np.isfinite(self.bounds[1])
 
     @property
     def exact(self) -> Array:
-        return self.known if self.bounds is None else self.bounds[0] == self.bounds[1]
+        """A mask, of shape (responses, rows), of the values that are observed exactly."""
+        if self.bounds is None:
+            return self.known
+        return self.bounds[0] == self.bounds[1]
 
     def of_responses(self, places: list[int]) -> "Rows":
-        return replace(
-            self,
-            responses=self.responses[places],
-            bounds=None if self.bounds is None else self.bounds[:, places],
-        )
+        """The same rows, with only the responses at these places."""
+        bounds = self.bounds
+        if bounds is not None:
+            bounds = bounds[:, places]
+        return replace(self, responses=self.responses[places], bounds=bounds)
 
     def __getitem__(self, which: slice | Array) -> "Rows":
+        """The rows in a slice, or at an array of positions. A boolean mask does not work."""
+
         def cut(array: Array) -> Array:
-            return array[..., which] if isinstance(which, slice) else array.take(which, axis=-1)
+            if isinstance(which, slice):
+                return array[..., which]
+            return array.take(which, axis=-1)
 
         return Rows(
             cut(self.responses),
             tuple(map(cut, self.covariates)),
             cut(self.weights),
-            None if self.clusters is None else cut(self.clusters),
-            tuple(map(cut, self.levels)),
-            None if self.draws is None else cut(self.draws),
-            None if self.bounds is None else cut(self.bounds),
+            clusters=None if self.clusters is None else cut(self.clusters),
+            levels=tuple(map(cut, self.levels)),
+            draws=None if self.draws is None else cut(self.draws),
+            bounds=None if self.bounds is None else cut(self.bounds),
         )
 
     def chunks(self, size: int) -> Iterator["Rows"]:
+        """Consecutive views of at most `size` rows."""
         return (self[span] for span in spans(len(self), size))
 
     def total(self, function: Callable[["Rows"], Sums], size: int = CHUNK_ROWS) -> Sums:
@@ -94,35 +108,47 @@ class Rows:
         return add_up(map(function, self.chunks(size)))
 
     def thinned(self, most: int) -> "Rows":
-        """At most so many rows, spread over the whole table in a way that no cycle in it can follow."""
+        """At most so many rows, in their order, and the same ones at every call.
+
+        They are drawn at random, because a fixed step could follow a cycle in the table.
+        """
         if len(self) <= most:
             return self
-        return self[np.sort(np.random.default_rng(0).choice(len(self), most, replace=False))]
+        chosen = np.random.default_rng(0).choice(len(self), most, replace=False)
+        return self[np.sort(chosen)]
 
     def reweighted(self, weights: Array) -> "Rows":
+        """The same rows with other weights, of shape (rows,)."""
         return replace(self, weights=weights)
 
     def pool(self, shares: Callable[["Rows"], Array], count: float, entropy: Any, size: int) -> "Pool":
-        """Keep each row with probability `count` times its share, or 1 if that is less."""
-        own = np.concatenate([shares(chunk) for chunk in self.chunks(size)])
-        keys = np.random.default_rng(entropy).random(len(self)) / own
+        """Keep each row with probability `count` times its share, or 1 if that is less.
+
+        `shares` maps a chunk of at most `size` rows to their shares, of shape (rows,). `entropy` is the seed.
+        """
+        row_shares = np.concatenate([shares(chunk) for chunk in self.chunks(size)])
+        keys = np.random.default_rng(entropy).random(len(self)) / row_shares
         places = np.flatnonzero(keys < count)
-        return Pool(
-            self[places],
-            own[places],
-            keys[places],
-            places,
-            [np.bincount(c, self.weights) for c in self.levels],
-        )
+        level_weights = [np.bincount(codes, self.weights) for codes in self.levels]
+        return Pool(self[places], row_shares[places], keys[places], places, level_weights)
 
     @classmethod
     def joined(cls, parts: list["Rows"]) -> "Rows":
-        def join(values: Any) -> Any:
-            if isinstance(values[0], tuple):
-                return tuple(map(join, zip(*values, strict=True)))
-            return None if values[0] is None else np.concatenate(values, axis=-1)
+        """The rows of all the parts, one after another."""
+        joined = {}
+        for field in fields(cls):
+            values = [getattr(part, field.name) for part in parts]
+            joined[field.name] = _join_field(values)
+        return cls(**joined)
 
-        return cls(*(join([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+def _join_field(values: Any) -> Any:
+    """Join the parts' values of one field of `Rows`: all arrays, all tuples of arrays, or all None."""
+    if values[0] is None:
+        return None
+    if isinstance(values[0], tuple):
+        return tuple(_join_field(arrays) for arrays in zip(*values, strict=True))
+    return np.concatenate(values, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,20 +156,26 @@ class Pool:
     """Rows drawn independently, from which any smaller such draw can be had without another pass."""
 
     rows: Rows
-    shares: Array
-    keys: Array  # a row is in the draw for every count above its key
-    places: Array  # among the rows in memory, or in the source
-    level_weights: list[Array]  # over all the rows
+    shares: Array  # (rows,)
+    keys: Array  # (rows,): a row is in the draw for every count above its key
+    places: Array  # (rows,): positions among the rows in memory, or in the source
+    level_weights: list[Array]  # (levels,) for each factor, over all the rows and not only the pool's
     table: Any = None  # the rows as they were read, from a source
 
     @staticmethod
     def of_all(rows: AnyRows) -> "Pool":
-        """Every row, in memory."""
+        """A pool of every row, in memory."""
         return rows.pool(lambda chunk: chunk.weights, np.inf, 0, CHUNK_ROWS)
 
     def draw(self, count: float) -> tuple[Array, Rows]:
-        """Places in the pool, and their rows with unbiased weights."""
+        """The draw for `count`: its places in the pool, of shape (drawn rows,), and its rows.
+
+        Each weight is divided by the row's chance to be drawn, which makes sums unbiased.
+        """
         places = np.flatnonzero(self.keys < count)
-        rows, chances = self.rows[places], np.minimum(count * self.shares[places], 1)
-        with np.errstate(divide="ignore"):
-            return places, replace(rows, weights=rows.weights / chances, draws=1 / (1 - chances))
+        rows = self.rows[places]
+        chances = np.minimum(count * self.shares[places], 1)
+        with np.errstate(divide="ignore"):  # a certain row's weight has no variance
+            weights = rows.weights / chances
+            draws = 1 / (1 - chances)
+        return places, replace(rows, weights=weights, draws=draws)

@@ -1,4 +1,4 @@
-"""A coreset's table as plain values."""
+"""Convert a coreset's table to and from plain values that a file can hold."""
 
 from typing import Any
 
@@ -7,34 +7,45 @@ import pandas as pd
 
 
 def take_apart(frame: pd.DataFrame) -> dict[str, Any]:
-    levels = range(frame.index.nlevels)
-    return {
-        "index": [[_plain(frame.index.names[i]), _column(frame.index.get_level_values(i))] for i in levels],
-        "columns": [[_plain(name), _column(column)] for name, column in frame.items()],
-    }
+    """A table as two lists of [name, encoded values]: the levels of its index, and its columns."""
+    index = []
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        index.append([_plain(name), _encode_column(values)])
+    columns = [[_plain(name), _encode_column(values)] for name, values in frame.items()]
+    return {"index": index, "columns": columns}
 
 
 def put_together(parts: dict[str, Any]) -> pd.DataFrame:
-    levels = [pd.Index(_series(column), name=name) for name, column in parts["index"]]
-    frame = pd.concat([_series(column) for _, column in parts["columns"]], axis=1)
+    """The table that `take_apart` was given."""
+    levels = [pd.Index(_decode_column(encoded), name=name) for name, encoded in parts["index"]]
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-    return frame.set_axis(index).set_axis([name for name, _ in parts["columns"]], axis=1)
+
+    # Lists rather than a dict, because two columns may have the same name.
+    names = [name for name, _ in parts["columns"]]
+    columns = [_decode_column(encoded) for _, encoded in parts["columns"]]
+    frame = pd.concat(columns, axis=1)
+    return frame.set_axis(index).set_axis(names, axis=1)
 
 
 def _plain(value: Any) -> Any:
-    """Text, a number or None. Other objects become their text."""
-    value = value.item() if isinstance(value, np.generic) else value
+    """A value as text, a number or None. Other objects become their text."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, str | int | float):
         return value
-    return None if value is None or value is pd.NA or value is pd.NaT else str(value)
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    return str(value)
 
 
-def _column(values: Any) -> dict[str, Any]:
+def _encode_column(values: Any) -> dict[str, Any]:
+    """A Series or Index as codes with categories, as a NumPy array, or as a list with its dtype's name."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         factor = values.array
         return {
             "codes": np.asarray(factor.codes),
-            "categories": _column(factor.categories),
+            "categories": _encode_column(factor.categories),
             "ordered": factor.ordered,
         }
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
@@ -42,14 +53,16 @@ def _column(values: Any) -> dict[str, Any]:
     return {"values": [_plain(value) for value in values], "dtype": str(values.dtype)}
 
 
-def _series(column: dict[str, Any]) -> pd.Series:
-    if "codes" in column:
-        categories = pd.Index(_series(column["categories"]))
-        return pd.Series(pd.Categorical.from_codes(column["codes"], categories, column["ordered"]))
-    if column["dtype"] is None:
-        return pd.Series(column["values"])
-    series = pd.Series(column["values"], dtype=object)
+def _decode_column(encoded: dict[str, Any]) -> pd.Series:
+    """The values that `_encode_column` was given, as a Series."""
+    if "codes" in encoded:
+        categories = pd.Index(_decode_column(encoded["categories"]))
+        return pd.Series(pd.Categorical.from_codes(encoded["codes"], categories, encoded["ordered"]))
+    if encoded["dtype"] is None:
+        return pd.Series(encoded["values"])
+    series = pd.Series(encoded["values"], dtype=object)
     try:
-        return series.astype(column["dtype"]).where(series.notna())
+        # The cast may turn a missing value into text, so those are masked again.
+        return series.astype(encoded["dtype"]).where(series.notna())
     except (TypeError, ValueError, ImportError, RuntimeError):  # a dtype that text cannot restore here
         return series
