@@ -6,17 +6,17 @@ The names here, in `datasets` and in `plots` are the public interface. All else 
 from importlib.metadata import version
 
 from mctmstat import datasets, plots
+from mctmstat.api.anova import anova
 from mctmstat.api.comparison import compare_coresets
 from mctmstat.api.fitting import build_coreset, mctm
+from mctmstat.api.loading import load
 from mctmstat.api.stream import CoresetStream
 from mctmstat.common.errors import MctmError, MctmWarning
 from mctmstat.distribution.distribution import Distribution
-from mctmstat.results.anova import anova
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
 from mctmstat.results.report import Summary
-from mctmstat.storage import load
 
 __version__ = version("mctmstat")
 __all__ = [

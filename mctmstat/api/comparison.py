@@ -2,23 +2,31 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mctmstat.api.calls import callers_scope
 from mctmstat.common.arrays import Seed, generator
 from mctmstat.common.errors import MctmError, check_arguments, check_choice, check_count, warn
 from mctmstat.common.progress import progress_bar
 from mctmstat.common.threads import blas_for
-from mctmstat.coresets.building import HULL_ALPHA, METHODS, chosen_size, draw_coreset
-from mctmstat.design.dataset import Sample
-from mctmstat.design.options import MODEL_OPTIONS
-from mctmstat.fitting.solve import callers_scope, settle
-from mctmstat.likelihood import likelihood
-from mctmstat.model.model import Model
+from mctmstat.coresets.methods import METHODS
+from mctmstat.coresets.methods.method import Request
+from mctmstat.coresets.record import draw_coreset
+from mctmstat.design.dataset import Dataset
+from mctmstat.design.design import Design
+from mctmstat.design.options import MODEL_OPTIONS, Options
+from mctmstat.likelihood import RowLikelihood, likelihood
+from mctmstat.parameters.table import LAMBDA, THETA
 from mctmstat.rows.rows import Rows, Sums
 from mctmstat.solvers.estimate import estimate
+from mctmstat.solvers.newton import Solution
+from mctmstat.sources.reading import read_new
 
 COLUMNS = (
     "method k repeat rows likelihood_ratio excess_per_row theta_distance lambda_distance "
@@ -29,7 +37,7 @@ COLUMNS = (
 def compare_coresets(
     formula: str | Sequence[str],
     data: Any,
-    methods: Sequence[str] = METHODS,
+    methods: Sequence[str] = tuple(METHODS),
     sizes: Sequence[int] = (50, 200, 500),
     repeats: int = 10,
     seed: Seed = None,
@@ -76,62 +84,27 @@ def compare_coresets(
     {'calibrated': True, 'uniform': False}
     """
     check_arguments("compare_coresets", model_options, MODEL_OPTIONS)
-    methods, ks = (
-        np.atleast_1d(methods).tolist(),
-        [check_count("k", k) for k in np.atleast_1d(sizes).tolist()],
-    )
+    methods = np.atleast_1d(methods).tolist()
+    sizes = [check_count("k", k) for k in np.atleast_1d(sizes).tolist()]
     for method in methods:
         check_choice("method", method, METHODS)
-    runs = [
-        (method, k, repeat)
-        for method in methods
-        for k in ks
-        for repeat in range(check_count("repeats", repeats))
-    ]
-    rng, (design, sample) = generator(seed), settle(formula, data, model_options, callers_scope())
-    model, records = design.model, []
-    with blas_for(model.size), progress_bar(None, "Comparing", "coresets", len(runs)) as bar:
-        best = estimate(full := likelihood(model, sample.rows))
-        if not best.converged:
+    runs = list(product(methods, sizes, range(check_count("repeats", repeats))))
+    rng = generator(seed)
+    design, dataset = read_new(formula, data, Options(**model_options), callers_scope())
+
+    results = []
+    with blas_for(design.model.size), progress_bar(None, "Comparing", "coresets", len(runs)) as bar:
+        full = likelihood(design.model, dataset.rows)
+        reference = Reference(design, dataset, full, estimate(full))
+        if not reference.solution.converged:
             raise MctmError("The fit to all rows did not converge, so there is nothing to compare with.")
-        standardized_loss = best.loss - _log_deviations(model, sample)
         for method, k, repeat in runs:
-            record, start = (
-                {"method": method, "k": k, "repeat": repeat, "converged": False, "note": ""},
-                time.perf_counter(),
-            )
-            try:
-                # A likelihood of its own makes each coreset pay for its passes over the rows.
-                fresh, size = (
-                    likelihood(model, sample.rows),
-                    chosen_size(model, method, k, sample.counts.used),
-                )
-                coreset = draw_coreset(design, sample, fresh, method, size, HULL_ALPHA, rng, False)
-            except MctmError as error:
-                records.append(record | {"note": str(error)})
-                continue
-            drawn = time.perf_counter()
-            found = estimate(likelihood(coreset._design.model, coreset._rows))
-            record |= {"sampling_seconds": drawn - start, "fitting_seconds": time.perf_counter() - drawn}
-            with np.errstate(all="ignore"):
-                excess = full.loss(found.params) - best.loss
-            gaps = pd.Series(model.report(found.params) - model.report(best.params), model.names)
-            record |= {
-                f"{s}_distance": np.linalg.norm(gaps[gaps.index.str.startswith(f"{s}[")])
-                for s in ("theta", "lambda")
-            }
-            record |= {
-                "rows": len(coreset),
-                "converged": found.converged,
-                "excess_per_row": excess / full.weight,
-            }
-            records.append(
-                record
-                | {"likelihood_ratio": 1 + excess / standardized_loss if standardized_loss > 0 else np.nan}
-            )
+            results.append({"method": method, "k": k, "repeat": repeat} | reference.measure(method, k, rng))
             bar.update()
-    table = pd.DataFrame(records).reindex(columns=COLUMNS.split())
-    if failed := int((~table["converged"] & table["rows"].notna()).sum()):
+
+    table = pd.DataFrame(results).reindex(columns=COLUMNS.split())
+    failed = int((~table["converged"] & table["rows"].notna()).sum())
+    if failed:
         warn(
             f"{failed} of the coreset fits did not converge. Their figures are those of the last step; see "
             "`converged`."
@@ -139,20 +112,64 @@ def compare_coresets(
     return table.assign(relative_improvement=_improvements(table))
 
 
-def _log_deviations(model: Model, sample: Sample) -> float:
-    """What standardizing the exact responses takes from the negative log-likelihood."""
-    centres = np.array([np.mean(margin.support) for margin in model.margins])[:, None]
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The fit to all rows, against which coresets are measured."""
 
-    def moments(rows: Rows) -> Sums:
-        weights = rows.weights * rows.exact
-        return tuple((weights * (rows.responses - centres) ** power).sum(axis=1) for power in range(3))
+    design: Design
+    dataset: Dataset
+    full: RowLikelihood
+    solution: Solution
 
-    totals = np.array(sample.rows.total(moments))
-    weights, sums, squares = totals[:, totals[0] > 0]
-    return float(weights @ np.log(squares / weights - (sums / weights) ** 2) / 2)
+    def measure(self, method: str, k: int, rng: np.random.Generator) -> dict[str, Any]:
+        """The figures of one new coreset, by column."""
+        model = self.design.model
+        started = time.perf_counter()
+        try:
+            size = METHODS[method].chosen_size(model, k, self.dataset.counts.used)
+            # A likelihood of its own makes each coreset pay for its passes over the rows.
+            fresh = likelihood(model, self.dataset.rows)
+            coreset = draw_coreset(self.design, self.dataset, fresh, method, Request(size, rng))
+        except MctmError as error:
+            return {"converged": False, "note": str(error)}
+        drawn = time.perf_counter()
+        found = estimate(likelihood(coreset.design.model, coreset.rows))
+        fitted = time.perf_counter()
+
+        with np.errstate(all="ignore"):
+            excess = self.full.loss(found.params) - self.solution.loss
+        gaps = model.report(found.params) - model.report(self.solution.params)
+        return {
+            "rows": len(coreset.rows),
+            "likelihood_ratio": 1 + excess / self._standardized_loss
+            if self._standardized_loss > 0
+            else np.nan,
+            "excess_per_row": excess / self.full.weight,
+            "theta_distance": np.linalg.norm(gaps[model.parameters.is_of(THETA)]),
+            "lambda_distance": np.linalg.norm(gaps[model.parameters.is_of(LAMBDA)]),
+            "sampling_seconds": drawn - started,
+            "fitting_seconds": fitted - drawn,
+            "converged": found.converged,
+            "note": "",
+        }
+
+    @cached_property
+    def _standardized_loss(self) -> float:
+        """The negative log-likelihood if the exact responses had unit variance."""
+        centres = np.array([np.mean(margin.support) for margin in self.design.model.margins])[:, None]
+
+        def moments(rows: Rows) -> Sums:
+            weights = rows.weights * rows.exact
+            return tuple((weights * (rows.responses - centres) ** power).sum(axis=1) for power in range(3))
+
+        totals = np.array(self.dataset.rows.total(moments))  # (powers, responses)
+        weights, sums, squares = totals[:, totals[0] > 0]
+        variances = squares / weights - (sums / weights) ** 2
+        return self.solution.loss - float(weights @ np.log(variances) / 2)
 
 
 def _improvements(table: pd.DataFrame) -> pd.Series:
+    """The mean percentage by which each row's errors fall below the mean of uniform sampling at its k."""
     errors = table[["theta_distance", "lambda_distance", "excess_per_row"]]
     baseline = errors.where(table["method"] == "uniform").groupby(table["k"]).transform("mean")
     return 100 * (1 - errors / baseline).mean(axis=1)

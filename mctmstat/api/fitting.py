@@ -1,52 +1,54 @@
 """The entry points, which wire the stages together."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+from mctmstat.api.calls import CALL, Call, callers_scope, told_of_its_call
 from mctmstat.common.arrays import Seed, generator
 from mctmstat.common.errors import MctmError, check_arguments, check_choice
 from mctmstat.common.threads import blas_for
-from mctmstat.coresets.building import HULL_ALPHA, METHODS, chosen_size, draw_coreset
-from mctmstat.design.options import MODEL_OPTIONS
-from mctmstat.fitting.solve import adopt, callers_scope, settle, solve
+from mctmstat.coresets.lending import for_model
+from mctmstat.coresets.methods import METHODS
+from mctmstat.coresets.methods.method import HULL_ALPHA, Request
+from mctmstat.coresets.record import draw_coreset
+from mctmstat.design.options import MODEL_OPTIONS, Options
+from mctmstat.fitting.solve import Settings, dataset_behind, fit_all_rows, fit_coreset
 from mctmstat.inference.information import COVARIANCE_KINDS
 from mctmstat.likelihood import likelihood
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
 from mctmstat.solvers.estimate import SOLVERS
+from mctmstat.sources.reading import read_new
 
 T = TypeVar("T")
 PerResponse: TypeAlias = T | Mapping[str, T]
 
-
-# A coreset lends the options that were not given, so a default must differ from the same value given.
-class _DefaultText(str):
-    pass
+# The options for which None is a value. For the others it stands for the default.
+TAKE_NONE = ("warp", "support", "scale", "strata", "fixed", "weights", "cluster")
 
 
-class _DefaultCount(int):
-    pass
-
-
+@told_of_its_call
 def mctm(
     formula: str | Sequence[str],
     data: Any = None,
     *,
-    order: PerResponse[int] = _DefaultCount(6),
-    basis: PerResponse[str] = _DefaultText("bernstein"),
-    warp: PerResponse[str | None] = _DefaultText("asinh"),
+    order: PerResponse[int] = 6,
+    basis: PerResponse[str] = "bernstein",
+    warp: PerResponse[str | None] = "asinh",
     support: PerResponse[tuple[float, float] | str | None] = None,
-    link: PerResponse[str] = _DefaultText("probit"),
+    link: PerResponse[str] = "probit",
     scale: PerResponse[str | None] = None,
     strata: PerResponse[str | None] = None,
-    dependence: str = _DefaultText("1"),
-    parametrization: str = _DefaultText("marginal"),
+    copula: str = "gaussian",
+    dependence: str = "1",
+    parametrization: str = "marginal",
     fixed: Mapping[str, float] | None = None,
     weights: Any = None,
-    weight_type: str = _DefaultText("frequency"),
+    weight_type: str = "frequency",
     cluster: str | None = None,
     cov_type: str = "sandwich",
-    missing: str = _DefaultText("drop"),
+    missing: str = "drop",
     coreset: str | Coreset | None = None,
     k: int | None = None,
     seed: Seed = None,
@@ -87,6 +89,8 @@ def mctm(
         A right-hand side for the scale term s, such as `"x + g"`.
     strata : str, optional
         A right-hand side by which all of theta varies: factors, a number, or `bs(x)`.
+    copula : {"gaussian"}
+        The family that joins the margins.
     dependence : str
         A right-hand side for each entry of Lambda. `"0"` makes the responses independent. With
         covariates here, the order of the responses is part of the model.
@@ -108,7 +112,8 @@ def mctm(
         What to do with rows that lack a value the model needs. "integrate" keeps those that lack only
         some responses, which is valid when they are missing at random.
     coreset : {"l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated"} or Coreset, optional
-        Fit on a few weighted rows. A `Coreset` also lends the model options that are not given here.
+        Fit on a few weighted rows. A `Coreset` also lends the model options that are not given here, so
+        `scale=None` drops a scale term that it was built with.
     k : int, optional
         The most rows in the coreset. By default it follows from the number of parameters.
     seed : int or numpy.random.Generator, optional
@@ -138,35 +143,55 @@ def mctm(
     weight_kg        1.0       0.9
     waist_cm         0.9       1.0
     """
-    arguments = dict(locals())
-    check_arguments("mctm", misspelt, [name for name in arguments if name != "misspelt"])
-    given = {
-        name: value
-        for name, value in arguments.items()
-        if name in MODEL_OPTIONS and not isinstance(value, _DefaultText | _DefaultCount)
-        if value is not None or name == "warp"
-    }
+    call: Call = misspelt.pop(CALL)
+    if misspelt:
+        check_arguments("mctm", misspelt, list(inspect.signature(mctm).parameters)[:-1])
     check_choice("cov_type", cov_type, COVARIANCE_KINDS)
     check_choice("solver", solver, SOLVERS)
     if k is not None and not isinstance(coreset, str):
         raise MctmError(
             'k is the size of a coreset to build, so it needs a method, such as coreset="calibrated".'
         )
-    rng, scope = generator(seed), callers_scope()
-
+    rng = generator(seed)
+    settings = Settings(cov_type, solver, progress)
+    given = _given_options(call)
     if isinstance(coreset, Coreset):
-        chosen, sample = adopt(coreset, formula, data, given, scope)
-        design = chosen._design
-    else:
-        check_choice("coreset", coreset, (None, *METHODS))
-        chosen, (design, sample) = None, settle(formula, data, given, scope, progress)
+        return _fit_given_coreset(coreset, formula, data, given, call.scope, settings)
+
+    check_choice("coreset", coreset, (None, *METHODS))
+    design, dataset = read_new(formula, data, Options(**given), call.scope, progress)
     with blas_for(design.model.size):
-        full = likelihood(design.model, sample.rows) if sample else None
-        if isinstance(coreset, str) and sample and full:
-            k = chosen_size(design.model, coreset, k, sample.counts.used)
-            if k < sample.counts.used:
-                chosen = draw_coreset(design, sample, full, coreset, k, HULL_ALPHA, rng, progress)
-        return solve(chosen._design if chosen else design, sample, full, chosen, cov_type, solver, progress)
+        full = likelihood(design.model, dataset.rows)
+        if coreset is not None:
+            k = METHODS[coreset].chosen_size(design.model, k, dataset.counts.used)
+            if k < dataset.counts.used:
+                chosen = draw_coreset(design, dataset, full, coreset, Request(k, rng, progress=progress))
+                return Fit._of(fit_coreset(chosen, dataset, full, settings))
+        return Fit._of(fit_all_rows(design, dataset, full, settings))
+
+
+def _given_options(call: Call) -> dict[str, Any]:
+    """The model's options that the call wrote out."""
+    written = {name: value for name, value in call.keywords.items() if name in MODEL_OPTIONS}
+    return {name: value for name, value in written.items() if value is not None or name in TAKE_NONE}
+
+
+def _fit_given_coreset(
+    coreset: Coreset,
+    formula: Any,
+    data: Any,
+    given: Mapping[str, Any],
+    scope: Mapping[str, Any],
+    settings: Settings,
+) -> Fit:
+    built = coreset._record
+    lent = for_model(built, formula, given, scope)
+    dataset = None if data is None else dataset_behind(built, lent, data)
+    model = lent.design.model
+    with blas_for(model.size):
+        full = None if dataset is None else likelihood(model, dataset.rows)
+        record = fit_coreset(lent, dataset, full, settings)
+    return Fit._of(record, coreset if lent is built else None)
 
 
 def build_coreset(
@@ -214,9 +239,8 @@ def build_coreset(
     if not (isinstance(alpha, int | float) and 0 < alpha <= 1):
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     rng = generator(seed)
-    design, sample = settle(formula, data, model_options, callers_scope())
-    k = chosen_size(design.model, method, k, len(sample.rows))
+    design, dataset = read_new(formula, data, Options(**model_options), callers_scope())
+    k = METHODS[method].chosen_size(design.model, k, dataset.counts.used)
     with blas_for(design.model.size):
-        return draw_coreset(
-            design, sample, likelihood(design.model, sample.rows), method, k, alpha, rng, progress=None
-        )
+        full = likelihood(design.model, dataset.rows)
+        return Coreset(draw_coreset(design, dataset, full, method, Request(k, rng, alpha, progress=None)))

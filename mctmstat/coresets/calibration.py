@@ -16,11 +16,11 @@ from mctmstat.coresets.balancing import cut, rake
 from mctmstat.coresets.leverage import leverage_map, squared_lengths, stack
 from mctmstat.coresets.sampling import Choice, Picked, identifies
 from mctmstat.inference.information import Information, restricted_inverse, score_chunk_rows
-from mctmstat.inference.quantities import correlation_slopes
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
+from mctmstat.parameters.table import BETA
 from mctmstat.rows.rows import Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.estimate import estimate
@@ -47,7 +47,7 @@ def least_size(model: Model) -> int:
 def ample_size(model: Model) -> int:
     """A size at which everything is matched, with room to spare."""
     shifts = sum(len(margin.shift or ()) for margin in model.margins)
-    return 2 * (least_size(model) + model.n_entries + shifts)
+    return 2 * (least_size(model) + model.family.n_pairs + shifts)
 
 
 def check_size(model: Model, k: int) -> None:
@@ -59,7 +59,7 @@ def check_size(model: Model, k: int) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Totals:
+class Targets:
     """The quantities to match, scaled so that all are of a like size."""
 
     model: Model
@@ -85,9 +85,10 @@ class Totals:
     @cached_property
     def _influence(self) -> Array:
         model, params = self.model, self.full.params
-        shifts = [place for place, name in enumerate(model.names) if name.startswith("beta[")]
-        slopes = np.zeros((model.n_entries, model.size))
-        slopes[:, model.lambdas] = correlation_slopes(model, params, model.average_row)
+        shifts = np.flatnonzero(model.parameters.is_of(BETA))
+        slopes = np.zeros((model.family.n_pairs, model.size))
+        own = model.family_slice
+        slopes[:, own] = model.family.correlation_slopes(params[own], model.average_row, "latent")
         slopes = np.vstack([slopes, model.linear_report[shifts].toarray()])
         influence = slopes @ restricted_inverse(model, params, self.full.information.hessian)
         variances = np.einsum("qp,qp->q", influence @ self._covariance, influence)
@@ -123,7 +124,7 @@ class Totals:
 def calibrate(everything: RowLikelihood, full: Calibration, k: int, rng: np.random.Generator) -> Picked:
     model, rows = everything.model, everything.rows
     check_size(model, k)
-    totals, entropy = Totals(model, full, leverage_map(everything)), int(rng.integers(2**63))
+    totals, entropy = Targets(model, full, leverage_map(everything)), int(rng.integers(2**63))
     size, reach = max(2 * k, 8 * model.n_free), 0
     for attempt in range(ATTEMPTS):
         while True:

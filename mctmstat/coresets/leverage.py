@@ -14,14 +14,12 @@ from mctmstat.likelihood.features import Features, chunk_rows
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import Rows
 
-RIDGE = 0.01  # added to the Gram matrix after scaling it to a unit diagonal
-
 
 def stack(features: Features) -> Array:
     """The bases, each distinct block of covariates, and marks of infinite ends, as `(stacked, rows)`."""
     model = features.model
     scales = [margin.scale for margin in model.margins]
-    distinct = dict.fromkeys([*scales, model.dependence])
+    distinct = dict.fromkeys([*scales, model.family.covariates])
     extras = [covariates(features.rows) for covariates in distinct if covariates]
     if features.censoring:  # a row that is observed in a rare way matters too
         extras.append(np.isinf(features.censoring.low))
@@ -51,7 +49,7 @@ def _gram(full: RowLikelihood) -> Array:
         stacked = stack(Features.of(model, chunk))
         return (weighted_gram(stacked, chunk.weights),)
 
-    (gram,) = full.rows.total(chunk_gram, chunk_rows(model.lambdas.start))
+    (gram,) = full.rows.total(chunk_gram, chunk_rows(model.margins_size))
     return gram
 
 
@@ -69,5 +67,5 @@ def leverages(model: Model, matrix: Array, rows: Rows) -> Array:
 
     `matrix` comes from `leverage_map`. The leverages' mean is `len(matrix)`.
     """
-    chunks = rows.chunks(chunk_rows(model.lambdas.start))
+    chunks = rows.chunks(chunk_rows(model.margins_size))
     return np.concatenate([squared_lengths(matrix, stack(Features.of(model, chunk))) for chunk in chunks])

@@ -1,6 +1,5 @@
 """A stream's weighted sample of raw rows, and the step that keeps it small."""
 
-from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +7,14 @@ import pandas as pd
 
 from mctmstat.common.arrays import Array, weighted_gram, whitener
 from mctmstat.coresets.leverage import squared_lengths
-from mctmstat.design.dataset import cell_codes, two_valued
 from mctmstat.design.plan import Plan
-from mctmstat.design.profile import Profile
 from mctmstat.design.selection import Selection
 from mctmstat.design.sketch import Sketch
+from mctmstat.design.variables import Variables
 from mctmstat.formulas.expressions import as_matrix
 from mctmstat.formulas.functions import FactorCall
-from mctmstat.margins.bases import Bernstein
+from mctmstat.margins.bases.bernstein import Bernstein
+from mctmstat.responses.profile import Profile
 from mctmstat.sources.kept_rows import joined
 from mctmstat.sources.survey import Survey
 from mctmstat.tables.table import Table
@@ -23,56 +22,69 @@ from mctmstat.tables.table import Table
 
 @dataclass(frozen=True, eq=False)
 class Reservoir:
+    """The rows that a stream still holds."""
+
     table: pd.DataFrame  # indexed by position in the stream
-    chances: Array  # of each row's having survived every reduction so far
-    seen: int
+    chances: Array  # of each row's having survived every reduction so far, (rows,)
+    seen: int  # the number of rows that have come, usable or not
 
     @classmethod
     def of(cls, table: Table, kept: Array, columns: list[str]) -> "Reservoir":
+        """All of a table's rows that the mask `kept` marks."""
         places = np.flatnonzero(kept)
-        return cls(table.take(places, columns).set_axis(pd.Index(places)), np.ones(len(places)), len(table))
+        rows = table.take(places, columns).set_axis(pd.Index(places))
+        return cls(rows, np.ones(len(places)), len(table))
 
     def __add__(self, later: "Reservoir") -> "Reservoir":
-        table = joined([self.table, later.table.set_axis(later.table.index + self.seen)])
-        return Reservoir(table, np.r_[self.chances, later.chances], self.seen + later.seen)
+        renumbered = later.table.set_axis(later.table.index + self.seen)
+        chances = np.r_[self.chances, later.chances]
+        return Reservoir(joined([self.table, renumbered]), chances, self.seen + later.seen)
 
     def reduced(self, plan: Plan, survey: Survey, size: int, rng: np.random.Generator) -> "Reservoir":
-        """Priority sampling (Duffield, Lund and Thorup, 2007): a fixed size, and unbiased weights.
+        """`size` of the rows, by priority sampling (Duffield, Lund and Thorup, 2007), which is unbiased.
 
         A row that stands for many already is kept for certain, so errors do not pile up with the reductions.
         """
-        importance = _importance(deepcopy(plan), survey, Table(self.table), 1 / self.chances)
+        variables = Variables.of(plan, Selection.of(Table(self.table), plan))
+        importance = _importance(variables, survey, 1 / self.chances)
         priorities = importance / (1 - rng.random(len(importance)))
         threshold = np.partition(priorities, -size - 1)[-size - 1]
         kept = priorities > threshold
-        return Reservoir(
-            self.table[kept], (self.chances * np.minimum(importance / threshold, 1))[kept], self.seen
-        )
+        chances = self.chances * np.minimum(importance / threshold, 1)
+        return Reservoir(self.table[kept], chances[kept], self.seen)
 
 
-def _importance(plan: Plan, survey: Survey, table: Table, boosts: Array) -> Array:
-    """Leverage under a provisional basis, an equal share for each level, and a uniform share."""
-    selection = Selection.of(table, plan)
-    shares = selection.weights * boosts / (selection.weights @ boosts)
-    values, columns = selection.covariates(plan), [np.ones((1, len(shares)))]
-    cells = list(cell_codes(plan, values, two_valued(values)))
-    for response, ends in zip(plan.responses, selection.bounds(plan), strict=True):
-        y = response.typical(*ends)
+def _importance(variables: Variables[Plan], survey: Survey, boosts: Array) -> Array:
+    """Equal parts by leverage under a provisional basis, by weight, and by the rarity of a row's levels."""
+    weights = variables.selection.weights
+    shares = weights * boosts / (weights @ boosts)
+    columns = [np.ones((1, len(shares)))]
+    cells = list(variables.cell_codes(variables.binaries))
+    for response, bounds in zip(variables.formulas.responses, variables.bounds, strict=True):
+        y = response.typical(bounds)
+        sketch = survey.sketches.get(response.name)
         if response.levels:
             cells.append(np.nan_to_num(y + 1).astype(int))
-        elif response.name in survey.sketches and len((sketch := survey.sketches[response.name]).values) > 1:
-            columns.append(_provisional_basis(response.name, sketch, y))
-    numbers = (as_matrix(own) for own in values.values() if not isinstance(own, FactorCall))
-    stack = np.vstack([*columns, *(x - (x @ shares)[:, None] for x in numbers)])
-    measures = [squared_lengths(whitener(weighted_gram(stack, shares), 1e-9), stack), np.ones(len(shares))]
-    measures += [np.sum([1 / np.bincount(codes, shares)[codes] for codes in cells], axis=0)] if cells else []
+        elif sketch is not None and len(sketch.values) > 1:
+            columns.append(_provisional_basis(sketch, y))
+    for values in variables.values.values():
+        if not isinstance(values, FactorCall):
+            x = as_matrix(values)
+            columns.append(x - (x @ shares)[:, None])
+
+    stack = np.vstack(columns)
+    leverage = squared_lengths(whitener(weighted_gram(stack, shares), 1e-9), stack)
+    measures = [leverage, np.ones(len(shares))]
+    if cells:
+        measures.append(np.sum([1 / np.bincount(codes, shares)[codes] for codes in cells], axis=0))
     return shares * sum(measure / (measure @ shares) for measure in measures)
 
 
-def _provisional_basis(name: str, sketch: Sketch, y: Array) -> Array:
+def _provisional_basis(sketch: Sketch, y: Array) -> Array:
     """The default basis, and the unwarped response, whose extremes matter to a model without a warp."""
-    profile = Profile.of(name, sketch.values, sketch.weights, None, ties_expected=True)
+    profile = Profile(sketch.sorted_values.quantiles())
     warp = profile.warp("asinh")
     y = np.where(np.isnan(y), warp.centre, y)
     low, high = warp(np.array(profile.default_support))
-    return np.vstack([Bernstein(6)((warp(y) - low) / (high - low))[0][1:], (y - warp.centre) / warp.spread])
+    values, _ = Bernstein(order=6)((warp(y) - low) / (high - low))
+    return np.vstack([values[1:], (y - warp.centre) / warp.spread])

@@ -1,4 +1,4 @@
-"""The sampled coresets: the paper's Algorithm 1, and its baselines."""
+"""Drawing a coreset's rows at random, with room for rare levels and the hull."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,17 +8,13 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.coresets.hull import hull_rows
-from mctmstat.coresets.leverage import RIDGE, leverage_map, leverages
-from mctmstat.design.checks import dependent_columns, moments
+from mctmstat.design.collinearity import dependent_columns, moments
 from mctmstat.design.separation import separation
-from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import CHUNK_ROWS, Rows
+from mctmstat.rows.rows import Rows
 
-SAMPLED_METHODS = ("l2hull", "l2", "uniform", "ridge", "rootl2")
 RARE_DRAWS = 10  # a level that expects fewer draws gets draws of its own
 ATTEMPTS = 20
-POOL_PER_DRAW, LEAST_POOL = 50, 20_000
 
 
 class Picked(NamedTuple):
@@ -57,32 +53,11 @@ class Choice:
         return Picked(self.of(rows), own, self.hull, None if table is None else table.iloc[self.places])
 
 
-def sample_coreset(
-    full: RowLikelihood, method: str, k: int, alpha: float, rng: np.random.Generator
-) -> Picked:
-    """A source first gives up a pool, so much larger than k that it adds little to the error."""
-    model, rows = full.model, full.rows
-    if isinstance(rows, Rows):
-        return sample_rows(full, method, k, alpha, rng).picked(rows)
-    matrix, weight, count = leverage_map(full), rows.weight, max(POOL_PER_DRAW * k, LEAST_POOL)
-
-    def shares(chunk: Rows) -> Array:
-        return chunk.weights * (leverages(model, matrix, chunk) / len(matrix) + 1) / (2 * weight)
-
-    pool = rows.pool(shares, count, int(rng.integers(2**63)), CHUNK_ROWS)
-    pooled = pool.draw(count)[1]
-    return sample_rows(likelihood(model, pooled), method, k, alpha, rng).picked(
-        pooled, pool.places, pool.table
-    )
-
-
-def sample_rows(full: RowLikelihood, method: str, k: int, alpha: float, rng: np.random.Generator) -> Choice:
-    """At most k of the rows in memory, whose weighted sums are unbiased for the sums over all of them."""
-    model, rows = full.model, full.rows
-    assert isinstance(rows, Rows)
-    draws = max(int(alpha * k + 1e-9), 1) if method == "l2hull" else k
+def sample_rows(
+    model: Model, rows: Rows, importance: Array, k: int, draws: int, rng: np.random.Generator
+) -> Choice:
+    """At most k of the rows, of which `draws` are drawn. Their weighted sums are unbiased for all rows'."""
     hull = hull_rows(model, rows, k - draws) if k > draws else np.empty(0, dtype=int)
-    importance = _importance(full, rows, method)
     importance[hull] = 0  # they stand for themselves, so no draw may stand for them too
     groups = _groups(rows, importance, draws)
     for _ in range(ATTEMPTS):
@@ -94,14 +69,6 @@ def sample_rows(full: RowLikelihood, method: str, k: int, alpha: float, rng: np.
         f"{ATTEMPTS} coresets of k={k} rows all missed a level, or left the covariates collinear or a "
         f"response separated. Try k={max(4 * k, 4 * model.size)}."
     )
-
-
-def _importance(full: RowLikelihood, rows: Rows, method: str) -> Array:
-    """In proportion to the paper's u + 1/n, with case weights as frequencies."""
-    if method == "uniform":
-        return rows.weights.copy()
-    scores = leverages(full.model, leverage_map(full, RIDGE if method == "ridge" else 0.0), rows)
-    return rows.weights * (np.sqrt(scores) if method == "rootl2" else scores + 1)
 
 
 def _groups(rows: Rows, importance: Array, draws: int) -> list[tuple[Array, int]]:
@@ -151,7 +118,7 @@ def identifies(model: Model, chosen: Rows, level_weights: list[Array]) -> bool:
     for codes, weights in zip(chosen.levels, level_weights, strict=True):
         if len(np.unique(codes)) < np.count_nonzero(weights):
             return False
-    if model.inexact and separation(model, chosen):
+    if separation(model, chosen):
         return False
     ones = np.ones(len(chosen))
     centred = {part.block for margin in model.margins for part in (margin.shift, margin.scale) if part}

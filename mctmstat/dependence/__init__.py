@@ -1,1 +1,6 @@
-"""x"""
+"""Families of dependence between the margins' scores. A new one is registered in `FAMILIES`."""
+
+from mctmstat.dependence.family import Family
+from mctmstat.dependence.gaussian import Gaussian
+
+FAMILIES: dict[str, type[Family]] = {"gaussian": Gaussian}

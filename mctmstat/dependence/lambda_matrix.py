@@ -10,8 +10,6 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.normal.matrices import LOG_ROOT_TWO_PI, apply, diagonal, lower_entries, product
 
-CORRELATION_KINDS = ("latent", "spearman", "kendall", "partial")
-
 
 def rank_correlation(latent: Array, kind: str) -> Array:
     """Spearman's rho or Kendall's tau. Other kinds are left as they are."""
@@ -20,7 +18,7 @@ def rank_correlation(latent: Array, kind: str) -> Array:
     return 2 / np.pi * np.arcsin(latent) if kind == "kendall" else latent
 
 
-class GaussianCopula:
+class Lambda:
     """Scores z for which Omega z is standard normal, where Omega = Lambda diag(scales).
 
     In the marginal parametrization the scales give each score unit variance; in the conditional

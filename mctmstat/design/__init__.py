@@ -1,1 +1,1 @@
-"""Tables in, arrays out: formulas, options and the checks on data. Only this layer uses formulaic."""
+"""From formulas, options and a first pass over the rows to a settled design. Bad input is refused here."""

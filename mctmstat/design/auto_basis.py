@@ -1,62 +1,84 @@
 """`basis="auto"`: each margin's basis and order, by the AIC of that margin fitted alone."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mctmstat.common.errors import MctmError
 from mctmstat.design.design import Design
-from mctmstat.design.options import MarginOptions
-from mctmstat.design.profile import Profile
+from mctmstat.design.options import Options
 from mctmstat.likelihood import likelihood
+from mctmstat.margins.bases import BASES
 from mctmstat.margins.margin import Margin
+from mctmstat.margins.options import AUTO, MarginOptions
 from mctmstat.model.model import Model
+from mctmstat.parameters.table import THETA
+from mctmstat.responses.profile import Profile
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.estimate import estimate
 
-CANDIDATES = [("bernstein", order) for order in (1, 2, 4, 6, 10)]
-CANDIDATES += [("spline", order) for order in (6, 8, 10, 14, 20, 28, 40)]
 MOST_ROWS = 50_000
 ROWS_PER_PARAMETER = 10
+
+
+class Candidate(NamedTuple):
+    margin: Margin
+    options: MarginOptions
+    criterion: float  # half the AIC; infinite if the fit did not converge
 
 
 def choose_bases(design: Design, rows: AnyRows) -> Design:
     """The design with each "auto" replaced by its choice."""
     model = design.model
-    options = design.options.by_response(model.responses)
-    if all(own.basis != "auto" for own in options):
+    options = dict(zip(model.responses, design.options.by_response(model.responses), strict=True))
+    asked = tuple(name for name, own in options.items() if own.basis == AUTO)
+    if not asked:
         return design
-    margins, rows = list(model.margins), rows.thinned(MOST_ROWS)
-    if design.options.weight_type == "sampling":  # they count as the unweighted rows of equal precision
-        rows = rows.reweighted(rows.weights * rows.weights.sum() / (rows.weights @ rows.weights))
-    for j, (margin, own) in enumerate(zip(model.margins, options, strict=True)):
-        if own.basis == "auto" and margin.is_ordinal:
-            options[j] = replace(own, basis="bernstein")
-        elif own.basis == "auto":
-            if any(name.startswith(f"theta[{margin.name},") for name in model.fixed):
-                raise MctmError(
-                    f'A theta of {margin.name!r} cannot be fixed while basis="auto" picks its meaning.'
-                )
-            alone = rows.of_responses([j])[np.flatnonzero(rows.known[j])]
-            margins[j], options[j] = _best(margin, own, design.profiles[margin.name], alone)
-    chosen: dict[str, Any] = {
-        name: {m.name: getattr(o, name) for m, o in zip(margins, options, strict=True)}
-        for name in ("basis", "order")
-    }
+
+    sample = _sample(design, rows)
+    margins = list(model.margins)
+    for j, name in enumerate(model.responses):
+        if name not in asked:
+            continue
+        if not design.responses[j].has_basis:
+            options[name] = replace(options[name], basis=Options.basis)
+            continue
+        if model.parameters.fixed(THETA, (name,)):
+            raise MctmError(f'A theta of {name!r} cannot be fixed while basis="auto" picks its meaning.')
+        own_rows = sample.of_responses([j])[np.flatnonzero(sample.known[j])]
+        margins[j], options[name], _ = _best(margins[j], options[name], design.profiles[name], own_rows)
+
+    bases = {name: own.basis for name, own in options.items()}
+    orders = {name: own.order for name, own in options.items()}
     return replace(
-        design, options=replace(design.options, **chosen), model=replace(model, margins=tuple(margins))
+        design,
+        options=replace(design.options, basis=bases, order=orders),
+        model=replace(model, margins=tuple(margins)),
+        auto_bases=asked,
     )
 
 
-def _best(margin: Margin, own: MarginOptions, profile: Profile, rows: Rows) -> tuple[Margin, MarginOptions]:
-    scored = []
-    for basis, order in CANDIDATES:
-        options = replace(own, basis=basis, order=order)
-        candidate = replace(margin, basis=profile.basis(options, margin.warp, margin.support))
-        if order == 1 or ROWS_PER_PARAMETER * candidate.theta.stop <= len(rows):
-            solution = estimate(likelihood(Model((candidate,), inexact=rows.bounds is not None), rows))
-            scored.append(
-                (solution.loss + candidate.size if solution.converged else np.inf, candidate, options)
-            )
-    return min(scored, key=lambda entry: entry[0])[1:]
+def _sample(design: Design, rows: AnyRows) -> Rows:
+    """Some of the rows, with weights that say how much evidence they are."""
+    sample = rows.thinned(MOST_ROWS)
+    if design.options.weight_type == "sampling" or sample.draws is not None:
+        # They count as the unweighted rows of equal precision.
+        weights = sample.weights
+        return sample.reweighted(weights * weights.sum() / (weights @ weights))
+    return sample
+
+
+def _best(margin: Margin, options: MarginOptions, profile: Profile, rows: Rows) -> Candidate:
+    """The best of the bases that the rows can carry. The straight line is always among them."""
+    candidates = []
+    for basis, kind in BASES.items():
+        for order in kind.auto_orders:
+            own_options = replace(options, basis=basis, order=order)
+            own_margin = replace(margin, basis=profile.basis(own_options, margin.warp, margin.support))
+            if order > 1 and ROWS_PER_PARAMETER * own_margin.theta.stop > len(rows):
+                continue
+            solution = estimate(likelihood(Model.of_one(own_margin, rows.bounds is not None), rows))
+            criterion = solution.loss + own_margin.size if solution.converged else np.inf
+            candidates.append(Candidate(own_margin, own_options, criterion))
+    return min(candidates, key=lambda candidate: candidate.criterion)

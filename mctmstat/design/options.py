@@ -1,33 +1,24 @@
-"""The arguments that define a model, checked once."""
+"""The arguments that define a model, checked and copied once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mctmstat.common.errors import MctmError, check_choice, check_count, suggestion
-from mctmstat.margins.links import LINKS
-from mctmstat.margins.warps import DOMAINS
+from mctmstat.common.errors import MctmError, check_choice, suggestion
+from mctmstat.dependence import FAMILIES
+from mctmstat.margins.options import MarginOptions
+from mctmstat.model.traits import uncovered
 
-MAX_ORDER = 40
 UNSAVED_WEIGHTS = Ellipsis  # stands for an array of weights in a loaded fit
-
-
-@dataclass(frozen=True)
-class MarginOptions:
-    order: int
-    basis: str
-    warp: str | None
-    support: Any
-    link: str
-    scale: str | None
-    strata: str | None
+MARGIN_OPTIONS = tuple(option.name for option in fields(MarginOptions))
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """As `mctm` documents them."""
+    """As `mctm` documents them. They share nothing with the caller, who may go on to change a dict."""
 
     order: Any = 6
     basis: Any = "bernstein"
@@ -36,6 +27,7 @@ class Options:
     link: Any = "probit"
     scale: Any = None
     strata: Any = None
+    copula: str = "gaussian"
     dependence: str = "1"
     parametrization: str = "marginal"
     fixed: Any = None
@@ -45,6 +37,7 @@ class Options:
     missing: str = "drop"
 
     def __post_init__(self) -> None:
+        check_choice("copula", self.copula, FAMILIES)
         check_choice("parametrization", self.parametrization, ("marginal", "conditional"))
         check_choice("weight_type", self.weight_type, ("frequency", "sampling"))
         check_choice("missing", self.missing, ("drop", "raise", "integrate"))
@@ -53,59 +46,73 @@ class Options:
         if not (self.cluster is None or isinstance(self.cluster, str)):
             raise MctmError(f"cluster must be the name of a column, not {type(self.cluster).__name__}.")
 
-    def with_role_columns(self, columns: list[str]) -> list[str]:
-        """These columns, and those of the weights and clusters."""
-        return list(
-            dict.fromkeys([*columns, *(n for n in (self.weights, self.cluster) if isinstance(n, str))])
-        )
+        copies = {name: _copied(getattr(self, name)) for name in MARGIN_OPTIONS}
+        copies["fixed"] = None if self.fixed is None else dict(self.fixed.items())
+        copies["weights"] = _copied_weights(self.weights)
+        for name, copy in copies.items():
+            object.__setattr__(self, name, copy)
+
+    @property
+    def role_columns(self) -> list[str]:
+        """The columns of the weights and the clusters."""
+        return [name for name in (self.weights, self.cluster) if isinstance(name, str)]
 
     def by_response(self, responses: list[str]) -> list[MarginOptions]:
-        columns = [self._for_each(option.name, responses) for option in fields(MarginOptions)]
-        margins = [_checked(*values) for values in zip(*columns, strict=True)]
-        if self.parametrization == "conditional" and any(margin.link != "probit" for margin in margins):
-            raise MctmError(
-                'parametrization="conditional" needs probit links. Use "marginal" with other links.'
-            )
+        """Each response's own options."""
+        values = {option: self.for_each(option, responses) for option in MARGIN_OPTIONS}
+        margins = []
+        for name in responses:
+            margins.append(MarginOptions.checked(**{option: values[option][name] for option in values}))
+        if self.parametrization == "conditional":
+            self._check_conditional(margins)
         return margins
 
-    def _for_each(self, option: str, responses: list[str]) -> list[Any]:
+    def for_each(self, option: str, responses: list[str]) -> dict[str, Any]:
+        """One option's value for each response."""
         value = getattr(self, option)
         if not isinstance(value, Mapping):
-            return [value] * len(responses)
+            return dict.fromkeys(responses, value)
         for name in value:
             if name not in responses:
                 raise MctmError(
                     f"{option} names {name!r}, which is no response. {suggestion(name, responses)}"
                 )
-        return [value.get(name, getattr(Options, option)) for name in responses]
+        default = getattr(Options, option)
+        return {name: value.get(name, default) for name in responses}
+
+    def sides(self, option: str) -> list[Any]:
+        """The right-hand sides that `scale` or `strata` gives to any response."""
+        value = getattr(self, option)
+        values = value.values() if isinstance(value, Mapping) else [value]
+        return [side for side in values if side]
+
+    def _check_conditional(self, margins: list[MarginOptions]) -> None:
+        """Refuse from the options alone, before any data is read, what the parametrization does not cover."""
+        method = "conditional parametrization"
+        links = {"link" for margin in margins if margin.link != Options.link}
+        if uncovered(method, links):
+            raise MctmError(
+                'parametrization="conditional" needs probit links. Use "marginal" with other links.'
+            )
+        if uncovered(method, {self.copula}):
+            raise MctmError(
+                f'parametrization="conditional" does not go with copula="{self.copula}". Use "marginal".'
+            )
 
 
 MODEL_OPTIONS = tuple(option.name for option in fields(Options))
-MARGIN_OPTIONS = tuple(option.name for option in fields(MarginOptions))
 
 
-def _checked(order: Any, basis: Any, warp: Any, support: Any, link: Any, *sides: Any) -> MarginOptions:
-    check_choice("basis", basis, ("bernstein", "spline", "auto"))
-    check_choice("warp", warp, DOMAINS)
-    check_choice("link", link, LINKS)
-    order = check_count(
-        "order of a spline" if basis == "spline" else "order", order, 3 if basis == "spline" else 1
-    )
-    if order > MAX_ORDER:
-        raise MctmError(f"order is at most {MAX_ORDER}, not {order}.")
-    return MarginOptions(order, basis, warp, _checked_support(support), link, *sides)
+def _copied(value: Any) -> Any:
+    """A dict as a new dict, and a list, array or Series, such as a support, as a tuple."""
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    return tuple(value) if pd.api.types.is_list_like(value) else value
 
 
-def _checked_support(support: Any) -> Any:
-    if support is None or isinstance(support, str):
-        check_choice("support", support, (None, "range"))
-        return support
-    try:
-        low, high = (float(end) for end in support)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not -np.inf < low < high < np.inf:
-        raise MctmError(
-            f'support must be (low, high) with finite low < high, "range" or None, not {support!r}.'
-        )
-    return low, high
+def _copied_weights(weights: Any) -> Any:
+    if weights is None or weights is UNSAVED_WEIGHTS or isinstance(weights, str):
+        return weights
+    if isinstance(weights, pd.Series):  # its index is checked against the data's
+        return weights.copy()
+    return np.array(weights)

@@ -1,130 +1,182 @@
-"""The parsed formulas: their expressions, and one block for each distinct right-hand side."""
+"""A plan: the formulas and options, parsed and checked against the names of the data's columns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mctmstat.common.errors import MctmError, listing
-from mctmstat.design.design import Design, columns_of
-from mctmstat.design.options import MarginOptions, Options
-from mctmstat.formulas.expressions import Expression
-from mctmstat.formulas.parsing import Factor, right_side, split_formulas
-from mctmstat.formulas.terms import Strata, Terms
-from mctmstat.responses.response import Response, split_censoring
+from mctmstat.design.design import Design
+from mctmstat.design.formulas import Formulas
+from mctmstat.design.options import Options
+from mctmstat.formulas.expressions import Expression, columns_of
+from mctmstat.formulas.parsing import Factor, RightSide, right_side, split_formulas
+from mctmstat.formulas.strata import Strata
+from mctmstat.formulas.terms import Terms
+from mctmstat.margins.options import MarginOptions
+from mctmstat.responses import read_response
+from mctmstat.responses.response import Response
 
 
 @dataclass(frozen=True)
 class MarginPlan:
+    """One margin's options, and the places of its covariates among the blocks."""
+
     options: MarginOptions
-    shift: int | None  # places among the blocks
+    shift: int | None
     scale: int | None
     strata: int | None
 
 
-class Plan:
-    """`earlier` lends the levels, transforms and quantiles that it learnt from more rows than these."""
+@dataclass(frozen=True, eq=False)
+class Plan(Formulas):
+    """Formulas that have not seen the rows yet, and the part that each block plays."""
 
-    def __init__(
-        self,
+    margins: tuple[MarginPlan, ...]
+    dependence: int | None  # its place among the blocks
+    independent: bool
+
+    @classmethod
+    def of(
+        cls,
         formula: Any,
         options: Options,
         names: list[str],
         scope: Mapping[str, Any],
         earlier: Design | None = None,
-    ) -> None:
+    ) -> "Plan":
+        """Parse the formulas for a table with these column names, and the caller's variables in `scope`.
+
+        `earlier` lends the levels and the states of transforms that it learnt from more rows.
+        """
         pairs = split_formulas(formula, names)
-        self.formula, self.options = formula if isinstance(formula, str) else list(formula), options
-        self.profiles = dict(earlier.profiles) if earlier else {}
-        self.level_weights: dict[str, Mapping[Any, float]] = {}  # where a source has counted them
+        formula = formula if isinstance(formula, str) else list(formula)
+        parser = _Parser(names, scope, earlier)
+        responses = tuple(parser.response(factor, str(formula)) for factor, _ in pairs)
+        labels = [response.name for response in responses]
+        _check_distinct(labels)
+
+        parser.reserve(options.role_columns + _stratifying_factors(options))
+        margins = []
+        for (_, shift), own in zip(pairs, options.by_response(labels), strict=True):
+            shift_block = parser.margin_block(shift, "formula")
+            scale_block = parser.margin_block(own.scale, "scale")
+            margins.append(MarginPlan(own, shift_block, scale_block, parser.strata_block(own.strata)))
+        dependence, independent = parser.dependence_block(options.dependence or "1")
+
+        plan = cls(
+            formula=formula,
+            options=options,
+            expressions=parser.expressions,
+            responses=responses,
+            blocks=tuple(parser.blocks),
+            margins=tuple(margins),
+            dependence=dependence,
+            independent=independent,
+        )
+        _check_sides(plan)
+        return plan
+
+
+class _Parser:
+    """Collects each distinct expression and block once. Its block methods return a place among them."""
+
+    def __init__(self, names: list[str], scope: Mapping[str, Any], earlier: Design | None) -> None:
         self.expressions: dict[str, Expression] = {}
         self.blocks: list[Terms | Strata] = []
-        self.independent = False
-        self._names, self._scope, self._earlier = names, scope, earlier
+        self._names = names
+        self._scope = scope
+        self._earlier = earlier
+        self._unused: list[str] = []  # the columns that a dot stands for
         self._places: dict[Any, int] = {}
 
-        self.responses = tuple(self._response(factor) for factor, _ in pairs)
-        labels = [response.name for response in self.responses]
-        if repeated := {name for name in labels if labels.count(name) > 1}:
-            raise MctmError(f"The response {listing(sorted(repeated))} appears more than once. List it once.")
-        strata = options.strata.values() if isinstance(options.strata, Mapping) else [options.strata]
-        stratifying = {
-            f.text for side in filter(None, strata) for f in right_side(side, "strata", None, []).factors
-        }
-        self._unused = [name for name in names if name not in {*self.columns, *stratifying}]
-        self.margins = [
-            MarginPlan(
-                own,
-                self._block(shift, "formula"),
-                self._block(own.scale, "scale"),
-                self._block(own.strata, "strata"),
-            )
-            for (_, shift), own in zip(pairs, options.by_response(labels), strict=True)
-        ]
-        self.dependence = self._block(options.dependence or "1", "dependence")
-        self._check_sides()
-        del self._scope  # a plan travels to Dask's workers, and the caller's variables must not
+    def response(self, factor: Factor, source: str) -> Response:
+        kind, factors, settings = read_response(factor)
+        may_be_ordinal = kind.function is None
+        expressions = {name: self._expression(own, source, may_be_ordinal) for name, own in factors.items()}
+        # An expression that was lent may have levels already, which makes the response ordinal.
+        return kind(**expressions, **settings).with_expressions(self.expressions)
 
-    @property
-    def columns(self) -> list[str]:
-        return self.options.with_role_columns(columns_of(self.expressions.values()))
+    def reserve(self, columns: list[str]) -> None:
+        """Let a dot stand for all but these columns and the responses'."""
+        taken = {*columns, *columns_of(self.expressions.values())}
+        self._unused = [name for name in self._names if name not in taken]
 
-    def _check_sides(self) -> None:
-        if self.dependence is not None and len(self.responses) == 1:
-            raise MctmError("dependence needs at least two responses.")
-        covariates = columns_of(self.expressions[text] for block in self.blocks for text in block.factors)
-        for response in self.responses:
-            if set(response.value.columns) <= set(covariates):
-                raise MctmError(
-                    f"{response.name!r} is both a response and a covariate. To predict one response from "
-                    "another, list both on the left and use fit.given()."
-                )
+    def margin_block(self, text: Any, argument: str) -> int | None:
+        if text is None:
+            return None
+        _, terms = self._side(text, argument)
+        return self._place("margin", terms, Terms(terms, spans_intercept=True, keeps_intercept=False))
 
-    def _response(self, factor: Factor) -> Response:
-        censoring, (value, *second) = split_censoring(factor)
-        own = self._expression(value, str(self.formula), may_be_ordinal=censoring is None)
-        return Response(own, censoring, *(self._expression(other, str(self.formula)) for other in second))
+    def strata_block(self, text: Any) -> int | None:
+        if text is None:
+            return None
+        side, terms = self._side(text, "strata")
+        ranges = {}
+        for block in self._earlier.blocks if self._earlier else ():
+            if isinstance(block, Strata):
+                ranges.update(block.ranges)
+        return self._place("strata", terms, Strata([factor.text for factor in side.factors], ranges))
+
+    def dependence_block(self, text: Any) -> tuple[int | None, bool]:
+        """Its place, and whether the responses are independent."""
+        side, terms = self._side(text, "dependence")
+        block = Terms(terms, spans_intercept=side.intercept, keeps_intercept=side.intercept)
+        return self._place("dependence", terms, block), not (terms or side.intercept)
+
+    def _side(self, text: Any, argument: str) -> tuple[RightSide, tuple[tuple[str, ...], ...]]:
+        """A right-hand side, and its terms as the texts of their expressions."""
+        side = right_side(text, argument, self._names, self._unused)
+        terms = [tuple(self._expression(factor, text).text for factor in term) for term in side.terms]
+        return side, tuple(terms)
+
+    def _place(self, role: str, terms: tuple[tuple[str, ...], ...], block: Terms | Strata) -> int | None:
+        if not terms:
+            return None
+        if (role, terms) not in self._places:
+            self._places[role, terms] = len(self.blocks)
+            self.blocks.append(block)
+        return self._places[role, terms]
 
     def _expression(self, factor: Factor, source: str, may_be_ordinal: bool = False) -> Expression:
         if factor.text not in self.expressions:
-            known = self._earlier.expressions.get(factor.text) if self._earlier else None
-            if known is None or known.may_be_ordinal != may_be_ordinal:
-                known = Expression.parse(factor, self._names, self._scope, source)
-                known.may_be_ordinal = may_be_ordinal
-            self.expressions[factor.text] = known
+            expression = self._earlier.expressions.get(factor.text) if self._earlier else None
+            if expression is None or expression.may_be_ordinal != may_be_ordinal:
+                parsed = Expression.parse(factor, self._names, self._scope, source)
+                expression = replace(parsed, may_be_ordinal=may_be_ordinal)
+            self.expressions[factor.text] = expression
         return self.expressions[factor.text]
 
-    def _block(self, text: Any, role: str) -> int | None:
-        if text is None:
-            return None
-        side = right_side(text, role, self._names, self._unused)
-        if not side.terms:
-            self.independent |= role == "dependence" and not side.intercept
-            return None
-        terms = tuple(tuple(self._expression(factor, text).text for factor in term) for term in side.terms)
-        block: Terms | Strata
-        if role == "strata":
-            earlier = (
-                [b.ranges for b in self._earlier.blocks if isinstance(b, Strata)] if self._earlier else []
+
+def _stratifying_factors(options: Options) -> list[str]:
+    sides = [right_side(text, "strata", None, []) for text in options.sides("strata")]
+    return [factor.text for side in sides for factor in side.factors]
+
+
+def _check_distinct(responses: list[str]) -> None:
+    repeated = {name for name in responses if responses.count(name) > 1}
+    if repeated:
+        raise MctmError(f"The response {listing(sorted(repeated))} appears more than once. List it once.")
+
+
+def _check_sides(plan: Plan) -> None:
+    if plan.dependence is not None and len(plan.responses) == 1:
+        raise MctmError("dependence needs at least two responses.")
+    covariates = set(columns_of(plan.covariates.values()))
+    for response in plan.responses:
+        if set(response.value.columns) <= covariates:
+            raise MctmError(
+                f"{response.name!r} is both a response and a covariate. To predict one response from "
+                "another, list both on the left and use fit.given()."
             )
-            block = Strata([factor.text for factor in side.factors], {t: r[t] for r in earlier for t in r})
-        elif role == "dependence":
-            block = Terms(terms, spans_intercept=side.intercept, keeps_intercept=side.intercept)
-        else:
-            block = Terms(terms, spans_intercept=True, keeps_intercept=False)
-        key = (terms, "margin" if role in ("formula", "scale") else role)
-        if key not in self._places:
-            self._places[key] = len(self.blocks)
-            self.blocks.append(block)
-        return self._places[key]
 
 
 def all_factors(formula: Any, options: Options) -> list[Factor]:
-    """Of the responses and of every right-hand side, as far as they can be known without the data."""
+    """The factors of the responses and of every right-hand side, as far as they are known without the data."""
     pairs = split_formulas(formula, [])
-    sides = [side for _, side in pairs] + [options.dependence]
-    for option in (options.scale, options.strata):
-        sides += option.values() if isinstance(option, Mapping) else [option]
-    covariates = [
-        factor for side in filter(None, sides) for factor in right_side(side, "formula", None, []).factors
-    ]
-    return [response for response, _ in pairs] + covariates
+    factors = []
+    for response, _ in pairs:
+        factors += read_response(response).factors.values()
+    sides = [side for _, side in pairs] + [options.dependence or "1"]
+    for side in sides + options.sides("scale") + options.sides("strata"):
+        factors += right_side(side, "formula", None, []).factors
+    return factors

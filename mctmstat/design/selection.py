@@ -1,22 +1,18 @@
 """Which rows of a table a model uses, and their weights and clusters."""
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, warn
-from mctmstat.design.checks import check_finite
-from mctmstat.design.design import columns_of
+from mctmstat.design.formulas import Formulas
 from mctmstat.design.options import Options
-from mctmstat.formulas.expressions import Expression, as_matrix
-from mctmstat.formulas.terms import Strata, Terms
-from mctmstat.responses.response import Response
-from mctmstat.tables.fingerprints import Fingerprint, label_codes
+from mctmstat.formulas.expressions import check_finite, columns_of
+from mctmstat.tables.fingerprints import HASHES, Fingerprint, label_codes
 from mctmstat.tables.table import (
     Column,
     Table,
@@ -28,29 +24,19 @@ from mctmstat.tables.table import (
 )
 
 
-class Formulas(Protocol):
-    """What a `Plan` and a settled `Design` have in common."""
-
-    @property
-    def options(self) -> Options: ...
-    @property
-    def expressions(self) -> Mapping[str, Expression]: ...
-    @property
-    def responses(self) -> tuple[Response, ...]: ...
-    @property
-    def blocks(self) -> "list[Terms | Strata] | tuple[Terms | Strata, ...]": ...
-
-
 @dataclass(frozen=True)
 class Counts:
+    """What became of all the rows of a table or source."""
+
     used: int
     incomplete: int
     zero_weight: int
-    weight: float
+    weight: float  # the sum over the rows used
     squared_weight: float
     clusters: int | None
 
     def nobs(self, weight_type: str) -> float:
+        """The number of observations: the sum of frequency weights, or else the number of rows."""
         if weight_type == "sampling":
             return self.used
         return int(self.weight) if self.weight.is_integer() else self.weight
@@ -58,52 +44,59 @@ class Counts:
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """What became of a table's rows. Tallies of a source's parts add up."""
+    """What became of some rows. The tallies of a source's parts add up."""
 
-    numbers: Array  # the fields of `Counts`, but for the clusters
+    used: int
+    incomplete: int
+    zero_weight: int
+    weight: float
+    squared_weight: float
     gaps: Counter[str]  # missing values by column
     clusters: Array | None  # their distinct codes
     fingerprint: Fingerprint
 
     def __add__(self, other: "Tally") -> "Tally":
-        clusters = (
-            None
-            if self.clusters is None or other.clusters is None
-            else np.union1d(self.clusters, other.clusters)
-        )
+        clusters = None
+        if self.clusters is not None and other.clusters is not None:
+            clusters = np.union1d(self.clusters, other.clusters)
         return Tally(
-            self.numbers + other.numbers,
-            self.gaps + other.gaps,
-            clusters,
-            self.fingerprint + other.fingerprint,
+            used=self.used + other.used,
+            incomplete=self.incomplete + other.incomplete,
+            zero_weight=self.zero_weight + other.zero_weight,
+            weight=self.weight + other.weight,
+            squared_weight=self.squared_weight + other.squared_weight,
+            gaps=self.gaps + other.gaps,
+            clusters=clusters,
+            fingerprint=self.fingerprint + other.fingerprint,
         )
 
     def counts(self, options: Options) -> Counts:
         """The counts of a whole table or source, which must have rows to fit."""
-        used, incomplete, zero_weight, weight, squared_weight = self.numbers.tolist()
         gaps = ", ".join(f"{count:,} in {name!r}" for name, count in self.gaps.items())
-        if incomplete and not used + zero_weight:
-            raise MctmError(f"None of the {int(incomplete):,} rows is complete. Missing values: {gaps}.")
-        if incomplete and options.missing == "raise":
+        if self.incomplete and not self.used + self.zero_weight:
+            raise MctmError(f"None of the {self.incomplete:,} rows is complete. Missing values: {gaps}.")
+        if self.incomplete and options.missing == "raise":
             raise MctmError(f'The data has missing values: {gaps}. Use missing="drop" or "integrate".')
-        if not used:
-            raise MctmError("Every row has weight zero." if zero_weight else "The data has no rows.")
+        if not self.used:
+            raise MctmError("Every row has weight zero." if self.zero_weight else "The data has no rows.")
         clusters = None if self.clusters is None else len(self.clusters)
         if clusters == 1:
             raise MctmError(
                 f"cluster={options.cluster!r} has a single group. Standard errors need many groups."
             )
-        return Counts(int(used), int(incomplete), int(zero_weight), weight, squared_weight, clusters)
+        return Counts(
+            self.used, self.incomplete, self.zero_weight, self.weight, self.squared_weight, clusters
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The usable rows of positive weight, before encoding."""
+    """The usable rows of positive weight, as the table has them. Arrays are (rows selected,)."""
 
     columns: dict[str, Column]
     weights: Array
-    clusters: Array | None
-    kept: Array  # a mask of the table's rows
+    clusters: Array | None  # a code for each group, the same in every table
+    kept: Array  # a mask, (the table's rows,)
     tally: Tally
 
     def __len__(self) -> int:
@@ -111,86 +104,92 @@ class Selection:
 
     @classmethod
     def of(cls, table: Table, formulas: Formulas) -> "Selection":
-        options, length = formulas.options, len(table)
+        options = formulas.options
         columns = table.columns(columns_of(formulas.expressions.values()))
         weights = _weights(table, options.weights)
-        needed = {name: columns[name] for name in columns_of(covariate_expressions(formulas).values())}
+
+        # What no row may lack, unlike a response under missing="integrate".
+        required = {name: columns[name] for name in columns_of(formulas.covariates.values())}
         if options.weights is not None:
-            needed[options.weights if isinstance(options.weights, str) else "the weights"] = weights
+            required[options.weights if isinstance(options.weights, str) else "the weights"] = weights
         if options.cluster is not None:
-            needed[options.cluster] = clusters = pd.Categorical(table.series(options.cluster).to_numpy())
-        observed = [response.present(columns, length) for response in formulas.responses]
-        enough = np.logical_or if options.missing == "integrate" else np.logical_and
-        complete = present_rows(needed.values(), length) & enough.reduce(observed)
-        gaps = (
-            Counter()
-            if complete.all()
-            else +Counter({n: int(pd.isna(c).sum()) for n, c in (columns | needed).items()})
-        )
+            required[options.cluster] = pd.Categorical(table.series(options.cluster).to_numpy())
+        complete = present_rows(required.values(), len(table)) & _has_responses(formulas, columns, len(table))
+        gaps = Counter() if complete.all() else _gaps(columns | required)
 
         kept = complete & (weights > 0)
         if not kept.all():
-            columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
-        codes = None if options.cluster is None else label_codes(clusters[kept])
-        own = {name for response in formulas.responses for name in response.columns}
-        numbers = [
-            len(weights),
-            length - complete.sum(),
-            complete.sum() - len(weights),
-            weights.sum(),
-            weights @ weights,
-        ]
-        distinct = None if codes is None else pd.unique(codes)
+            columns = {name: column[kept] for name, column in columns.items()}
+            weights = weights[kept]
+        clusters = None if options.cluster is None else label_codes(required[options.cluster][kept])
+        response_columns = {name for response in formulas.responses for name in response.columns}
+        n_complete = int(complete.sum())
         tally = Tally(
-            np.array(numbers, dtype=float), gaps, distinct, Fingerprint.of(columns, own, weights, codes)
+            used=len(weights),
+            incomplete=len(table) - n_complete,
+            zero_weight=n_complete - len(weights),
+            weight=float(weights.sum()),
+            squared_weight=float(weights @ weights),
+            gaps=gaps,
+            clusters=None if clusters is None else pd.unique(clusters),
+            fingerprint=HASHES[formulas.hash_version](columns, response_columns, weights, clusters),
         )
-        return cls(columns, weights, codes, kept, tally)
+        return cls(columns, weights, clusters, kept, tally)
 
-    def covariates(self, formulas: Formulas) -> dict[str, Any]:
-        """The values of the right-hand sides' expressions, which are trained here if they are not yet."""
-        expressions, values = covariate_expressions(formulas), {}
-        self.check_finite_columns(expressions)
-        for text, expression in expressions.items():
-            values[text] = expression.train(self.columns)
-            if not expression.is_plain:
-                check_finite(text, as_matrix(values[text]), is_column=False)
-        return values
-
-    def check_finite_columns(self, expressions: Mapping[str, Expression]) -> None:
-        for name in columns_of(expressions.values()):
-            if isinstance(column := self.columns[name], np.ndarray):
+    def check_covariates_finite(self, formulas: Formulas) -> None:
+        """Refuse infinite values in the columns of the right-hand sides."""
+        for name in columns_of(formulas.covariates.values()):
+            column = self.columns[name]
+            if isinstance(column, np.ndarray):
                 check_finite(name, column[None], is_column=True)
 
-    def bounds(self, formulas: Formulas) -> list[tuple[Array, Array]]:
-        return [response.bounds(self.columns, len(self)) for response in formulas.responses]
+
+def _has_responses(formulas: Formulas, columns: dict[str, Column], length: int) -> Array:
+    """Which rows have every response, or under missing="integrate" any."""
+    present = [response.present(columns, length) for response in formulas.responses]
+    if formulas.options.missing == "integrate":
+        return np.logical_or.reduce(present)
+    return np.logical_and.reduce(present)
 
 
-def covariate_expressions(formulas: Formulas) -> dict[str, Expression]:
-    return {text: formulas.expressions[text] for block in formulas.blocks for text in block.factors}
+def _gaps(columns: dict[str, Column]) -> Counter[str]:
+    """The number of missing values in each column that has some."""
+    counts = {name: int(pd.isna(column).sum()) for name, column in columns.items()}
+    return Counter({name: count for name, count in counts.items() if count})
 
 
 def _weights(table: Table, given: Any) -> Array:
+    """A new array with a weight for each of the table's rows. A missing weight is NaN."""
     if given is None:
         return np.ones(len(table))
-    name = given if isinstance(given, str) else "weights"
     if isinstance(given, str):
+        name = given
         series = table.series(given)
-    elif np.ndim(given) != 1 or len(given) != len(table):
-        found = f"length {len(given)}" if np.ndim(given) == 1 else f"shape {np.shape(given)}"
-        raise MctmError(f"weights has {found}, but the data has {len(table)} rows. Give one for each row.")
     else:
-        series = given if isinstance(given, pd.Series) else pd.Series(np.asarray(given))
-        if isinstance(given, pd.Series) and is_reordering(given.index, table.index):
-            problem = (
-                "weights has the data's index in another order. Weights go by position: use "
-                "weights.reindex(data.index), or weights.to_numpy() to keep this order."
-            )
-            if not given.index.equals(pd.RangeIndex(len(table))):
-                raise MctmError(problem)
-            warn(problem)  # a default index may never have been meant as labels
+        name = "weights"
+        series = _by_position(given, table)
     weights = as_numbers(as_column(series, name))
     if not isinstance(weights, np.ndarray):
         refuse_text(name, weights, "weights")
-    if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
+    count = np.count_nonzero((weights < 0) | np.isinf(weights))
+    if count:
         raise MctmError(f"{count:,} of the {len(weights):,} weights in {name!r} are negative or infinite.")
     return weights.copy()
+
+
+def _by_position(weights: Array | pd.Series, table: Table) -> pd.Series:
+    """Weights that are not a column, checked to go with the table's rows one by one."""
+    if np.ndim(weights) != 1 or len(weights) != len(table):
+        found = f"length {len(weights)}" if np.ndim(weights) == 1 else f"shape {np.shape(weights)}"
+        raise MctmError(f"weights has {found}, but the data has {len(table)} rows. Give one for each row.")
+    if not isinstance(weights, pd.Series):
+        return pd.Series(weights)
+    if is_reordering(weights.index, table.index):
+        problem = (
+            "weights has the data's index in another order. Weights go by position: use "
+            "weights.reindex(data.index), or weights.to_numpy() to keep this order."
+        )
+        if not weights.index.equals(pd.RangeIndex(len(table))):
+            raise MctmError(problem)
+        warn(problem)  # a default index may never have been meant as labels
+    return weights

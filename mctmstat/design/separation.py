@@ -1,5 +1,6 @@
 """Perfect separation: data for which censored or ordinal responses have no finite estimate."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,135 +9,199 @@ from scipy import optimize
 from mctmstat.common.arrays import Array, weighted_gram
 from mctmstat.common.errors import MctmError, listing
 from mctmstat.likelihood.features import Features, chunk_rows
+from mctmstat.margins.margin import Margin
+from mctmstat.margins.ordinal import OrdinalMargin
 from mctmstat.model.model import Model
-from mctmstat.normal.matrices import diagonal
 from mctmstat.rows.rows import AnyRows, Rows, Sums
 
-FIRST_ROWS, ADDED_PER_CHUNK = 300, 20
-SLACK = 1e-7
+FIRST_ROWS = 300  # that the linear program starts with, and the most that one pass adds to it
+ADDED_PER_CHUNK = 20
+VIOLATION = 1e-6  # the least by which a row counts as made less likely
+LEAST_GAIN = 1e-4
 LEAST_RESIDUAL_VARIANCE = 1e-4
 
 
 def check_separation(model: Model, rows: AnyRows) -> None:
-    if model.inexact and (problem := separation(model, rows)):
+    problem = separation(model, rows)
+    if problem:
         raise MctmError(problem)
 
 
 def separation(model: Model, rows: AnyRows) -> str | None:
     """What is separated, in words, or None."""
-    for j, (margin, place) in enumerate(zip(model.margins, model.slices, strict=True)):
-        fixed = any(place.start <= model.places[name] < place.stop for name in model.fixed)
-        if (
-            not fixed
-            and (margin.shift or margin.strata)
-            and (direction := _escape(model, j, rows)) is not None
-        ):
-            causes = ["its strata"]
-            if margin.shift and np.abs(direction[margin.beta]).max() > 1e-6:
-                slopes = np.abs(margin.shift.whitening.T @ direction[margin.beta]) / np.diag(
-                    margin.shift.whitening
-                )
-                causes = [
-                    name
-                    for name, slope in zip(margin.shift.names, slopes, strict=True)
-                    if slope > 1e-3 * slopes.max()
-                ]
+    if not model.inexact:
+        return None
+    for j, margin in enumerate(model.margins):
+        direction = _escape(model, j, rows) if margin.shift or margin.strata else None
+        if direction is not None:
             return (
-                f"Perfect separation: {listing(causes)} can predict {margin.name!r} without error, in all "
-                "rows or in a group of them, so a coefficient would be infinite. Leave the term out, or "
-                "merge sparse levels."
+                f"Perfect separation: {listing(_causes(margin, direction))} can predict {margin.name!r} "
+                "without error, in all rows or in a group of them, so a coefficient would be infinite. "
+                "Leave the term out, or merge sparse levels."
             )
-    return None if model.independent or model.fixed else _between_responses(model, rows)
-
-
-def _between_responses(model: Model, rows: AnyRows) -> str | None:
-    names, ordinal = model.responses, [j for j, margin in enumerate(model.margins) if margin.is_ordinal]
-    together, *ranges = rows.total(partial(_ranges_by_level, model, ordinal))
-    for a, b in np.argwhere(together == 0):
-        return (
-            f"{names[a]!r} and {names[b]!r} are never observed together, so their correlation is unknown. "
-            "Leave one out."
-        )
-    for a, parts in zip(ordinal, ranges, strict=True):
-        highest, negated_lowest = np.max(parts, axis=0)
-        # A pair of rows against a trend is what keeps a correlation from its end.
-        rising, falling = (
-            (np.maximum.accumulate(highest[::step])[:-1] >= -negated_lowest[::step][1:]).any(axis=0)
-            for step in (-1, 1)
-        )
-        for b in np.flatnonzero(~(rising & falling) & (np.arange(len(names)) != a)):
-            return (
-                f"Perfect separation: no two rows order {names[a]!r} and {names[b]!r} against the trend, so "
-                "their correlation would be 1 or -1. Leave one out."
-            )
-    return None
+    return _between_responses(model, rows) if model.family.n_parameters else None
 
 
 def check_not_determined(model: Model, params: Array) -> None:
-    """Several responses together can separate an ordinal one, which shows only in the estimate."""
-    copula = model.copula(params, model.average_row)
-    precisions = (diagonal(copula.precision) * copula.deviations**2).ravel()
+    """Refuse an ordinal response that several others separate together, which shows only in the estimate."""
+    size = len(model.margins)
+    correlation = model.correlation(params, model.average_row).reshape(size, size)
+    if not np.isfinite(correlation).all():
+        return
+    values, vectors = np.linalg.eigh(correlation)
+    precisions = vectors**2 @ (1 / values.clip(1e-15))  # one over each score's variance given the others
     for margin, precision in zip(model.margins, precisions, strict=True):
-        if margin.is_ordinal and precision > 1 / LEAST_RESIDUAL_VARIANCE:
+        if margin.is_discrete and precision > 1 / LEAST_RESIDUAL_VARIANCE:
             raise MctmError(
                 f"Perfect separation: the other responses predict {margin.name!r} without error. Leave one "
                 "out."
             )
 
 
-def _conditions(alone: Model, j: int, rows: Rows) -> Array:
-    """A move d in theta and beta makes no row less likely if `d @ conditions >= 0`."""
-    features = Features.of(alone, rows.of_responses([j]))
-    known, first, upper = features.censoring, features.margins[0], features.upper_ends[0]
-    assert known
-    at_first, at_upper = (np.vstack([end.values, -end.shift]) for end in (first, upper or first))
-    return np.hstack([-at_first[:, np.isfinite(known.low[0])], at_upper[:, np.isfinite(known.high[0])]])
+# By covariates
 
 
 def _escape(model: Model, j: int, rows: AnyRows) -> Array | None:
-    """A direction in which margin j's likelihood rises for ever. The linear program adds rows as needed."""
-    margin = model.margins[j]
-    conditions_of = partial(_conditions, Model((margin,), inexact=True), j)
-    conditions = conditions_of(rows.thinned(FIRST_ROWS))
-    if (
-        conditions.shape[1]
-        and np.linalg.matrix_rank(conditions) == len(conditions)
-        and _best_move(conditions.sum(axis=1), conditions, margin.floors) is None
-    ):
-        return None  # these few rows rule every direction out already
+    """A direction in margin j's theta and beta in which its likelihood rises for ever, or None.
 
-    (gain,) = rows.total(lambda chunk: (conditions_of(chunk).sum(axis=1),), chunk_rows(margin.size))
-    while (direction := _best_move(gain, conditions, margin.floors)) is not None:
-        (violated,) = rows.total(partial(_most_violated, conditions_of, direction), chunk_rows(margin.size))
-        if not (added := np.hstack(violated)).size:
+    A linear program looks for one on a few rows. The rows that this makes less likely are added to it,
+    until there are none or no direction is left.
+    """
+    margin = model.margins[j]
+    conditions_of = partial(_conditions, Model.of_one(margin, inexact=True), j)
+    best_move = partial(_best_move, _move_limits(model, j), _held(model, j))
+    conditions = conditions_of(rows.thinned(FIRST_ROWS))
+    sees_every_direction = conditions.size and np.linalg.matrix_rank(conditions) == len(conditions)
+    if sees_every_direction and best_move(conditions.sum(axis=1), conditions) is None:
+        return None
+
+    size = chunk_rows(margin.size)
+    (gain,) = rows.total(lambda chunk: (conditions_of(chunk).sum(axis=1),), size)
+    while True:
+        direction = best_move(gain, conditions)
+        if direction is None:
+            return None
+        (by_chunk,) = rows.total(partial(_most_violated, conditions_of, direction), size)
+        violated = np.hstack(by_chunk)
+        if not violated.size:
             return direction
-        conditions = np.hstack([conditions, added[:, np.argsort(direction @ added)[:FIRST_ROWS]]])
+        worst = np.argsort(direction @ violated)[:FIRST_ROWS]
+        conditions = np.hstack([conditions, violated[:, worst]])
+
+
+def _conditions(alone: Model, j: int, rows: Rows) -> Array:
+    """(theta and beta, finite ends). A move d makes no row less likely if `d @ conditions >= 0`."""
+    features = Features.of(alone, rows.of_responses([j]))
+    assert features.censoring
+    first = features.margins[0]
+    upper = features.upper_ends[0] or first
+    at_low = np.vstack([first.values, -first.shift])[:, np.isfinite(features.censoring.low[0])]
+    at_high = np.vstack([upper.values, -upper.shift])[:, np.isfinite(features.censoring.high[0])]
+    return np.hstack([-at_low, at_high])
+
+
+def _move_limits(model: Model, j: int) -> Array:
+    """The least and the greatest move, (theta and beta, 2). An increment cannot fall for ever."""
+    floors = model.parameters.floors[model.slices[j]][: model.margins[j].beta.stop]
+    return np.column_stack([np.where(np.isfinite(floors), 0.0, -1.0), np.ones(len(floors))])
+
+
+def _held(model: Model, j: int) -> Array:
+    """(fixed parameters, theta and beta). A move d leaves them at their values if `held @ d == 0`."""
+    margin = model.margins[j]
+    places = [
+        parameter.place - model.slices[j].start for parameter in model.parameters.fixed(None, (margin.name,))
+    ]
+    held = margin.linear_report[places, : margin.beta.stop]
+    held = held[held.any(axis=1)]  # a fixed gamma holds none of them
+    return held / np.linalg.norm(held, axis=1, keepdims=True)
+
+
+def _best_move(limits: Array, held: Array, gain: Array, conditions: Array) -> Array | None:
+    """The allowed move that gains most, or None if none gains."""
+    result = optimize.linprog(
+        -gain,
+        A_ub=-conditions.T,
+        b_ub=np.zeros(conditions.shape[1]),
+        A_eq=held,
+        b_eq=np.zeros(len(held)),
+        bounds=limits,
+    )
+    return result.x if result.status == 0 and -result.fun > LEAST_GAIN else None
+
+
+def _most_violated(conditions_of: Callable[[Rows], Array], direction: Array, rows: Rows) -> Sums:
+    conditions = conditions_of(rows)
+    room = direction @ conditions
+    worst = np.argsort(room)[:ADDED_PER_CHUNK]
+    violated = worst[room[worst] < -VIOLATION]
+    return ([conditions[:, violated]],)
+
+
+def _causes(margin: Margin, direction: Array) -> list[str]:
+    """The terms that take part in a direction of escape."""
+    if margin.shift is None or np.abs(direction[margin.beta]).max() <= 1e-6:
+        return ["its strata"]
+    whitening = margin.shift.whitening
+    sizes = np.abs(whitening.T @ direction[margin.beta]) / np.diag(whitening)  # free of the terms' units
+    return [name for name, size in zip(margin.shift.names, sizes, strict=True) if size > 1e-3 * sizes.max()]
+
+
+# By another response
+
+
+def _between_responses(model: Model, rows: AnyRows) -> str | None:
+    """A pair whose correlation is unknown or would be 1 or -1, in words, or None."""
+    names = model.responses
+    n_levels = {j: own.n_levels for j, own in enumerate(model.margins) if isinstance(own, OrdinalMargin)}
+    together, *reaches = rows.total(partial(_pair_evidence, n_levels))
+    held = {frozenset(parameter.responses) for parameter in model.parameters.fixed()}
+
+    # A fixed entry of Lambda can tie an unseen correlation to the others.
+    if not any(len(responses) > 1 for responses in held) and not together.all():
+        a, b = np.argwhere(together == 0)[0]
+        return (
+            f"{names[a]!r} and {names[b]!r} are never observed together, so their correlation is unknown. "
+            "Leave one out."
+        )
+
+    for a, by_chunk in zip(n_levels, reaches, strict=True):
+        for b in np.flatnonzero(_follows_one_trend(np.max(by_chunk, axis=0))):
+            is_held = any(responses <= {names[a], names[b]} for responses in held)
+            if a != b and together[a, b] and not is_held:
+                return (
+                    f"Perfect separation: no two rows order {names[a]!r} and {names[b]!r} against the trend, "
+                    "so their correlation would be 1 or -1. Leave one out."
+                )
     return None
 
 
-def _best_move(gain: Array, conditions: Array, floors: Array) -> Array | None:
-    least = np.full(len(gain), -1.0)
-    least[: len(floors)][np.isfinite(floors)] = 0
-    result = optimize.linprog(
-        -gain, -conditions.T, np.zeros(conditions.shape[1]), bounds=np.c_[least, np.ones(len(gain))]
-    )
-    return result.x if result.status == 0 and -result.fun > 1e-4 else None
+def _follows_one_trend(reaches: Array) -> Array:
+    """Which responses never fall, or never rise, with an ordinal one's level: (responses,).
+
+    A pair of rows against a trend is what keeps a correlation from its end.
+    """
+    highest = reaches[0]  # (levels, responses)
+    lowest = -reaches[1]
+    falls = (np.maximum.accumulate(highest)[:-1] >= lowest[1:]).any(axis=0)
+    rises = (np.maximum.accumulate(highest[::-1])[:-1] >= lowest[::-1][1:]).any(axis=0)
+    return ~(rises & falls)
 
 
-def _most_violated(conditions_of: partial[Array], direction: Array, rows: Rows) -> Sums:
-    conditions = conditions_of(rows)
-    worst = np.argsort(room := direction @ conditions)[:ADDED_PER_CHUNK]
-    return ([conditions[:, worst[room[worst] < -10 * SLACK]]],)
+def _pair_evidence(n_levels: dict[int, int], rows: Rows) -> Sums:
+    """How often each pair is seen together, and for each ordinal response how far the others reach.
 
-
-def _ranges_by_level(model: Model, ordinal: list[int], rows: Rows) -> Sums:
-    """For each ordinal level, how high and how low every response is known to reach."""
+    A reach is (2, levels, responses): the greatest lower bound at a level, and minus the least upper one.
+    Each is wrapped in a list, so that adding up the chunks collects them.
+    """
     assert rows.bounds is not None
     known = rows.known
-    ends, ranges = np.array([rows.bounds[0], -rows.bounds[1]]), []
-    for j in ordinal:
-        members = (
-            known[j] & (rows.responses[j] == level) for level in range(model.margins[j].basis.order + 2)
-        )
-        ranges.append([np.stack([ends[..., own].max(axis=-1, initial=-np.inf) for own in members], axis=1)])
-    return weighted_gram(known, np.ones(len(rows))), *ranges
+    ends = np.array([rows.bounds[0], -rows.bounds[1]])
+    reaches = []
+    for j, count in n_levels.items():
+        by_level = []
+        for level in range(count):
+            members = known[j] & (rows.responses[j] == level)
+            by_level.append(ends[..., members].max(axis=-1, initial=-np.inf))
+        reaches.append([np.stack(by_level, axis=1)])
+    return weighted_gram(known, np.ones(len(rows))), *reaches

@@ -1,10 +1,11 @@
 """A summary of a variable's distribution that can be merged with others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mctmstat.common.arrays import Array
+from mctmstat.responses.profile import SortedValues
 
 MOST_REPEATED = 2**21  # a stand-in repeats every value up to this many rows
 GRID = 2**18  # past that, it has the quantiles at this many equal steps
@@ -22,38 +23,70 @@ class Sketch:
 
     values: Array  # (values,), increasing
     weights: Array  # (values,)
+    counts: Array  # of the rows behind each value, (values,)
     capacity: int
     lost_squares: float = 0.0  # the sum of squares within the groups; zero only while the sketch is exact
 
     @classmethod
     def of(cls, values: Array, weights: Array, capacity: int) -> "Sketch":
         """The sketch of `values` `(rows,)`, in any order, with `weights` `(rows,)`."""
+        counts = np.ones(len(values), dtype=int)
         if (weights == weights[0]).all():  # equal weights need no reordering, and a plain sort is faster
-            return cls._of_sorted(np.sort(values), weights, capacity, lost_squares=0.0)
+            return cls(np.sort(values), weights, counts, capacity)._compacted()
         order = np.argsort(values)
-        return cls._of_sorted(values[order], weights[order], capacity, lost_squares=0.0)
+        return cls(values[order], weights[order], counts, capacity)._compacted()
 
     def __add__(self, other: "Sketch") -> "Sketch":
         """The sketch of both sketches' rows."""
         values = np.concatenate([self.values, other.values])
-        weights = np.concatenate([self.weights, other.weights])
-        lost_squares = self.lost_squares + other.lost_squares
         order = np.argsort(values, kind="stable")
-        return self._of_sorted(values[order], weights[order], self.capacity, lost_squares)
+        weights = np.concatenate([self.weights, other.weights])[order]
+        counts = np.concatenate([self.counts, other.counts])[order]
+        lost_squares = self.lost_squares + other.lost_squares
+        return Sketch(values[order], weights, counts, self.capacity, lost_squares)._compacted()
 
-    @classmethod
-    def _of_sorted(cls, values: Array, weights: Array, capacity: int, lost_squares: float) -> "Sketch":
-        """The sketch of sorted values, which are grouped if there are too many."""
-        values, weights = _merge_ties(values, weights)
-        n_edges = max(capacity // CAPACITY_PER_EDGE, LEAST_EDGES)
-        most_values = capacity
-        if lost_squares:
+    @property
+    def sorted_values(self) -> SortedValues:
+        return SortedValues(self.values, np.cumsum(self.weights), self.counts)
+
+    def _compacted(self) -> "Sketch":
+        """The sketch with its ties merged, and its values grouped if there are too many."""
+        sketch = self._without_ties()
+        n_edges = max(self.capacity // CAPACITY_PER_EDGE, LEAST_EDGES)
+        most_values = self.capacity
+        if self.lost_squares:
             # With no exactness left to keep, stay near the two values for each edge that grouping leaves.
             most_values = 3 * n_edges
-        if len(values) > most_values:
-            values, weights, within_groups = _group(values, weights, n_edges)
-            lost_squares += max(within_groups, 1e-300)  # never zero, which would mean exact
-        return cls(values, weights, capacity, lost_squares)
+        return sketch._grouped(n_edges) if len(sketch.values) > most_values else sketch
+
+    def _without_ties(self) -> "Sketch":
+        is_new = np.r_[True, self.values[1:] != self.values[:-1]]
+        starts = np.flatnonzero(is_new)
+        if len(starts) == len(self.values):
+            return self
+        weights = np.add.reduceat(self.weights, starts)
+        counts = np.add.reduceat(self.counts, starts)
+        return replace(self, values=self.values[starts], weights=weights, counts=counts)
+
+    def _grouped(self, n_edges: int) -> "Sketch":
+        """The sketch of the means of groups of its values, which are distinct."""
+        values = self.values
+        cumulative = np.cumsum(self.weights)
+        edge_shares = np.sin(np.linspace(0, np.pi / 2, n_edges)) ** 2  # from 0 to 1, densest at both ends
+        edges = np.searchsorted(cumulative, cumulative[-1] * edge_shares)
+        # A value that straddles an edge stands alone, so no heavy tie is blurred.
+        last = len(values) - 1
+        starts = np.unique(np.r_[edges, edges + 1, last].clip(max=last))
+        sizes = np.diff(starts, append=len(values))
+        totals = np.add.reduceat(self.weights, starts)
+        counts = np.add.reduceat(self.counts, starts)
+
+        # Offsets from each group's first value keep the sum of squares from cancelling.
+        offsets = values - np.repeat(values[starts], sizes)
+        mean_offsets = np.add.reduceat(self.weights * offsets, starts) / totals
+        within_groups = self.weights @ offsets**2 - totals @ mean_offsets**2
+        lost_squares = self.lost_squares + max(within_groups, 1e-300)  # never zero, which would mean exact
+        return Sketch(values[starts] + mean_offsets, totals, counts, self.capacity, lost_squares)
 
     def stand_in(self, same_moments: bool) -> Array:
         """Unweighted values that give a transform the state that all the rows would.
@@ -78,30 +111,3 @@ class Sketch:
         if quantile_deviation == 0:
             quantile_deviation = 1
         return mean + (quantiles - quantiles.mean()) * np.sqrt(variance) / quantile_deviation
-
-
-def _merge_ties(values: Array, weights: Array) -> tuple[Array, Array]:
-    """The distinct ones among sorted values, and the total weight of each."""
-    is_new = np.r_[True, values[1:] != values[:-1]]
-    starts = np.flatnonzero(is_new)
-    if len(starts) == len(values):
-        return values, weights
-    return values[starts], np.add.reduceat(weights, starts)
-
-
-def _group(values: Array, weights: Array, n_edges: int) -> tuple[Array, Array, float]:
-    """Group distinct sorted values: each group's mean and weight, and the sum of squares within them all."""
-    cumulative = np.cumsum(weights)
-    edge_shares = np.sin(np.linspace(0, np.pi / 2, n_edges)) ** 2  # from 0 to 1, densest at both ends
-    edges = np.searchsorted(cumulative, cumulative[-1] * edge_shares)
-    # A value that straddles an edge stands alone, so no heavy tie is blurred.
-    last = len(values) - 1
-    starts = np.unique(np.r_[edges, edges + 1, last].clip(max=last))
-    sizes = np.diff(starts, append=len(values))
-    totals = np.add.reduceat(weights, starts)
-
-    # Offsets from each group's first value keep the sum of squares from cancelling.
-    offsets = values - np.repeat(values[starts], sizes)
-    mean_offsets = np.add.reduceat(weights * offsets, starts) / totals
-    within_groups = weights @ offsets**2 - totals @ mean_offsets**2
-    return values[starts] + mean_offsets, totals, within_groups

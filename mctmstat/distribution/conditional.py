@@ -1,103 +1,58 @@
-"""New data under a fitted model: its usable rows, and the law of their normal scores."""
+"""The fitted law of some responses on some rows, given the rows' covariates and other responses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from mctmstat.common.arrays import Array, spans
-from mctmstat.common.errors import MctmError, listing, warn
-from mctmstat.design.design import Design, columns_of
+from mctmstat.common.errors import warn
+from mctmstat.dependence.family import Known, Law
+from mctmstat.margins.continuous import ContinuousMargin
 from mctmstat.model.model import Model
-from mctmstat.normal.law import ScoreLaw
-from mctmstat.normal.truncated import TruncatedLaw
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
-from mctmstat.tables.table import Table
 
 MEAN_SCORES = np.linspace(-12, 12, 33)
 MEAN_POSITIONS = np.linspace(0, 1, 25)
 
 
 @dataclass(frozen=True, eq=False)
-class NewRows:
-    rows: Rows
-    usable: Array  # a mask of the table's rows
-    index: pd.Index
-
-    @classmethod
-    def read(cls, design: Design, newdata: Any, responses: list[int], blocks: set[int]) -> "NewRows":
-        if newdata is None:
-            texts = [design.model.responses[j] for j in responses]
-            texts += [text for block in sorted(blocks) for text in design.blocks[block].factors]
-            if needed := columns_of(design.expressions[text] for text in texts):
-                raise MctmError(f"The answer depends on {listing(needed)}. Give newdata with those columns.")
-        table = Table({} if newdata is None else newdata, "newdata")
-        return cls(*design.encode(table, responses, blocks), table.index)
-
-    def spread(self, values: Array) -> Array:
-        """Values on the last axis for all the table's rows, NaN for the unusable ones."""
-        spread = np.full((*values.shape[:-1], len(self.usable)), np.nan)
-        spread[..., self.usable] = values
-        return spread
-
-    def index_with(self, labels: Any, name: str | None) -> pd.MultiIndex:
-        """The index (row, label). A table's own MultiIndex becomes one level of tuples."""
-        codes, rows = pd.factorize(self.index.to_flat_index(), use_na_sentinel=False)
-        return pd.MultiIndex(
-            [pd.Index(rows, tupleize_cols=False), pd.Index(labels)],
-            [np.repeat(codes, len(labels)), np.tile(np.arange(len(labels)), len(codes))],
-            names=[self.index.name or "row", name],
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """The target responses on some rows, given the rows' covariates and other responses."""
+class Conditional:
+    """The targets' margins, and the family's law of their scores. Values and scores are (targets, rows)."""
 
     model: Model
     params: Array
     targets: tuple[int, ...]
     rows: Rows
-    deviations: Array  # of every response's score, which the conditional parametrization leaves above 1
-    law: ScoreLaw | TruncatedLaw
+    law: Law
 
     @classmethod
     def of(
         cls, model: Model, params: Array, targets: tuple[int, ...], given: tuple[int, ...], rows: Rows
-    ) -> "Setting":
-        size = len(model.margins)
-        factor, deviations = np.eye(size)[..., None], np.ones((size, 1))
-        if needs_copula(model, targets + given):
-            copula = model.copula(params, rows)
-            factor, deviations = copula.factor.reshape(size, size, -1), copula.deviations.reshape(size, -1)
-
+    ) -> "Conditional":
         def scores(responses: tuple[int, ...], offset: int = 0) -> Array:
-            return _scores(
-                model, params, responses, rows.responses[list(responses)] + offset, rows, deviations
-            )[0]
+            values = rows.responses[list(responses)] + offset
+            return _scores(model, params, responses, values, rows)[0]
 
-        ordinal = tuple(j for j in given if model.margins[j].is_ordinal)
-        exact = tuple(j for j in given if j not in ordinal)
-        law = ScoreLaw.of(factor, ordinal + targets, exact, scores(exact))
-        truncated = TruncatedLaw(law, scores(ordinal, -1), scores(ordinal)) if ordinal else law
-        return cls(model, params, targets, rows, deviations, truncated)
+        discrete = tuple(j for j in given if model.margins[j].is_discrete)
+        exact = tuple(j for j in given if j not in discrete)
+        known = Known(exact, scores(exact), discrete, scores(discrete, offset=-1), scores(discrete))
+        law = model.family.law(params[model.family_slice], rows, targets, known)
+        return cls(model, params, targets, rows, law)
 
-    def __getitem__(self, rows: Array) -> "Setting":
-        deviations = self.deviations if self.deviations.shape[-1] == 1 else self.deviations[:, rows]
-        return replace(self, rows=self.rows[rows], deviations=deviations, law=self.law[rows])
+    def __getitem__(self, rows: Array) -> "Conditional":
+        return replace(self, rows=self.rows[rows], law=self.law[rows])
 
     def scores(self, responses: Array | None = None) -> tuple[Array, Array]:
-        """The targets' standard normal scores, and the log Jacobian of the map to them."""
+        """The scores of these values, or of the rows' own, and the log Jacobian of the map to them."""
         responses = self.rows.responses[list(self.targets)] if responses is None else responses
-        return _scores(self.model, self.params, self.targets, responses, self.rows, self.deviations)
+        return _scores(self.model, self.params, self.targets, responses, self.rows)
 
     def log_density(self, responses: Array | None = None) -> Array:
         """An ordinal response contributes its level's probability."""
         responses = self.rows.responses[list(self.targets)] if responses is None else responses
-        exact = np.array([not self.model.margins[j].is_ordinal for j in self.targets])
+        exact = np.array([not self.model.margins[j].is_discrete for j in self.targets])
         z, log_jacobian = self.scores(responses)
         log_mass = self.law.log_mass(z if exact.all() else self.scores(responses - 1)[0], z, exact)
         return log_mass + np.where(np.isinf(log_mass), 0, log_jacobian)
@@ -107,7 +62,7 @@ class Setting:
 
         An ordinal level has that of the middle of its probability.
         """
-        offsets = (0, 1) if self.model.margins[self.targets[0]].is_ordinal else (0,)
+        offsets = (0, 1) if self.model.margins[self.targets[0]].is_discrete else (0,)
         ends = [self.scores(self.rows.responses[list(self.targets)] - offset)[0] for offset in offsets]
         below, above = (
             np.logaddexp.reduce([self.law.log_probability(z, side) for z in ends]) - np.log(len(ends))
@@ -125,14 +80,14 @@ class Setting:
         """Indexed [target, row, draw]."""
         return self._repeated(count, lambda law, places: law.draw(len(places), rng))
 
-    def _repeated(self, repeats: int, scores_of: Callable[[ScoreLaw | TruncatedLaw, Array], Array]) -> Array:
+    def _repeated(self, repeats: int, scores_of: Callable[[Law, Array], Array]) -> Array:
         values = np.empty((len(self.targets), len(self.rows) * repeats))
         for span in spans(values.shape[1], 4 * CHUNK_ROWS):
             places = np.arange(span.start, span.stop)
             part = self[places // repeats]
             for place, (j, z) in enumerate(zip(self.targets, scores_of(part.law, places), strict=True)):
                 own = self.params[self.model.slices[j]]
-                values[place, span] = self.model.margins[j].response(own, z * part.deviations[j], part.rows)
+                values[place, span] = self.model.margins[j].response(own, z, part.rows)
         return values.reshape(len(self.targets), len(self.rows), repeats)
 
     def level_probabilities(self) -> Array:
@@ -143,6 +98,7 @@ class Setting:
     def mean(self) -> Array:
         """The single target's mean, by Gauss-Legendre panels that follow both its law and its basis."""
         margin, count = self.model.margins[self.targets[0]], len(self.rows)
+        assert isinstance(margin, ContinuousMargin)
         quantiles = self.quantiles(MEAN_SCORES)
         median = quantiles[:, len(MEAN_SCORES) // 2]
         # A warp's inverse saturates: at the largest float, or for shares at 0 and 1.
@@ -167,18 +123,12 @@ class Setting:
 
 
 def _scores(
-    model: Model, params: Array, which: tuple[int, ...], responses: Array, rows: Rows, deviations: Array
+    model: Model, params: Array, which: tuple[int, ...], responses: Array, rows: Rows
 ) -> tuple[Array, Array]:
-    z, log_jacobian = np.empty_like(responses), np.zeros(len(rows))
+    """The scores of some responses' values, (those responses, rows), and the log Jacobian, (rows,)."""
+    z = np.empty_like(responses)
+    log_jacobian = np.zeros(len(rows))
     for place, j in enumerate(which):
-        margin = model.margins[j]
-        score, log_slope = margin.normal_score(params[model.slices[j]], responses[place], rows)
-        z[place] = score / deviations[j]
-        if not margin.is_ordinal:
-            log_jacobian += log_slope - np.log(deviations[j])
+        z[place], log_slope = model.margins[j].normal_score(params[model.slices[j]], responses[place], rows)
+        log_jacobian += log_slope
     return z, log_jacobian
-
-
-def needs_copula(model: Model, involved: tuple[int, ...]) -> bool:
-    """One margin alone does not depend on Lambda, if it is the first or the parametrization is marginal."""
-    return len(involved) > 1 or not (model.marginal or involved == (0,))

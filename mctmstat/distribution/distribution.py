@@ -11,7 +11,8 @@ from scipy import special
 from mctmstat.common.arrays import Array, Seed, generator
 from mctmstat.common.errors import MctmError, check_choice, check_count, listing, suggestion
 from mctmstat.design.design import Design
-from mctmstat.distribution.conditional import NewRows, Setting, needs_copula
+from mctmstat.distribution.conditional import Conditional
+from mctmstat.distribution.new_rows import NewRows
 from mctmstat.normal.law import ScoreLaw
 from mctmstat.rows.rows import CHUNK_ROWS
 
@@ -52,7 +53,7 @@ class Distribution:
     def params(self) -> pd.Series:
         """The whole model's parameters: `theta[y1,0]`, `beta[y1,x]`, `lambda[y2,y1,Intercept]`, ..."""
         model = self._design.model
-        return pd.Series(model.report(self._working), model.names, name="estimate")
+        return pd.Series(model.report(self._working), model.parameters.names, name="estimate")
 
     def marginal(self, *responses: str) -> "Distribution":
         """The distribution of some responses, with the others integrated out.
@@ -88,7 +89,7 @@ class Distribution:
 
     def logpdf(self, newdata: Any) -> pd.Series:
         """The log of the joint density at each row of `newdata`, as a Series."""
-        return self._series("logpdf", newdata, Setting.log_density)
+        return self._series("logpdf", newdata, Conditional.log_density)
 
     def pdf(self, newdata: Any) -> pd.Series:
         """The joint density at each row of `newdata`, as a Series.
@@ -158,7 +159,7 @@ class Distribution:
         if not (is_numeric and ((probabilities >= 0) & (probabilities <= 1)).all()):
             raise MctmError(f"q must be probabilities from 0 to 1, not {q!r:.60}.")
         scores, new = special.ndtri(probabilities.astype(float)), self._read(newdata, with_targets=False)
-        values = self._by_chunk(new, lambda setting: setting.quantiles(scores).T, scores.shape)
+        values = self._by_chunk(new, lambda conditional: conditional.quantiles(scores).T, scores.shape)
         labelled = self._design.responses[self._targets[0]].labelled
         return pd.DataFrame(dict(enumerate(map(labelled, values))), new.index).set_axis(probabilities, axis=1)
 
@@ -172,10 +173,10 @@ class Distribution:
         new = self._read(newdata, with_targets=False)
         levels = self._design.responses[self._targets[0]].levels
         if levels is None:
-            means = self._by_chunk(new, Setting.mean, size=64)
+            means = self._by_chunk(new, Conditional.mean, size=64)
         elif all(isinstance(level, int | float) for level in levels):
             means = self._by_chunk(
-                new, lambda setting: np.array(levels, float) @ setting.level_probabilities()
+                new, lambda conditional: np.array(levels, float) @ conditional.level_probabilities()
             )
         else:
             raise MctmError(
@@ -201,7 +202,7 @@ class Distribution:
         """
         n, rng, new = check_count("n", n, 0), generator(seed), self._read(newdata, with_targets=False)
         size = len(self._targets)
-        values = self._by_chunk(new, lambda setting: setting.draws(n, rng).swapaxes(1, 2), (size, n))
+        values = self._by_chunk(new, lambda conditional: conditional.draws(n, rng).swapaxes(1, 2), (size, n))
         responses = (self._design.responses[j] for j in self._targets)
         columns = {r.name: r.labelled(own.T.ravel()) for r, own in zip(responses, values, strict=True)}
         return pd.DataFrame(columns, None if newdata is None else new.index_with(pd.RangeIndex(n), "draw"))
@@ -225,12 +226,17 @@ class Distribution:
         new = self._read(newdata, with_targets=True)
         model, targets, given = self._design.model, self._targets, self._given
 
-        def in_turn(setting: Setting) -> Array:
-            if isinstance(setting.law, ScoreLaw) and not any(model.margins[j].is_ordinal for j in targets):
-                return setting.law.whiten(setting.scores()[0])
+        def in_turn(conditional: Conditional) -> Array:
+            if isinstance(conditional.law, ScoreLaw) and not any(
+                model.margins[j].is_discrete for j in targets
+            ):
+                return conditional.law.whiten(conditional.scores()[0])
             steps = ((targets[i : i + 1], given + targets[:i]) for i in range(len(targets)))
             return np.array(
-                [Setting.of(model, self._working, *step, setting.rows).normal_score() for step in steps]
+                [
+                    Conditional.of(model, self._working, *step, conditional.rows).normal_score()
+                    for step in steps
+                ]
             )
 
         with np.errstate(invalid="ignore"):  # scores after an infinite one are undefined
@@ -257,30 +263,30 @@ class Distribution:
     def _read(self, newdata: Any, with_targets: bool) -> NewRows:
         model, involved = self._design.model, self._targets + self._given
         blocks = {block for j in involved for block in model.margins[j].blocks}
-        if model.dependence and needs_copula(model, involved):
-            blocks.add(model.dependence.block)
+        if model.family.covariates and model.family.moves_margins(involved):
+            blocks.add(model.family.covariates.block)
         new = NewRows.read(self._design, newdata, list(involved if with_targets else self._given), blocks)
         # Nothing is known given a value that has no density.
         possible = np.ones(len(new.rows), dtype=bool)
         for j in self._given:
             margin = model.margins[j]
-            possible &= np.isfinite(margin.position(new.rows.responses[j])) | margin.is_ordinal
+            possible &= np.isfinite(margin.position(new.rows.responses[j])) | margin.is_discrete
         new.usable[new.usable.copy()] = possible
         return new if possible.all() else replace(new, rows=new.rows[np.flatnonzero(possible)])
 
     def _by_chunk(
         self,
         new: NewRows,
-        function: Callable[[Setting], Array],
+        function: Callable[[Conditional], Array],
         shape: tuple[int, ...] = (),
         size: int = CHUNK_ROWS,
     ) -> Array:
         model = self._design.model
-        settings = (
-            Setting.of(model, self._working, self._targets, self._given, c) for c in new.rows.chunks(size)
+        conditionals = (
+            Conditional.of(model, self._working, self._targets, self._given, c) for c in new.rows.chunks(size)
         )
-        return new.spread(np.concatenate([np.empty((*shape, 0)), *map(function, settings)], axis=-1))
+        return new.spread(np.concatenate([np.empty((*shape, 0)), *map(function, conditionals)], axis=-1))
 
-    def _series(self, name: str, newdata: Any, function: Callable[[Setting], Array]) -> pd.Series:
+    def _series(self, name: str, newdata: Any, function: Callable[[Conditional], Array]) -> pd.Series:
         new = self._read(newdata, with_targets=True)
         return pd.Series(self._by_chunk(new, function), new.index, name=name)

@@ -1,6 +1,5 @@
 """The distribution of all the responses, with its correlations and its Lambda."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +8,10 @@ import pandas as pd
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.dependence.lambda_matrix import CORRELATION_KINDS, GaussianCopula
+from mctmstat.dependence.family import CORRELATION_KINDS
 from mctmstat.design.design import Design
-from mctmstat.distribution.conditional import NewRows
 from mctmstat.distribution.distribution import Distribution
+from mctmstat.distribution.new_rows import NewRows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,25 +46,29 @@ class JointDistribution(Distribution):
                 "sample()."
             )
         check_choice("kind", kind, CORRELATION_KINDS)
-        return self._matrices(newdata, lambda copula: copula.correlation(kind))
+        new = dependence_rows(self._design, newdata)
+        return self._as_frame(self._design.model.correlation(self._working, new.rows, kind), new, newdata)
 
     def lambda_matrix(self, newdata: Any = None) -> pd.DataFrame:
         """The unit lower triangular Lambda, in the shapes of `correlation`.
 
         A positive correlation has a negative entry.
         """
-        return self._matrices(newdata, lambda copula: copula.lambda_matrix)
-
-    def _matrices(self, newdata: Any, matrix_of: Callable[[GaussianCopula], Array]) -> pd.DataFrame:
-        model, size = self._design.model, len(self._targets)
+        model = self._design.model
         new = dependence_rows(self._design, newdata)
-        matrices = matrix_of(model.copula(self._working, new.rows))
-        if not model.dependence:
+        matrices = model.family.lambda_matrix(self._working[model.family_slice], new.rows)
+        if matrices is None:
+            raise MctmError(f"The {model.family.title} has no Lambda. Use correlation().")
+        return self._as_frame(matrices, new, newdata)
+
+    def _as_frame(self, matrices: Array, new: NewRows, newdata: Any) -> pd.DataFrame:
+        model, size = self._design.model, len(self._targets)
+        if not model.family.covariates:
             matrices = np.broadcast_to(matrices[..., None], (size, size, len(new.rows)))
         index = self.responses if newdata is None else new.index_with(self.responses, "response")
         return pd.DataFrame(new.spread(matrices).transpose(2, 0, 1).reshape(-1, size), index, self.responses)
 
 
 def dependence_rows(design: Design, newdata: Any) -> NewRows:
-    dependence = design.model.dependence
+    dependence = design.model.family.covariates
     return NewRows.read(design, newdata, [], {dependence.block} if dependence else set())

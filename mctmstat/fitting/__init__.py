@@ -1,1 +1,1 @@
-"""A fit as a record: how it is made, and what follows from it."""
+"""From a design and its rows to the record of a fit, and from that to bootstrap refits."""

@@ -1,4 +1,4 @@
-"""Which bootstrap suits which fit."""
+"""Which bootstrap suits which fit. Each function returns the refits, and their description."""
 
 from functools import partial
 from typing import Any
@@ -6,61 +6,69 @@ from typing import Any
 import numpy as np
 
 from mctmstat.common.errors import MctmError
-from mctmstat.coresets.building import chosen_size
 from mctmstat.coresets.calibration import Calibration, calibrate
-from mctmstat.coresets.sampling import sample_rows
-from mctmstat.fitting.record import Evidence
+from mctmstat.coresets.methods import METHODS
+from mctmstat.coresets.methods.method import Request
+from mctmstat.coresets.record import CoresetRecord
+from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.replicates import Reweighted, Simulated
 from mctmstat.inference.reweighting import Reweighting
 from mctmstat.likelihood import likelihood
-from mctmstat.results.coreset import Coreset
 from mctmstat.rows.rows import AnyRows, Pool, Rows
 
 
 def reweighted_refits(
-    evidence: Evidence, k: Any, data: Any, rng: np.random.Generator
+    record: FitRecord, k: Any, data: Any, rng: np.random.Generator
 ) -> tuple[Reweighted, str]:
-    """The refits, and their description."""
-    model, params, coreset = evidence.design.model, evidence.solution.params, evidence.coreset
+    """Refits under random weights: on the fit's coreset, on a calibrated one of k rows, or on all rows."""
+    coreset = record.coreset
     if coreset is not None:
         if k is not None:
             raise MctmError("This fit is on a coreset already, and its bootstrap runs on that. Leave out k.")
         if data is not None:
-            evidence.full_sample(data)
-        rows, full = coreset._rows, coreset._calibration
-    else:
-        everything, full = evidence.full_sample(data).rows, None
-        if k is not None and (k := chosen_size(model, "calibrated", k, len(everything))) < len(everything):
-            full = Calibration(params, -evidence.solution.loss, evidence.information)
-            rows = calibrate(likelihood(model, everything), full, k, rng).rows
-        elif k is not None:
-            rows = Pool.of_all(everything).rows
-        else:
-            rows = _in_memory(everything)
-    if full is not None:
-        refits = Reweighted.calibrated(model, rows, params, full.information, evidence.nobs)
-        return refits, f"random weights on a calibrated coreset of {len(rows):,} rows"
-    where = f"a sampled coreset of {len(rows):,} rows, with its error" if evidence.is_sampled else "all rows"
-    return Reweighted.plain(
-        model, rows, params, Reweighting.of(rows, evidence.design.options.weight_type)
-    ), f"random weights on {where}"
+            record.full_dataset(data)  # not needed, but wrong data must not pass in silence
+        if coreset.calibration is not None:
+            return _on_calibrated(record, coreset.rows, coreset.calibration)
+        return _on_rows(record, coreset.rows)
+
+    everything = record.full_dataset(data).rows
+    if k is None:
+        return _on_rows(record, _in_memory(everything))
+    k = METHODS["calibrated"].chosen_size(record.model, k, len(everything))
+    if k >= len(everything):
+        return _on_rows(record, Pool.of_all(everything).rows)
+    calibration = Calibration(record.params, -record.solution.loss, record.information)
+    picked = calibrate(likelihood(record.model, everything), calibration, k, rng)
+    return _on_calibrated(record, picked.rows, calibration)
 
 
-def simulated_refits(evidence: Evidence, k: Any, data: Any) -> tuple[Simulated, str]:
-    model, coreset = evidence.design.model, evidence.coreset
+def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> tuple[Reweighted, str]:
+    refits = Reweighted.calibrated(record.model, rows, record.params, calibration.information, record.nobs)
+    return refits, f"random weights on a calibrated coreset of {len(rows):,} rows"
+
+
+def _on_rows(record: FitRecord, rows: Rows) -> tuple[Reweighted, str]:
+    scheme = Reweighting.of(rows, record.design.options.weight_type)
+    refits = Reweighted.plain(record.model, rows, record.params, scheme)
+    if record.is_sampled:
+        return refits, f"random weights on a sampled coreset of {len(rows):,} rows, with its error"
+    return refits, "random weights on all rows"
+
+
+def simulated_refits(record: FitRecord, k: Any, data: Any) -> tuple[Simulated, str]:
+    """Refits to rows that are drawn from the model."""
     if k is not None:
         raise MctmError(
             'kind="parametric" simulates every row, so k does not apply. Use kind="bayesian" with k.'
         )
-    rows, frequencies = (
-        _in_memory(evidence.full_sample(data).rows),
-        evidence.design.options.weight_type == "frequency",
-    )
-    redraw = partial(_redraw, coreset) if coreset is not None and evidence.is_sampled else None
-    description = "rows simulated from the model" + (
-        ", and a new coreset of them each time" if redraw else ""
-    )
-    return Simulated(model, rows, evidence.solution.params, frequencies, redraw), description
+    rows = _in_memory(record.full_dataset(data).rows)
+    frequencies = record.design.options.weight_type == "frequency"
+    redraw = None
+    description = "rows simulated from the model"
+    if record.coreset is not None and record.is_sampled:
+        redraw = partial(_redraw, record.coreset)
+        description += ", and a new coreset of them each time"
+    return Simulated(record.model, rows, record.params, frequencies, redraw), description
 
 
 def _in_memory(rows: AnyRows) -> Rows:
@@ -72,8 +80,8 @@ def _in_memory(rows: AnyRows) -> Rows:
     return rows
 
 
-def _redraw(coreset: Coreset, rows: Rows, rng: np.random.Generator) -> Rows:
-    choice = sample_rows(
-        likelihood(coreset._design.model, rows), coreset.method, coreset._k, coreset._alpha, rng
-    )
-    return choice.of(rows)
+def _redraw(coreset: CoresetRecord, rows: Rows, rng: np.random.Generator) -> Rows:
+    """A coreset of other rows, chosen as this one was."""
+    request = Request(coreset.k, rng, coreset.alpha, coreset.design.options.weight_type)
+    picked, _ = METHODS[coreset.method].choose(likelihood(coreset.design.model, rows), request)
+    return picked.rows

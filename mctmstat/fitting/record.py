@@ -1,4 +1,4 @@
-"""What a fit learnt from its rows besides the estimate. The costly parts wait until first used."""
+"""Everything that a fit is. `Fit` is its public face. The costly parts wait until they are first used."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,105 +9,147 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, warn
 from mctmstat.common.threads import blas_for
-from mctmstat.design.dataset import Sample
+from mctmstat.coresets.record import CoresetRecord
+from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
 from mctmstat.fitting.cautions import interval_cautions
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
-from mctmstat.results.coreset import Coreset
+from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.newton import Solution
 from mctmstat.sources.reading import read_same
 from mctmstat.tables.fingerprints import Fingerprint
 
 
-@dataclass(eq=False)
-class Evidence:
-    """A loaded fit has no sample, and its cached properties come from the file."""
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    """A loaded one has no dataset, and takes its `information` and `diagnostics` from the file."""
 
     design: Design
     solution: Solution
     solver: str
+    llf: float  # of all the rows; NaN for a sampled coreset without them
+    cov_type: str
     counts: Counts
     fingerprint: Fingerprint
-    sample: Sample | None
-    coreset: Coreset | None
+    coreset: CoresetRecord | None
+    dataset: Dataset | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Rows in memory go along, so that a fit from a joblib worker can be bootstrapped.
+        """Rows in memory go into a pickle, so that a fit from a joblib worker can be bootstrapped."""
+        if self.dataset is None:
+            return dict(vars(self))
+        if isinstance(self.dataset.rows, Rows):
+            return vars(self) | {"dataset": replace(self.dataset, table=None)}
+        from_source = {"information": self.information, "diagnostics": self.diagnostics}
+        return vars(self) | from_source | {"dataset": None}
 
-        A source cannot.
-        """
-        if self.sample is None or isinstance(self.sample.rows, Rows):
-            return vars(self) | {"sample": self.sample and replace(self.sample, table=None)}
-        return (
-            {"information": self.information, "diagnostics": self.diagnostics} | vars(self) | {"sample": None}
-        )
+    @property
+    def model(self) -> Model:
+        return self.design.model
+
+    @property
+    def params(self) -> Array:
+        """The estimate, in working parameters."""
+        return self.solution.params
 
     @property
     def is_sampled(self) -> bool:
-        return self.coreset is not None and self.coreset._is_sampled
+        """Whether it is a fit to a sampled coreset."""
+        return self.coreset is not None and self.coreset.is_sampled
 
     @property
     def nobs(self) -> float:
         return self.counts.nobs(self.design.options.weight_type)
 
-    def full_sample(self, data: Any) -> Sample:
-        """The rows of the fit, from `data` or from the table that it was given."""
+    @property
+    def deviance(self) -> float:
+        """Minus twice the log-likelihood, with sampling weights scaled to a mean of one. NaN if sampled."""
+        if self.is_sampled:
+            return np.nan
+        return -2 * self.llf * (self.nobs / self.counts.weight)
+
+    @property
+    def aic(self) -> float:
+        return self.deviance + 2 * self.model.n_free
+
+    @property
+    def bic(self) -> float:
+        return self.deviance + float(np.log(self.nobs)) * self.model.n_free
+
+    def full_dataset(self, data: Any) -> Dataset:
+        """All the rows of the fit, from `data` or else from the table that it was given."""
         if data is not None:
             problem = "data does not hold the rows of this fit: they differ, or have changed."
             return read_same(self.design, data, self.fingerprint, problem)
-        if self.sample is None:
+        if self.dataset is None:
             raise MctmError("This needs the rows of the fit, which it does not hold. Pass them as data=.")
-        if self.sample.table is not None:
+        if self.dataset.table is not None:
             problem = "The data has changed since the fit. Pass the original rows as data=, or fit again."
-            read_same(self.design, self.sample.table, self.fingerprint, problem)
-        return self.sample
+            read_same(self.design, self.dataset.table, self.fingerprint, problem)
+        return self.dataset
 
-    def _rows(self, fitted: bool) -> AnyRows:
-        if self.coreset is not None and (fitted or self.sample is None):
-            return self.coreset._rows
-        assert self.sample is not None
-        return self.sample.rows
+    @property
+    def _fitted_rows(self) -> AnyRows:
+        if self.coreset is not None:
+            return self.coreset.rows
+        assert self.dataset is not None
+        return self.dataset.rows
 
     @cached_property
     def information(self) -> Information:
-        if self.coreset is not None and self.coreset._calibration is not None:
-            return self.coreset._calibration.information
-        rows, model = self._rows(fitted=True), self.design.model
-        with blas_for(model.size):
-            return Information.of(model, rows, self.solution, self.design.options.weight_type)
+        if self.coreset is not None and self.coreset.calibration is not None:
+            return self.coreset.calibration.information
+        with blas_for(self.model.size):
+            return Information.of(
+                self.model, self._fitted_rows, self.solution, self.design.options.weight_type
+            )
 
     @cached_property
     def _covariances(self) -> dict[str, Array]:
         return {}
 
-    def covariance(self, kind: str) -> Array:
-        """Of the working parameters."""
+    def covariance(self, kind: str | None = None) -> Array:
+        """The covariance of the working parameters, (size, size). By default of the fit's own kind."""
+        kind = kind or self.cov_type
         if kind not in self._covariances:
-            for caution in interval_cautions(self.design, self.counts) if kind == "sandwich" else ():
-                warn(caution)
-            model, per_observation = self.design.model, self.counts.weight / self.nobs
-            with blas_for(model.size):
-                self._covariances[kind] = self.information.covariance(
-                    model, self.solution.params, kind, per_observation
+            if kind == "sandwich":
+                for caution in interval_cautions(self.design, self.counts):
+                    warn(caution)
+            weight_per_observation = self.counts.weight / self.nobs
+            with blas_for(self.model.size):
+                covariance = self.information.covariance(
+                    self.model, self.params, kind, weight_per_observation
                 )
+            self._covariances[kind] = covariance
         return self._covariances[kind]
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        rows, model, params = self._rows(fitted=False), self.design.model, self.solution.params
+        """The checks of fit: on all the rows if they are at hand, and else on the coreset's."""
+        rows = self._fitted_rows if self.dataset is None else self.dataset.rows
         with blas_for(0), np.errstate(all="ignore"):
-            behind_fit = self.information.effective_rows(model, params)
-            checked = self.counts.weight
-            if self.sample is None:
-                checked = rows.weight**2 / rows.total(lambda chunk: (chunk.weights @ chunk.weights,))[0]
-            elif self.design.options.weight_type == "sampling" or model.inexact:  # one draw completes a row
-                checked = self.counts.weight**2 / self.counts.squared_weight
+            rows_behind_fit = self.information.effective_rows(self.model, self.params)
+            checked_rows = self._independent_rows(rows)
             if self.counts.clusters:
-                checked = min(checked, behind_fit)
-            sampled_rows = behind_fit if self.is_sampled else np.inf
+                checked_rows = min(checked_rows, rows_behind_fit)
+            sampled_rows = rows_behind_fit if self.is_sampled else np.inf
             return Diagnostics.of(
-                model, params, rows, checked, sampled_rows, on_all_rows=self.sample is not None
+                self.model,
+                self.params,
+                rows,
+                checked_rows,
+                sampled_rows,
+                on_all_rows=self.dataset is not None,
             )
+
+    def _independent_rows(self, rows: AnyRows) -> float:
+        """How many unweighted rows the frequencies in these are worth."""
+        if self.dataset is None:
+            (squared_weight,) = rows.total(lambda chunk: (chunk.weights @ chunk.weights,))
+            return rows.weight**2 / squared_weight
+        if self.design.options.weight_type == "sampling" or self.model.inexact:  # one draw completes a row
+            return self.counts.weight**2 / self.counts.squared_weight
+        return self.counts.weight

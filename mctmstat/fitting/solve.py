@@ -1,95 +1,102 @@
-"""The stages that the entry points share: settle a design, adopt a coreset, and fit."""
+"""The fit to all rows or to a coreset, with the checks that need its estimate."""
 
-import sys
-from collections import ChainMap
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mctmstat.common.errors import MctmError, warn
-from mctmstat.common.threads import blas_for
-from mctmstat.coresets.building import for_model
-from mctmstat.design.auto_basis import choose_bases
-from mctmstat.design.dataset import Sample
+from mctmstat.coresets.record import CoresetRecord
+from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
-from mctmstat.design.options import Options
-from mctmstat.design.separation import check_not_determined, check_separation
-from mctmstat.fitting.cautions import fit_cautions
-from mctmstat.fitting.record import Evidence
+from mctmstat.design.separation import check_not_determined
+from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions
+from mctmstat.fitting.record import FitRecord
 from mctmstat.likelihood import RowLikelihood, likelihood
-from mctmstat.results.coreset import Coreset
-from mctmstat.results.fit import Fit
-from mctmstat.results.summary import NOT_CONVERGED
 from mctmstat.solvers.estimate import estimate
-from mctmstat.sources.reading import read_again, read_new, read_same
+from mctmstat.sources.reading import read_again, read_same
 
 
-def settle(
-    formula: Any, data: Any, given: Mapping[str, Any], scope: Mapping[str, Any], progress: bool | None = None
-) -> tuple[Design, Sample]:
-    with blas_for(0):
-        design, sample = read_new(formula, data, Options(**given), scope, progress)
-        check_separation(design.model, sample.rows)
-        return choose_bases(design, sample.rows), sample
+class Settings(NamedTuple):
+    """The arguments of `mctm` that say how to fit, and not what."""
+
+    cov_type: str
+    solver: str
+    progress: bool | None
 
 
-def adopt(
-    coreset: Coreset, formula: Any, data: Any, given: Mapping[str, Any], scope: Mapping[str, Any]
-) -> tuple[Coreset, Sample | None]:
-    chosen = for_model(coreset, formula, given, scope)
-    if data is None:
-        return chosen, None
+def fit_all_rows(design: Design, dataset: Dataset, full: RowLikelihood, settings: Settings) -> FitRecord:
+    """The fit to a dataset, whose likelihood is `full`."""
+    solution = estimate(full, settings.solver, progress=settings.progress)
+    record = FitRecord(
+        design=design,
+        solution=solution,
+        solver=settings.solver,
+        llf=float(-solution.loss),
+        cov_type=settings.cov_type,
+        counts=dataset.counts,
+        fingerprint=dataset.fingerprint,
+        coreset=None,
+        dataset=dataset,
+    )
+    _check_estimate(record)
+    return record
+
+
+def fit_coreset(
+    coreset: CoresetRecord, dataset: Dataset | None, full: RowLikelihood | None, settings: Settings
+) -> FitRecord:
+    """The fit to a coreset. The dataset that it stands for, and that one's likelihood, may be unknown."""
+    own = likelihood(coreset.design.model, coreset.rows)
+    solution = estimate(own, settings.solver, progress=settings.progress)
+    if coreset.calibration is not None:
+        llf = coreset.calibration.llf
+    elif not coreset.is_sampled:
+        llf = -solution.loss
+    elif full is None:
+        llf = np.nan
+    else:
+        with np.errstate(all="ignore"):
+            llf = -full.loss(solution.params)
+    everything = dataset or coreset
+    record = FitRecord(
+        design=coreset.design,
+        solution=solution,
+        solver=settings.solver,
+        llf=float(llf),
+        cov_type=settings.cov_type,
+        counts=everything.counts,
+        fingerprint=everything.fingerprint,
+        coreset=coreset,
+        dataset=dataset,
+    )
+    _check_estimate(record)
+    return record
+
+
+def dataset_behind(built: CoresetRecord, lent: CoresetRecord, data: Any) -> Dataset:
+    """The rows that a coreset was `built` from, encoded for the model that it is `lent` to."""
     problem = "data is not the table that the coreset was built from. Leave data out, or build a new coreset."
-    sample = read_same(coreset._design, data, coreset._fingerprint, problem)
-    if chosen is coreset:
-        return chosen, sample
+    dataset = read_same(built.design, data, built.fingerprint, problem)
+    if lent is built:
+        return dataset
     problem = "The coreset does not stand for this model's rows of data. Build a coreset with this formula."
     try:
-        again = read_again(chosen._design, data)
+        again = read_again(lent.design, data)
     except MctmError as error:
         raise MctmError(f"{problem} ({error})") from None
-    if again.counts.used != sample.counts.used:
+    if again.counts.used != dataset.counts.used:
         raise MctmError(
-            f"{problem} (It has {again.counts.used:,}, and the coreset's model {sample.counts.used:,}.)"
+            f"{problem} (It has {again.counts.used:,}, and the coreset's model {dataset.counts.used:,}.)"
         )
-    return chosen, again
+    return again
 
 
-def solve(
-    design: Design,
-    sample: Sample | None,
-    full: RowLikelihood | None,
-    coreset: Coreset | None,
-    cov_type: str,
-    solver: str,
-    progress: bool | None,
-) -> Fit:
-    target = likelihood(design.model, coreset._rows) if coreset else full
-    known = (
-        (sample.counts, sample.fingerprint) if sample else coreset and (coreset._counts, coreset._fingerprint)
-    )
-    assert target is not None
-    assert known
-    solution = estimate(target, solver, progress=progress)
-    evidence, llf = Evidence(design, solution, solver, *known, sample, coreset), -solution.loss
-    if coreset and coreset._calibration:
-        llf = coreset._calibration.llf
-    elif evidence.is_sampled:
-        with np.errstate(all="ignore"):
-            llf = -full.loss(solution.params) if full else np.nan
-    if design.model.inexact:
-        check_not_determined(design.model, solution.params)
-    if not solution.converged:
+def _check_estimate(record: FitRecord) -> None:
+    if record.model.inexact:
+        check_not_determined(record.model, record.params)
+    if not record.solution.converged:
         warn(NOT_CONVERGED)
-    for caution in fit_cautions(design, evidence.counts, solution.params):
+    for caution in fit_cautions(record.design, record.counts, record.params):
         warn(caution)
-    if cov_type == "model" and evidence.counts.clusters:
+    if record.cov_type == "model" and record.counts.clusters:
         warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Use "sandwich".')
-    return Fit._of(evidence, float(llf), cov_type)
-
-
-def callers_scope() -> Mapping[str, Any]:
-    """The variables of whoever called the function that calls this."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)

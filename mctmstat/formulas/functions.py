@@ -16,7 +16,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from scipy import special
 
 from mctmstat.common.errors import MctmError, check_count
-from mctmstat.margins.bases import Bernstein
+from mctmstat.margins.bases.bernstein import Bernstein
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import special
 
 from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.dependence.family import Corners
 from mctmstat.distribution.row_scores import completed_scores
 from mctmstat.inference.information import score_chunk_rows
 from mctmstat.model.model import Model
 from mctmstat.normal.matrices import lower_entries
-from mctmstat.normal.rectangles import bivariate
 from mctmstat.rows.rows import AnyRows, Rows, Sums
 
 SCORE_EDGES = np.linspace(-4, 4, 2049)
@@ -58,9 +58,9 @@ class Diagnostics:
             return chunk.weights.sum(), _histograms(z, chunk.weights), np.array(tails)
 
         weight, histograms, tails = rows.total(count, score_chunk_rows(model))
-        some = rows.thinned(100 * CORRELATION_ROWS if model.dependence else 1)
-        correlations = model.copula(params, some).correlation()[lower_entries(len(model.margins))]
-        if model.dependence:
+        some = rows.thinned(100 * CORRELATION_ROWS if model.family.covariates else 1)
+        correlations = model.correlation(params, some)[lower_entries(len(model.margins))]
+        if model.family.covariates:
             shares = (np.arange(CORRELATION_ROWS) + 0.5) / CORRELATION_ROWS
             correlations = np.quantile(
                 correlations, shares, axis=1, weights=some.weights, method="inverted_cdf"
@@ -75,8 +75,9 @@ class Diagnostics:
         rows = min(self.checked_rows, self.sampled_rows)
         return self.gaps > max(LARGE_GAP, np.sqrt(-np.log(FALSE_ALARMS / len(self.gaps) / 2) / (2 * rows)))
 
-    def tails(self, responses: list[str]) -> pd.DataFrame:
+    def tails(self, model: Model, params: Array) -> pd.DataFrame:
         """Each pair's two corners along its correlation, worst first."""
+        responses = model.responses
         size = len(responses)
         fisher_slack = 3 / np.sqrt(self.sampled_rows)  # allows for a coreset's error in the correlations
         grids = np.meshgrid(
@@ -88,13 +89,11 @@ class Diagnostics:
         second_high = first_high ^ negative
         a, b = earlier + size * first_high, later + size * second_high
         observed = self.tail_rates[level, a, b]
-        h, k = (special.ndtri(self.tail_rates[level, c, c].clip(1e-15, 1 - 1e-15))[:, None] for c in (a, b))
-        fisher = (
-            np.arctanh(self.correlations[pair].clip(-1 + 1e-12, 1 - 1e-12))
-            * np.where(negative, -1, 1)[:, None]
-        )
+        shares = (self.tail_rates[level, c, c].clip(1e-15, 1 - 1e-15) for c in (a, b))
+        corners = Corners(pair, first_high, second_high, *shares)
         least, fitted, most = (
-            bivariate(h, k, np.tanh(fisher + s * fisher_slack)).mean(axis=1) for s in (-1, 0, 1)
+            model.family.corner_probabilities(params[model.family_slice], self.correlations, corners, slack)
+            for slack in (-fisher_slack, 0, fisher_slack)
         )
 
         # The Poisson deviance of the count, as a normal score.

@@ -64,7 +64,9 @@ class Information:
 
 
 def score_chunk_rows(model: Model) -> int:
-    return chunk_rows(model.size + (len(model.margins) ** 3 if model.dependence or model.inexact else 0))
+    return chunk_rows(
+        model.size + (len(model.margins) ** 3 if model.family.covariates or model.inexact else 0)
+    )
 
 
 def _score_sums(model: Model, params: Array, weight_type: str, rows: Rows) -> Sums:

@@ -10,10 +10,8 @@ from scipy import special
 
 from mctmstat.common.arrays import Array, spans
 from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.dependence.lambda_matrix import rank_correlation
 from mctmstat.design.design import Design
 from mctmstat.distribution.joint import JointDistribution, dependence_rows
-from mctmstat.model.model import Model
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.rows.rows import Rows
 
@@ -76,21 +74,20 @@ def _deviations(slopes: Any, covariance: Array) -> Array:
 class Parameters(Quantity):
     def __init__(self, design: Design, params: Array) -> None:
         super().__init__(design, params)
-        self.labels = pd.Index(self.model.names)
+        self.labels = pd.Index(self.model.parameters.names)
 
     def __call__(self, replicates: Array) -> Array:
         return self.model.report(replicates)
 
+    def by_symbol(self) -> dict[str, dict[int, str]]:
+        """For each kind of parameter, the labels within that kind by their places."""
+        groups: dict[str, dict[int, str]] = {}
+        for parameter in self.model.parameters:
+            groups.setdefault(parameter.kind.symbol, {})[parameter.place] = parameter.label
+        return groups
+
     def errors(self, covariance: Array) -> Array:
         return _deviations(self.model.report_jacobian(self.params), covariance)
-
-
-def correlation_slopes(model: Model, params: Array, row: Rows, partial: bool = False) -> Array:
-    """The derivatives of one row's correlations in Lambda's working parameters."""
-    slopes = model.copula(params, row).correlation_jacobian(partial).reshape(model.n_entries, model.n_entries)
-    if model.dependence:
-        return np.kron(slopes, model.dependence(row).T)
-    return slopes[:, : 0 if model.independent else None]
 
 
 class Correlations(Quantity):
@@ -100,7 +97,7 @@ class Correlations(Quantity):
 
     def __init__(self, design: Design, params: Array, kind: str, newdata: Any) -> None:
         super().__init__(design, params)
-        if not self.model.n_entries:
+        if not self.model.family.n_pairs:
             raise MctmError("A model of one response has no correlation.")
         self.kind, names = kind, [f"corr[{j},{k}]" for j, k in self.model.pairs]
         if isinstance(newdata, Rows):
@@ -110,13 +107,17 @@ class Correlations(Quantity):
             self.rows, self.usable = new.rows, new.usable
             self.labels = pd.Index(names) if newdata is None else new.index_with(names, "name")
 
+    def by_symbol(self) -> dict[str, dict[int, str]]:
+        """As `Parameters.by_symbol`, for a single row."""
+        return {"corr": {place: ",".join(pair) for place, pair in enumerate(self.model.pairs)}}
+
     def _values(self, replicates: Array, kind: str) -> Array:
         size = len(self.model.margins)
-        values = np.full((len(replicates), len(self.usable), self.model.n_entries), np.nan)
+        values = np.full((len(replicates), len(self.usable), self.model.family.n_pairs), np.nan)
         for span in spans(len(replicates), max(1, WORK_NUMBERS // (size**2 * max(len(self.rows), 1)))):
-            lower = self.model.copula(replicates[span], self.rows).correlation(kind)[lower_entries(size)]
+            lower = self.model.correlation(replicates[span], self.rows, kind)[lower_entries(size)]
             values[span, self.usable] = np.moveaxis(
-                lower if self.model.dependence else lower[..., None], 0, -1
+                lower if self.model.family.covariates else lower[..., None], 0, -1
             )
         return values.reshape(len(replicates), len(self.labels))
 
@@ -125,20 +126,27 @@ class Correlations(Quantity):
 
     def errors(self, covariance: Array) -> Array:
         """Of the latent or partial correlations; intervals of rank correlations follow from the former."""
-        model, errors = self.model, np.full((len(self.usable), self.model.n_entries), np.nan)
-        rows = self.rows.chunks(1) if model.dependence else [self.rows]
-        slopes = (correlation_slopes(model, self.params, row, self.kind == "partial") for row in rows)
-        found = [_deviations(matrix, covariance[model.lambdas, model.lambdas]) for matrix in slopes]
-        errors[self.usable] = np.reshape(found, (-1, model.n_entries))
+        model, errors = self.model, np.full((len(self.usable), self.model.family.n_pairs), np.nan)
+        rows = self.rows.chunks(1) if model.family.covariates else [self.rows]
+        slopes = (
+            model.family.correlation_slopes(
+                self.params[model.family_slice], row, model.family.interval_kind(self.kind)
+            )
+            for row in rows
+        )
+        found = [_deviations(matrix, covariance[model.family_slice, model.family_slice]) for matrix in slopes]
+        errors[self.usable] = np.reshape(found, (-1, model.family.n_pairs))
         return errors.ravel()
 
     def interval(self, covariance: Array, level: float) -> pd.DataFrame:
         """On Fisher's scale, which keeps the ends within [-1, 1]."""
-        base = self._values(self.params[None], "partial" if self.kind == "partial" else "latent")[0]
+        base = self._values(self.params[None], self.model.family.interval_kind(self.kind))[0]
         inner = base.clip(-1 + 1e-15, 1 - 1e-15)
         margin = special.ndtri((1 + level) / 2) * self.errors(covariance) / (1 - inner**2)
         ends = (np.where(margin == 0, base, np.tanh(np.arctanh(inner) + sign * margin)) for sign in (-1, 1))
-        return self.table(*(rank_correlation(values, self.kind) for values in (base, *ends)))
+        return self.table(
+            *(self.model.family.from_interval_kind(values, self.kind) for values in (base, *ends))
+        )
 
 
 class Function(Quantity):
@@ -169,7 +177,7 @@ class Function(Quantity):
         variances, axes = np.linalg.eigh(covariance)
         kept = variances > 1e-14 * variances[-1]
         axes = np.where(np.diag(covariance) > 0, axes[:, kept].T, 0)
-        slack = np.maximum(self.params - self.model.floors, 1e-9)
+        slack = np.maximum(self.params - self.model.parameters.floors, 1e-9)
         steps = np.minimum(DIFFERENCE_STEP, 0.5 / (np.abs(axes) / slack + 1e-300).max(axis=1))[:, None]
         slopes = (self(self.params + steps * axes) - self(self.params - steps * axes)) / (2 * steps)
         return np.sqrt(variances[kept] @ slopes**2)

@@ -118,7 +118,7 @@ class Simulated:
             rows = rows[np.repeat(np.arange(len(rows)), repeats)].reweighted(np.ones(repeats.sum()))
         rows = simulate_rows(self.model, self.params, rows, rng)
         pairs = zip(self.model.margins, rows.responses, strict=True)
-        if all(margin.is_ordinal or np.isfinite(margin.position(y)).all() for margin, y in pairs):
+        if all(margin.is_discrete or np.isfinite(margin.position(y)).all() for margin, y in pairs):
             solution = estimate(
                 likelihood(self.model, self.reduce(rows, rng) if self.reduce else rows), start=self.params
             )

@@ -6,7 +6,7 @@ import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.distribution.conditional import Setting
+from mctmstat.distribution.conditional import Conditional
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
@@ -20,7 +20,7 @@ def check_simulable(model: Model, rows: Rows) -> None:
         sides = (np.isfinite(low) & (high == np.inf)).any() + int(
             (np.isfinite(high) & (low == -np.inf)).any()
         )
-        if not margin.is_ordinal and (sides == 2 or (np.isfinite(high - low) & (low < high)).any()):
+        if not margin.is_discrete and (sides == 2 or (np.isfinite(high - low) & (low < high)).any()):
             raise MctmError(
                 f'The model does not say how the intervals of {margin.name!r} arise. Use kind="bayesian".'
             )
@@ -29,17 +29,17 @@ def check_simulable(model: Model, rows: Rows) -> None:
 def simulate_rows(model: Model, params: Array, rows: Rows, rng: np.random.Generator) -> Rows:
     """Covariates, weights and missing values stay as they are."""
     everyone = tuple(range(len(model.margins)))
-    settings = (Setting.of(model, params, everyone, (), chunk) for chunk in rows.chunks(4 * CHUNK_ROWS))
-    y = np.hstack([setting.draws(1, rng)[..., 0] for setting in settings])
+    laws = (Conditional.of(model, params, everyone, (), chunk) for chunk in rows.chunks(4 * CHUNK_ROWS))
+    y = np.hstack([law.draws(1, rng)[..., 0] for law in laws])
     if rows.bounds is None:
         return replace(rows, responses=y)
     bounds = np.array([y, y])
     for j, (margin, low, high) in enumerate(zip(model.margins, *rows.bounds, strict=True)):
         known = np.isfinite(low) | np.isfinite(high)
-        if margin.is_ordinal:
+        if margin.is_discrete:
             bounds[0, j] -= 1  # a margin puts places beyond its thresholds at infinity
         for side, sign, ends, censored in ((1, 1, low, high == np.inf), (0, -1, high, low == -np.inf)):
-            if not margin.is_ordinal and (censored & known).any():
+            if not margin.is_discrete and (censored & known).any():
                 limits = sign * _censoring_times(sign * ends[known], censored[known], rng)
                 cut = np.flatnonzero(known)[sign * y[j, known] > sign * limits]
                 y[j, cut] = bounds[1 - side, j, cut] = limits[sign * y[j, known] > sign * limits]

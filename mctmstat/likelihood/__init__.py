@@ -4,13 +4,21 @@ from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.general import GeneralLikelihood
 from mctmstat.likelihood.interface import Expansion, Likelihood
 from mctmstat.model.model import Model
+from mctmstat.model.traits import traits, uncovered
 from mctmstat.rows.rows import AnyRows
 
-__all__ = ["Expansion", "Likelihood", "RowLikelihood", "likelihood"]
+__all__ = ["Expansion", "Likelihood", "RowLikelihood", "is_fast_case", "likelihood"]
 
 RowLikelihood = FastLikelihood | GeneralLikelihood
 
 
+def is_fast_case(model: Model) -> bool:
+    """Whether the fast likelihood covers the model."""
+    return not uncovered("fast likelihood", traits(model))
+
+
 def likelihood(model: Model, rows: AnyRows) -> RowLikelihood:
-    """It touches the rows only when first used, and keeps what it can for later uses."""
-    return FastLikelihood(model, rows) if model.is_fast_case else GeneralLikelihood(model, rows)
+    """The likelihood that suits the model. It reads the rows only when first used, and keeps what it can."""
+    if is_fast_case(model):
+        return FastLikelihood(model, rows)
+    return GeneralLikelihood(model, rows)

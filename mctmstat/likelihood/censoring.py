@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.margins.margin import Margin
+from mctmstat.dependence.family import Pattern
 from mctmstat.model.model import Model
 from mctmstat.normal.rectangles import MOST_DIMENSIONS, log_interval
 from mctmstat.rows.rows import Rows
@@ -16,12 +15,6 @@ from mctmstat.rows.rows import Rows
 # An interval below this share of the support has its midpoint's density times its width as probability,
 # to nine digits. The difference of two CDFs would have fewer.
 NARROW = 3e-5
-
-
-class Pattern(NamedTuple):
-    rows: Array
-    responses: Array  # the observed ones, exact ones first
-    exact: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +29,10 @@ class Censoring:
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Censoring":
         assert rows.bounds is not None
-        low, high = (np.array(list(map(Margin.position, model.margins, ends))) for ends in rows.bounds)
+        low, high = (
+            np.array([margin.position(y) for margin, y in zip(model.margins, ends, strict=True)])
+            for ends in rows.bounds
+        )
         widths = np.where(narrow := high - low < NARROW, high - low, 0)
         low[narrow] = high[narrow] = low[narrow] + widths[narrow] / 2
         guesses = [

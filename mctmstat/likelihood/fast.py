@@ -12,6 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.dependence.gaussian import Gaussian
+from mctmstat.dependence.lambda_matrix import Lambda
 from mctmstat.likelihood.binning import bin_moments, gauss_rule, rule_error
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache, stack_places
 from mctmstat.likelihood.interface import Expansion
@@ -56,7 +58,7 @@ class FastLikelihood:
                 slopes,
             )
         weight, gram, log_jacobian, moments = rows.total(
-            partial(_summarize, model), chunk_rows(model.lambdas.start)
+            partial(_summarize, model), chunk_rows(model.margins_size)
         )
         stratified = any(margin.strata for margin in model.margins)
         return Totals(
@@ -116,22 +118,26 @@ class FastLikelihood:
         cross = self.gram @ coefficients
         return cross, coefficients.T @ cross
 
+    def _lambda(self, params: Array) -> Lambda:
+        assert isinstance(self.model.family, Gaussian)
+        return self.model.family.at(params[self.model.family_slice])
+
     def loss(self, params: Array) -> float:
-        copula, (_, moments) = self.model.copula(params), self._moments(params)
+        copula, (_, moments) = self._lambda(params), self._moments(params)
         (log_part,) = self._over_slopes(_log_part, params)
         squared_part = np.vdot(copula.precision, moments) / 2 - self.weight * copula.log_constant
         return float(squared_part + log_part - self.totals.log_jacobian)
 
     def expand(self, params: Array) -> Expansion:
         model, owners, margins = self.model, self._owners, slice(len(self.gram))
-        copula, (cross, moments) = model.copula(params), self._moments(params)
+        copula, (cross, moments) = self._lambda(params), self._moments(params)
         log_part, log_gradient, log_hessian = self._over_slopes(_expand_log_part, params)
 
         gradient, hessian = np.empty(model.size), np.empty((model.size, model.size))
         gradient[margins] = (cross * copula.precision[owners]).sum(axis=1) + log_gradient
         hessian[margins, margins] = self.gram * copula.precision[owners][:, owners] + log_hessian
-        if model.dependence_terms:
-            lambdas = model.lambdas
+        if model.family.n_parameters:
+            lambdas = model.family_slice
             gradient[lambdas] = copula.gradient(moments, self.weight)
             hessian[lambdas, lambdas] = copula.hessian(moments, self.weight)
             for j, place in enumerate(model.slices):
@@ -158,7 +164,7 @@ def _log_part(model: Model, params: Array, tables: SlopeTables) -> Sums:
 
 
 def _expand_log_part(model: Model, params: Array, tables: SlopeTables) -> Sums:
-    size = model.lambdas.start
+    size = model.margins_size
     loss, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
     for margin, place, (slopes, weights) in zip(model.margins, model.slices, tables, strict=True):
         theta = slice(place.start, place.start + margin.theta.stop)

@@ -44,7 +44,7 @@ class Features:
             return MarginFeatures(t, values, slopes, shift, scale, exact)
 
         if not model.inexact:
-            positions = map(Margin.position, model.margins, rows.responses)
+            positions = [margin.position(y) for margin, y in zip(model.margins, rows.responses, strict=True)]
             return cls(model, rows, tuple(map(features, model.margins, positions)))
         known, never = Censoring.of(model, rows), np.zeros(len(rows), dtype=bool)
         upper_ends = tuple(
@@ -84,7 +84,7 @@ def stack_places(model: Model) -> Array:
 
 
 def fits_in_cache(model: Model, rows: Rows) -> bool:
-    return len(rows) * model.lambdas.start <= KEPT_NUMBERS
+    return len(rows) * model.margins_size <= KEPT_NUMBERS
 
 
 def chunk_rows(numbers_per_row: int) -> int:

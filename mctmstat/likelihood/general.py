@@ -69,7 +69,9 @@ def _expansion(params: Array, features: Features) -> Sums:
 
 
 def hessian_chunk_rows(model: Model) -> int:
-    size, entries = len(model.margins), model.n_entries
+    size, entries = len(model.margins), model.family.n_pairs
     if model.inexact:  # a gradient for each direction
-        return chunk_rows(model.size + (2 * size + entries) * (3 * size**2 if model.dependence else size))
-    return chunk_rows(model.lambdas.start + (4 * entries**2 + model.size if model.dependence else 0))
+        return chunk_rows(
+            model.size + (2 * size + entries) * (3 * size**2 if model.family.covariates else size)
+        )
+    return chunk_rows(model.margins_size + (4 * entries**2 + model.size if model.family.covariates else 0))

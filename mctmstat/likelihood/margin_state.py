@@ -16,6 +16,7 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.likelihood.features import MarginFeatures
 from mctmstat.margins.links import LINKS
+from mctmstat.margins.links.probit import Probit
 from mctmstat.margins.margin import Margin
 
 
@@ -47,7 +48,7 @@ class MarginState:
         if margin.shift:
             self.h = self.curve - params[..., margin.beta] @ features.shift
 
-        self.is_probit = margin.link == "probit"
+        self.is_probit = isinstance(LINKS[margin.link], Probit)
         self.z: Array = self.h
         self.log_link_slope: Array | float = 0.0  # log dz/dh
         if not self.is_probit:

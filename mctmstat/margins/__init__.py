@@ -1,1 +1,1 @@
-"""One response's transformation: its warp, basis and link."""
+"""One response's transformation: its warp, its basis and its link."""

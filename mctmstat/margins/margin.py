@@ -1,27 +1,26 @@
-"""One response's transformation, h(y|x) = exp(s'gamma / 2) a(y)'theta - x'beta."""
+"""One response's transformation, h(y|x) = exp(s'gamma / 2) a(y)'theta - x'beta.
 
-from dataclasses import dataclass, replace
+Responses y, positions t and scores z are (rows,). `params` are the margin's own working parameters.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 
 from mctmstat.common.arrays import Array, row_products
-from mctmstat.margins.bases import Basis, Thresholds
+from mctmstat.margins.bases.basis import Basis
 from mctmstat.margins.links import LINKS
 from mctmstat.margins.warps import Warp
+from mctmstat.parameters.table import BETA, GAMMA, THETA, Parameter
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
 
-# The least first and last increment: at zero a tail would have no density. Where rows reach an end of
-# the support, their own density keeps it positive, and the floor need only keep the arithmetic safe.
-END_FLOOR = 0.01
-REACHED_END_FLOOR = 1e-7
-
-INVERSION_NODES = 4097
-
 
 @dataclass(frozen=True, eq=False)
-class Margin:
+class Margin(ABC):
     """Its parameters are theta (first value and increments, stratum by stratum), beta and gamma."""
 
     name: str
@@ -32,24 +31,16 @@ class Margin:
     shift: Covariates | None = None
     scale: Covariates | None = None
     strata: Covariates | None = None  # non-negative functions that sum to one
-    reached: tuple[bool, bool] = (False, False)  # whether the rows reach each end of the support
+    reached: tuple[bool, bool] = field(default=(False, False), compare=False)  # each end, by some row
+
+    kind: ClassVar[str]
+    is_discrete: ClassVar[bool]  # if so, the value y stands for the interval (y - 1, y]
+
+    # The layout of its parameters
 
     @property
-    def is_ordinal(self) -> bool:
-        return isinstance(self.basis, Thresholds)
-
-    def reaching(self, y: Array) -> "Margin":
-        """The margin for rows with these responses. Under strata no end counts as reached."""
-        ends = (bool((y <= self.support[0]).any()), bool((y >= self.support[1]).any()))
-        return self if self.strata else replace(self, reached=ends)
-
-    @property
-    def floors(self) -> Array:
-        """Lower bounds on theta's first value and increments, for every stratum."""
-        floors = self.basis.floors
-        if not self.is_ordinal:
-            floors[[1, -1]] = np.maximum(floors[1], np.where(self.reached, REACHED_END_FLOOR, END_FLOOR))
-        return np.tile(floors, self.n_strata)
+    def n_strata(self) -> int:
+        return len(self.strata) if self.strata else 1
 
     @cached_property
     def theta(self) -> slice:
@@ -68,97 +59,116 @@ class Margin:
         return self.gamma.stop
 
     @property
-    def n_strata(self) -> int:
-        return len(self.strata) if self.strata else 1
-
-    @property
     def blocks(self) -> set[int]:
+        """The places of its covariates in `Rows.covariates`."""
         return {part.block for part in (self.shift, self.scale, self.strata) if part}
 
-    @cached_property
-    def _origin_and_width(self) -> tuple[float, float]:
-        low, high = self.warp(np.array(self.support, dtype=float))
-        return low, high - low
+    @property
+    def theta_floors(self) -> Array:
+        """Lower bounds on one stratum's first value and increments, (order + 1,)."""
+        return self.basis.floors
 
+    def parameters(self) -> list[Parameter]:
+        """Its rows of the parameter table."""
+        own = (self.name,)
+        floors = self.theta_floors.tolist()
+        guarded = {k % len(floors) for k in self.basis.guarded}
+        suffixes = [f",{name}" for name in self.strata.names] if self.strata else [""]
+        rows = []
+        for suffix in suffixes:
+            for k, floor in enumerate(floors):
+                rows.append(Parameter(THETA, own, f"{k}{suffix}", floor, k in guarded))
+        for kind, covariates in ((BETA, self.shift), (GAMMA, self.scale)):
+            if covariates:
+                rows += [Parameter(kind, own, term) for term in covariates.names]
+        return rows
+
+    @property
+    def linear_report(self) -> Array:
+        """The map from working to reported parameters, but for the centring of scale terms, (size, size)."""
+        matrix = np.zeros((self.size, self.size))
+        running_sums = np.tri(self.basis.order + 1)
+        matrix[self.theta, self.theta] = np.kron(np.eye(self.n_strata), running_sums)
+        if self.shift:
+            matrix[self.beta, self.beta] = self.shift.whitening.T
+            matrix[self.theta, self.beta] = self.shift.offset
+        if self.scale:
+            matrix[self.gamma, self.gamma] = self.scale.whitening.T
+        return matrix
+
+    def reaching(self, y: Array) -> Self:
+        """The margin with the floors that suit rows with these exact values."""
+        return self
+
+    def flat_tails(self, params: Array) -> tuple[bool, bool]:
+        """Whether the lower and the upper tail rest on their floors, in some stratum."""
+        return False, False
+
+    # From a response to its score, and back
+
+    @abstractmethod
     def position(self, y: Array) -> Array:
-        """Where y lies on the support: 0 at its lower end and 1 at its upper."""
-        if self.is_ordinal:
-            return np.where(y < 0, -np.inf, np.where(y > self.basis.order, np.inf, y))
-        origin, width = self._origin_and_width
-        return (self.warp(y) - origin) * (1 / width)
+        """Where y lies for the basis. It is infinite beyond the values that can occur."""
 
+    @abstractmethod
     def log_position_slope(self, t: Array) -> Array:
         """log dt/dy at position t."""
-        origin, width = self._origin_and_width
-        return self.warp.log_slope(origin + width * t) - np.log(width)
 
-    def response_at(self, t: Array) -> Array:
-        origin, width = self._origin_and_width
-        return self.warp.inverse(origin + width * t)
+    @abstractmethod
+    def starting_positions(self, y: Array, shares: Array) -> tuple[Array, float]:
+        """Values to regress on the covariates for a start, and the variance of the score that they hide."""
+
+    @abstractmethod
+    def _invert(self, theta: Array, target: Array) -> Array:
+        """The least y at which a(y)'theta reaches the target."""
 
     def stratified(self, functions: Array, rows: Rows) -> Array:
-        return row_products(rows.covariates[self.strata.block], functions) if self.strata else functions
+        """Basis functions (order + 1, rows), times each stratum's function: a row for each theta."""
+        if self.strata is None:
+            return functions
+        return row_products(rows.covariates[self.strata.block], functions)
 
     def normal_score(self, params: Array, y: Array, rows: Rows) -> tuple[Array, Array]:
-        """z and log dz/dy at any y, infinite ones included."""
-        t = self.position(y)
-        infinite = np.isinf(t)
-        ends, t = t[infinite], np.where(infinite, 0.5, t)
-        theta, (factor, shift) = self._theta_by_row(params, rows), self._factor_and_shift(params, rows)
-        value, slope = self._curve(theta, t)
-        z, log_link_slope = LINKS[self.link].score(factor * value - shift)
+        """z and log dz/dy at any y, infinite ones included. A discrete response has zero for the latter."""
+        position = self.position(y)
+        infinite = np.isinf(position)
+        t = np.where(infinite, 0.5, position)
+        value, slope = self._curve(self._theta_by_row(params, rows), t)
+        factor = self._factor(params, rows)
+        z, log_link_slope = LINKS[self.link].score(factor * value - self._shift(params, rows))
         log_slope = np.zeros_like(z)
-        if not self.is_ordinal:
+        if not self.is_discrete:
             log_slope += log_link_slope + np.log(factor * slope) + self.log_position_slope(t)
-        z[infinite], log_slope[infinite] = ends, 0.0
+        z[infinite] = position[infinite]
+        log_slope[infinite] = 0.0
         return z, log_slope
 
     def response(self, params: Array, z: Array, rows: Rows) -> Array:
         """The y with normal score z."""
-        factor, shift = self._factor_and_shift(params, rows)
-        target = (LINKS[self.link].inverse(z) + shift) / factor
-        if self.is_ordinal:
-            return (self._theta_by_row(params, rows).cumsum(axis=0) < target).sum(axis=0).astype(float)
-        return self.response_at(self._solve_curve(self._theta_by_row(params, rows), target))
+        h = LINKS[self.link].inverse(z)
+        target = (h + self._shift(params, rows)) / self._factor(params, rows)
+        return self._invert(self._theta_by_row(params, rows), target)
 
     def _theta_by_row(self, params: Array, rows: Rows) -> Array:
-        """A column for each row, or a single one when all rows share it."""
+        """(order + 1, rows), or (order + 1, 1) when all rows share it."""
         theta = params[self.theta].reshape(self.n_strata, -1).T
-        return theta @ rows.covariates[self.strata.block] if self.strata else theta
+        if self.strata is None:
+            return theta
+        return theta @ rows.covariates[self.strata.block]
 
-    def _factor_and_shift(self, params: Array, rows: Rows) -> tuple[Array | float, Array | float]:
-        # einsum, unlike BLAS, rounds a row the same wherever it stands in the table.
-        factor = np.exp(np.einsum("c,cn->n", params[self.gamma], self.scale(rows)) / 2) if self.scale else 1.0
-        shift = np.einsum("c,cn->n", params[self.beta], self.shift(rows)) if self.shift else 0.0
-        return factor, shift
+    # These use einsum, which unlike BLAS rounds a row the same wherever it stands in the table.
+
+    def _factor(self, params: Array, rows: Rows) -> Array | float:
+        if self.scale is None:
+            return 1.0
+        return np.exp(np.einsum("c,cn->n", params[self.gamma], self.scale(rows)) / 2)
+
+    def _shift(self, params: Array, rows: Rows) -> Array | float:
+        if self.shift is None:
+            return 0.0
+        return np.einsum("c,cn->n", params[self.beta], self.shift(rows))
 
     def _curve(self, theta: Array, t: Array) -> tuple[Array, Array]:
+        """a(t)'theta, and its slope in t."""
         values, slopes = self.basis(t)
         return np.einsum("kn,kn->n", theta, values), np.einsum("kn,kn->n", theta, slopes)
-
-    def _solve_curve(self, theta: Array, target: Array) -> Array:
-        """Invert a(t)'theta: in closed form in the tails, and by bracketed Newton steps between them."""
-        first, last = theta[0], theta.sum(axis=0)
-        end_slopes = theta.T @ self.basis.slopes(np.array([0.0, 1.0]))
-        inner = target.clip(first, last)
-        beyond = (target - inner) / np.where(target < first, end_slopes[:, 0], end_slopes[:, 1])
-        t = (inner - first) / (last - first)
-        if theta.shape[1] == 1:  # a table at equal steps of the target needs no search
-            grid = np.linspace(0, 1, min(64 + len(target) // 8, INVERSION_NODES))
-            table = np.interp(first + (last - first) * grid, self._curve(theta, grid)[0], grid)
-            cells = (t := t * (len(grid) - 1)).astype(np.intp).clip(0, len(grid) - 2)
-            t = table[cells] + (t - cells) * np.diff(table)[cells]
-        low, high, open_rows = np.zeros_like(t), np.ones_like(t), np.arange(len(t))
-        for _ in range(100):
-            now = t[open_rows]
-            value, slope = self._curve(theta if theta.shape[1] == 1 else theta[:, open_rows], now)
-            error = value - inner[open_rows]
-            low, high = np.where(error < 0, now, low), np.where(error > 0, now, high)
-            step = now - error / slope
-            t[open_rows] = np.where((low <= step) & (step <= high), step, (low + high) / 2)
-            # After a step this short, the error is of the order of its square.
-            moving = (np.abs(step - now) > 1e-7) & (high - low > 1e-14)
-            open_rows, low, high = open_rows[moving], low[moving], high[moving]
-            if not len(open_rows):
-                break
-        return t + beyond

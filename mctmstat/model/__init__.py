@@ -1,1 +1,1 @@
-"""The model in arrays alone: warps, bases, links, the copula, and the layout of the parameters."""
+"""The whole model: its margins and family, its parameters, and which methods cover it."""

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.coresets.building import METHODS
 from mctmstat.plots.style import (
     BLUE,
     GREEN,
@@ -24,9 +23,14 @@ from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
 from mctmstat.sources.reading import read_same
 
-STYLES = dict(
-    zip(METHODS, zip([BLUE, SKY, VERMILION, ORANGE, PURPLE, GREEN], "osD^v*", strict=True), strict=True)
-)
+STYLES = {  # a colour and a marker; any other method is black
+    "l2hull": (BLUE, "o"),
+    "l2": (SKY, "s"),
+    "uniform": (VERMILION, "D"),
+    "ridge": (ORANGE, "^"),
+    "rootl2": (PURPLE, "v"),
+    "calibrated": (GREEN, "*"),
+}
 METRICS = {
     "excess_per_row": "excess negative log-likelihood per row",
     "likelihood_ratio": "likelihood ratio",
@@ -59,12 +63,12 @@ def coreset(
     chosen = fit.coreset if isinstance(fit, Fit) else fit
     if not isinstance(chosen, Coreset):
         raise MctmError("This plot takes a Coreset, or a Fit that was made with coreset=.")
-    design, rows, hull = chosen._design, chosen._rows, chosen._hull
+    design, rows, hull = chosen._record.design, chosen._record.rows, chosen._record.hull
     a, b = response_places(design, x, y)
     view = View.of(fit, data) if isinstance(fit, Fit) else None
     if view is None and data is not None:
-        view = View.of_sample(
-            design, read_same(design, data, chosen._fingerprint, "data is not the coreset's table.")
+        view = View.of_dataset(
+            design, read_same(design, data, chosen._record.fingerprint, "data is not the coreset's table.")
         )
     ax = one_axes(ax)
     if view:
@@ -88,7 +92,7 @@ def coreset(
         ax,
         design.responses[a].name,
         design.responses[b].name,
-        f"{chosen.method}: {len(rows):,} of {chosen._counts.used:,} rows",
+        f"{chosen.method}: {len(rows):,} of {chosen._record.counts.used:,} rows",
     )
     legend(ax)
     return ax

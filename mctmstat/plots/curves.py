@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.dependence.lambda_matrix import CORRELATION_KINDS
-from mctmstat.design.design import columns_of
+from mctmstat.dependence.family import CORRELATION_KINDS
+from mctmstat.formulas.expressions import columns_of
 from mctmstat.plots.style import BLUE, GREY, label, legend, name_ticks, one_axes
 from mctmstat.plots.view import View, check_fit, dots, response_places
 from mctmstat.results.bootstrap import Bootstrap
@@ -42,7 +42,7 @@ def correlation_matrix(fit: Fit, newdata: Any = None, kind: str = "latent", *, a
     check_choice("kind", kind, CORRELATION_KINDS)
     model, size = fit._design.model, len(fit.responses)
     if newdata is None:
-        matrix = model.copula(fit._working, model.average_row).correlation(kind).reshape(size, size)
+        matrix = model.correlation(fit._working, model.average_row, kind).reshape(size, size)
     elif len(matrix := fit.correlation(newdata, kind).to_numpy()) != size:
         raise MctmError("newdata must have one row. For several, use correlation_curve.")
     side = float(np.clip(2.5 + 0.5 * size, 4, 11))
@@ -55,7 +55,7 @@ def correlation_matrix(fit: Fit, newdata: Any = None, kind: str = "latent", *, a
         ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, fontsize="small")
     name_ticks(ax.xaxis, fit.responses, rotation=45, ha="right")
     name_ticks(ax.yaxis, fit.responses)
-    label(ax, title="At the average Lambda" if model.dependence and newdata is None else None)
+    label(ax, title="At the average Lambda" if model.family.covariates and newdata is None else None)
     return ax
 
 
@@ -95,7 +95,7 @@ def correlation_curve(
     """
     check_choice("kind", kind, CORRELATION_KINDS)
     view, design = View.of(fit, data), fit._design
-    if not design.model.dependence:
+    if not design.model.family.covariates:
         raise MctmError(
             'This fit has a constant correlation. Let it vary with, for example, dependence="age".'
         )
@@ -103,7 +103,7 @@ def correlation_curve(
         raise MctmError("bootstrap belongs to another fit.")
     if pair is not None and np.shape(pair) != (2,):
         raise MctmError(f"pair must be two responses, not {pair!r}.")
-    columns = _columns(fit, {design.model.dependence.block})
+    columns = _columns(fit, {design.model.family.covariates.block})
     covariate = covariate or columns[0]
     check_choice("covariate", covariate, columns)
     earlier, later = (
@@ -162,7 +162,12 @@ def quantile_curves(
         :1
     ]
     blocks = {b for m in model.margins if m.name in (response, *(r.name for r in given)) for b in m.blocks}
-    blocks |= {model.dependence.block} if model.dependence and (given or not model.marginal) else set()
+    blocks |= (
+        {model.family.covariates.block}
+        if model.family.covariates
+        and (given or model.family.moves_margins((j,)) or design.options.parametrization == "conditional")
+        else set()
+    )
     columns = list(dict.fromkeys([*(c for r in given for c in r.value.columns), *_columns(fit, blocks)]))
     check_choice("against", against := given[0].value.columns[0] if given else against, columns)
     grid, x, levels, held = _grid(fit, table, against, columns, at)

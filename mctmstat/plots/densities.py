@@ -7,9 +7,8 @@ from scipy import special
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import check_choice
-from mctmstat.distribution.conditional import Setting
+from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.row_scores import completed_scores
-from mctmstat.normal.law import ScoreLaw
 from mctmstat.plots.style import (
     BLUE,
     GREY,
@@ -107,8 +106,8 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
     )
     count, side = len(places), max(7 / len(places), 1.7)
     grid = several_axes(ax, count**2, count, (side, side)).reshape(count, count)
-    correlations = model.copula(fit._working, model.average_row).correlation().reshape(len(model.margins), -1)
-    conditional = model.dependence or any(margin.blocks for margin in model.margins)
+    correlations = model.correlation(fit._working, model.average_row).reshape(len(model.margins), -1)
+    conditional = model.family.covariates or any(margin.blocks for margin in model.margins)
     caption = "correlation" + "\ngiven covariates" * bool(conditional)
     for (row, column), own in np.ndenumerate(grid):
         a, b = places[column], places[row]
@@ -156,9 +155,7 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
     rows, model = View.of(fit, data).rows, fit._design.model
     z, size = completed_scores(model, fit._working, rows), len(model.margins)
     if kind == "conditional":
-        z = ScoreLaw(
-            np.zeros((size, 1)), model.copula(fit._working, rows).factor.reshape(size, size, -1)
-        ).whiten(z)
+        z = model.family.innovations(fit._working[model.family_slice], z, rows)
     effective = rows.weight**2 / (rows.weights @ rows.weights)
     reach = -special.ndtri(0.5 / max(effective, 2))
     ranks = np.unique(np.round(special.ndtr(np.linspace(-reach, reach, 300)) * effective + 0.5))
@@ -189,16 +186,16 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
 
 def _density(fit: Fit, view: View, targets: tuple[int, ...], points: Array, most_rows: int) -> Array:
     model, rows = fit._design.model, view.rows
-    has_covariates = model.dependence or any(model.margins[j].blocks for j in targets)
+    has_covariates = model.family.covariates or any(model.margins[j].blocks for j in targets)
     usable = np.flatnonzero(np.logical_and.reduce([view.rows.known[j] for j in targets]))
     # Rows at equal steps of weight through the order of a response cover its covariates' effects evenly.
     usable = usable[np.argsort(rows.responses[targets[0], usable], kind="stable")]
     count, cumulative = most_rows if has_covariates else 1, np.cumsum(rows.weights[usable])
     chosen = usable[np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])]
-    setting = Setting.of(model, fit._working, targets, (), rows[chosen])[
+    conditional = Conditional.of(model, fit._working, targets, (), rows[chosen])[
         np.repeat(np.arange(count), points.shape[1])
     ]
-    return np.exp(setting.log_density(np.tile(points, count))).reshape(count, -1).mean(axis=0)
+    return np.exp(conditional.log_density(np.tile(points, count))).reshape(count, -1).mean(axis=0)
 
 
 def _margin(ax: Any, fit: Fit, view: View, j: int) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.design.dataset import Sample
+from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
 from mctmstat.plots.style import GREY, name_ticks
 from mctmstat.results.fit import Fit
@@ -23,27 +23,27 @@ MOST_POINTS = 4_000
 @dataclass(frozen=True, eq=False)
 class View:
     design: Design
-    sample: Sample
+    dataset: Dataset
     rows: Rows
 
     @classmethod
     def of(cls, fit: Fit, data: Any) -> "View":
         check_fit(fit)
-        return cls.of_sample(fit._design, fit._evidence.full_sample(data))
+        return cls.of_dataset(fit._design, fit._record.full_dataset(data))
 
     @classmethod
-    def of_sample(cls, design: Design, sample: Sample) -> "View":
-        return cls(design, sample, sample.rows.thinned(MOST_ROWS))
+    def of_dataset(cls, design: Design, dataset: Dataset) -> "View":
+        return cls(design, dataset, dataset.rows.thinned(MOST_ROWS))
 
     def table(self) -> pd.DataFrame:
         """Some rows as the user gave them."""
-        sample, columns = self.sample, self.design.columns
-        if isinstance(sample.rows, SourceRows):
-            return sample.rows.survey.with_factors(self.design, sample.rows.survey.witnesses.table)
-        if sample.table is None or sample.kept is None:
+        dataset, columns = self.dataset, self.design.columns
+        if isinstance(dataset.rows, SourceRows):
+            return dataset.rows.survey.with_factors(self.design, dataset.rows.survey.kept.table)
+        if dataset.table is None or dataset.kept is None:
             raise MctmError("This plot needs the table of the fit, which it does not hold. Pass it as data=.")
-        places = np.flatnonzero(sample.kept)
-        return Table(sample.table).take(np.random.default_rng(0).permutation(places)[:MOST_POINTS], columns)
+        places = np.flatnonzero(dataset.kept)
+        return Table(dataset.table).take(np.random.default_rng(0).permutation(places)[:MOST_POINTS], columns)
 
     def limits(self, j: int) -> tuple[float, float]:
         """Of an axis. A far outlier would otherwise squeeze all else into a corner."""

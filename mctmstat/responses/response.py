@@ -1,52 +1,52 @@
-"""A response: exact, ordinal or censored, and what each row says of its value."""
+"""What every kind of response offers: what each row says of its value, and the margin that suits it."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from copy import deepcopy
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
-import pandas as pd
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.design.checks import check_finite
-from mctmstat.formulas.expressions import Expression, as_matrix
+from mctmstat.common.errors import MctmError
+from mctmstat.formulas.expressions import Expression, as_matrix, check_finite, columns_of
 from mctmstat.formulas.functions import FactorCall
 from mctmstat.formulas.parsing import Factor, split_outside_brackets
+from mctmstat.margins.continuous import ContinuousMargin
+from mctmstat.margins.margin import Margin
+from mctmstat.margins.options import MarginOptions
+from mctmstat.margins.warps import DOMAINS
+from mctmstat.responses.bounds import Bounds
+from mctmstat.responses.profile import Profile
 from mctmstat.tables.table import Column, present_rows, refuse_text
 
-CENSORING_USAGE = 'Write Surv(time, event), Surv(y, event, type="left") or Interval(low, high).'
+USAGE = 'Write Surv(time, event), Surv(y, event, type="left") or Interval(low, high).'
 
 
-def split_censoring(factor: Factor) -> tuple[str | None, list[Factor]]:
-    """The kind of censoring, if any, and the factors for the value and for the event or upper end."""
-    call = re.fullmatch(r"(Surv|Interval)\((.*)\)", factor.text) if factor.is_code else None
-    if not call:
-        return None, [factor]
-    kind, slots = ("right", ["time", "event", "type"]) if call[1] == "Surv" else ("interval", ["low", "high"])
-    given = {}
-    for place, argument in enumerate(split_outside_brackets(call[2], ",")):
-        keyword = re.fullmatch(r"\s*(\w+)=(?!=)(.*)", argument)
-        slot = {"y": "time"}.get(keyword[1], keyword[1]) if keyword else [*slots, ""][min(place, len(slots))]
-        given[slot] = (keyword[2] if keyword else argument).strip()
-    spelt = given.pop("type", "'right'") if kind == "right" else "''"
-    if set(given) != set(slots[:2]) or spelt[0] not in "'\"":
-        raise MctmError(f"Cannot read {factor.text}. {CENSORING_USAGE}")
-    if kind == "right":
-        check_choice("type", kind := spelt[1:-1], ("right", "left"))
-    arguments = [given[slot] for slot in slots[:2]]
-    names = [re.fullmatch(r"`([^`]*)`|([^\W\d][\w.]*)", argument) for argument in arguments]
-    pairs = zip(names, arguments, strict=True)
-    return kind, [Factor(name[1] or name[2], False) if name else Factor(code, True) for name, code in pairs]
+class Written(NamedTuple):
+    """A response as a formula writes it: what its class needs to be built."""
+
+    kind: type["Response"]
+    factors: dict[str, Factor]  # for its fields that are expressions
+    settings: dict[str, Any]  # for the others
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class Response(ABC):
+    """One response of a formula. `columns` are a table's, with `length` rows."""
+
     value: Expression  # it names the response, and is all that predictions read
-    censoring: str | None = None  # "right", "left" or "interval"
-    second: Expression | None = None  # the event, or the interval's upper end
+
+    function: ClassVar[str | None] = None  # that marks this kind in a formula
+    expects_ties: ClassVar[bool] = True  # if not, heavy ties get a warning
+    has_basis: ClassVar[bool] = True  # whether the options basis, order, warp and support apply
+    allows_infinity: ClassVar[bool] = False
+
+    @classmethod
+    def read_call(cls, arguments: str) -> Written:
+        """Read the text between the brackets of its `function`. By default that is the value."""
+        return Written(cls, {"value": as_factor(arguments.strip())}, {})
 
     @property
     def name(self) -> str:
@@ -58,93 +58,135 @@ class Response:
         return self.value.levels
 
     @property
+    def censoring(self) -> str | None:
+        """The side on which rows may be censored: "right", "left", "interval" or None."""
+        return None
+
+    @property
+    def description(self) -> str:
+        """Its kind, as the summary gives it."""
+        return f"{self.censoring}-censored" if self.censoring else "exact"
+
+    @property
+    def expressions(self) -> dict[str, Expression]:
+        """Its fields that are expressions, by the field's name."""
+        return {name: own for name, own in vars(self).items() if isinstance(own, Expression)}
+
+    @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.value.columns, *(self.second.columns if self.second else ())]))
+        return columns_of(self.expressions.values())
+
+    @property
+    def signature(self) -> tuple[Any, ...]:
+        """Equal for two responses that are written alike."""
+        fields = vars(self) | {name: own.text for name, own in self.expressions.items()}
+        return type(self), fields
+
+    def with_expressions(self, learnt: Mapping[str, Expression]) -> "Response":
+        """The response with each of its expressions taken from these, by its text."""
+        return replace(self, **{name: learnt[own.text] for name, own in self.expressions.items()})
+
+    def learn(self, columns: Mapping[str, Column], length: int) -> dict[str, Expression]:
+        """Those of its expressions that were untrained, trained on the rows that have them, by text."""
+        learnt = {}
+        for expression in self.expressions.values():
+            if not expression.is_trained:
+                known, own_columns = self._known(expression, columns, self.present(columns, length))
+                if known.any():
+                    learnt[expression.text] = self._trained(expression, own_columns)
+        return learnt
 
     def present(self, columns: Mapping[str, Column], length: int) -> Array:
-        """An interval that lacks one end is open there, and not missing."""
-        parts = [
-            present_rows((columns[c] for c in e.columns), length) for e in (self.value, self.second) if e
-        ]
-        return np.logical_or.reduce(parts) if self.censoring == "interval" else np.logical_and.reduce(parts)
+        """Which rows say something of it, (rows,)."""
+        return present_rows((columns[name] for name in self.columns), length)
 
-    def bounds(self, columns: Mapping[str, Column], length: int) -> tuple[Array, Array]:
-        """Each row's value lies in (low, high], or equals both. An ordinal value is its level's place."""
-        present = self.present(columns, length)
-        low = high = self._numbers(self.value, columns, present)
-        if self.levels is not None:
-            low, high = (
-                np.where(low == 0, np.nan, low - 1),
-                np.where(low == len(self.levels) - 1, np.nan, high),
+    @abstractmethod
+    def bounds(self, columns: Mapping[str, Column], length: int) -> Bounds:
+        """What each row says of its value."""
+
+    def typical(self, bounds: Bounds) -> Array:
+        """One number for each row: the value, censoring point or midpoint. NaN where it is missing."""
+        return bounds.midpoints()
+
+    def labelled(self, values: Array) -> Any:
+        """The margin's values, as users know them."""
+        return values
+
+    def margin(self, bounds: Bounds, profile: Profile, options: MarginOptions) -> Margin:
+        """Its margin, still without covariates."""
+        self._check_domain(bounds, options.warp)
+        warp = profile.warp(options.warp)
+        support = profile.support(self.name, options)
+        basis = profile.basis(options, warp, support)
+        return ContinuousMargin(self.name, warp, support, basis, options.link)
+
+    def _check_domain(self, bounds: Bounds, warp: str | None) -> None:
+        """An interval may reach past the warp's domain, but not lie outside it."""
+        least, most = DOMAINS[warp]
+        if np.isinf(least):
+            return
+        count = np.count_nonzero((bounds.high <= least) | (bounds.low >= most))
+        if count:
+            outside = "at or below 0" if warp == "log" else "not strictly between 0 and 1"
+            raise MctmError(
+                f"warp={warp!r} does not suit {self.name!r}: {count:,} of its values are {outside}. Use the "
+                "default warp."
             )
-        elif self.second and self.censoring == "interval":
-            high = self._numbers(self.second, columns, present)
-            if count := np.count_nonzero((low > high) | (low == np.inf) | (high == -np.inf)):
-                raise MctmError(
-                    f"In {count:,} rows {self.name!r} lies above {self.second.text!r}: an Interval needs "
-                    "low <= high."
-                )
-        elif self.second:
-            event = self._numbers(self.second, columns, present)
-            if len(other := np.unique(event[present & (event != 0) & (event != 1)])):
-                raise MctmError(
-                    f"The event {self.second.text!r} must be 1 (observed) or 0 (censored), but it has the "
-                    f"value {other[0]:g}. Recode it, as in Surv({self.name}, {self.second.text} == 1)."
-                )
-            opened = np.where(event == 1, low, np.nan)
-            low, high = (low, opened) if self.censoring == "right" else (opened, high)
-        elif present.all():
-            return low, high
-        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+    def _trained(self, expression: Expression, columns: Mapping[str, Column]) -> Expression:
+        trained, _ = expression.learn(columns)
+        return trained
+
+    @staticmethod
+    def _known(
+        expression: Expression, columns: Mapping[str, Column], wanted: Array
+    ) -> tuple[Array, dict[str, Column]]:
+        """Which wanted rows have all of the expression's columns, and those columns on them."""
+        own = {name: columns[name] for name in expression.columns}
+        known = wanted & present_rows(own.values(), len(wanted))
+        if not known.all():
+            own = {name: column[known] for name, column in own.items()}
+        return known, own
 
     def _numbers(self, expression: Expression, columns: Mapping[str, Column], wanted: Array) -> Array:
-        known = wanted & present_rows((columns[name] for name in expression.columns), len(wanted))
+        """An expression's values, (rows,): NaN where they are unwanted or missing, and a level's place."""
+        known, own_columns = self._known(expression, columns, wanted)
         if not known.any():
             return np.full(len(known), np.nan)
-        own = {name: columns[name] if known.all() else columns[name][known] for name in expression.columns}
-        if expression.may_be_ordinal and expression.numeric_columns is None and not expression.is_plain:
-            found = deepcopy(expression).evaluate(own)
-            if isinstance(found, FactorCall) and not found.values.ordered and len(found.used_levels) > 2:
-                raise MctmError(
-                    f"The response {expression.text} is an unordered factor. If its levels have an order, "
-                    "use ordered()."
-                )
-        values = expression.train(own)
-        if isinstance(values, FactorCall) and self.censoring:
+        values = expression(own_columns)
+        if isinstance(values, FactorCall) and self.function:
             refuse_text(expression.text, values.values, "the arguments of Surv and Interval")
         numbers = as_matrix(values)
         if len(numbers) != 1:
             raise MctmError(f"The response {expression.text} must be a single column.")
-        open_ends = self.censoring == "interval"
-        check_finite(expression.text, np.sign(numbers) if open_ends else numbers, expression.is_plain)
+        checked = np.sign(numbers) if self.allows_infinity else numbers
+        check_finite(expression.text, checked, expression.is_plain)
         if known.all():
             return numbers[0].astype(float, copy=False)
         spread = np.full(len(known), np.nan)
         spread[known] = numbers[0]
         return spread
 
-    def typical(self, low: Array, high: Array) -> Array:
-        """One number for each row: the value, level, censoring point or midpoint. NaN where it is missing."""
-        if low is high:
-            return low
-        if len(self.levels or ()) == 1:  # the one level spans everything
-            return np.zeros_like(low)
-        low, high = (np.where(np.isinf(end), np.nan, end) for end in (low, high))
-        if self.levels is not None:
-            return np.fmax(low + 1, high)
-        return (np.fmin(low, high) + np.fmax(low, high)) / 2
 
-    def kinds(self, low: Array, high: Array, weights: Array) -> Array:
-        """The weights of the rows that are censored from below, censored from above, and neither."""
-        if self.levels is not None:
-            return np.array([0, 0, weights @ ~np.isnan(self.typical(low, high))])
-        below, above = np.isinf(low), np.isinf(high)
-        return np.array([below & ~above, above & ~below, ~below & ~above]) @ weights
+def named_arguments(text: str, names: list[str]) -> dict[str, str]:
+    """A call's arguments by name. `names` are those of its positions; a surplus argument is named ""."""
+    arguments = {}
+    for place, argument in enumerate(split_outside_brackets(text, ",")):
+        keyword = re.fullmatch(r"\s*(\w+)=(?!=)(.*)", argument)
+        if keyword:
+            arguments[keyword[1]] = keyword[2].strip()
+        else:
+            arguments[names[place] if place < len(names) else ""] = argument.strip()
+    return arguments
 
-    def labelled(self, values: Array) -> Any:
-        """Ordinal places as their labels. Other values stay as they are."""
-        if self.levels is None:
-            return values
-        if all(isinstance(level, bool) for level in self.levels):
-            return values == 1 if not np.isnan(values).any() else pd.array(values, dtype="boolean")
-        return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), self.levels, ordered=True)
+
+def as_factor(argument: str) -> Factor:
+    """A call's argument: a column's name, with or without backticks, or else code."""
+    name = re.fullmatch(r"`([^`]*)`|([^\W\d][\w.]*)", argument)
+    if name:
+        return Factor(name[1] or name[2], is_code=False)
+    return Factor(argument, is_code=True)
+
+
+def refuse_call(function: str | None, arguments: str) -> NoReturn:
+    raise MctmError(f"Cannot read {function}({arguments}). {USAGE}")

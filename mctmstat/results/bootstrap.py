@@ -10,7 +10,7 @@ from scipy import special
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice, check_level, warn
 from mctmstat.design.design import Design
-from mctmstat.inference.quantities import Quantity, quantity
+from mctmstat.inference.quantities import Correlations, Parameters, Quantity, quantity
 from mctmstat.results.report import Section, Summary, number
 
 
@@ -120,11 +120,13 @@ class Bootstrap:
             )
         return table[["estimate", "bias", "std_error", "lower", "upper"]]
 
-    def _standard_quantities(self) -> dict[str, Quantity]:
+    def _standard_quantities(self) -> dict[str, Parameters | Correlations]:
         model = self._design.model
-        asked = {"coefficients": quantity(self._design, self._estimate, "params", None)}
-        if model.n_entries and not model.independent:
-            asked["correlations"] = quantity(self._design, self._estimate, "correlation", model.average_row)
+        asked: dict[str, Parameters | Correlations] = {
+            "coefficients": Parameters(self._design, self._estimate)
+        }
+        if model.family.n_parameters:
+            asked["correlations"] = Correlations(self._design, self._estimate, "latent", model.average_row)
         return asked
 
     def summary(self) -> Summary:
@@ -134,7 +136,7 @@ class Bootstrap:
             for name, asked in self._standard_quantities().items()
         }
         headers = ("Estimate", "Bias", "Std. error", "2.5%", "97.5%")
-        footnotes = {"correlations": "At the average Lambda." if self._design.model.dependence else ""}
+        footnotes = {"correlations": "At the average Lambda." if self._design.model.family.covariates else ""}
         sections = [
             Section(
                 name.capitalize(),
@@ -173,14 +175,11 @@ class Bootstrap:
         import xarray
 
         replicates = self._replicates[self._converged]
-        draws = pd.concat(
-            [pd.DataFrame(q(replicates), columns=q.labels) for q in self._standard_quantities().values()],
-            axis=1,
-        )
-        symbols = draws.columns.str.partition("[").get_level_values(0)
-        variables, coordinates = {}, {"chain": [0], "draw": np.flatnonzero(self._converged)}
-        for symbol in symbols.unique():
-            own = draws.loc[:, symbols == symbol]
-            variables[symbol] = (("chain", "draw", f"{symbol}_name"), own.to_numpy()[None])
-            coordinates[f"{symbol}_name"] = [name[len(symbol) + 1 : -1] for name in own.columns]
+        variables = {}
+        coordinates: dict[str, Any] = {"chain": [0], "draw": np.flatnonzero(self._converged)}
+        for asked in self._standard_quantities().values():
+            values = asked(replicates)
+            for symbol, labels in asked.by_symbol().items():
+                variables[symbol] = (("chain", "draw", f"{symbol}_name"), values[None, :, list(labels)])
+                coordinates[f"{symbol}_name"] = list(labels.values())
         return xarray.Dataset(variables, coordinates)

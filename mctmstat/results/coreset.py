@@ -6,11 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mctmstat.common.arrays import Array
-from mctmstat.coresets.calibration import Calibration
-from mctmstat.design.design import Design
-from mctmstat.design.selection import Counts
-from mctmstat.rows.rows import Rows
-from mctmstat.tables.fingerprints import Fingerprint
+from mctmstat.coresets.record import CoresetRecord
+from mctmstat.storage.files import write_file
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,57 +17,44 @@ class Coreset:
     It remembers the basis and the factor levels of the full data, so `mctm(formula, coreset=c)` needs
     nothing else. Do not pass its `data` and `weights` to `mctm` yourself: they would count as
     frequencies, and the intervals of a sampled coreset would be far too narrow.
-
-    Attributes
-    ----------
-    method : str
-        How the rows were chosen.
     """
 
-    method: str
-    _data: pd.DataFrame
-    _positions: Array
-    _hull: Array
-    _rows: Rows
-    _design: Design
-    _counts: Counts  # of the full data
-    _fingerprint: Fingerprint
-    _alpha: float
-    _k: int
-    _calibration: Calibration | None = None
+    _record: CoresetRecord
 
     def __repr__(self) -> str:
-        return f"<Coreset {self.method}: {len(self):,} rows for {self._counts.used:,}, {self._design.title}>"
+        record = self._record
+        return (
+            f"<Coreset {self.method}: {len(self):,} rows for {record.counts.used:,}, {record.design.title}>"
+        )
 
     def __len__(self) -> int:
-        return len(self._positions)
+        return len(self._record.rows)
+
+    @property
+    def method(self) -> str:
+        """How the rows were chosen."""
+        return self._record.method
 
     @property
     def data(self) -> pd.DataFrame:
         """The chosen rows, with all the table's columns."""
-        return self._data.copy()
+        return self._record.data.copy()
 
     @property
     def weights(self) -> Array:
         """How much of the full data's weight each row stands for."""
-        return self._rows.weights.copy()
+        return self._record.rows.weights.copy()
 
     @property
     def positions(self) -> Array:
         """Where the rows stand in the full table, for `iloc`."""
-        return self._positions.copy()
+        return self._record.positions.copy()
 
     @property
     def nobs(self) -> float:
         """The full data's number of observations, as in `Fit.nobs`."""
-        return self._counts.nobs(self._design.options.weight_type)
-
-    @property
-    def _is_sampled(self) -> bool:
-        return self._rows.draws is not None
+        return self._record.counts.nobs(self._record.design.options.weight_type)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to one file, which `mctmstat.load` reads. A failed save leaves an older file as it was."""
-        from mctmstat.storage import save
-
-        save(self, path)
+        write_file(self._record, path)

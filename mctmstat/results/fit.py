@@ -4,7 +4,6 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Seed, generator
@@ -13,83 +12,87 @@ from mctmstat.common.threads import blas_for
 from mctmstat.distribution.joint import JointDistribution
 from mctmstat.fitting.bootstrap_schemes import reweighted_refits, simulated_refits
 from mctmstat.fitting.cautions import interval_cautions
-from mctmstat.fitting.record import Evidence
+from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.information import COVARIANCE_KINDS
 from mctmstat.inference.quantities import Parameters, quantity
-from mctmstat.inference.replicates import run
+from mctmstat.inference.replicates import Reweighted, Simulated, run
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.report import Summary
 from mctmstat.results.summary import summarize
+from mctmstat.storage.files import write_file
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(JointDistribution):
-    """A fitted model, which is also its `Distribution`. It cannot be changed.
+    """A fitted model, which is also its `Distribution`. It cannot be changed."""
 
-    Attributes
-    ----------
-    llf : float
-        The log-likelihood of all the rows, with every constant, for a coreset fit too. It is NaN for a
-        sampled coreset that came without its data.
-    cov_type : {"sandwich", "model"}
-        The covariance that `bse`, `conf_int` and `summary` use.
-    """
-
-    llf: float
-    cov_type: str
-    _evidence: Evidence
+    _record: FitRecord
+    _coreset: Coreset | None
 
     @classmethod
-    def _of(cls, evidence: Evidence, llf: float, cov_type: str) -> "Fit":
-        everyone = tuple(range(len(evidence.design.model.margins)))
-        return cls(evidence.design, evidence.solution.params, everyone, (), llf, cov_type, evidence)
+    def _of(cls, record: FitRecord, coreset: Coreset | None = None) -> "Fit":
+        """The face of a record. `coreset` is the face of its coreset, if the user holds one already."""
+        if coreset is None and record.coreset is not None:
+            coreset = Coreset(record.coreset)
+        everyone = tuple(range(len(record.model.margins)))
+        return cls(record.design, record.params, everyone, (), record, coreset)
 
     def __repr__(self) -> str:
-        coreset = "" if self.coreset is None else f", {self.coreset.method} coreset of {len(self.coreset):,}"
-        title = self._design.title if len(self._design.title) <= 80 else self._design.title[:77] + "..."
-        failure = "" if self.converged else ", NOT CONVERGED"
-        return f"<Fit {title}: {self._evidence.counts.used:,} rows{coreset}, llf={self.llf:,.2f}{failure}>"
+        title = self._design.title
+        if len(title) > 80:
+            title = title[:77] + "..."
+        facts = [f"{self._record.counts.used:,} rows"]
+        if self.coreset is not None:
+            facts.append(f"{self.coreset.method} coreset of {len(self.coreset):,}")
+        facts.append(f"llf={self.llf:,.2f}")
+        if not self.converged:
+            facts.append("NOT CONVERGED")
+        return f"<Fit {title}: {', '.join(facts)}>"
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of all the rows, with every constant, for a coreset fit too.
+
+        It is NaN for a sampled coreset that came without its data.
+        """
+        return self._record.llf
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance that `bse`, `conf_int` and `summary` use."""
+        return self._record.cov_type
 
     @property
     def converged(self) -> bool:
         """Whether the solver reached a constrained maximum."""
-        return self._evidence.solution.converged
+        return self._record.solution.converged
 
     @property
     def nobs(self) -> float:
         """The sum of frequency weights, or else the number of rows used. For a coreset, of the full data."""
-        return self._evidence.nobs
+        return self._record.nobs
 
     @property
     def coreset(self) -> Coreset | None:
         """The coreset that it was fitted on, if any."""
-        return self._evidence.coreset
-
-    @property
-    def _deviance(self) -> float:
-        """Minus twice the log-likelihood, with sampling weights scaled to a mean of one."""
-        return (
-            np.nan
-            if self._evidence.is_sampled
-            else -2 * self.llf * (self.nobs / self._evidence.counts.weight)
-        )
+        return self._coreset
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. NaN for a sampled coreset, whose error would swamp it."""
-        return self._deviance + 2 * self._design.model.n_free
+        return self._record.aic
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion. NaN for a sampled coreset, whose error would swamp it."""
-        return self._deviance + float(np.log(self.nobs)) * self._design.model.n_free
+        return self._record.bic
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`. A fixed parameter has zero."""
-        errors = Parameters(self._design, self._working).errors(self._evidence.covariance(self.cov_type))
-        return pd.Series(errors, self._design.model.names, name="std_error")
+        parameters = Parameters(self._design, self._working)
+        return pd.Series(parameters.errors(self._record.covariance()), parameters.labels, name="std_error")
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of `params`, with active bounds held. For a sampled coreset it includes its error.
@@ -106,8 +109,8 @@ class Fit(JointDistribution):
         check_choice("kind", kind, (None, *COVARIANCE_KINDS))
         model = self._design.model
         jacobian = model.report_jacobian(self._working)
-        covariance = jacobian @ (jacobian @ self._evidence.covariance(kind or self.cov_type)).T
-        return pd.DataFrame((covariance + covariance.T) / 2, model.names, model.names)
+        covariance = jacobian @ (jacobian @ self._record.covariance(kind)).T
+        return pd.DataFrame((covariance + covariance.T) / 2, model.parameters.names, model.parameters.names)
 
     def conf_int(self, what: Any = "params", level: float = 0.95, *, newdata: Any = None) -> pd.DataFrame:
         """Confidence intervals by the delta method, on Fisher's scale for correlations.
@@ -127,11 +130,11 @@ class Fit(JointDistribution):
             With the columns `estimate`, `lower` and `upper`.
         """
         asked = quantity(self._design, self._working, what, newdata)
-        return asked.interval(self._evidence.covariance(self.cov_type), check_level(level))
+        return asked.interval(self._record.covariance(), check_level(level))
 
     def summary(self) -> Summary:
         """The model, its coefficients and correlations, and how well its margins and joint tails fit."""
-        return summarize(self)
+        return summarize(self._record)
 
     def bootstrap(
         self,
@@ -167,18 +170,21 @@ class Fit(JointDistribution):
         Bootstrap
         """
         check_choice("kind", kind, ("bayesian", "parametric"))
-        count, rng, evidence = check_count("n_boot", n_boot), generator(seed), self._evidence
+        count = check_count("n_boot", n_boot)
+        rng = generator(seed)
+        record = self._record
         if not self.converged:
             raise MctmError("The fit did not converge, so a bootstrap of it would mean nothing.")
-        with blas_for(self._design.model.size):
-            refits, scheme = (
-                reweighted_refits(evidence, k, data, rng)
-                if kind == "bayesian"
-                else simulated_refits(evidence, k, data)
-            )
+        refits: Reweighted | Simulated
+        with blas_for(record.model.size):
+            if kind == "bayesian":
+                refits, scheme = reweighted_refits(record, k, data, rng)
+            else:
+                refits, scheme = simulated_refits(record, k, data)
         bootstrap = Bootstrap(self._design, self._working, run(refits, count, rng, progress), scheme)
-        for caution in interval_cautions(self._design, evidence.counts) if kind == "bayesian" else ():
-            warn(caution)
+        if kind == "bayesian":
+            for caution in interval_cautions(self._design, record.counts):
+                warn(caution)
         if bootstrap.n_failed:
             warn(bootstrap._failure_note)
         return bootstrap
@@ -188,6 +194,4 @@ class Fit(JointDistribution):
 
         The file holds no rows but a coreset's. A failed save leaves an older file as it was.
         """
-        from mctmstat.storage import save
-
-        save(self, path)
+        write_file(self._record, path)

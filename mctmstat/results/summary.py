@@ -1,64 +1,55 @@
 """What the summary of a fit says."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mctmstat.common.errors import listing
-from mctmstat.coresets.building import DRAWS_PER_PARAMETER
 from mctmstat.coresets.calibration import least_size
-from mctmstat.fitting.cautions import VERY_FEW_CLUSTERS, fit_cautions, interval_cautions
-from mctmstat.inference.quantities import Correlations
+from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
+from mctmstat.fitting.cautions import NOT_CONVERGED, VERY_FEW_CLUSTERS, fit_cautions, interval_cautions
+from mctmstat.fitting.record import FitRecord
+from mctmstat.inference.quantities import Correlations, Parameters
 from mctmstat.model.model import Model
+from mctmstat.parameters.table import THETA
 from mctmstat.results.report import Section, Summary, number
 from mctmstat.solvers.constraints import Constraints
-
-if TYPE_CHECKING:
-    from mctmstat.results.fit import Fit
 
 WORST_PAIRS = 5
 FEW_CLUSTERS = 30
 STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
-NOT_CONVERGED = (
-    "The fit did not converge, so do not rely on its numbers. The likelihood may have no maximum: try a "
-    "lower order, fewer terms, or more rows (for a coreset, a larger k)."
-)
 
 
-def summarize(fit: "Fit") -> Summary:
-    model, facts = fit._design.model, _facts(fit)
+def summarize(fit: FitRecord) -> Summary:
+    model, facts = fit.model, _facts(fit)
     tables = {
         "model": pd.DataFrame({"value": facts}),
         "coefficients": _coefficients(fit),
         "margins": _margins(fit),
     }
-    sections = [_coefficient_section(tables["coefficients"])]
-    if model.n_entries and not model.independent:
+    sections = [_coefficient_section(tables["coefficients"], model)]
+    if model.family.n_parameters:
         tables["correlations"] = _correlations(fit)
         sections.append(_correlation_section(tables["correlations"], model))
-    sections.append(_margin_section(tables["margins"], fit._evidence.diagnostics.on_all_rows))
-    if model.n_entries:
-        tables["tails"] = fit._evidence.diagnostics.tails(model.responses)
+    sections.append(_margin_section(tables["margins"], fit.diagnostics.on_all_rows))
+    if model.family.n_pairs:
+        tables["tails"] = fit.diagnostics.tails(model, fit.params)
         sections.append(_tail_section(tables["tails"]))
     notes = [*_inference_notes(fit), *_misfit_notes(tables)]
     return Summary(tables, notes, "Multivariate conditional transformation model", facts, sections)
 
 
-def _facts(fit: "Fit") -> dict[str, str]:
-    evidence, options, model = fit._evidence, fit._design.options, fit._design.model
-    counts, solution = evidence.counts, evidence.solution
-    facts = {"Formula": fit._design.title}
+def _facts(fit: FitRecord) -> dict[str, str]:
+    options, model = fit.design.options, fit.model
+    counts, solution = fit.counts, fit.solution
+    facts = {"Formula": fit.design.title}
     for role in ("scale", "strata"):
         if sides := getattr(options, role):
             facts[role.capitalize()] = (
                 sides if isinstance(sides, str) else "; ".join(f"{r}: {s}" for r, s in sides.items())
             )
-    if model.n_entries:
-        shape = f"Lambda ~ {options.dependence.strip(' ~')}" if model.dependence else "constant Lambda"
-        facts["Dependence"] = "independent" if model.independent else f"Gaussian copula, {shape}"
-        facts["Dependence"] += f", {options.parametrization} parametrization"
+    if model.family.n_pairs:
+        facts["Dependence"] = model.family.describe((options.dependence or "1").strip(" ~"))
     facts["Rows"] = f"{counts.used:,} used, {counts.incomplete:,} dropped for missing values"
     facts["Rows"] += f", {counts.zero_weight:,} for zero weight" if counts.zero_weight else ""
     if options.missing == "integrate":
@@ -66,8 +57,8 @@ def _facts(fit: "Fit") -> dict[str, str]:
     if options.weights is not None:
         facts["Weights"] = f"{options.weight_type}, adding up to {counts.weight:,.10g}"
     if fit.coreset is not None:
-        hull = int(fit.coreset._hull.sum())
-        facts["Coreset"] = f"{fit.coreset.method}, {len(fit.coreset):,} rows" + (
+        hull = int(fit.coreset.hull.sum())
+        facts["Coreset"] = f"{fit.coreset.method}, {len(fit.coreset.rows):,} rows" + (
             f" ({hull} from the hull)" * (hull > 0)
         )
     likelihood = "not known without the full data" if np.isnan(fit.llf) else f"{fit.llf:,.2f} on all rows"
@@ -77,34 +68,34 @@ def _facts(fit: "Fit") -> dict[str, str]:
     errors = ["sandwich" if fit.cov_type == "sandwich" else "inverse Hessian"]
     if counts.clusters and fit.cov_type == "sandwich":
         errors.append(f"{counts.clusters:,} clusters by {options.cluster}")
-    if evidence.is_sampled:
+    if fit.is_sampled:
         errors.append("including the coreset's error")
     facts["Standard errors"] = ", ".join(errors)
-    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
+    outcome = "converged" if fit.solution.converged else "DID NOT CONVERGE"
     facts["Solver"] = (
-        f"{evidence.solver}, {outcome} in {solution.iterations} step{'s' * (solution.iterations != 1)}"
+        f"{fit.solver}, {outcome} in {solution.iterations} step{'s' * (solution.iterations != 1)}"
     )
     return facts
 
 
-def _coefficients(fit: "Fit") -> pd.DataFrame:
-    model, table = fit._design.model, fit.conf_int()
-    fixed = table.index.isin(list(model.fixed))
-    table.insert(1, "std_error", fit.bse)
-    # Theta's bounds void the normal theory, and no value of a theta is a hypothesis of interest.
-    tested = ~(fixed | table.index.str.startswith("theta[")) & (table["std_error"] > 0)
+def _coefficients(fit: FitRecord) -> pd.DataFrame:
+    model, parameters = fit.model, Parameters(fit.design, fit.params)
+    table = parameters.interval(fit.covariance(), 0.95)
+    table.insert(1, "std_error", parameters.errors(fit.covariance()))
+    fixed = model.parameters.is_fixed
+    tested = model.parameters.is_tested & (table["std_error"] > 0)
     table["z"] = (table["estimate"] / table["std_error"]).where(tested)
     table["p_value"] = 2 * special.ndtr(-table["z"].abs())
-    table["status"] = np.select([fixed, Constraints.of(model).active(fit._working)], ["fixed", "bound"], "")
+    table["status"] = np.select([fixed, Constraints.of(model).active(fit.params)], ["fixed", "bound"], "")
     return table
 
 
-def _coefficient_section(table: pd.DataFrame) -> Section:
+def _coefficient_section(table: pd.DataFrame, model: Model) -> Section:
     def mark(row: pd.Series) -> str:
         return row["status"] or next((stars for level, stars in STARS.items() if row["p_value"] < level), "")
 
     # Theta comes last, where a long table is cut: it is read as a curve, not number by number.
-    table = table.iloc[np.argsort(table.index.str.startswith("theta["), kind="stable")]
+    table = table.iloc[np.argsort(model.parameters.is_of(THETA), kind="stable")]
     columns = {
         "Estimate": table["estimate"].map(number),
         "Std. error": table["std_error"].map(number).where(table["status"] != "fixed", ""),
@@ -119,16 +110,16 @@ def _coefficient_section(table: pd.DataFrame) -> Section:
     )
 
 
-def _correlations(fit: "Fit") -> pd.DataFrame:
-    design, row = fit._design, fit._design.model.average_row
+def _correlations(fit: FitRecord) -> pd.DataFrame:
+    design, row = fit.design, fit.model.average_row
     latent, covariance = (
-        Correlations(design, fit._working, "latent", row),
-        fit._evidence.covariance(fit.cov_type),
+        Correlations(design, fit.params, "latent", row),
+        fit.covariance(fit.cov_type),
     )
     table = latent.interval(covariance, 0.95)
     table.insert(1, "std_error", latent.errors(covariance))
     return table.assign(
-        **{kind: Correlations(design, fit._working, kind, row).estimate for kind in ("spearman", "kendall")}
+        **{kind: Correlations(design, fit.params, kind, row).estimate for kind in ("spearman", "kendall")}
     )
 
 
@@ -138,21 +129,20 @@ def _correlation_section(table: pd.DataFrame, model: Model) -> Section:
     )
     cells.columns = pd.Index(["Estimate", "Std. error", "2.5%", "97.5%", "Spearman", "Kendall"])
     footnote = (
-        "At the average Lambda. For other covariates use correlation(newdata)." if model.dependence else ""
+        "At the average Lambda. For other covariates use correlation(newdata)."
+        if model.family.covariates
+        else ""
     )
     return Section("Correlations of the normal scores", cells, footnote, tuple(cells.columns))
 
 
-def _margins(fit: "Fit") -> pd.DataFrame:
-    model, diagnostics = fit._design.model, fit._evidence.diagnostics
+def _margins(fit: FitRecord) -> pd.DataFrame:
+    model, diagnostics = fit.model, fit.diagnostics
     rows = [(m.basis.name, m.basis.order, m.warp.kind or "none", m.link, *m.support) for m in model.margins]
     table = pd.DataFrame(
         rows, model.responses, ["basis", "order", "warp", "link", "support_low", "support_high"]
     )
-    table["response"] = [
-        " < ".join(map(str, r.levels)) if r.levels else f"{r.censoring}-censored" if r.censoring else "exact"
-        for r in fit._design.responses
-    ]
+    table["response"] = [response.description for response in fit.design.responses]
     table.loc[table["basis"] == "ordinal", ["support_low", "support_high"]] = np.nan
     return table.assign(gap=diagnostics.gaps, poor=diagnostics.poor_margins)
 
@@ -189,27 +179,27 @@ def _tail_section(table: pd.DataFrame) -> Section:
     return Section(title, frame, footnote, ("Tail", "Observed", "Fitted"))
 
 
-def _inference_notes(fit: "Fit") -> list[str]:
-    evidence, model, notes = fit._evidence, fit._design.model, []
-    if not fit.converged:
+def _inference_notes(fit: FitRecord) -> list[str]:
+    model, notes = fit.model, []
+    if not fit.solution.converged:
         notes.append(NOT_CONVERGED)
-    notes += fit_cautions(fit._design, evidence.counts, fit._working)
-    notes += interval_cautions(fit._design, evidence.counts) if fit.cov_type == "sandwich" else []
+    notes += fit_cautions(fit.design, fit.counts, fit.params)
+    notes += interval_cautions(fit.design, fit.counts) if fit.cov_type == "sandwich" else []
     for margin, place in zip(model.margins, model.slices, strict=True):
-        if margin.scale and abs(fit._working[place][margin.gamma] @ margin.scale.offset) > 10:
+        if margin.scale and abs(fit.params[place][margin.gamma] @ margin.scale.offset) > 10:
             notes.append(
                 f"The thetas of {margin.name!r} belong to scale covariates of zero, far from the data. "
                 "Predictions are unharmed, but for readable thetas use center() in scale."
             )
-    if fit.coreset is not None and evidence.is_sampled:
+    if fit.coreset is not None and fit.is_sampled:
         notes.append(
             'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of '
             "at least "
             f"{least_size(model):,}, estimates and intervals are those of all the rows."
         )
-        if len(fit.coreset) < model.n_free:
+        if len(fit.coreset.rows) < model.n_free:
             notes.append(
-                f"{len(fit.coreset):,} sampled rows are few for {model.n_free:,} parameters: the intervals "
+                f"{len(fit.coreset.rows):,} sampled rows are few for {model.n_free:,} parameters: the intervals "
                 f"are wide, and may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
             )
     if model.inexact:
@@ -217,8 +207,8 @@ def _inference_notes(fit: "Fit") -> list[str]:
             "The checks of margins and tails fill in censored, ordinal and missing values from the model, "
             "so they see less misfit the less is observed."
         )
-    if VERY_FEW_CLUSTERS <= (evidence.counts.clusters or 0) < FEW_CLUSTERS:
-        notes.append(f"With only {evidence.counts.clusters} clusters the intervals are likely too narrow.")
+    if VERY_FEW_CLUSTERS <= (fit.counts.clusters or 0) < FEW_CLUSTERS:
+        notes.append(f"With only {fit.counts.clusters} clusters the intervals are likely too narrow.")
     return notes
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from mctmstat.common.arrays import Array, spans
-from mctmstat.likelihood import Expansion, Likelihood, likelihood
+from mctmstat.likelihood import Expansion, Likelihood, is_fast_case, likelihood
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache
 from mctmstat.likelihood.general import state
@@ -91,7 +91,7 @@ class Refitter:
 
     def alone(self, weights: Array, tilt: Array) -> Array:
         target: Likelihood
-        if self._features is not None and self.model.is_fast_case:
+        if self._features is not None and is_fast_case(self.model):
             target = FastLikelihood(self.model, self.rows.reweighted(weights), self._features)
         else:
             target = likelihood(self.model, self.rows.reweighted(weights))
@@ -142,11 +142,11 @@ class Refitter:
 
     def _gradients(self, params: Array, weights: Array) -> Array:
         gradients = np.zeros_like(params)
-        size = len(self.rows) if self._features is not None else chunk_rows(self.model.lambdas.start)
+        size = len(self.rows) if self._features is not None else chunk_rows(self.model.margins_size)
         for span in spans(len(self.rows), size):
             features = self._features or Features.of(self.model, self.rows[span])
             numbers = len(features.rows) * (
-                len(self.model.margins) if self.model.dependence or self.model.inexact else 1
+                len(self.model.margins) if self.model.family.covariates or self.model.inexact else 1
             )
             for batch in spans(len(params), max(1, CACHE_NUMBERS // numbers)):
                 gradients[batch] += state(features, params[batch]).gradient(weights[batch, span])

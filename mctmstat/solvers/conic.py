@@ -13,9 +13,11 @@ import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
+from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features
 from mctmstat.model.model import Model
+from mctmstat.model.traits import traits, uncovered
 from mctmstat.rows.rows import Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution
@@ -28,14 +30,16 @@ NEAR_FLOOR = 1e-5  # an interior-point solver approaches a bound, and never reac
 
 def sequential_conic(model: Model, rows: Rows, start: Array, on_step: Callable[[], object]) -> Solution:
     _check_covered(model, rows)
-    conditional = replace(model, marginal=False)
+    conditional = replace(model, family=replace(_family(model), conditional=True))
     features = Features.of(conditional, rows)
     shares = rows.weights / rows.weights.sum()
     likelihood = FastLikelihood(conditional, rows.reweighted(shares), features)
     params, converged, solves = start * _scales(model, start), False, 0
     while not converged and solves < MAX_SOLVES:
         solves += 1
-        step = _convex_step(likelihood, features, shares, params, model.floors * _scales(model, params))
+        step = _convex_step(
+            likelihood, features, shares, params, model.parameters.floors * _scales(model, params)
+        )
         if step is None:
             break
         lengths = np.append(0.5 ** np.arange(12), 0)
@@ -47,19 +51,13 @@ def sequential_conic(model: Model, rows: Rows, start: Array, on_step: Callable[[
         converged = bool(losses[-1] - losses.min() < TOLERANCE)
         on_step()
     params = params / _scales(model, params)
-    params = np.where(params < model.floors + NEAR_FLOOR, model.floors, params)
+    params = np.where(params < model.parameters.floors + NEAR_FLOOR, model.parameters.floors, params)
     return Solution(params, FastLikelihood(model, rows).loss(params), converged, solves)
 
 
 def _check_covered(model: Model, rows: Rows) -> None:
-    uncovered = {
-        "links other than probit": any(margin.link != "probit" for margin in model.margins),
-        "scale terms": any(margin.scale for margin in model.margins),
-        "covariates in the dependence": bool(model.dependence),
-        "censored, ordinal or missing responses": model.inexact,
-        "fixed theta or beta": any(not name.startswith("lambda") for name in model.fixed),
-    }
-    if causes := [cause for cause, present in uncovered.items() if present]:
+    causes = uncovered("cvxpy", traits(model))
+    if causes:
         raise MctmError(f'solver="cvxpy" does not cover {" or ".join(causes)}. Use solver="newton".')
     if rows.responses.size > MAX_CONES:
         raise MctmError(
@@ -68,10 +66,15 @@ def _check_covered(model: Model, rows: Rows) -> None:
         )
 
 
+def _family(model: Model) -> Gaussian:
+    assert isinstance(model.family, Gaussian)
+    return model.family
+
+
 def _scales(model: Model, params: Array) -> Array:
     """The factors that take the model's parameters to the conditional parametrization."""
     scales = np.ones(model.size)
-    for place, scale in zip(model.slices, model.copula(params).scales, strict=True):
+    for place, scale in zip(model.slices, _family(model).at(params[model.family_slice]).scales, strict=True):
         scales[place] = scale
     return scales
 
@@ -84,7 +87,7 @@ def _convex_step(
     values, vectors = np.linalg.eigh(likelihood.gram)
     root = (vectors * np.sqrt(values.clip(0))).T
     h = np.stack([root[:, place] @ params[place] for place in model.slices], axis=1)
-    lambda_matrix = model.copula(params).lambda_matrix
+    lambda_matrix = _family(model).at(params[model.family_slice]).lambda_matrix
 
     step = cp.Variable(model.size)
     moved = params + step
@@ -94,8 +97,8 @@ def _convex_step(
         zip(model.margins, features.margins, model.slices, strict=True)
     ):
         residual = lambda_matrix[j] @ new_h
-        if j and model.dependence_terms:
-            residual += h[:, :j] @ step[model.lambdas][j * (j - 1) // 2 : j * (j + 1) // 2]
+        if j and model.family.n_parameters:
+            residual += h[:, :j] @ step[model.family_slice][j * (j - 1) // 2 : j * (j + 1) // 2]
         slopes, ties = np.unique(part.slopes.T, axis=0, return_inverse=True)
         log_slopes = cp.log(slopes @ moved[place][margin.theta])
         loss += cp.sum_squares(residual) / 2 - np.bincount(ties.ravel(), shares) @ log_slopes

@@ -53,8 +53,9 @@ class Constraints:
     @classmethod
     def of(cls, model: Model) -> "Constraints":
         pinned, equations, targets = np.full(model.size, np.nan), [], []
-        for name, value in model.fixed.items():
-            equation = model.linear_report[[model.places[name]]]
+        for parameter in model.parameters.fixed():
+            value = parameter.fixed
+            equation = model.linear_report[[parameter.place]]
             if equation.nnz == 1:
                 pinned[equation.indices[0]] = value / equation.data[0]
             else:
@@ -62,7 +63,7 @@ class Constraints:
                 equations.append(equation.toarray()[0] / length)
                 targets.append(value / length)
         matrix = np.reshape(equations, (len(targets), model.size))
-        return cls(model.floors, model.end_increments, pinned, matrix, np.array(targets))
+        return cls(model.parameters.floors, model.parameters.is_guarded, pinned, matrix, np.array(targets))
 
     def subspace(self, held: Array | None = None) -> Subspace:
         """The directions that change no fixed parameter, and no coordinate in the mask `held` `(params,)`."""

@@ -1,15 +1,13 @@
-"""Starting values: linear margins, and the Lambda of their residuals' correlation."""
+"""Starting values: linear margins, and the family's own start from their residuals."""
 
 import numpy as np
-from scipy import linalg, special
 
-from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, listing
-from mctmstat.dependence.lambda_matrix import GaussianCopula
-from mctmstat.margins.links import LINKS, Gumbel
+from mctmstat.margins.links import LINKS
 from mctmstat.margins.margin import Margin
-from mctmstat.model.model import INTERCEPT, Model
-from mctmstat.normal.matrices import lower_entries
+from mctmstat.model.model import Model
+from mctmstat.parameters.table import THETA
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature
@@ -18,48 +16,42 @@ START_ROWS = 10_000
 
 
 def linear_start(model: Model, rows: AnyRows, constraints: Constraints) -> Array:
-    rows = rows.thinned(max(START_ROWS, 10 * model.lambdas.start))
+    """Feasible working parameters, (size,), from a sample of the rows."""
+    rows = rows.thinned(max(START_ROWS, 10 * model.margins_size))
     rows = rows.reweighted(rows.weights / rows.weights.sum())
+    known = rows.known
     params = np.zeros(model.size)
     residuals = np.empty_like(rows.responses)
-    known = rows.known
     for j, (margin, place) in enumerate(zip(model.margins, model.slices, strict=True)):
-        weights = rows.weights * (known[j] + 1e-12)
-        params[place], residuals[j] = _linear_margin(
-            margin, rows.responses[j], rows.reweighted(weights / weights.sum())
-        )
+        weights = rows.weights * (known[j] + 1e-12)  # never all zero, though the sample may lack the response
+        own_rows = rows.reweighted(weights / weights.sum())
+        params[place], residuals[j] = _linear_margin(margin, rows.responses[j], own_rows)
     residuals *= known
 
-    if model.dependence_terms[:1] == (INTERCEPT,):
-        entries = _lambda_entries(weighted_gram(residuals, rows.weights))
-        params[model.lambdas][:: len(model.dependence_terms)] = entries
-        if not model.marginal:
-            deviations = GaussianCopula(entries, len(model.margins), marginal=False).deviations
-            for place, deviation in zip(model.slices, deviations, strict=True):
-                params[place] *= deviation
-    params = np.maximum(params, 2 * model.floors)
-    return _nearest_feasible(params, model, constraints) if model.fixed else params
+    params[model.family_slice], factors = model.family.start(residuals, rows.weights)
+    for place, factor in zip(model.slices, factors, strict=True):
+        params[place] *= factor
+    params = np.maximum(params, 2 * constraints.floors)
+    if model.parameters.fixed():
+        return _nearest_feasible(params, model, constraints)
+    return params
 
 
 def _linear_margin(margin: Margin, y: Array, rows: Rows) -> tuple[Array, Array]:
-    """Least squares of the position on the shift covariates, and its standardized residuals."""
-    t, root = margin.position(y), np.sqrt(rows.weights)
-    if margin.is_ordinal:
-        shares = np.r_[0, special.ndtr(margin.basis.abscissae), 1]
-        t = special.ndtri((shares[:-1] + shares[1:]) / 2)[y.astype(int)]
-    t = np.nan_to_num(t, posinf=1, neginf=0)  # an interval may end on the edge of a warp's domain
-    regressors = np.vstack([np.ones_like(t), *([margin.shift(rows)] if margin.shift else [])])
+    """The margin's parameters by least squares on the shift covariates, and its standardized residuals."""
+    t, hidden_variance = margin.starting_positions(y, rows.weights)
+    regressors = np.ones((1, len(t)))
+    if margin.shift:
+        regressors = np.vstack([regressors, margin.shift(rows)])
+    root = np.sqrt(rows.weights)
     coefficients = np.linalg.lstsq((regressors * root).T, t * root, rcond=1e-8)[0]
     residuals = t - coefficients @ regressors
     deviation = max(float(np.linalg.norm(residuals * root)), 1e-6)
-    if margin.is_ordinal:
-        deviation = np.sqrt(deviation**2 + max(1 - rows.weights @ t**2, 0))  # with the spread within levels
+    deviation = np.sqrt(deviation**2 + hidden_variance)
 
     link = LINKS[margin.link]
     below, median, above = link.inverse(np.array([-1.0, 0.0, 1.0]))
-    slope = (above - below) / 2 / deviation
-    if isinstance(link, Gumbel):  # Newton would leave its doubly exponential tail one unit at a time
-        slope = min(slope, 4 / max((link.sign * residuals).max(), 1e-6))
+    slope = min((above - below) / 2 / deviation, link.steepest_start(residuals))
     theta = median + slope * (margin.basis.abscissae - coefficients[0])
     params = np.zeros(margin.size)
     params[margin.theta] = np.tile(np.diff(theta, prepend=0), margin.n_strata)
@@ -67,23 +59,20 @@ def _linear_margin(margin: Margin, y: Array, rows: Rows) -> tuple[Array, Array]:
     return params, residuals / deviation
 
 
-def _lambda_entries(correlation: Array) -> Array:
-    size = len(correlation)
-    np.fill_diagonal(correlation, 1 + 1e-4)
-    factor = np.linalg.cholesky(correlation)
-    lambda_matrix = linalg.solve_triangular(factor / np.diag(factor), np.eye(size), lower=True)
-    return lambda_matrix[lower_entries(size)]
-
-
 def _nearest_feasible(params: Array, model: Model, constraints: Constraints) -> Array:
-    subspace, equations = constraints.subspace(), constraints.equations
+    """The nearest parameters that have the fixed values and stay above their floors."""
+    subspace = constraints.subspace()
+    equations = constraints.equations
     params = np.where(subspace.free, params, constraints.pinned)
-    if len(equations):
-        gaps = constraints.targets - equations @ params
-        params[subspace.free] += np.linalg.lstsq(equations[:, subspace.free], gaps)[0]
-        project = BoundedSteps(Curvature(np.eye(model.size), subspace), np.isfinite(model.floors))
-        params += project(np.zeros((1, model.size)), (model.floors - params)[None])[0]
-        if not np.allclose(equations @ params, constraints.targets, rtol=1e-9, atol=1e-7):
-            thetas = listing(name for name in model.fixed if name.startswith("theta"))
-            raise MctmError(f"The fixed values of {thetas} allow no increasing margin. Theta must rise.")
+    if not len(equations):
+        return params
+    gaps = constraints.targets - equations @ params
+    params[subspace.free] += np.linalg.lstsq(equations[:, subspace.free], gaps)[0]
+
+    # With no gradient and a unit Hessian, the best step above the floors is the projection onto them.
+    project = BoundedSteps(Curvature(np.eye(model.size), subspace), np.isfinite(constraints.floors))
+    params += project(np.zeros((1, model.size)), (constraints.floors - params)[None])[0]
+    if not np.allclose(equations @ params, constraints.targets, rtol=1e-9, atol=1e-7):
+        thetas = listing(parameter.name for parameter in model.parameters.fixed(THETA))
+        raise MctmError(f"The fixed values of {thetas} allow no increasing margin. Theta must rise.")
     return params

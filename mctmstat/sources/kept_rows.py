@@ -8,43 +8,49 @@ import pandas as pd
 
 from mctmstat.common.arrays import Array
 
-UNIFORM = np.uint64(0)
-ROWS_PER_CELL = 4
+UNIFORM = np.uint64(0)  # the reason of a row in the uniform sample
+ROWS_PER_REASON = 4  # for every other reason
 
 
 @dataclass(frozen=True, eq=False)
-class Witnesses:
-    """Each row is kept for a reason: a uniform sample, an extreme, or a cell of the factors.
-
-    Of the rows with one reason, those of least score stay.
-    """
+class KeptRows:
+    """A uniform sample, each variable's extremes, and a few rows of each cell of the factors."""
 
     table: pd.DataFrame
-    reasons: Array
-    scores: Array
-    uniform_rows: int
+    reasons: Array  # a code for why each row is kept, (rows,)
+    ranks: Array  # of the rows with one reason, those of least rank stay
+    uniform_rows: int  # the most in the uniform sample
 
     @property
     def uniform(self) -> pd.DataFrame:
         return self.table[self.reasons == UNIFORM]
 
-    def __add__(self, other: "Witnesses") -> "Witnesses":
-        reasons, scores = np.r_[self.reasons, other.reasons], np.r_[self.scores, other.scores]
-        kept = least(reasons, scores, self.uniform_rows)
-        own = kept[kept < len(self.table)]
-        table = joined([self.table.iloc[own], other.table.iloc[kept[len(own) :] - len(self.table)]])
-        return Witnesses(table, reasons[kept], scores[kept], self.uniform_rows)
+    @property
+    def others(self) -> pd.DataFrame:
+        """The rows that are kept for an extreme or a cell."""
+        return self.table[self.reasons != UNIFORM]
+
+    def __add__(self, other: "KeptRows") -> "KeptRows":
+        reasons = np.r_[self.reasons, other.reasons]
+        ranks = np.r_[self.ranks, other.ranks]
+        places = places_that_stay(reasons, ranks, self.uniform_rows)
+        is_own = places < len(self.table)
+        own_rows = self.table.iloc[places[is_own]]
+        other_rows = other.table.iloc[places[~is_own] - len(self.table)]
+        return KeptRows(joined([own_rows, other_rows]), reasons[places], ranks[places], self.uniform_rows)
 
 
-def least(reasons: Array, scores: Array, uniform_rows: int) -> Array:
-    """The places, in order, of the rows that stay."""
-    order = np.lexsort([scores, reasons])
-    ranks = np.arange(len(order)) - np.searchsorted(reasons[order], reasons[order])
-    return np.sort(order[ranks < np.where(reasons[order] == UNIFORM, uniform_rows, ROWS_PER_CELL)])
+def places_that_stay(reasons: Array, ranks: Array, uniform_rows: int) -> Array:
+    """The places, in order, of the rows of least rank for each reason."""
+    order = np.lexsort([ranks, reasons])
+    sorted_reasons = reasons[order]
+    earlier_with_reason = np.arange(len(order)) - np.searchsorted(sorted_reasons, sorted_reasons)
+    room = np.where(sorted_reasons == UNIFORM, uniform_rows, ROWS_PER_REASON)
+    return np.sort(order[earlier_with_reason < room])
 
 
 def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """One table. A column that is empty in some of them takes its type from the others."""
     tables = list(tables)
-    filled = [table.dropna(axis=1, how="all") for table in tables if len(table)] or tables[:1]
-    return pd.concat(filled).reindex(columns=tables[0].columns)
+    filled = [table.dropna(axis=1, how="all") for table in tables if len(table)]
+    return pd.concat(filled or tables[:1]).reindex(columns=tables[0].columns)

@@ -1,11 +1,6 @@
-"""What one part of a source shows: its factors' levels, its quantiles, and the rows worth keeping."""
+"""The look at one part of a source: its factors' levels, its quantiles, and the rows worth keeping."""
 
-import graphlib
 import zlib
-from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,143 +8,147 @@ import pandas as pd
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.design.checks import check_finite
-from mctmstat.design.dataset import factor_sets
-from mctmstat.design.selection import Formulas, Selection, covariate_expressions
+from mctmstat.design.formulas import Formulas
+from mctmstat.design.selection import Selection
 from mctmstat.design.sketch import Sketch
-from mctmstat.formulas.expressions import Expression, as_matrix
+from mctmstat.design.variables import with_learnt_responses
+from mctmstat.formulas.expressions import Expression, as_matrix, check_finite
 from mctmstat.formulas.functions import FactorCall
 from mctmstat.formulas.python_code import stateful_calls
-from mctmstat.sources.kept_rows import ROWS_PER_CELL, UNIFORM
+from mctmstat.responses.response import Response
+from mctmstat.sources.kept_rows import ROWS_PER_REASON, UNIFORM, KeptRows, places_that_stay
+from mctmstat.sources.levels import Levels, TwoValues
 from mctmstat.tables.fingerprints import ODD, label_codes
+from mctmstat.tables.table import Table
 
 
 class Limits(NamedTuple):
-    exact_values: int  # that a quantile summary holds before it groups them
+    """How much a survey holds."""
+
+    exact_values: int  # in a quantile summary, before it groups them
     uniform_rows: int
 
 
-@dataclass(frozen=True, eq=False)
-class Levels:
-    weights: Counter[Any]
-    pairs: frozenset[tuple[Any, Any]]  # of neighbours, in the orders that the parts declare
-    ordered: bool  # whether that order is a ranking, and not just a listing
+class Nomination(NamedTuple):
+    """Rows that may be kept, as in `KeptRows`. All (rows nominated,)."""
 
-    def __add__(self, other: "Levels") -> "Levels":
-        ordered = self.ordered or other.ordered
-        pairs = frozenset().union(*(part.pairs for part in (self, other) if part.ordered == ordered))
-        return Levels(self.weights + other.weights, pairs, ordered)
-
-    def in_order(self, name: str, is_response: bool) -> list[Any]:
-        """As the parts declare, and sorted where they leave it open.
-
-        A response's ranking must not be open.
-        """
-        pairs = sorted(self.pairs, key=str)
-        ranked = is_response and self.ordered and any(isinstance(level, str) for level in self.weights)
-        with suppress(TypeError):
-            if not ranked and all(earlier < later for earlier, later in pairs):
-                return sorted(self.weights)
-        sorter: graphlib.TopologicalSorter[Any] = graphlib.TopologicalSorter(dict.fromkeys(self.weights, ()))
-        for earlier, later in pairs:
-            sorter.add(later, earlier)
-        with suppress(graphlib.CycleError):
-            order = list(sorter.static_order())
-            if not ranked or self.pairs.issuperset(pairwise(order)):
-                return [level for level in order if level in self.weights]
-        if is_response and self.ordered:
-            raise MctmError(
-                f"The parts do not agree on one order for the levels of {name!r}. Give every part the same "
-                f"categories, or write ordered({name}, [...])."
-            )
-        return sorted(self.weights, key=str)  # Parquet writers list a factor's levels as they meet them
+    places: Array  # among the selected rows
+    reasons: Array
+    ranks: Array
 
 
-class Findings:
-    """Of one part. Rows are nominated as witnesses by their places among the selected rows."""
+class PartSurveyor:
+    """Looks at one part's selected rows. Its attributes are those of a `Survey`."""
 
-    def __init__(self, selection: Selection, limits: Limits, rng: np.random.Generator) -> None:
-        self.selection, self.limits, self.keys = selection, limits, rng.random(len(selection))
+    def __init__(self, formulas: Formulas, selection: Selection, limits: Limits, seed: int) -> None:
         self.levels: dict[str, Levels] = {}
-        self.kinds: dict[str, Array] = {}
+        self.two_values: dict[str, TwoValues] = {}
+        self.totals: dict[str, Array] = {}
         self.sketches: dict[Any, Sketch] = {}
-        count = min(limits.uniform_rows, len(selection))
-        first = np.argpartition(self.keys, count - 1)[:count] if count else np.empty(0, dtype=int)
-        self.nominated = [(first, np.full(count, UNIFORM), self.keys[first])]
+        self._formulas = formulas
+        self._selection = selection
+        self._limits = limits
+        self._lots = np.random.default_rng(seed).random(len(selection))
+        self._nominations = [self._uniform_sample()]
+        if len(selection):
+            self._look_at_covariates()
+            self._look_at_responses()
 
-    def look_at(self, plan: Formulas) -> None:
-        selection, codes = self.selection, {}
-        expressions = covariate_expressions(plan)
-        selection.check_finite_columns(expressions)
-        for text, expression in expressions.items():
+    def kept_rows(self, table: Table) -> KeptRows:
+        """The nominated rows that stay, taken from the part's table."""
+        places, reasons, ranks = (np.concatenate(arrays) for arrays in zip(*self._nominations, strict=True))
+        stay = places_that_stay(reasons, ranks, self._limits.uniform_rows)
+        in_table = np.flatnonzero(self._selection.kept)[places[stay]]
+        rows = table.take(in_table, self._formulas.columns).reset_index(drop=True)
+        return KeptRows(rows, reasons[stay], ranks[stay], self._limits.uniform_rows)
+
+    def _look_at_covariates(self) -> None:
+        selection = self._selection
+        selection.check_covariates_finite(self._formulas)
+        codes = {}
+        for text, expression in self._formulas.covariates.items():
             if expression.states:
-                self._sketch_inputs(expression)
-            elif isinstance(values := expression.evaluate(selection.columns), FactorCall):
+                self._look_at_inputs(expression)
+                continue
+            values = expression.evaluate(selection.columns)
+            if isinstance(values, FactorCall):
                 codes[text] = label_codes(values.values)
-                self._count_levels(text, values, selection.weights)
+                self.levels[text] = Levels.of(values, selection.weights)
             else:
-                check_finite(text, as_matrix(values), is_column=False)
-                self._nominate_extremes(text, as_matrix(values)[0])
-        for texts in factor_sets(plan, set(codes)):
+                matrix = as_matrix(values)
+                check_finite(text, matrix, is_column=False)
+                self.two_values[text] = TwoValues.of(matrix[0], selection.weights)
+                self._nominate_extremes(text, matrix[0])
+        for texts in self._formulas.factor_sets(set(codes)):
             self._nominate_cells(str(texts), *(codes[text] for text in texts))
 
-        for response in plan.responses:
+    def _look_at_inputs(self, expression: Expression) -> None:
+        """Of the calls, such as scale(x), whose state can be learnt only when all parts have been seen."""
+        text = expression.text
+        for place, call in enumerate(stateful_calls(expression.code)):
+            if "_states" in call.input or text.startswith(("C(", "factor(")):
+                raise MctmError(f"A large source cannot learn {text} in one pass. Drop the inner transform.")
+            x = np.asarray(expression.run(f"1.0 * ({call.input})", self._selection.columns), dtype=float)
+            check_finite(text, x[None], is_column=False)
+            self.sketches[text, place] = Sketch.of(x, np.ones(len(x)), self._limits.exact_values)
+            self._nominate_extremes(f"{text} {place}", x)
+            if len(expression.columns) == len(expression.states) == 1:  # then its values follow the input's
+                self.two_values[text] = TwoValues.of(x, self._selection.weights)
+
+    def _look_at_responses(self) -> None:
+        for response in self._formulas.responses:
             if response.value.states:
                 raise MctmError(
                     f"A large source cannot have the response {response.name}. A margin needs no scaling: "
                     "use the column."
                 )
-            low, high = response.bounds(selection.columns, len(selection))
-            y = response.typical(low, high)
-            known = slice(None) if low is high else ~np.isnan(y)
-            self.kinds[response.name] = response.kinds(low, high, selection.weights)
+        for response in with_learnt_responses(self._formulas, self._selection).responses:
             if response.levels:
-                found = response.value.evaluate(
-                    {name: selection.columns[name][known] for name in response.value.columns}
-                )
-                self._count_levels(response.name, found, selection.weights[known])
-                cells = np.zeros(len(y), np.uint64)
-                cells[known] = label_codes(found.values) + np.uint64(1)
-                self._nominate_cells(response.name, cells)
-                continue
-            if len(y[known]):
-                self.sketches[response.name] = Sketch.of(
-                    y[known], selection.weights[known], self.limits.exact_values
-                )
-                self._nominate_extremes(response.name, y)
-            if low is not high:
-                self._nominate_cells(response.name, (np.isinf(low) + 2 * np.isinf(high)).astype(np.uint64))
+                self._look_at_levels(response)
+            else:
+                self._look_at_values(response)
 
-    def _sketch_inputs(self, expression: Expression) -> None:
-        for place, call in enumerate(stateful_calls(expression.code)):
-            if "_states" in call.input or expression.text.startswith(("C(", "factor(")):
-                raise MctmError(
-                    f"A large source cannot learn {expression.text} in one pass. Drop the inner transform."
-                )
-            x = np.asarray(expression.run(f"1.0 * ({call.input})", self.selection.columns), dtype=float)
-            check_finite(expression.text, x[None], is_column=False)
-            self.sketches[expression.text, place] = Sketch.of(x, np.ones(len(x)), self.limits.exact_values)
-            self._nominate_extremes(f"{expression.text} {place}", x)
+    def _look_at_levels(self, response: Response) -> None:
+        selection = self._selection
+        known = response.present(selection.columns, len(selection))
+        if not known.any():
+            return
+        factor = response.value.evaluate({name: selection.columns[name][known] for name in response.columns})
+        self.levels[response.name] = Levels.of(factor, selection.weights[known])
+        cells = np.zeros(len(selection), np.uint64)  # the missing rows are a cell too
+        cells[known] = label_codes(factor.values) + np.uint64(1)
+        self._nominate_cells(response.name, cells)
 
-    def _count_levels(self, text: str, values: FactorCall, weights: Array) -> None:
-        labels = values.values
-        totals = np.bincount(
-            labels.codes[labels.codes >= 0], weights[labels.codes >= 0], len(labels.categories)
-        )
-        counted = +Counter(dict(zip(labels.categories.tolist(), totals.tolist(), strict=True)))
-        self.levels[text] = Levels(counted, frozenset(pairwise(values.declared_levels)), labels.ordered)
+    def _look_at_values(self, response: Response) -> None:
+        selection = self._selection
+        bounds = response.bounds(selection.columns, len(selection))
+        self.totals[response.name] = bounds.totals(selection.weights)
+        y = response.typical(bounds)
+        known = slice(None) if bounds.is_exact else ~np.isnan(y)
+        if len(y[known]):
+            capacity = self._limits.exact_values
+            self.sketches[response.name] = Sketch.of(y[known], selection.weights[known], capacity)
+            self._nominate_extremes(response.name, y)
+        if not bounds.is_exact:
+            open_ends = np.isinf(bounds.low) + 2 * np.isinf(bounds.high)
+            self._nominate_cells(response.name, open_ends.astype(np.uint64))
+
+    def _uniform_sample(self) -> Nomination:
+        count = min(self._limits.uniform_rows, len(self._lots))
+        places = np.argpartition(self._lots, count - 1)[:count] if count else np.empty(0, dtype=int)
+        return Nomination(places, np.full(count, UNIFORM), self._lots[places])
 
     def _nominate_extremes(self, text: str, values: Array) -> None:
-        places, reason = np.array([np.nanargmin(values), np.nanargmax(values)]), 2 * zlib.crc32(text.encode())
-        self.nominated.append(
-            (places, np.array([reason + 1, reason + 2], np.uint64), values[places] * [1, -1])
-        )
+        places = np.array([np.nanargmin(values), np.nanargmax(values)])
+        code = 2 * zlib.crc32(text.encode())
+        reasons = np.array([code + 1, code + 2], np.uint64)
+        self._nominations.append(Nomination(places, reasons, values[places] * [1, -1]))
 
     def _nominate_cells(self, text: str, *codes: Array) -> None:
-        reasons = np.full(len(self.keys), zlib.crc32(text.encode()) + 1, np.uint64)
+        """Nominate the first few rows with each combination of these codes."""
+        reasons = np.full(len(self._lots), zlib.crc32(text.encode()) + 1, np.uint64)
         for own in codes:
             reasons = (reasons + pd.util.hash_array(own)) * ODD
-        places = np.flatnonzero(
-            pd.Series(reasons).groupby(reasons, sort=False).cumcount().to_numpy() < ROWS_PER_CELL
-        )
-        self.nominated.append((places, reasons[places], self.keys[places]))
+        earlier_in_cell = pd.Series(reasons).groupby(reasons, sort=False).cumcount().to_numpy()
+        places = np.flatnonzero(earlier_in_cell < ROWS_PER_REASON)
+        self._nominations.append(Nomination(places, reasons[places], self._lots[places]))

@@ -1,47 +1,102 @@
-"""The first pass over a source: everything that a design must know of all its rows."""
+"""The first pass over a source or a stream: everything that a design must know of all its rows."""
 
-from copy import deepcopy
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.design.checks import MAX_PARAMETERS, check_informative
-from mctmstat.design.design import Design
+from mctmstat.design.checks import MAX_PARAMETERS
+from mctmstat.design.formulas import Formulas
+from mctmstat.design.overview import Overview, ResponseOverview, check_informative, level_weights
 from mctmstat.design.plan import Plan
-from mctmstat.design.profile import Profile
 from mctmstat.design.selection import Selection, Tally
-from mctmstat.design.settle import build_design
 from mctmstat.design.sketch import Sketch
+from mctmstat.design.variables import Variables
 from mctmstat.formulas.python_code import stateful_calls
-from mctmstat.rows.rows import Rows
-from mctmstat.sources.kept_rows import UNIFORM, Witnesses, joined, least
-from mctmstat.sources.part_survey import Findings, Levels, Limits
+from mctmstat.responses.response import Response
+from mctmstat.sources.kept_rows import KeptRows, joined
+from mctmstat.sources.levels import Levels, TwoValues
+from mctmstat.sources.part_survey import Limits, PartSurveyor
+from mctmstat.sources.parts import Part
 from mctmstat.tables.table import Table, is_boolean, plain_label
+
+NEGLIGIBLE_WEIGHT = 1e-3
+MOMENT_TRANSFORMS = ("scale", "center", "standardize")  # the others learn from quantiles
+
+
+class ColumnKinds(NamedTuple):
+    """What the parts hold in each column, so that a column that changes its kind is noticed."""
+
+    numeric: dict[str, str]  # with a part in which it holds numbers
+    textual: dict[str, tuple[str, str]]  # with a part in which it holds text, and an example
+    declared: dict[str, bool]  # the categorical ones, and whether they are ordered
+
+    @classmethod
+    def of(cls, part: Part, selection: Selection) -> "ColumnKinds":
+        kinds = cls({}, {}, {})
+        for name, column in selection.columns.items():
+            if pd.isna(column).all():
+                continue
+            if not isinstance(column, pd.Categorical) or is_boolean(column):
+                kinds.numeric[name] = part.label
+                continue
+            labels = column.remove_unused_categories().categories.astype(str)
+            first_unreadable = np.argmax(pd.to_numeric(labels, errors="coerce").isna())
+            kinds.textual[name] = part.label, labels[first_unreadable]
+            if name in part.table.declared_factors:
+                kinds.declared[name] = column.ordered
+        return kinds
+
+    def merged(self, later: "ColumnKinds") -> "ColumnKinds":
+        numeric = later.numeric | self.numeric
+        textual = later.textual | self.textual
+        mixed = [name for name in numeric if name in textual]
+        if mixed:
+            label, example = textual[mixed[0]]
+            raise MctmError(
+                f"Column {mixed[0]!r} holds numbers in {numeric[mixed[0]]}, but text such as {example!r} in "
+                f"{label}. Give pd.read_csv na_values= or decimal=, or for a factor dtype=str."
+            )
+        declared = dict(self.declared)
+        for name, ordered in later.declared.items():
+            declared[name] = ordered or declared.get(name, False)
+        return ColumnKinds(numeric, textual, declared)
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    """A summary of some parts. Surveys add up, and nothing changes one."""
+
     tally: Tally
     lengths: dict[int, int]  # of the parts, by number
-    numeric: dict[str, str]  # columns, each with a part in which it holds numbers
-    textual: dict[str, tuple[str, str]]  # and those with text, with a part and a value
-    declared: dict[str, bool]  # categorical columns, and whether they are ordered
-    levels: dict[str, Levels]
+    kinds: ColumnKinds
+    levels: dict[str, Levels]  # of factors and ordinal responses, by text
+    two_values: dict[str, TwoValues]  # of numeric covariates, by text
     sketches: dict[Any, Sketch]  # of responses by name, and of stateful calls' inputs by (text, place)
-    kinds: dict[str, Array]  # as `Response.kinds` gives them
-    witnesses: Witnesses
+    totals: dict[str, Array]  # of responses, as `Bounds.totals`
+    kept: KeptRows
+
+    @classmethod
+    def of(cls, formulas: Formulas, limits: Limits, part: Part) -> "Survey":
+        selection = Selection.of(part.table, formulas)
+        kinds = ColumnKinds.of(part, selection)
+        surveyor = PartSurveyor(formulas, selection, limits, seed=part.number)
+        return cls(
+            tally=selection.tally,
+            lengths={part.number: len(part.table)},
+            kinds=kinds,
+            levels=surveyor.levels,
+            two_values=surveyor.two_values,
+            sketches=surveyor.sketches,
+            totals=surveyor.totals,
+            kept=surveyor.kept_rows(part.table),
+        )
 
     def __add__(self, other: "Survey") -> "Survey":
-        numeric, textual = other.numeric | self.numeric, other.textual | self.textual
-        for name in numeric.keys() & textual.keys():
-            raise MctmError(
-                f"Column {name!r} holds numbers in {numeric[name]}, but text such as {textual[name][1]!r} in "
-                f"{textual[name][0]}. Give pd.read_csv na_values= or decimal=, or for a factor dtype=str."
-            )
+        kinds = self.kinds.merged(other.kinds)
         levels = _summed(self.levels, other.levels)
         for text, own in levels.items():
             if len(own.weights) > MAX_PARAMETERS:
@@ -50,93 +105,77 @@ class Survey:
                     "an ID?"
                 )
         return Survey(
-            self.tally + other.tally,
-            self.lengths | other.lengths,
-            numeric,
-            textual,
-            {
-                name: self.declared.get(name, False) or other.declared.get(name, False)
-                for name in self.declared | other.declared
-            },
-            levels,
-            _summed(self.sketches, other.sketches),
-            _summed(self.kinds, other.kinds),
-            self.witnesses + other.witnesses,
+            tally=self.tally + other.tally,
+            lengths=self.lengths | other.lengths,
+            kinds=kinds,
+            levels=levels,
+            two_values=_summed(self.two_values, other.two_values),
+            sketches=_summed(self.sketches, other.sketches),
+            totals=_summed(self.totals, other.totals),
+            kept=self.kept + other.kept,
         )
 
-    @classmethod
-    def of(cls, plan: Plan | Design, limits: Limits, number: int, label: str, table: Table) -> "Survey":
-        plan = deepcopy(plan)  # what its expressions learn from one part must not stick
-        selection = Selection.of(table, plan)
-        numeric, textual, declared = {}, {}, dict[str, bool]()
-        for name, column in selection.columns.items():
-            if isinstance(column, pd.Categorical) and not is_boolean(column) and not pd.isna(column).all():
-                labels = column.remove_unused_categories().categories.astype(str)
-                least_numeric = np.argmax(pd.to_numeric(labels, errors="coerce").isna())
-                textual[name] = label, labels[least_numeric]
-                declared |= {name: column.ordered} if name in table.declared_factors else {}
-            elif not pd.isna(column).all():
-                numeric[name] = label
-        found = Findings(selection, limits, np.random.default_rng(number))
-        if len(selection):
-            found.look_at(plan)
-        places, reasons, scores = (np.concatenate(part) for part in zip(*found.nominated, strict=True))
-        kept = least(reasons, scores, limits.uniform_rows)
-        rows = table.take(np.flatnonzero(selection.kept)[places[kept]], plan.columns).reset_index(drop=True)
-        witnesses = Witnesses(rows, reasons[kept], scores[kept], limits.uniform_rows)
-        return cls(
-            selection.tally,
-            {number: len(table)},
-            numeric,
-            textual,
-            declared,
-            found.levels,
-            found.sketches,
-            found.kinds,
-            witnesses,
-        )
+    def first_pass(self, plan: Plan, sample: pd.DataFrame, boosts: Array) -> tuple[Variables[Plan], Overview]:
+        """What `settle` needs, given a sample of the rows in which each stands for `boosts` of them.
 
-    def settle(self, plan: Plan, table: pd.DataFrame, boosts: Array) -> tuple[Design, Rows]:
-        """The design of the whole source, and the encoded rows of a weighted sample of it."""
-        for text, levels in self.levels.items():
-            expression, plan.level_weights[text] = plan.expressions[text], levels.weights
-            expression.levels = levels.in_order(text, expression.may_be_ordinal)
-        for text, expression in plan.expressions.items():
-            for place, call in enumerate(stateful_calls(expression.code)):
-                inputs = self.sketches[text, place].stand_in(
-                    call.function in ("scale", "center", "standardize")
-                )
-                expression.run(call.code, {}, _input=inputs)
-        for response in plan.responses:
-            name = response.name
-            check_informative(name, self.kinds[name])
-            if response.levels:
-                weights = np.array([self.levels[name].weights[level] for level in response.levels])
-                plan.profiles[name] = Profile.of(
-                    name, np.arange(len(weights)), weights, response.levels, True
-                )
-            else:
-                sketch, tied = self.sketches[name], bool(response.censoring)
-                plan.profiles[name] = Profile.of(
-                    name, sketch.values, sketch.weights, None, tied, int(self.tally.numbers[0])
-                ).with_censoring(self.kinds[name])
-
-        # The other witnesses weigh next to nothing. They show the design each extreme and each level.
-        extras = self.witnesses.table[self.witnesses.reasons != UNIFORM]
-        extras = extras if len(table) < self.tally.numbers[0] else extras[:0]
-        whole = Table(self.with_factors(plan, joined([table, extras])))
-        design, sample = build_design(plan, whole, np.r_[boosts, np.full(len(extras), 1e-3)])
-        assert isinstance(sample.rows, Rows)
-        return design, sample.rows[: len(table)]
-
-    def with_factors(self, plan: Plan | Design, table: pd.DataFrame) -> pd.DataFrame:
-        """Joining parts turns categorical columns into text, when their categories differ.
-
-        This restores them.
+        The variables are of that sample, and then of rows that weigh next to nothing and show the design
+        each extreme and each level.
         """
+        counts = self.tally.counts(plan.options)
+        plan = self._taught(plan)
+        is_whole = len(sample) == counts.used
+        others = self.kept.others[:0] if is_whole else self.kept.others
+        table = Table(self.with_factors(plan, joined([sample, others])))
+        variables = Variables.read(plan, table, np.r_[boosts, np.full(len(others), NEGLIGIBLE_WEIGHT)])
+
+        responses = {own.name: self._response_overview(own) for own in variables.formulas.responses}
+        at_hand = level_weights(variables)
+        return variables, Overview(counts, responses, at_hand if is_whole else self._level_weights(at_hand))
+
+    def _taught(self, plan: Plan) -> Plan:
+        """The plan with the levels, and the states of transforms, that all the rows give."""
+        learnt = {}
+        for text, expression in plan.expressions.items():
+            if text in self.levels:
+                levels = self.levels[text].in_order(text, expression.may_be_ordinal)
+                expression = replace(expression, levels=levels)
+            if expression.states:
+                inputs = (
+                    self.sketches[text, place].stand_in(same_moments=call.function in MOMENT_TRANSFORMS)
+                    for place, call in enumerate(stateful_calls(expression.code))
+                )
+                expression = expression.learn_states(inputs)
+            learnt[text] = expression
+        return plan.with_expressions(learnt)
+
+    def _response_overview(self, response: Response) -> ResponseOverview:
+        name = response.name
+        if response.levels:
+            weights = [self.levels[name].weights[level] for level in response.levels]
+            return ResponseOverview.of_levels(response, np.array(weights))
+        check_informative(name, self.totals[name])
+        return ResponseOverview.of_values(response, self.sketches[name].sorted_values, self.totals[name])
+
+    def _level_weights(self, sampled: dict[str, dict[Any, float]]) -> dict[str, dict[Any, float]]:
+        """The weights in all the rows, of the levels that a sample shows."""
+        exact = {}
+        for text, own in sampled.items():
+            if text in self.levels:
+                exact[text] = {level: self.levels[text].weights[level] for level in own}
+                continue
+            weights = self.two_values[text].weights if text in self.two_values else None
+            if weights and len(weights) == len(own):
+                # A transform changes the two values, but not which is the rarer.
+                exact[text] = dict(
+                    zip(sorted(own, key=own.__getitem__), sorted(weights.values()), strict=True)
+                )
+        return exact
+
+    def with_factors(self, formulas: Formulas, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with its categorical columns restored. Joining parts turns them into text."""
         restored = {}
-        for name, ordered in self.declared.items():
-            levels = plan.expressions[name].levels if name in plan.expressions else None
+        for name, ordered in self.kinds.declared.items():
+            levels = formulas.expressions[name].levels if name in formulas.expressions else None
             if levels or not isinstance(table[name].dtype, pd.CategoricalDtype):
                 labels = table[name].astype(object).map(plain_label, na_action="ignore")
                 restored[name] = pd.Categorical(labels, levels, ordered)
@@ -144,4 +183,8 @@ class Survey:
 
 
 def _summed(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
-    return left | {key: left[key] + value if key in left else value for key, value in right.items()}
+    """The values of both dicts, added where they share a key."""
+    sums = dict(left)
+    for key, value in right.items():
+        sums[key] = left[key] + value if key in left else value
+    return sums

@@ -1,7 +1,11 @@
-"""Checksums of rows. They add up, so they do not depend on the rows' order or on how a source is split."""
+"""Checksums of rows. They add up, so they do not depend on the rows' order or on how a source is split.
+
+Saved files hold them, so a hash never changes. A better one gets the next number in `HASHES`, and a
+design remembers the number that it was made with.
+"""
 
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,36 +14,48 @@ import pandas as pd
 from mctmstat.common.arrays import Array, spans
 from mctmstat.tables.table import Column
 
-ODD = np.uint64(0x9E3779B97F4A7C15)
+ODD = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, which spreads bits well
+CACHED_ROWS = 2**15
+WEIGHT_SALT, CLUSTER_SALT, ROW_SALT = range(3)
 
 
 @dataclass(frozen=True)
 class Fingerprint:
-    responses: int = 0  # with the weights: what models that are compared must share
+    """Sums of the rows' hashes, modulo 2^64."""
+
+    responses: int = 0  # over their columns and the weights: what models that are compared must share
     everything: int = 0
 
-    @classmethod
-    def of(
-        cls, columns: Mapping[str, Column], responses: Collection[str], weights: Array, clusters: Array | None
-    ) -> "Fingerprint":
-        codes = {name: label_codes(column) for name, column in columns.items()}
-        total = cls()
-        for span in spans(len(weights), 2**15):
-            rows, sums = _mixed(label_codes(weights[span]), 0), []
-            for of_responses in (True, False):
-                for name, own in codes.items():
-                    if (name in responses) == of_responses:
-                        rows += _mixed(own[span], zlib.crc32(name.encode()))
-                if not of_responses and clusters is not None:
-                    rows += _mixed(clusters[span], 1)
-                sums.append(int(_mixed(rows, 2).sum()))
-            total += cls(*sums)
-        return total
-
     def __add__(self, other: "Fingerprint") -> "Fingerprint":
-        return Fingerprint(
-            (self.responses + other.responses) % 2**64, (self.everything + other.everything) % 2**64
-        )
+        responses = (self.responses + other.responses) % 2**64
+        everything = (self.everything + other.everything) % 2**64
+        return Fingerprint(responses, everything)
+
+
+def _first_hash(
+    columns: Mapping[str, Column], responses: Collection[str], weights: Array, clusters: Array | None
+) -> Fingerprint:
+    """The fingerprint of some columns, of which `responses` names the responses'. Arrays are (rows,)."""
+    of_responses = [(WEIGHT_SALT, label_codes(weights))]
+    of_others = [] if clusters is None else [(CLUSTER_SALT, clusters)]
+    for name, column in columns.items():
+        group = of_responses if name in responses else of_others
+        group.append((zlib.crc32(name.encode()), label_codes(column)))
+
+    total = Fingerprint()
+    for span in spans(len(weights), CACHED_ROWS):
+        rows = np.zeros(span.stop - span.start, np.uint64)
+        sums = []
+        for group in (of_responses, of_others):
+            for salt, codes in group:
+                rows += _mixed(codes[span], salt)
+            sums.append(int(_mixed(rows, ROW_SALT).sum()))
+        total += Fingerprint(*sums)
+    return total
+
+
+HASHES: dict[int, Callable[..., Fingerprint]] = {1: _first_hash}
+HASH_VERSION = max(HASHES)
 
 
 def _mixed(bits: Array, salt: int) -> Array:
@@ -51,10 +67,7 @@ def _mixed(bits: Array, salt: int) -> Array:
 
 
 def label_codes(column: Column) -> Array:
-    """A 64-bit code for each value, the same in every table.
-
-    A whole number has one code, however it is stored.
-    """
+    """A 64-bit code for each value, the same in every table. A whole number has one, however it is stored."""
     if isinstance(column, np.ndarray):
         return column.view(np.uint64)
     labels = column.categories
@@ -62,4 +75,4 @@ def label_codes(column: Column) -> Array:
         codes = labels.to_numpy(dtype=float).view(np.uint64)
     else:
         codes = pd.util.hash_array(labels.astype(str).to_numpy(dtype=object), categorize=False)
-    return np.append(codes, np.uint64(0))[column.codes]
+    return np.append(codes, np.uint64(0))[column.codes]  # a missing value's -1 finds the zero

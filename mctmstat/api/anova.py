@@ -1,0 +1,131 @@
+"""Likelihood-ratio tests between fits."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mctmstat.common.errors import MctmError, listing, warn
+from mctmstat.fitting.nesting import may_be_nested, observed_differently
+from mctmstat.fitting.record import FitRecord
+from mctmstat.model.traits import traits, uncovered
+from mctmstat.results.fit import Fit
+
+COLUMNS = ["formula", "n_params", "llf", "aic", "bic", "statistic", "df", "p_value"]
+
+
+class RatioTest(NamedTuple):
+    statistic: float = np.nan
+    df: float = np.nan
+    p_value: float = np.nan
+
+
+def anova(*fits: Fit) -> pd.DataFrame:
+    """Compare fits to the same rows and responses, testing each against the one before it.
+
+    The fits must have seen the same observations, censored in the same way. A test needs one model
+    to be a special case of the other, in either order, and independent rows. Where it plainly is not so,
+    the p-value is NaN and a warning says why; AIC and BIC still stand.
+
+    Parameters
+    ----------
+    *fits : Fit
+        Two or more, on all rows or on calibrated coresets.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, with `formula`, `n_params`, `llf`, `aic`, `bic`, and the test's `statistic`,
+        `df` and `p_value`.
+
+    Examples
+    --------
+    >>> from mctmstat import anova, datasets, mctm
+    >>> adults = datasets.nhanes().query("age >= 20")
+    >>> constant = mctm("systolic + waist_cm ~ age", adults)
+    >>> varying = mctm("systolic + waist_cm ~ age", adults, dependence="age")
+    >>> anova(constant, varying)["p_value"].iloc[1] < 0.001
+    np.True_
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise MctmError("anova takes two or more fits, as in anova(fit0, fit1).")
+    records = [fit._record for fit in fits]
+    for place, record in enumerate(records):
+        _check_usable(record, place)
+        _check_same_observations(records[0], record, place)
+
+    tests = [RatioTest()]
+    for place, (before, after) in enumerate(pairwise(records), start=1):
+        tests.append(_test(before, after, place))
+    rows = []
+    for record, test in zip(records, tests, strict=True):
+        rows.append((record.design.title, record.model.n_free, record.llf, record.aic, record.bic, *test))
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _check_usable(record: FitRecord, place: int) -> None:
+    if record.is_sampled:
+        raise MctmError(
+            f"Fit {place} is on a sampled coreset, whose error would swamp the test. Fit all rows, or use "
+            'coreset="calibrated".'
+        )
+    if not record.solution.converged:
+        raise MctmError(f"Fit {place} did not converge, so its likelihood cannot be compared.")
+
+
+def _check_same_observations(first: FitRecord, other: FitRecord, place: int) -> None:
+    if set(first.model.responses) != set(other.model.responses):
+        raise MctmError(
+            f"Fits 0 and {place} have different responses: {listing(first.model.responses)} and "
+            f"{listing(other.model.responses)}."
+        )
+    is_same_size = first.nobs == other.nobs
+    is_same_table = is_same_size and first.fingerprint.responses == other.fingerprint.responses
+    differing = observed_differently(first, other)
+    if is_same_table and not differing:
+        return
+    if is_same_table or (is_same_size and _written(first) != _written(other)):
+        raise MctmError(
+            f"Fits 0 and {place} differ in the censoring or the values of "
+            f"{listing(differing or first.model.responses)}, so their likelihoods are of different "
+            "observations. Write each response in the same way in both."
+        )
+    raise MctmError(
+        f"Fits 0 and {place} are to different rows or weights ({first.counts.used:,} and "
+        f"{other.counts.used:,} rows). Drop the rows that any model lacks a value for, and fit again."
+    )
+
+
+def _written(record: FitRecord) -> dict[str, object]:
+    return {response.name: response.signature for response in record.design.responses}
+
+
+def _test(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
+    small, large = sorted((before, after), key=lambda record: record.model.n_free)
+    df = large.model.n_free - small.model.n_free
+    if df == 0:
+        return RatioTest(df=0)
+    statistic = small.deviance - large.deviance
+    obstacle = _obstacle(small, large, statistic)
+    if obstacle:
+        warn(f"No test of fits {place - 1} and {place}: {obstacle}.")
+        return RatioTest(statistic, df)
+    statistic = max(statistic, 0.0)
+    return RatioTest(statistic, df, special.chdtrc(df, statistic))
+
+
+def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | None:
+    """Why the statistic is not chi-squared, or None."""
+    for record in (small, large):
+        options = record.design.options
+        if options.cluster or (options.weight_type == "sampling" and options.weights is not None):
+            return "the ratio is not chi-squared with clusters or sampling weights; use the z tests"
+    unknown = uncovered("anova", traits(small.model) | traits(large.model))
+    if unknown:
+        return f"the ratio is not known to be chi-squared with {' or '.join(unknown)}; compare AIC or BIC"
+    rounding = 1e-6 * max(1, np.sqrt(small.nobs))
+    if statistic < -rounding or not may_be_nested(small, large):
+        return "neither model is a special case of the other; compare AIC or BIC"
+    return None

@@ -1,0 +1,29 @@
+"""The method that fits all the rows first, and then finds a few with the same estimate."""
+
+from mctmstat.common.errors import MctmError
+from mctmstat.coresets import calibration
+from mctmstat.coresets.calibration import Calibration
+from mctmstat.coresets.methods.method import Method, Request
+from mctmstat.coresets.sampling import Picked
+from mctmstat.inference.information import Information
+from mctmstat.likelihood import RowLikelihood
+from mctmstat.model.model import Model
+from mctmstat.solvers.estimate import estimate
+
+
+class Calibrated(Method):
+    def ample_size(self, model: Model) -> int:
+        return calibration.ample_size(model)
+
+    def check_size(self, model: Model, k: int) -> None:
+        calibration.check_size(model, k)
+
+    def choose(self, full: RowLikelihood, request: Request) -> tuple[Picked, Calibration]:
+        solution = estimate(full, progress=request.progress)
+        if not solution.converged:
+            raise MctmError(
+                "Cannot calibrate: the fit to all rows did not converge, so no k would do. Lower the order."
+            )
+        information = Information.of(full.model, full.rows, solution, request.weight_type)
+        target = Calibration(solution.params, -solution.loss, information)
+        return calibration.calibrate(full, target, request.k, request.rng), target

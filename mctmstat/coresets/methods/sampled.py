@@ -1,0 +1,90 @@
+"""The methods that draw rows at random: the paper's Algorithm 1, and its baselines."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
+from mctmstat.coresets.leverage import leverage_map, leverages
+from mctmstat.coresets.methods.method import Method, Request
+from mctmstat.coresets.sampling import Choice, Picked, sample_rows
+from mctmstat.design.checks import least_rows
+from mctmstat.likelihood import RowLikelihood, likelihood
+from mctmstat.model.model import Model
+from mctmstat.rows.rows import CHUNK_ROWS, Rows
+
+DRAWS_PER_PARAMETER = 20
+POOL_PER_DRAW = 50
+LEAST_POOL = 20_000
+
+
+@dataclass(frozen=True)
+class Sampled(Method):
+    """Draws in proportion to an importance, with weights that make sums unbiased."""
+
+    uses_hull: bool = False
+
+    @abstractmethod
+    def importance(self, full: RowLikelihood, rows: Rows) -> Array:
+        """The importance of each of the likelihood's rows for one unit of its weight, (rows,)."""
+
+    def ample_size(self, model: Model) -> int:
+        return DRAWS_PER_PARAMETER * model.n_free
+
+    def check_size(self, model: Model, k: int) -> None:
+        if k < least_rows(model):
+            raise MctmError(
+                f"k={k} is too small for this model. The least is {least_rows(model)}, and the default is at "
+                f"least {self.ample_size(model)}."
+            )
+
+    def choose(self, full: RowLikelihood, request: Request) -> tuple[Picked, None]:
+        if isinstance(full.rows, Rows):
+            return self.sample(full, request).picked(full.rows), None
+
+        # A source first gives up a pool, so much larger than k that it adds little to the error.
+        model = full.model
+        matrix = leverage_map(full)
+        weight = full.rows.weight
+
+        def shares(chunk: Rows) -> Array:
+            return chunk.weights * (leverages(model, matrix, chunk) / len(matrix) + 1) / (2 * weight)
+
+        count = max(POOL_PER_DRAW * request.k, LEAST_POOL)
+        pool = full.rows.pool(shares, count, int(request.rng.integers(2**63)), CHUNK_ROWS)
+        _, pooled = pool.draw(count)
+        choice = self.sample(likelihood(model, pooled), request)
+        return choice.picked(pooled, pool.places, pool.table), None
+
+    def sample(self, full: RowLikelihood, request: Request) -> Choice:
+        """At most k of the likelihood's rows, which are in memory."""
+        rows = full.rows
+        assert isinstance(rows, Rows)
+        k = request.k
+        draws = max(int(request.alpha * k + 1e-9), 1) if self.uses_hull else k
+        importance = rows.weights * self.importance(full, rows)
+        return sample_rows(full.model, rows, importance, k, draws, request.rng)
+
+
+@dataclass(frozen=True)
+class Uniform(Sampled):
+    def importance(self, full: RowLikelihood, rows: Rows) -> Array:
+        return np.ones(len(rows))
+
+
+@dataclass(frozen=True)
+class Leverage(Sampled):
+    """The paper's u + 1/n, with case weights as frequencies."""
+
+    ridge: float = 0.0  # added to the Gram matrix after scaling it to a unit diagonal
+
+    def importance(self, full: RowLikelihood, rows: Rows) -> Array:
+        return leverages(full.model, leverage_map(full, self.ridge), rows) + 1
+
+
+@dataclass(frozen=True)
+class RootLeverage(Sampled):
+    def importance(self, full: RowLikelihood, rows: Rows) -> Array:
+        return np.sqrt(leverages(full.model, leverage_map(full), rows))

@@ -1,0 +1,206 @@
+"""The Gaussian family: the scores are jointly normal, with the dependence that Lambda gives them."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg, sparse, special
+
+from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.dependence.family import Boxes, BoxMass, Corners, Family, FamilyOptions, Known, Law
+from mctmstat.dependence.gaussian_mass import GaussianMass, box_mass
+from mctmstat.dependence.lambda_matrix import Lambda, rank_correlation
+from mctmstat.normal.law import ScoreLaw
+from mctmstat.normal.matrices import lower_entries
+from mctmstat.normal.rectangles import bivariate
+from mctmstat.normal.truncated import TruncatedLaw
+from mctmstat.parameters.table import INTERCEPT, LAMBDA, Parameter
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.rows import Rows
+
+START_RIDGE = 1e-4  # keeps the starting correlation matrix definite
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Family):
+    """Its inputs are Lambda's entries below the diagonal, by row. Each has a parameter for each term."""
+
+    conditional: bool = False  # the parametrization: Lambda z is standard normal, and z itself is not
+    independent: bool = False  # Lambda is the identity
+
+    name = "gaussian"
+    title = "Gaussian copula"
+
+    @classmethod
+    def settled(cls, size: int, covariates: Covariates | None, options: FamilyOptions) -> Self:
+        conditional = options.parametrization == "conditional"
+        return cls(size, covariates, conditional, independent=options.independent and size > 1)
+
+    def describe(self, formula: str) -> str:
+        if self.independent:
+            shape = "independent"
+        elif self.covariates:
+            shape = f"{self.title}, Lambda ~ {formula}"
+        else:
+            shape = f"{self.title}, constant Lambda"
+        parametrization = "conditional" if self.conditional else "marginal"
+        return f"{shape}, {parametrization} parametrization"
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The terms of each entry of Lambda."""
+        if self.covariates:
+            return self.covariates.names
+        return () if self.independent else (INTERCEPT,)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.n_pairs * len(self.terms)
+
+    @property
+    def n_inputs(self) -> int:
+        return 0 if self.independent else self.n_pairs
+
+    def parameters(self, responses: list[str]) -> list[Parameter]:
+        rows = []
+        for later, earlier in zip(*lower_entries(self.size), strict=True):
+            pair = (responses[later], responses[earlier])
+            rows += [Parameter(LAMBDA, pair, term) for term in self.terms]
+        return rows
+
+    @property
+    def linear_report(self) -> Any:
+        if self.covariates is None:
+            return sparse.eye_array(self.n_parameters)
+        one_entry = self.covariates.whitening.T.copy()
+        one_entry[0] -= self.covariates.offset  # only terms with an intercept are centred
+        return sparse.block_diag([one_entry] * self.n_pairs)
+
+    def start(self, residuals: Array, shares: Array) -> tuple[Array, Array]:
+        params = np.zeros(self.n_parameters)
+        if self.terms[:1] != (INTERCEPT,):
+            return params, np.ones(self.size)
+        correlation = weighted_gram(residuals, shares)
+        np.fill_diagonal(correlation, 1 + START_RIDGE)
+        factor = np.linalg.cholesky(correlation)
+        matrix = linalg.solve_triangular(factor / np.diag(factor), np.eye(self.size), lower=True)
+        entries = matrix[lower_entries(self.size)]
+        params[:: len(self.terms)] = entries
+        return params, self._lambda(entries).deviations
+
+    def _lambda(self, entries: Array) -> Lambda:
+        return Lambda(entries, self.size, marginal=not self.conditional)
+
+    def _entries(self, params: Array, rows: Rows | None) -> Array:
+        """(entries,), then an axis for a batch's replicates, then under covariates one for the rows."""
+        batch = params.shape[:-1]
+        if self.independent:
+            entries = np.zeros((*batch, self.n_pairs))
+        elif self.covariates:
+            assert rows is not None
+            entries = params.reshape(*batch, self.n_pairs, len(self.covariates)) @ self.covariates(rows)
+        else:
+            entries = params
+        return np.moveaxis(entries, len(batch), 0)
+
+    def at(self, params: Array, rows: Rows | None = None) -> Lambda:
+        """Lambda and what follows from it. `params` may be a batch. Only Lambda(x) needs the rows."""
+        return self._lambda(self._entries(params, rows))
+
+    def exact_mass(self, params: Array, z: Array, rows: Rows) -> GaussianMass:
+        return GaussianMass(self.at(params, rows), z, self.covariates, rows)
+
+    def inputs(self, params: Array, rows: Rows) -> Array:
+        entries = self._entries(params, rows)
+        return entries if self.covariates else entries[..., None]
+
+    def box_mass(
+        self, inputs: Array, boxes: Boxes, weights: Array | None, lattice: str, by_high: bool
+    ) -> BoxMass:
+        return box_mass(self._lambda, inputs, boxes, weights, lattice, by_high)
+
+    def moves_margins(self, responses: tuple[int, ...]) -> bool:
+        if len(responses) > 1:
+            return True
+        return self.conditional and responses != (0,)  # the first row of Lambda is the identity's
+
+    def _factor(self, params: Array, rows: Rows) -> Array:
+        """The Cholesky factor of the standard scores' correlation, (responses, responses, rows or 1)."""
+        return self.at(params, rows).factor.reshape(self.size, self.size, -1)
+
+    def _deviations(self, params: Array, rows: Rows) -> Array:
+        """The scores' standard deviations, (responses, rows or 1)."""
+        return self.at(params, rows).deviations.reshape(self.size, -1)
+
+    def law(self, params: Array, rows: Rows, targets: tuple[int, ...], known: Known) -> Law:
+        if self.moves_margins(targets + known.exact + known.boxed):
+            here = self.at(params, rows)
+            factor = (here.factor * here.deviations[:, None]).reshape(self.size, self.size, -1)
+        else:  # the rows may then lack the family's covariates
+            factor = np.eye(self.size)[..., None]
+        law = ScoreLaw.of(factor, known.boxed + targets, known.exact, known.values)
+        return TruncatedLaw(law, known.low, known.high) if known.boxed else law
+
+    def standard_scores(self, params: Array, z: Array, rows: Rows) -> Array:
+        return z / self._deviations(params, rows)
+
+    def completed_scores(self, params: Array, boxes: Boxes, rows: Rows, rng: np.random.Generator) -> Array:
+        deviations = self._deviations(params, rows)
+        low = boxes.low[:, 0] / deviations
+        high = boxes.high[:, 0] / deviations
+        factor = self._factor(params, rows)
+        scores = low.copy()
+        for members, observed, n_exact in boxes.patterns:
+            if n_exact == self.size:
+                continue
+            exact = observed[:n_exact]
+            boxed = observed[n_exact:]
+            missing = np.setdiff1d(np.arange(self.size), observed)
+            unknown = np.r_[boxed, missing]
+            own_factor = factor[..., members] if self.covariates else factor
+            law = ScoreLaw.of(own_factor, tuple(unknown), tuple(exact), low[np.ix_(exact, members)])
+            truncated = TruncatedLaw(law, low[np.ix_(boxed, members)], high[np.ix_(boxed, members)])
+            scores[np.ix_(unknown, members)] = truncated.draw_all(len(members), rng, insist=False)
+        return scores
+
+    def innovations(self, params: Array, standard: Array, rows: Rows) -> Array:
+        return ScoreLaw(np.zeros((self.size, 1)), self._factor(params, rows)).whiten(standard)
+
+    def correlation(self, params: Array, rows: Rows, kind: str) -> Array:
+        return self.at(params, rows).correlation(kind)
+
+    def correlation_slopes(self, params: Array, row: Rows, kind: str) -> Array:
+        if self.independent:
+            return np.empty((self.n_pairs, 0))
+        by_entry = self.at(params, row).correlation_jacobian(partial=kind == "partial")
+        by_entry = by_entry.reshape(self.n_pairs, self.n_pairs)
+        if self.covariates:
+            return np.kron(by_entry, self.covariates(row).T)
+        return by_entry
+
+    def interval_kind(self, kind: str) -> str:
+        return "partial" if kind == "partial" else "latent"
+
+    def from_interval_kind(self, correlations: Array, kind: str) -> Array:
+        return rank_correlation(correlations, kind)
+
+    def corner_probabilities(self, params: Array, latent: Array, corners: Corners, slack: float) -> Array:
+        # By symmetry every corner is a lower one, with the correlation negated where the tails differ.
+        signs = np.where(corners.first_high == corners.second_high, 1, -1)
+        fisher = np.arctanh(latent[corners.pair].clip(-1 + 1e-12, 1 - 1e-12)) * signs[:, None]
+        first = special.ndtri(corners.first_share)[:, None]
+        second = special.ndtri(corners.second_share)[:, None]
+        return bivariate(first, second, np.tanh(fisher + slack)).mean(axis=1)
+
+    def lambda_matrix(self, params: Array, rows: Rows) -> Array:
+        return self.at(params, rows).lambda_matrix
+
+    def contains(self, other: Family, same_order: bool) -> bool:
+        if not isinstance(other, Gaussian) or other.name != self.name:
+            return False
+        if other.independent:
+            return True
+        if other.covariates:  # Lambda(x) is another model under another order or parametrization
+            return same_order and self.conditional == other.conditional
+        # Under a conditional Lambda(x), a constant Lambda is still the same model as a marginal one.
+        return not self.independent

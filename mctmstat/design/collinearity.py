@@ -1,0 +1,120 @@
+"""Covariates, or responses, that determine one another."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from mctmstat.common.arrays import Array, spans, weighted_gram
+from mctmstat.common.errors import MctmError, listing
+from mctmstat.dependence.gaussian import Gaussian
+from mctmstat.design.checks import least_rows
+from mctmstat.model.model import Model
+from mctmstat.rows.rows import CHUNK_ROWS, Rows
+
+COLLINEAR = 1e-12  # the least share of a column's variance that the others must leave unexplained
+PROBE_ROWS = 2000  # on which a tie is first looked for
+LEAST_EXACT_ROWS = 30  # fewer can be tied by chance
+
+
+def moments(matrix: Array, weights: Array, centred: bool = True) -> tuple[Array, Array]:
+    """The weighted mean of (columns, rows), or zero, and the second moments about it."""
+    shares = weights / weights.sum()
+    mean = np.zeros(len(matrix))
+    if centred:  # measured from the first row, a constant column is exactly zero
+        mean = matrix[:, 0] + np.array([(column - column[0]) @ shares for column in matrix])
+    gram = np.zeros((len(matrix), len(matrix)))
+    for span in spans(len(shares), CHUNK_ROWS):
+        gram += weighted_gram(matrix[:, span] - mean[:, None], shares[span])
+    return mean, gram
+
+
+def dependent_columns(gram: Array) -> list[int]:
+    """The first column that earlier ones determine, after those that it depends on. Empty if none."""
+    scale = np.sqrt(np.diag(gram))
+    if (scale == 0).any():
+        return [int(scale.argmin())]
+    correlation = gram / np.outer(scale, scale)
+
+    # A squared pivot is the share of a column's variance that the earlier ones leave unexplained.
+    factor, failed_at = linalg.lapack.dpotrf(correlation, lower=True)
+    n_factored = failed_at - 1 if failed_at else len(gram)
+    weak = np.flatnonzero(np.diag(factor)[:n_factored] ** 2 < COLLINEAR)
+    last = int(weak[0]) if len(weak) else n_factored
+    if last == len(gram):
+        return []
+    coefficients = np.abs(linalg.cho_solve((factor[:last, :last], True), correlation[:last, last]))
+    return [*np.flatnonzero(coefficients > 1e-4 * coefficients.max()).tolist(), last]
+
+
+def check_independent(gram: Array, names: Sequence[str], role: str) -> None:
+    """Refuse columns, with these second moments, of which one is constant or determined by others."""
+    involved = [names[column] for column in dependent_columns(gram)]
+    if len(involved) == 1:
+        raise MctmError(f"The {role} {involved[0]!r} is constant in the rows used. Leave it out.")
+    if involved:
+        raise MctmError(
+            f"The {role}s {listing(involved)} are collinear: each is a linear function of the others and a "
+            "constant, so their effects cannot be told apart. Leave one out."
+        )
+
+
+def check_responses_vary_freely(model: Model, rows: Rows) -> None:
+    """Refuse a response that others determine: it has no joint density, and the likelihood no maximum."""
+    if rows.bounds is not None:  # only exact values can be tied so
+        exact = rows.exact
+        mostly_exact = np.flatnonzero(exact.mean(axis=1) > 0.5).tolist()
+        all_exact = np.flatnonzero(exact[mostly_exact].all(axis=0))
+        if not mostly_exact or len(all_exact) < max(least_rows(model), LEAST_EXACT_ROWS):
+            return
+        rows = rows.of_responses(mostly_exact)[all_exact]
+        model = Model(tuple(model.margins[j] for j in mostly_exact), Gaussian(len(mostly_exact)))
+
+    probe = rows.thinned(PROBE_ROWS)
+    tied = _monotone_pair(model, probe, rows)
+    if not tied and _linear_set(model, probe):
+        tied = _linear_set(model, rows)
+    if tied:
+        raise MctmError(
+            f"{listing(tied)} determine one another exactly, so the responses have no joint density. "
+            "Leave one of them out."
+        )
+
+
+def _ranks(y: Array) -> Array:
+    return np.unique(y, return_inverse=True)[1]
+
+
+def _monotone_pair(model: Model, probe: Rows, rows: Rows) -> list[str]:
+    """Two responses with the same or the opposite ranks: in the probe, and then in all the rows."""
+    seen: dict[bytes, int] = {}
+    for j, y in enumerate(probe.responses):
+        for sign in (1, -1):
+            other = seen.get(_ranks(sign * y).tobytes())
+            if other is None:
+                continue
+            if (_ranks(sign * rows.responses[j]) == _ranks(rows.responses[other])).all():
+                return [model.responses[other], model.responses[j]]
+        seen[_ranks(y).tobytes()] = j
+    return []
+
+
+def _linear_set(model: Model, rows: Rows) -> list[str]:
+    """A response that is a linear function of others and of shift covariates, after those."""
+    # Rows beyond the supports are left out: one wild row would make any columns look collinear.
+    inside = np.ones(len(rows), dtype=bool)
+    for margin, y in zip(model.margins, rows.responses, strict=True):
+        low, high = margin.support
+        inside &= (low <= y) & (y <= high)
+    if inside.sum() > len(rows) / 2 > least_rows(model):
+        rows = rows[np.flatnonzero(inside)]
+
+    for shift in dict.fromkeys(margin.shift for margin in model.margins):
+        covariates = list(shift.names) if shift else []
+        columns = np.vstack([rows.covariates[shift.block], rows.responses]) if shift else rows.responses
+        _, gram = moments(columns, rows.weights)
+        involved = dependent_columns(gram)
+        if len(involved) > 1 and involved[-1] >= len(covariates):
+            names = covariates + model.responses
+            return [names[column] for column in involved]
+    return []

@@ -1,0 +1,55 @@
+"""What a plan and a settled design have in common: the parsed formulas, with their options."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from mctmstat.design.options import Options
+from mctmstat.formulas.expressions import Expression, columns_of
+from mctmstat.formulas.strata import Strata
+from mctmstat.formulas.terms import Terms
+from mctmstat.responses.response import Response
+from mctmstat.tables.fingerprints import HASH_VERSION
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """They say which rows of a table are usable, and how those become numbers."""
+
+    formula: str | list[str]
+    options: Options
+    expressions: dict[str, Expression]  # all of them, by text
+    responses: tuple[Response, ...]
+    blocks: tuple[Terms | Strata, ...]  # one for each distinct right-hand side
+    hash_version: int = field(default=HASH_VERSION, kw_only=True)  # for the fingerprints of its rows
+
+    @property
+    def title(self) -> str:
+        return self.formula if isinstance(self.formula, str) else "; ".join(self.formula)
+
+    @property
+    def columns(self) -> list[str]:
+        """All the table's columns that are needed, with those of the weights and clusters."""
+        return list(dict.fromkeys(columns_of(self.expressions.values()) + self.options.role_columns))
+
+    @property
+    def covariates(self) -> dict[str, Expression]:
+        """The expressions on the right-hand sides, by text."""
+        return self.expressions_in(range(len(self.blocks)))
+
+    def expressions_in(self, blocks: Iterable[int]) -> dict[str, Expression]:
+        """The expressions of some blocks, by text."""
+        return {text: self.expressions[text] for block in blocks for text in self.blocks[block].factors}
+
+    def with_expressions(self, learnt: Mapping[str, Expression]) -> Self:
+        """The formulas with these expressions in place of those with the same text."""
+        if all(expression is self.expressions[text] for text, expression in learnt.items()):
+            return self
+        expressions = self.expressions | dict(learnt)
+        responses = tuple(response.with_expressions(expressions) for response in self.responses)
+        return replace(self, expressions=expressions, responses=responses)
+
+    def factor_sets(self, factors: set[str]) -> list[tuple[str, ...]]:
+        """The distinct combinations of these factors that the terms multiply."""
+        combinations = [tuple(sorted(set(term) & factors)) for block in self.blocks for term in block.terms]
+        return [combination for combination in dict.fromkeys(combinations) if combination]

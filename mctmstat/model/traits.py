@@ -1,0 +1,80 @@
+"""What goes with what: the traits of a model, and the methods that are known to be right for them.
+
+A method lists what it covers. A trait is the name of any field that is not at its default, so a new
+field, margin or family is covered by nothing until someone adds it here.
+"""
+
+from collections.abc import Collection
+from dataclasses import MISSING, fields, is_dataclass
+from typing import Any
+
+from mctmstat.model.model import Model
+
+_PLAIN = {"continuous", "gaussian", "shift", "strata", "conditional", "independent", "fixed lambda"}
+_FIXED_MARGINS = {"fixed theta", "fixed beta", "fixed gamma"}
+_GENERAL = {"ordinal", "inexact", "scale", "covariates"}
+
+COVERS = {
+    "fast likelihood": _PLAIN | _FIXED_MARGINS,
+    "cvxpy": _PLAIN,
+    "conditional parametrization": _PLAIN | _FIXED_MARGINS | _GENERAL,
+    "anova": _PLAIN | _FIXED_MARGINS | _GENERAL | {"link"},
+}
+
+# How errors speak of the traits, in the order in which they list them.
+WORDS = {
+    "link": "links other than probit",
+    "scale": "scale terms",
+    "covariates": "covariates in the dependence",
+    "inexact": "censored, ordinal or missing responses",
+    "ordinal": "censored, ordinal or missing responses",
+    "fixed theta": "fixed theta or beta",
+    "fixed beta": "fixed theta or beta",
+    "fixed gamma": "fixed theta or beta",
+}
+
+
+def traits(model: Model) -> set[str]:
+    """Everything that sets the model apart from the simplest one."""
+    found = {model.family.name} | _changed_fields(model.family)
+    for margin in model.margins:
+        found |= {margin.kind} | _changed_fields(margin)
+    found |= _changed_fields(model) - {"fixed"}
+    found |= {f"fixed {parameter.kind.symbol}" for parameter in model.parameters.fixed()}
+    if model.inexact:
+        found.add("inexact")
+    return found
+
+
+def uncovered(method: str, found: Collection[str]) -> list[str]:
+    """Those of the traits that the method does not cover, in words. Empty if it may be used."""
+    lacking = set(found) - COVERS[method]
+    known = [words for trait, words in WORDS.items() if trait in lacking]
+    others = [repr(trait) for trait in sorted(lacking - set(WORDS))]
+    return list(dict.fromkeys(known + others))
+
+
+def signature(value: Any) -> Any:
+    """A value that is equal for two models, or parts of one, that differ at most in working coordinates.
+
+    It holds every field, except those that are declared with `compare=False`.
+    """
+    if is_dataclass(value):
+        compared = [field.name for field in fields(value) if field.compare]
+        return type(value), {name: signature(getattr(value, name)) for name in compared}
+    if isinstance(value, tuple | list):
+        return [signature(item) for item in value]
+    return value
+
+
+def _changed_fields(part: Any) -> set[str]:
+    """The names of the optional fields that are not at their defaults."""
+    changed = set()
+    for field in fields(part):
+        default = field.default if field.default_factory is MISSING else field.default_factory()
+        if not field.compare or default is MISSING:
+            continue
+        value = getattr(part, field.name)
+        if type(value) is not type(default) or value != default:
+            changed.add(field.name)
+    return changed

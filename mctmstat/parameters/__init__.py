@@ -1,0 +1,1 @@
+"""The table that names and describes a model's parameters."""

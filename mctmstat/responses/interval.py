@@ -1,0 +1,51 @@
+"""`Interval(low, high)`: a response that is known to lie between two ends."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
+from mctmstat.formulas.expressions import Expression
+from mctmstat.responses.bounds import Bounds
+from mctmstat.responses.response import Response, Written, as_factor, named_arguments, refuse_call
+from mctmstat.tables.table import Column, present_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Interval(Response):
+    """Its `value` is the lower end. An interval that lacks one end is open there, and not missing."""
+
+    upper: Expression
+
+    function = "Interval"
+    allows_infinity = True
+
+    @classmethod
+    def read_call(cls, arguments: str) -> Written:
+        given = named_arguments(arguments, ["low", "high"])
+        if set(given) != {"low", "high"}:
+            refuse_call(cls.function, arguments)
+        return Written(cls, {"value": as_factor(given["low"]), "upper": as_factor(given["high"])}, {})
+
+    @property
+    def censoring(self) -> str:
+        return "interval"
+
+    def present(self, columns: Mapping[str, Column], length: int) -> Array:
+        has_low = present_rows((columns[name] for name in self.value.columns), length)
+        has_high = present_rows((columns[name] for name in self.upper.columns), length)
+        return has_low | has_high
+
+    def bounds(self, columns: Mapping[str, Column], length: int) -> Bounds:
+        present = self.present(columns, length)
+        low = self._numbers(self.value, columns, present)
+        high = self._numbers(self.upper, columns, present)
+        reversed_rows = np.count_nonzero((low > high) | (low == np.inf) | (high == -np.inf))
+        if reversed_rows:
+            raise MctmError(
+                f"In {reversed_rows:,} rows {self.name!r} lies above {self.upper.text!r}: an Interval needs "
+                "low <= high."
+            )
+        return Bounds.open_at_nan(low, high)

@@ -1,0 +1,98 @@
+"""The levels of a factor, or of a number with two values, as a source's parts show them. They add up."""
+
+import graphlib
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
+from mctmstat.formulas.functions import FactorCall
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A factor's levels, with their weights and what is known of their order."""
+
+    weights: Counter[Any]
+    pairs: frozenset[tuple[Any, Any]]  # of neighbours, in the orders that the parts declare
+    ordered: bool  # whether that order is a ranking, and not just a listing
+
+    @classmethod
+    def of(cls, factor: FactorCall, weights: Array) -> "Levels":
+        labels = factor.values
+        present = labels.codes >= 0
+        totals = np.bincount(labels.codes[present], weights[present], len(labels.categories))
+        by_level = zip(labels.categories.tolist(), totals.tolist(), strict=True)
+        used = Counter({level: total for level, total in by_level if total > 0})
+        return cls(used, frozenset(pairwise(factor.declared_levels)), labels.ordered)
+
+    def __add__(self, other: "Levels") -> "Levels":
+        ordered = self.ordered or other.ordered
+        pairs = [part.pairs for part in (self, other) if part.ordered == ordered]  # a ranking goes first
+        return Levels(self.weights + other.weights, frozenset().union(*pairs), ordered)
+
+    def in_order(self, name: str, is_response: bool) -> list[Any]:
+        """The levels as the parts declare them, and sorted where they leave it open.
+
+        A response's ranking of text must not be open.
+        """
+        is_ranking = is_response and self.ordered
+        must_be_complete = is_ranking and any(isinstance(level, str) for level in self.weights)
+        order = None if must_be_complete else self._sorted_if_consistent()
+        if order is None:
+            order = self._declared_order(must_be_complete)
+        if order is not None:
+            return order
+        if is_ranking:
+            raise MctmError(
+                f"The parts do not agree on one order for the levels of {name!r}. Give every part the same "
+                f"categories, or write ordered({name}, [...])."
+            )
+        return sorted(self.weights, key=str)  # Parquet writers list a factor's levels as they meet them
+
+    def _sorted_if_consistent(self) -> list[Any] | None:
+        try:
+            if all(earlier < later for earlier, later in self.pairs):
+                return sorted(self.weights)
+        except TypeError:  # text beside numbers
+            pass
+        return None
+
+    def _declared_order(self, must_be_complete: bool) -> list[Any] | None:
+        """An order that agrees with every part, if there is one."""
+        sorter: graphlib.TopologicalSorter[Any] = graphlib.TopologicalSorter(dict.fromkeys(self.weights, ()))
+        for earlier, later in sorted(self.pairs, key=str):
+            sorter.add(later, earlier)
+        try:
+            order = list(sorter.static_order())
+        except graphlib.CycleError:
+            return None
+        if must_be_complete and not self.pairs.issuperset(pairwise(order)):
+            return None
+        return [level for level in order if level in self.weights]
+
+
+@dataclass(frozen=True, eq=False)
+class TwoValues:
+    """The weight of each value of a number, for as long as it has shown at most two."""
+
+    weights: Counter[float] | None
+
+    @classmethod
+    def of(cls, x: Array, weights: Array) -> "TwoValues":
+        if len(set(x[:16].tolist())) > 2:  # settles it at once for most numbers
+            return cls(None)
+        members = {value: x == value for value in {float(x.min()), float(x.max())}}
+        if sum(map(np.count_nonzero, members.values())) < len(x):
+            return cls(None)
+        return cls(Counter({value: weights @ own for value, own in members.items()}))
+
+    def __add__(self, other: "TwoValues") -> "TwoValues":
+        if self.weights is None or other.weights is None:
+            return TwoValues(None)
+        both = self.weights + other.weights
+        return TwoValues(both if len(both) <= 2 else None)

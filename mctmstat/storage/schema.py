@@ -1,0 +1,105 @@
+"""The records of the saved format: which classes a file may hold, under which names and with which fields.
+
+A record holds every field of its class, by name, unless the field is declared transient here. So a new
+field changes the format, and needs a migration; a test compares the fields with those of the version.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from mctmstat.coresets.calibration import Calibration
+from mctmstat.coresets.record import CoresetRecord
+from mctmstat.dependence import FAMILIES
+from mctmstat.design.design import Design
+from mctmstat.design.options import UNSAVED_WEIGHTS, Options
+from mctmstat.design.selection import Counts
+from mctmstat.fitting.record import FitRecord
+from mctmstat.formulas.expressions import Expression
+from mctmstat.formulas.strata import Strata
+from mctmstat.formulas.terms import Terms
+from mctmstat.inference.diagnostics import Diagnostics
+from mctmstat.inference.information import Information
+from mctmstat.margins.bases import BASES
+from mctmstat.margins.bases.thresholds import Thresholds
+from mctmstat.margins.continuous import ContinuousMargin
+from mctmstat.margins.ordinal import OrdinalMargin
+from mctmstat.margins.warps import Warp
+from mctmstat.model.model import Model
+from mctmstat.responses import KINDS
+from mctmstat.responses.profile import Profile
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.rows import Rows
+from mctmstat.solvers.newton import Solution
+from mctmstat.storage import formulas
+from mctmstat.storage.states import STATES
+from mctmstat.tables.fingerprints import Fingerprint
+
+
+@dataclass(frozen=True)
+class Record:
+    """How the objects of one dataclass are saved."""
+
+    kind: type
+    transient: tuple[str, ...] = ()  # fields that are not saved
+    computed: tuple[str, ...] = ()  # properties that are saved besides
+    prepare: Callable[[Any], Any] | None = None  # gives the object to save in its place
+    build: Callable[..., Any] | None = None  # takes the saved values by name, in place of the class
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the saved values."""
+        saved = [field.name for field in fields(self.kind) if field.name not in self.transient]
+        return saved + list(self.computed)
+
+
+def _fit_record(information: Information, diagnostics: Diagnostics, **own_fields: Any) -> FitRecord:
+    record = FitRecord(**own_fields)
+    vars(record).update(information=information, diagnostics=diagnostics)  # where cached properties look
+    return record
+
+
+def _without_weight_array(options: Options) -> Options:
+    """An array of weights belongs to the training rows, which a file does not hold."""
+    if isinstance(options.weights, np.ndarray):
+        return replace(options, weights=UNSAVED_WEIGHTS)
+    return options
+
+
+RECORDS = {
+    "fit": Record(FitRecord, ("dataset",), ("information", "diagnostics"), build=_fit_record),
+    "solution": Record(Solution, transient=("hessian",)),
+    "information": Record(Information),
+    "diagnostics": Record(Diagnostics),
+    "counts": Record(Counts),
+    "fingerprint": Record(Fingerprint),
+    "coreset": Record(CoresetRecord),
+    "calibration": Record(Calibration),
+    "rows": Record(Rows),
+    "design": Record(Design, build=formulas.checked_design),
+    "options": Record(Options, prepare=_without_weight_array),
+    "expression": Record(
+        Expression, ("code",), ("is_plain",), formulas.savable_expression, formulas.checked_expression
+    ),
+    "terms": Record(Terms),
+    "strata": Record(Strata),
+    "profile": Record(Profile),
+    "model": Record(Model),
+    "continuous margin": Record(ContinuousMargin),
+    "ordinal margin": Record(OrdinalMargin),
+    "warp": Record(Warp),
+    "thresholds": Record(Thresholds),
+    "covariates": Record(Covariates),
+}
+
+
+def records() -> dict[str, Record]:
+    """All the records by name: those above, and one for each registered class."""
+    registries: dict[str, Any] = {"basis": BASES, "response": KINDS, "family": FAMILIES, "state": STATES}
+    found = dict(RECORDS)
+    for noun, registry in registries.items():
+        for name, kind in registry.items():
+            found[f"{name} {noun}"] = Record(kind)
+    return found
