@@ -41,3 +41,16 @@ def assert_same_fit(fit, other, tolerance=1e-7):
     np.testing.assert_allclose(fit.llf, other.llf, rtol=1e-10)
     np.testing.assert_allclose(fit.params, other.params, atol=tolerance)
     np.testing.assert_allclose(fit.bse, other.bse, atol=10 * tolerance)
+
+
+def differences(function, point, step=1e-5):
+    return np.array(
+        [(function(point + move) - function(point - move)) / (2 * step) for move in step * np.eye(len(point))]
+    )
+
+
+def chunks(data, change=lambda number, part: part):
+    """The table as a source of parts of 200 rows, each of which may be changed."""
+    return lambda: (
+        change(number, data[start : start + 200]) for number, start in enumerate(range(0, len(data), 200))
+    )

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-PACKAGE_FOLDER = str(Path(__file__).parents[1])
+PACKAGE_FOLDER = str(Path(__file__).parents[1]) + os.sep
 
 
 class MctmError(ValueError):

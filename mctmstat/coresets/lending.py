@@ -62,9 +62,7 @@ def _check_row_options(own: Options, given: Mapping[str, Any]) -> None:
             continue
         if given[name] is not None:
             raise MctmError(f"{name} is settled when a coreset is built. Give it to build_coreset, not here.")
-        warn(
-            f"{name}=None does not undo the coreset's own, which stands. Leave it out, or build a new coreset."
-        )
+        warn(f"{name}=None does not undo the coreset's own. Leave it out, or build a new coreset.")
 
 
 def _lent_options(own: Design, responses: list[str], given: Mapping[str, Any]) -> Options:
@@ -90,7 +88,7 @@ def _with_chosen_bases(own: Design, responses: list[str], options: Options) -> O
     unchosen = [name for name in automatic if name not in (*own.auto_bases, *without_basis)]
     if unchosen:
         raise MctmError(
-            f'basis="auto" needs all the rows, and this coreset was not built with it for {listing(unchosen)}. '
+            f'basis="auto" needs all the rows, and the coreset was built without it for {listing(unchosen)}. '
             "Give it to build_coreset."
         )
     orders = options.for_each("order", responses)

@@ -171,9 +171,9 @@ def _check_sides(plan: Plan) -> None:
 
 
 def all_factors(formula: Any, options: Options) -> list[Factor]:
-    """The factors of the responses and of every right-hand side, as far as they are known without the data."""
+    """The factors of the responses and of every right-hand side, as far as they are known without data."""
     pairs = split_formulas(formula, [])
-    factors = []
+    factors: list[Factor] = []
     for response, _ in pairs:
         factors += read_response(response).factors.values()
     sides = [side for _, side in pairs] + [options.dependence or "1"]

@@ -1,4 +1,4 @@
-"""The one way from a plan to a design, for tables, sources, streams and coresets. Every check is made here."""
+"""The one way from a plan to a design, with all its checks, for tables, sources, streams and coresets."""
 
 from collections.abc import Callable
 from dataclasses import replace

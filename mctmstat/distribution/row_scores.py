@@ -13,7 +13,7 @@ from mctmstat.rows.rows import Rows
 
 
 def completed_scores(model: Model, params: Array, rows: Rows) -> Array:
-    """Scores (responses, rows), each standard normal if the model is right. Draws depend on the rows alone."""
+    """Scores (responses, rows), standard normal if the model is right. Draws depend on the rows alone."""
     features = Features.of(model, rows)
     family_params = params[model.family_slice]
     if not features.censoring:

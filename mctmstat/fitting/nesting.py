@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from mctmstat.common.arrays import Array
 from mctmstat.fitting.record import FitRecord
 from mctmstat.formulas.expressions import columns_of
+from mctmstat.formulas.terms import Terms
 from mctmstat.margins.margin import Margin
 from mctmstat.parameters.table import BETA, GAMMA, LAMBDA, THETA, Parameter
 from mctmstat.responses.profile import Profile
@@ -15,7 +17,7 @@ COMPARED_ROWS = 5000
 
 
 def observed_differently(first: FitRecord, second: FitRecord) -> list[str]:
-    """The responses that two fits to the same rows saw otherwise: censored otherwise, or with other values."""
+    """The responses whose values or censoring differ between two fits to the same rows."""
     others = {response.name: response for response in second.design.responses}
     differing = []
     for response in first.design.responses:
@@ -138,10 +140,10 @@ def _spans_constant(record: FitRecord, covariates: Covariates) -> bool:
     block = record.design.blocks[covariates.block]
     expressions = record.design.expressions
     has_factor = any(all(expressions[text].levels for text in term) for term in block.terms)
-    return has_factor or getattr(block, "keeps_intercept", False)
+    return has_factor or (isinstance(block, Terms) and block.keeps_intercept)
 
 
-def _lies_in_span(wanted: np.ndarray, basis: np.ndarray) -> bool:
+def _lies_in_span(wanted: Array, basis: Array) -> bool:
     """For matrices (columns, rows)."""
     coefficients = np.linalg.lstsq(basis.T, wanted.T)[0]
     return bool(np.abs(wanted.T - basis.T @ coefficients).max() < 1e-5)

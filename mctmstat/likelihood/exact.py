@@ -62,7 +62,7 @@ class ExactState:
 
 
 def _product(left: Array, curvature: Array, right: Array) -> Array:
-    """`left @ diag(curvature) @ right.T`. A curvature that all rows share is applied last, which is cheaper."""
+    """`left @ diag(curvature) @ right.T`. It is cheaper to apply last a curvature that all rows share."""
     if np.ndim(curvature) == 0:
         return curvature * (left @ right.T)
     return (left * curvature) @ right.T

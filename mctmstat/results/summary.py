@@ -199,8 +199,8 @@ def _inference_notes(fit: FitRecord) -> list[str]:
         )
         if len(fit.coreset.rows) < model.n_free:
             notes.append(
-                f"{len(fit.coreset.rows):,} sampled rows are few for {model.n_free:,} parameters: the intervals "
-                f"are wide, and may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
+                f"{len(fit.coreset.rows):,} sampled rows are few for {model.n_free:,} parameters: the "
+                f"intervals are wide, yet may be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
             )
     if model.inexact:
         notes.append(

@@ -1,6 +1,6 @@
 """The centring and whitening of the columns of one right-hand side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from mctmstat.rows.rows import Rows
 class Covariates:
     """A block of columns, whitened so that their units and origins cannot harm the solver."""
 
-    block: int  # its place in Rows.covariates
+    # Only the names define the model. The other fields are working coordinates.
+    block: int = field(compare=False)  # its place in Rows.covariates
     names: tuple[str, ...]  # of the columns
-    centre: Array  # (columns,)
-    whitening: Array  # (columns, columns)
-    mean: Array  # (columns,); equal to the centre, unless the model forbids centring
+    centre: Array = field(compare=False)  # (columns,)
+    whitening: Array = field(compare=False)  # (columns, columns)
+    mean: Array = field(compare=False)  # (columns,); equal to the centre, unless the model forbids centring
 
     def __len__(self) -> int:
         return len(self.names)

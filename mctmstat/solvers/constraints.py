@@ -52,9 +52,12 @@ class Constraints:
 
     @classmethod
     def of(cls, model: Model) -> "Constraints":
-        pinned, equations, targets = np.full(model.size, np.nan), [], []
+        pinned = np.full(model.size, np.nan)
+        equations = []
+        targets = []
         for parameter in model.parameters.fixed():
             value = parameter.fixed
+            assert value is not None
             equation = model.linear_report[[parameter.place]]
             if equation.nnz == 1:
                 pinned[equation.indices[0]] = value / equation.data[0]

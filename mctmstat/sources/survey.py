@@ -158,7 +158,7 @@ class Survey:
 
     def _level_weights(self, sampled: dict[str, dict[Any, float]]) -> dict[str, dict[Any, float]]:
         """The weights in all the rows, of the levels that a sample shows."""
-        exact = {}
+        exact: dict[str, dict[Any, float]] = {}
         for text, own in sampled.items():
             if text in self.levels:
                 exact[text] = {level: self.levels[text].weights[level] for level in own}
@@ -166,9 +166,8 @@ class Survey:
             weights = self.two_values[text].weights if text in self.two_values else None
             if weights and len(weights) == len(own):
                 # A transform changes the two values, but not which is the rarer.
-                exact[text] = dict(
-                    zip(sorted(own, key=own.__getitem__), sorted(weights.values()), strict=True)
-                )
+                rarest_first = sorted(own, key=own.__getitem__)
+                exact[text] = dict(zip(rarest_first, sorted(weights.values()), strict=True))
         return exact
 
     def with_factors(self, formulas: Formulas, table: pd.DataFrame) -> pd.DataFrame:

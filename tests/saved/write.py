@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat import Coreset, CoresetStream, build_coreset, datasets, mctm
-from mctmstat.storage.files import VERSION
+from mctmstat.storage.migrations import current_version
 
 FOLDER = Path(__file__).parent
 POINT = {"bill_length_mm": 45, "bill_depth_mm": 17, "body_mass_g": 4200, "flipper_length_mm": 200}
@@ -147,7 +147,7 @@ def answers_of(item, name):
 
 
 if __name__ == "__main__":
-    folder = FOLDER / f"version{VERSION}"
+    folder = FOLDER / f"version{current_version()}"
     folder.mkdir(exist_ok=True)
     for name, item in (penguin_samples() | table_samples()).items():
         path = folder / f"{name}.mctm"

@@ -36,7 +36,7 @@ class Method(ABC):
 
     @abstractmethod
     def choose(self, full: RowLikelihood, request: Request) -> tuple[Picked, Calibration | None]:
-        """At most k of the likelihood's rows, and what they remember of the fit to all of them, if anything."""
+        """At most k of the likelihood's rows, and what they remember of the fit to all, if anything."""
 
     def chosen_size(self, model: Model, k: Any, n_rows: int) -> int:
         """The checked k, or the default. It warns when the coreset would be all the rows."""
