@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from mctmstat.api.calls import CALL, Call, callers_scope, told_of_its_call
-from mctmstat.common.arrays import Seed, generator
+from mctmstat.common.arrays import Seed, settled_seed
 from mctmstat.common.errors import MctmError, check_arguments, check_choice
 from mctmstat.common.threads import blas_for
 from mctmstat.coresets.lending import for_model
@@ -14,7 +14,7 @@ from mctmstat.coresets.methods.method import HULL_ALPHA, Request
 from mctmstat.coresets.record import draw_coreset
 from mctmstat.design.options import MODEL_OPTIONS, Options
 from mctmstat.fitting.solve import Settings, dataset_behind, fit_all_rows, fit_coreset
-from mctmstat.inference.information import COVARIANCE_KINDS
+from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.likelihood import likelihood
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
@@ -106,8 +106,9 @@ def mctm(
     cluster : str, optional
         A column of groups whose rows are dependent. Standard errors and bootstraps then take the group
         as the unit.
-    cov_type : {"sandwich", "model"}
-        The sandwich stays valid when the copula is wrong. "model" is the inverse Hessian.
+    cov_type : {"sandwich", "model", "jackknife"}
+        The sandwich stays valid when the copula is wrong. "model" is the inverse Hessian. "jackknife", with
+        t quantiles, is for few effective rows or clusters, where the sandwich is too narrow and warns.
     missing : {"drop", "raise", "integrate"}
         What to do with rows that lack a value the model needs. "integrate" keeps those that lack only
         some responses, which is valid when they are missing at random.
@@ -117,7 +118,7 @@ def mctm(
     k : int, optional
         The most rows in the coreset. By default it follows from the number of parameters.
     seed : int or numpy.random.Generator, optional
-        For drawing the coreset.
+        For drawing the coreset. Without one, the summary gives the seed that was taken.
     solver : {"newton", "cvxpy"}
         cvxpy is much slower. It covers probit margins without scale terms, and a constant Lambda.
     progress : bool, optional
@@ -152,7 +153,7 @@ def mctm(
         raise MctmError(
             'k is the size of a coreset to build, so it needs a method, such as coreset="calibrated".'
         )
-    rng = generator(seed)
+    rng, seed_number = settled_seed(seed)
     settings = Settings(cov_type, solver, progress)
     given = _given_options(call)
     if isinstance(coreset, Coreset):
@@ -165,7 +166,8 @@ def mctm(
         if coreset is not None:
             k = METHODS[coreset].chosen_size(design.model, k, dataset.counts.used)
             if k < dataset.counts.used:
-                chosen = draw_coreset(design, dataset, full, coreset, Request(k, rng, progress=progress))
+                request = Request(k, rng, progress=progress, seed=seed_number)
+                chosen = draw_coreset(design, dataset, full, coreset, request)
                 return Fit._of(fit_coreset(chosen, dataset, full, settings))
         return Fit._of(fit_all_rows(design, dataset, full, settings))
 
@@ -238,9 +240,10 @@ def build_coreset(
     check_choice("method", method, METHODS)
     if not (isinstance(alpha, int | float) and 0 < alpha <= 1):
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
-    rng = generator(seed)
+    rng, seed_number = settled_seed(seed)
     design, dataset = read_new(formula, data, Options(**model_options), callers_scope())
     k = METHODS[method].chosen_size(design.model, k, dataset.counts.used)
     with blas_for(design.model.size):
         full = likelihood(design.model, dataset.rows)
-        return Coreset(draw_coreset(design, dataset, full, method, Request(k, rng, alpha, progress=None)))
+        request = Request(k, rng, alpha, progress=None, seed=seed_number)
+        return Coreset(draw_coreset(design, dataset, full, method, request))

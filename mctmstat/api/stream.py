@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mctmstat.api.calls import callers_scope
-from mctmstat.common.arrays import Seed, generator
+from mctmstat.common.arrays import Seed, settled_seed
 from mctmstat.common.errors import MctmError, check_arguments, check_count
 from mctmstat.common.threads import blas_for
 from mctmstat.coresets.methods import METHODS
@@ -83,7 +83,8 @@ class CoresetStream:
         self._formula = deepcopy(formula)
         self._options = Options(**model_options)
         self._k = check_count("k", k)
-        self._entropy = int(generator(seed).integers(2**63))
+        rng, self._seed = settled_seed(seed)
+        self._entropy = int(rng.integers(2**63))
         check_weights_are_a_column(self._options)
         codes = [factor.text for factor in all_factors(formula, self._options) if factor.is_code]
         for code in codes:
@@ -206,7 +207,7 @@ class CoresetStream:
             with np.errstate(divide="ignore"):
                 return replace(at_hand[: len(reservoir.table)], draws=1 / (1 - reservoir.chances))
 
-        request = Request(self._k, self._generator(survey, 1))
+        request = Request(self._k, self._generator(survey, 1), seed=self._seed)
         with blas_for(0):
             variables, overview = survey.first_pass(plan, reservoir.table, 1 / reservoir.chances)
             design, rows = settle(variables, overview, held_rows)

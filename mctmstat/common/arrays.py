@@ -1,5 +1,6 @@
 """Types and small array helpers that every layer shares."""
 
+import secrets
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,13 @@ def generator(seed: Seed) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise MctmError(f"seed must be a non-negative int or a numpy Generator, not {seed!r}.") from None
+
+
+def settled_seed(seed: Seed) -> tuple[np.random.Generator, int | None]:
+    """The generator for a caller's `seed`, and a number that gives it again. A Generator has none."""
+    if seed is None:
+        seed = secrets.randbelow(10**9)
+    return generator(seed), int(seed) if isinstance(seed, int | np.integer) else None
 
 
 def spans(length: int, size: int) -> list[slice]:

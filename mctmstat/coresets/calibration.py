@@ -1,34 +1,36 @@
 """The calibrated coreset: k real rows with positive weights, whose fit is the fit to all rows.
 
 The weights match the full data's total weight and total score at its estimate, so the estimate solves
-the coreset's score equations too. Where k allows, they also match each level's weight, and the squared
-influences on the correlations and shift coefficients.
+the coreset's score equations too. Rows that dominate a variance or a leverage stand for themselves, and
+clusters that do keep their weight, so that a bootstrap can give them their own multipliers.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.common.arrays import Array, whitener
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.coresets.balancing import cut, rake
-from mctmstat.coresets.leverage import leverage_map, squared_lengths, stack
+from mctmstat.coresets.leverage import leverage_map
 from mctmstat.coresets.sampling import Choice, Picked, identifies
-from mctmstat.inference.information import Information, restricted_inverse, score_chunk_rows
+from mctmstat.coresets.targets import Targets, membership
+from mctmstat.inference.calibrated import Roles
+from mctmstat.inference.information import Information, score_chunk_rows
+from mctmstat.inference.jackknife import Jackknife
 from mctmstat.likelihood import RowLikelihood, likelihood
-from mctmstat.likelihood.features import Features
-from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import BETA
-from mctmstat.rows.rows import Rows
-from mctmstat.solvers.constraints import Constraints
+from mctmstat.rows.rows import Pool, Rows
 from mctmstat.solvers.estimate import estimate
 
 MOST_LOSS = 1e-3  # of total log-likelihood, by a fit to the coreset from a cold start
 MOST_TILT = 1e3  # a pool is too small when raking shrinks one weight in a hundred more than this
 ATTEMPTS = 30
-POOL_REACH = 32
+POOL_REACH = 32  # so that one pass serves several doublings of the pool
+DOMINANT_ROW = 0.01  # its share of a variance or leverage
+DOMINANT_CLUSTER = 0.02
+MOST_DOMINANT = 0.2  # the share of k for the certain rows, and likewise for the clusters that are matched
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Calibration:
     params: Array
     llf: float
     information: Information
+    jackknife: Jackknife | None = None  # if few effective units call for it
+    roles: Roles | None = None  # of its own rows, once they are chosen; files before format 3 have none
 
 
 def least_size(model: Model) -> int:
@@ -58,99 +62,37 @@ def check_size(model: Model, k: int) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Targets:
-    """The quantities to match, scaled so that all are of a like size."""
-
-    model: Model
-    full: Calibration
-    leverage: Array  # the map to each row's leverage
-
-    @cached_property
-    def _mean_gradient(self) -> Array:
-        return self.full.information.gradient / self.full.information.weight
-
-    @cached_property
-    def _covariance(self) -> Array:
-        information = self.full.information
-        return information.row_moments / information.weight - np.outer(
-            self._mean_gradient, self._mean_gradient
-        )
-
-    @cached_property
-    def whitening(self) -> Array:
-        subspace = Constraints.of(self.model).subspace()
-        return subspace.extend(whitener(subspace.reduce_matrix(self._covariance), 1e-13).T).T
-
-    @cached_property
-    def _influence(self) -> Array:
-        model, params = self.model, self.full.params
-        shifts = np.flatnonzero(model.parameters.is_of(BETA))
-        slopes = np.zeros((model.family.n_pairs, model.size))
-        own = model.family_slice
-        slopes[:, own] = model.family.correlation_slopes(params[own], model.average_row, "latent")
-        slopes = np.vstack([slopes, model.linear_report[shifts].toarray()])
-        influence = slopes @ restricted_inverse(model, params, self.full.information.hessian)
-        variances = np.einsum("qp,qp->q", influence @ self._covariance, influence)
-        return influence[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
-
-    def _scores(self, features: Features) -> Array:
-        scores = state(features, self.full.params).row_gradients()
-        scores -= self._mean_gradient[:, None]
-        return scores
-
-    def shares(self, rows: Rows) -> Array:
-        """Of the whole: half by squared score, a quarter by leverage, and a quarter alike."""
-        features = Features.of(self.model, rows)
-        by_score = squared_lengths(self.whitening, self._scores(features)) / max(len(self.whitening), 1)
-        by_leverage = squared_lengths(self.leverage, stack(features)) / len(self.leverage)
-        return (2 * by_score + by_leverage + 1) * rows.weights / (4 * self.full.information.weight)
-
-    def features(self, pool: Rows, level_weights: list[Array], k: int, extras: bool) -> Array:
-        """A row of ones, then rows whose weighted total over all the data is zero."""
-        chunks = pool.chunks(score_chunk_rows(self.model))
-        scores = np.hstack([self._scores(Features.of(self.model, chunk)) for chunk in chunks])
-        blocks = [np.ones((1, len(pool))), self.whitening @ scores]
-        for own, weights in zip(pool.levels, level_weights, strict=True):
-            shares = weights / weights.sum()
-            levels = np.flatnonzero(shares)[1:, None]
-            if sum(map(len, blocks)) + len(levels) <= k:
-                blocks.append(((own == levels) - shares[levels]) / np.sqrt(shares[levels]))
-        if extras and sum(map(len, blocks)) + len(self._influence) <= 0.8 * k:
-            blocks.append((self._influence @ scores) ** 2 - 1)
-        return np.vstack(blocks)
-
-
-def calibrate(everything: RowLikelihood, full: Calibration, k: int, rng: np.random.Generator) -> Picked:
-    model, rows = everything.model, everything.rows
+def calibrate(
+    everything: RowLikelihood, full: Calibration, k: int, weight_type: str, rng: np.random.Generator
+) -> tuple[Picked, Calibration]:
+    """At most k of the likelihood's rows, and the calibration with their roles."""
+    model = everything.model
+    rows = everything.rows
     check_size(model, k)
-    totals, entropy = Targets(model, full, leverage_map(everything)), int(rng.integers(2**63))
-    size, reach = max(2 * k, 8 * model.n_free), 0
+    targets = Targets(model, full.params, full.information, leverage_map(everything), weight_type)
+    entropy = int(rng.integers(2**63))
+    size = max(2 * k, 8 * model.n_free)
+    reach = 0
     for attempt in range(ATTEMPTS):
+        # Later attempts ask for less: first no squared influences, and then no units of their own.
+        room = _room(model, k) if attempt < 2 * ATTEMPTS // 3 else 0
         while True:
-            if size > reach:  # one pass serves several doublings
+            if size > reach:
                 reach = POOL_REACH * size
-                pool = rows.pool(totals.shares, reach, entropy, score_chunk_rows(model))
-            places, drawn = pool.draw(size)
-            features = totals.features(drawn, pool.level_weights, k, extras=attempt < ATTEMPTS // 2)
-            targets = np.r_[full.information.weight, np.zeros(len(features) - 1)]
-            weights = rake(features, drawn.weights, targets)
-            is_everything = len(drawn) == len(rows)
-            if is_everything or (weights is not None and (MOST_TILT * weights > drawn.weights).mean() > 0.99):
+                pool = rows.pool(targets.shares, reach, entropy, score_chunk_rows(model))
+                dominance = targets.dominance(pool.rows)
+            dominant = _Dominant.of(dominance, full.information, room)
+            raked = _raked(targets, pool, dominant, size, k, with_influences=attempt < ATTEMPTS // 2)
+            if raked.is_gentle or len(raked.places) + len(dominant.rows) == len(rows):
                 break
             size *= 2
-        weights = drawn.weights if weights is None else weights
-        weights = cut(features, weights, (pool.shares / pool.rows.weights)[places] * weights, k, rng)
-        kept = np.flatnonzero(weights > 0)
-        polished = rake(features[:, kept], weights[kept], targets)
-        choice = Choice.certain(places[kept], weights[kept] if polished is None else polished)
+
+        choice = _cut_to_size(pool, raked, dominant, k, rng)
         picked = choice.picked(pool.rows, pool.places, pool.table)
-        usable = len(kept) <= k and identifies(model, picked.rows, pool.level_weights)
-        if (
-            usable
-            and _lost_likelihood(model, picked.rows, full) * max(1, len(rows) / rows.weight) < MOST_LOSS
-        ):
-            return picked
+        if len(picked.rows) <= k and identifies(model, picked.rows, pool.level_weights):
+            loss = _lost_likelihood(model, picked.rows, full)
+            if loss * max(1, len(rows) / rows.weight) < MOST_LOSS:
+                return picked, replace(full, roles=dominant.roles(pool.rows, choice.places))
         size += size // 10  # other rows may do better
     raise MctmError(
         f"k={k} is too small to calibrate: {ATTEMPTS} coresets matched the scores, but on so few rows the "
@@ -158,12 +100,95 @@ def calibrate(everything: RowLikelihood, full: Calibration, k: int, rng: np.rand
     )
 
 
+def _room(model: Model, k: int) -> int:
+    """For so many dominant rows, and as many clusters."""
+    spare = max(k - 3 * least_size(model) // 2, 0)
+    return min(int(MOST_DOMINANT * k), spare // 3)
+
+
+class _Dominant(NamedTuple):
+    """The units that get a place of their own."""
+
+    rows: Array  # their places in the pool
+    cluster_codes: Array
+    cluster_shares: Array  # of the weight
+    left_out: float  # the dominance of the first that found no room
+
+    @classmethod
+    def of(cls, dominance: Array, full: Information, room: int) -> "_Dominant":
+        rows, left_out = _largest(dominance, DOMINANT_ROW, room)
+        if full.clusters is None:
+            return cls(rows, np.empty(0), np.empty(0), left_out)
+        clusters, cluster_left_out = _largest(full.clusters.leverages, DOMINANT_CLUSTER, room)
+        shares = full.clusters.weights[clusters] / full.weight
+        return cls(rows, full.clusters.codes[clusters], shares, max(left_out, cluster_left_out))
+
+    def roles(self, pool: Rows, chosen: Array) -> Roles:
+        follows_cluster = np.zeros(len(chosen), dtype=bool)
+        if pool.clusters is not None:
+            follows_cluster = np.isin(pool.clusters[chosen], self.cluster_codes)
+        return Roles(pool.weights[chosen], np.isin(chosen, self.rows), follows_cluster, self.left_out)
+
+
+def _largest(sizes: Array, least: float, room: int) -> tuple[Array, float]:
+    """The places of at most `room` sizes above `least`, and the largest of the other sizes."""
+    order = np.argsort(-sizes, kind="stable")
+    count = min(room, np.count_nonzero(sizes > least))
+    return order[:count], float(sizes[order[count:]].max(initial=0))
+
+
+class _Raked(NamedTuple):
+    """A draw from the pool, without its dominant rows, and with weights that match the totals."""
+
+    places: Array  # in the pool, (rows,)
+    features: Array  # (totals, rows)
+    totals: Array  # less those of the dominant rows
+    weights: Array  # (rows,)
+    is_gentle: bool  # whether raking worked, without all but dropping rows
+
+
+def _raked(
+    targets: Targets, pool: Pool, dominant: _Dominant, size: int, k: int, with_influences: bool
+) -> _Raked:
+    places, drawn = pool.draw(size)
+    is_ordinary = ~np.isin(places, dominant.rows)
+    places = places[is_ordinary]
+    weights = drawn.weights[is_ordinary]
+
+    rows = pool.rows[np.r_[places, dominant.rows]]
+    groups = []
+    if rows.clusters is not None and len(dominant.cluster_codes):
+        groups.append(membership(rows.clusters, dominant.cluster_codes, dominant.cluster_shares))
+    for codes, level_weights in zip(rows.levels, pool.level_weights, strict=True):
+        levels = np.flatnonzero(level_weights)[1:]
+        groups.append(membership(codes, levels, level_weights[levels] / level_weights.sum()))
+    every_feature = targets.features(rows, groups, k - len(dominant.rows), with_influences)
+
+    features, of_dominant = np.hsplit(every_feature, [len(places)])
+    totals = -of_dominant @ pool.rows.weights[dominant.rows]
+    totals[0] += targets.full.weight
+    matching = rake(features, weights, totals)
+    if matching is None:
+        return _Raked(places, features, totals, weights, is_gentle=False)
+    return _Raked(
+        places, features, totals, matching, is_gentle=(MOST_TILT * matching > weights).mean() > 0.99
+    )
+
+
+def _cut_to_size(pool: Pool, raked: _Raked, dominant: _Dominant, k: int, rng: np.random.Generator) -> Choice:
+    """The dominant rows, and as many of the raked ones as k has left, with the same totals."""
+    sizes = (pool.shares / pool.rows.weights)[raked.places] * raked.weights
+    weights = cut(raked.features, raked.weights, sizes, k - len(dominant.rows), rng)
+    kept = np.flatnonzero(weights > 0)
+    polished = rake(raked.features[:, kept], weights[kept], raked.totals)
+    ordinary = Choice.certain(raked.places[kept], weights[kept] if polished is None else polished)
+    return Choice.joined([ordinary, Choice.certain(dominant.rows, pool.rows.weights[dominant.rows])])
+
+
 def _lost_likelihood(model: Model, chosen: Rows, full: Calibration) -> float:
     """On all the rows, by a fit to the chosen ones from a cold start."""
-    refit, information = estimate(likelihood(model, chosen)), full.information
+    refit = estimate(likelihood(model, chosen))
+    if not refit.converged:
+        return np.inf
     gap = refit.params - full.params
-    return (
-        abs(information.gradient @ gap) + abs(gap @ information.hessian @ gap) / 2
-        if refit.converged
-        else np.inf
-    )
+    return abs(full.information.gradient @ gap) + abs(gap @ full.information.hessian @ gap) / 2

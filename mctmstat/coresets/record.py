@@ -33,6 +33,7 @@ class CoresetRecord:
     fingerprint: Fingerprint
     alpha: float
     k: int
+    seed: int | None  # None if it was a Generator, and in files before format 3
     calibration: Calibration | None = None
 
     @classmethod
@@ -58,6 +59,7 @@ class CoresetRecord:
             fingerprint=everything.fingerprint,
             alpha=request.alpha,
             k=request.k,
+            seed=request.seed,
         )
 
     @property

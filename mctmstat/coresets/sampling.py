@@ -1,4 +1,4 @@
-"""Drawing a coreset's rows at random, with room for rare levels and the hull."""
+"""Drawing a coreset's rows at random, with room for rare rows and the hull."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,14 +7,16 @@ import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
+from mctmstat.coresets.balancing import inclusion_probabilities
 from mctmstat.coresets.hull import hull_rows
+from mctmstat.coresets.rare_rows import centred_blocks, shared_draws
 from mctmstat.design.collinearity import dependent_columns, moments
 from mctmstat.design.separation import separation
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import Rows
 
-RARE_DRAWS = 10  # a level that expects fewer draws gets draws of its own
 ATTEMPTS = 20
+LEAST_SET_ASIDE = 0.1  # the share of a sample's rows from which its hull may be taken
 
 
 class Picked(NamedTuple):
@@ -28,7 +30,7 @@ class Picked(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """Rows chosen from a sample, in its order."""
+    """Rows chosen from a sample, in its order. Arrays are (chosen rows,)."""
 
     places: Array
     weights: Array
@@ -39,31 +41,80 @@ class Choice:
     def certain(cls, places: Array, weights: Array, hull: bool = False) -> "Choice":
         return cls(places, weights, np.full(len(places), np.inf), np.full(len(places), hull))
 
+    @classmethod
+    def drawn(cls, places: Array, weights: Array, draws: Array) -> "Choice":
+        return cls(places, weights, draws, np.zeros(len(places), dtype=bool))
+
+    @classmethod
+    def joined(cls, parts: list["Choice"]) -> "Choice":
+        places = np.concatenate([part.places for part in parts])
+        weights = np.concatenate([part.weights for part in parts])
+        draws = np.concatenate([part.draws for part in parts])
+        hull = np.concatenate([part.hull for part in parts])
+        order = np.argsort(places)
+        return cls(places[order], weights[order], draws[order], hull[order])
+
     def of(self, rows: Rows) -> Rows:
         """The chosen rows. If `rows` were sampled themselves, their weights' variance is added."""
-        chosen, variances = rows[self.places], 1 / self.draws
+        chosen = rows[self.places]
+        variances = 1 / self.draws
         if chosen.draws is not None:
             variances += chosen.weights / self.weights / chosen.draws
         with np.errstate(divide="ignore"):
-            return replace(chosen, weights=self.weights, draws=1 / variances if variances.any() else None)
+            draws = 1 / variances if variances.any() else None
+        return replace(chosen, weights=self.weights, draws=draws)
 
     def picked(self, rows: Rows, places: Array | None = None, table: Any = None) -> Picked:
         """`places` and `table` say where `rows` came from, if they are a pool."""
-        own = self.places if places is None else places[self.places]
-        return Picked(self.of(rows), own, self.hull, None if table is None else table.iloc[self.places])
+        own_places = self.places if places is None else places[self.places]
+        own_table = None if table is None else table.iloc[self.places]
+        return Picked(self.of(rows), own_places, self.hull, own_table)
+
+
+def with_some_set_aside(sample: Rows, rng: np.random.Generator) -> Rows:
+    """A Poisson sample in which some random rows stand for themselves alone, so that a hull can take them.
+
+    The others' weights grow to make up for it, which keeps weighted sums unbiased.
+    """
+    if sample.draws is None:
+        return sample
+    chances = 1 - 1 / sample.draws
+    asides = np.maximum(chances, LEAST_SET_ASIDE)  # so that the rows that matter most are likeliest
+    is_aside = rng.random(len(sample)) < asides
+    own_weights = sample.weights * chances
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chances_if_not = chances * (1 - asides) / (1 - chances * asides)
+        chances = np.where(is_aside, 1.0, chances_if_not)
+        return replace(sample, weights=own_weights / chances, draws=1 / (1 - chances))
 
 
 def sample_rows(
-    model: Model, rows: Rows, importance: Array, k: int, draws: int, rng: np.random.Generator
+    model: Model,
+    rows: Rows,
+    importance: Array,
+    k: int,
+    hull_size: int,
+    with_replacement: bool,
+    rng: np.random.Generator,
 ) -> Choice:
-    """At most k of the rows, of which `draws` are drawn. Their weighted sums are unbiased for all rows'."""
-    hull = hull_rows(model, rows, k - draws) if k > draws else np.empty(0, dtype=int)
+    """At most k of the rows, up to `hull_size` of them from the hull. Weighted sums are unbiased for all rows'.
+
+    `importance` is (rows,), and is overwritten.
+    """
+    hull = hull_rows(model, rows, hull_size)
     importance[hull] = 0  # they stand for themselves, so no draw may stand for them too
-    groups = _groups(rows, importance, draws)
-    for _ in range(ATTEMPTS):
-        parts = [_draw(members, count, importance, rows.weights, rng) for members, count in groups]
-        choice = _merged([Choice.certain(hull, rows.weights[hull], hull=True), *parts])
-        if identifies(model, rows[choice.places], [np.bincount(codes) for codes in rows.levels]):
+    groups = shared_draws(model, rows, importance, k - len(hull))
+    level_counts = [np.bincount(codes) for codes in rows.levels]
+    draw = _with_replacement if with_replacement else _without_replacement
+    for _ in range(ATTEMPTS):  # the groups leave little to fail but separation
+        parts = [Choice.certain(hull, rows.weights[hull], hull=True)]
+        for members, count in groups:
+            if count == len(members):
+                parts.append(Choice.certain(members, rows.weights[members]))
+            else:
+                parts.append(draw(members, count, importance[members], rows.weights, rng))
+        choice = Choice.joined(parts)
+        if identifies(model, rows[choice.places], level_counts):
             return choice
     raise MctmError(
         f"{ATTEMPTS} coresets of k={k} rows all missed a level, or left the covariates collinear or a "
@@ -71,46 +122,34 @@ def sample_rows(
     )
 
 
-def _groups(rows: Rows, importance: Array, draws: int) -> list[tuple[Array, int]]:
-    """Split the rows into rare levels and the rest, and share out the draws."""
-    expected = importance * (draws / importance.sum())
-    free, rare = importance > 0, []
-    totals = [np.bincount(codes, expected) for codes in rows.levels]
-    found = [(total[level], i, level) for i, total in enumerate(totals) for level in np.flatnonzero(total)]
-    for total, factor, level in sorted(found):
-        if total < RARE_DRAWS and len(members := np.flatnonzero(free & (rows.levels[factor] == level))):
-            free[members] = False
-            rare.append(members)
-    groups = [*rare, np.flatnonzero(free)] if free.any() else rare
-    if len(groups) > draws:
-        raise MctmError(f"k is too small to keep every factor level. Try k={3 * len(groups)} or more.")
-    sizes = np.array([len(members) for members in groups])
-    wishes = np.array([max(expected[members].sum(), min(RARE_DRAWS, len(members))) for members in groups])
-    # One draw each, and the others in proportion to the wishes, rounded so that they add up.
-    extras = np.maximum(wishes - 1, 1e-9)
-    counts = 1 + np.diff(np.round(np.cumsum(extras) * (draws - len(groups)) / extras.sum()), prepend=0)
-    return list(zip(groups, np.minimum(counts, sizes).astype(int).tolist(), strict=True))
-
-
-def _draw(members: Array, count: int, importance: Array, weights: Array, rng: np.random.Generator) -> Choice:
-    if count == len(members):
-        return Choice.certain(members, weights[members])
-    shares, not_hull = importance[members], np.zeros(count, dtype=bool)
-    if (shares == shares[0]).all():  # the paper's uniform sampling, which is without replacement
-        places, fraction = rng.choice(members, count, replace=False), count / len(members)
-        return Choice(places, weights[places] / fraction, np.full(count, 1 / (1 - fraction)), not_hull)
-    shares /= shares.sum()
+def _with_replacement(
+    members: Array, count: int, importance: Array, weights: Array, rng: np.random.Generator
+) -> Choice:
+    """`count` independent draws among the members, with repeats merged. `weights` are of all the rows."""
+    if (importance == importance[0]).all():  # nothing is gained by repeats
+        return _without_replacement(members, count, importance, weights, rng)
+    shares = importance / importance.sum()
     drawn, repeats = np.unique(rng.choice(len(members), count, p=shares), return_counts=True)
     places = members[drawn]
-    return Choice(
-        places, repeats * weights[places] / (count * shares[drawn]), repeats * 1.0, not_hull[: len(drawn)]
-    )
+    return Choice.drawn(places, repeats * weights[places] / (count * shares[drawn]), repeats.astype(float))
 
 
-def _merged(parts: list[Choice]) -> Choice:
-    order = np.argsort(np.concatenate([part.places for part in parts]))
-    columns = zip(*((part.places, part.weights, part.draws, part.hull) for part in parts), strict=True)
-    return Choice(*(np.concatenate(column)[order] for column in columns))
+def _without_replacement(
+    members: Array, count: int, importance: Array, weights: Array, rng: np.random.Generator
+) -> Choice:
+    """`count` distinct members, with chances in proportion to their importance."""
+    if (importance == importance[0]).all():
+        places = rng.choice(members, count, replace=False)
+        chances = np.full(count, count / len(members))
+    else:  # systematic sampling, in a random order
+        order = rng.permutation(len(members))
+        chances = inclusion_probabilities(importance[order], count)
+        marks = rng.random() + np.arange(count)
+        drawn = np.unique(np.searchsorted(np.cumsum(chances)[:-1], marks, side="right"))
+        places = members[order[drawn]]
+        chances = chances[drawn]
+    with np.errstate(divide="ignore"):
+        return Choice.drawn(places, weights[places] / chances, 1 / (1 - chances))
 
 
 def identifies(model: Model, chosen: Rows, level_weights: list[Array]) -> bool:
@@ -121,6 +160,8 @@ def identifies(model: Model, chosen: Rows, level_weights: list[Array]) -> bool:
     if separation(model, chosen):
         return False
     ones = np.ones(len(chosen))
-    centred = {part.block for margin in model.margins for part in (margin.shift, margin.scale) if part}
-    grams = [moments(matrix, ones, block in centred)[1] for block, matrix in enumerate(chosen.covariates)]
-    return not any(map(dependent_columns, grams)) and bool(np.ptp(chosen.responses, axis=1).all())
+    for matrix, is_centred in zip(chosen.covariates, centred_blocks(model, chosen), strict=True):
+        _, gram = moments(matrix, ones, is_centred)
+        if dependent_columns(gram):
+            return False
+    return bool(np.ptp(chosen.responses, axis=1).all())

@@ -11,10 +11,13 @@ from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.fitting.record import FitRecord
+from mctmstat.inference.calibrated import CalibratedWeights, Roles
+from mctmstat.inference.information import Information
 from mctmstat.inference.replicates import Reweighted, Simulated
 from mctmstat.inference.reweighting import Reweighting
 from mctmstat.likelihood import likelihood
 from mctmstat.rows.rows import AnyRows, Pool, Rows
+from mctmstat.solvers.batch import Refitter
 
 
 def reweighted_refits(
@@ -37,19 +40,25 @@ def reweighted_refits(
     k = METHODS["calibrated"].chosen_size(record.model, k, len(everything))
     if k >= len(everything):
         return _on_rows(record, Pool.of_all(everything).rows)
-    calibration = Calibration(record.params, -record.solution.loss, record.information)
-    picked = calibrate(likelihood(record.model, everything), calibration, k, rng)
+    information = record.information
+    if information.units is None:  # an old file lacks the sums that the replicates need
+        information = Information.of(record.model, everything, record.solution, record.weight_type)
+    full = Calibration(record.params, -record.solution.loss, information)
+    picked, calibration = calibrate(likelihood(record.model, everything), full, k, record.weight_type, rng)
     return _on_calibrated(record, picked.rows, calibration)
 
 
 def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> tuple[Reweighted, str]:
-    refits = Reweighted.calibrated(record.model, rows, record.params, calibration.information, record.nobs)
+    information = calibration.information
+    roles = calibration.roles or Roles.unknown(len(rows), information.weight / record.nobs)
+    scheme = CalibratedWeights.of(record.model, record.params, rows, roles, information, record.weight_type)
+    refits = Reweighted(Refitter(record.model, rows, record.params), scheme)
     return refits, f"random weights on a calibrated coreset of {len(rows):,} rows"
 
 
 def _on_rows(record: FitRecord, rows: Rows) -> tuple[Reweighted, str]:
-    scheme = Reweighting.of(rows, record.design.options.weight_type)
-    refits = Reweighted.plain(record.model, rows, record.params, scheme)
+    scheme = Reweighting.of(rows, record.weight_type, record.model.size)
+    refits = Reweighted(Refitter(record.model, rows, record.params), scheme)
     if record.is_sampled:
         return refits, f"random weights on a sampled coreset of {len(rows):,} rows, with its error"
     return refits, "random weights on all rows"
@@ -62,7 +71,7 @@ def simulated_refits(record: FitRecord, k: Any, data: Any) -> tuple[Simulated, s
             'kind="parametric" simulates every row, so k does not apply. Use kind="bayesian" with k.'
         )
     rows = _in_memory(record.full_dataset(data).rows)
-    frequencies = record.design.options.weight_type == "frequency"
+    frequencies = record.weight_type == "frequency"
     redraw = None
     description = "rows simulated from the model"
     if record.coreset is not None and record.is_sampled:

@@ -1,32 +1,75 @@
 """Reasons to distrust a fit's numbers. Each is both a warning and a note in the summary."""
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import listing
+from mctmstat.common.errors import listing, warn
+from mctmstat.design.checks import least_rows
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
+from mctmstat.inference.units import FEW_UNITS, EffectiveUnits
+from mctmstat.model.model import Model
+from mctmstat.parameters.table import INTERCEPT
 
-VERY_FEW_CLUSTERS = 10
+MOST_NAMED = 5
 NOT_CONVERGED = (
     "The fit did not converge, so do not rely on its numbers. The likelihood may have no maximum: try a "
     "lower order, fewer terms, or more rows (for a coreset, a larger k)."
 )
 
 
-def interval_cautions(design: Design, counts: Counts) -> list[str]:
+def warn_of(cautions: list[str]) -> None:
+    """One warning for all of them, since they have one consequence."""
+    if cautions:
+        warn(" ".join(cautions))
+
+
+def interval_cautions(
+    design: Design, counts: Counts, units: EffectiveUnits | None, is_sampled: bool
+) -> list[str]:
     """Those about the sandwich and the bootstrap, which learn each variance from the rows themselves."""
     cautions = []
     if design.rare_levels:
         cautions.append(
-            f"Very few rows have {listing(design.rare_levels, 5)}. The fit absorbs their residuals, so "
-            "sandwich and bootstrap intervals for those levels are far too narrow. Merge them with others, "
-            'or use cov_type="model".'
+            f"Very few rows have {listing(design.rare_levels, MOST_NAMED)}. The fit absorbs their residuals, "
+            "so sandwich and bootstrap intervals for those levels are far too narrow. Merge them with "
+            'others, or use cov_type="model".'
         )
-    if counts.clusters is not None and counts.clusters < VERY_FEW_CLUSTERS:
-        cautions.append(
-            f"With only {counts.clusters} clusters the intervals are far too narrow. Use the groups as a "
-            "covariate."
-        )
+    cause = _few_units(design.model, counts, units)
+    if cause:
+        remedy = 'Fit with cov_type="jackknife", and take the intervals from conf_int() or summary().'
+        if is_sampled:
+            remedy = 'Raise k, or fit with cov_type="jackknife" and use its conf_int() or summary().'
+        cautions.append(f"{cause}, so sandwich and bootstrap intervals are too narrow. {remedy}")
     return cautions
+
+
+def _few_units(model: Model, counts: Counts, units: EffectiveUnits | None) -> str | None:
+    """What has few effective units, as the start of a sentence."""
+    if counts.clusters is not None and counts.clusters < FEW_UNITS:
+        opening = f"Every term rests on only {counts.clusters} clusters"
+        if units is None or min(units.counts) > counts.clusters / 2:
+            return opening
+        term, count = next(iter(units.few().items()))
+        return f"{opening}, and {_shown(term)} in effect on {count:.2g}"
+    if units is None:
+        return None
+
+    few = units.few()
+    noun = "clusters" if counts.clusters else "rows"
+    if few:
+        named = [f"{_shown(term)} ({count:.2g})" for term, count in few.items()]
+        if len(named) > MOST_NAMED:
+            named[MOST_NAMED:] = [f"and {len(named) - MOST_NAMED:,} more"]
+        return f"In effect fewer than {FEW_UNITS} {noun} stand behind {', '.join(named)}"
+    if units.lacks_rows(model):
+        return (
+            f"In effect {units.rows:,.0f} rows are few for the {least_rows(model) - 1} parameters of a margin and "
+            "its dependence"
+        )
+    return None
+
+
+def _shown(term: str) -> str:
+    return "the margins and correlations" if term == INTERCEPT else repr(term)
 
 
 def fit_cautions(design: Design, counts: Counts, params: Array) -> list[str]:

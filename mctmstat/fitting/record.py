@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, warn
+from mctmstat.common.errors import MctmError
 from mctmstat.common.threads import blas_for
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
-from mctmstat.fitting.cautions import interval_cautions
+from mctmstat.fitting.cautions import interval_cautions, warn_of
+from mctmstat.inference.covariance import Covariance
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
+from mctmstat.inference.jackknife import Jackknife
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.newton import Solution
@@ -43,7 +45,8 @@ class FitRecord:
             return dict(vars(self))
         if isinstance(self.dataset.rows, Rows):
             return vars(self) | {"dataset": replace(self.dataset, table=None)}
-        from_source = {"information": self.information, "diagnostics": self.diagnostics}
+        from_source: dict[str, Any] = {"information": self.information, "diagnostics": self.diagnostics}
+        from_source["jackknife"] = self.lasting_jackknife
         return vars(self) | from_source | {"dataset": None}
 
     @property
@@ -61,8 +64,12 @@ class FitRecord:
         return self.coreset is not None and self.coreset.is_sampled
 
     @property
+    def weight_type(self) -> str:
+        return self.design.options.weight_type
+
+    @property
     def nobs(self) -> float:
-        return self.counts.nobs(self.design.options.weight_type)
+        return self.counts.nobs(self.weight_type)
 
     @property
     def deviance(self) -> float:
@@ -103,28 +110,64 @@ class FitRecord:
         if self.coreset is not None and self.coreset.calibration is not None:
             return self.coreset.calibration.information
         with blas_for(self.model.size):
-            return Information.of(
-                self.model, self._fitted_rows, self.solution, self.design.options.weight_type
-            )
+            return Information.of(self.model, self._fitted_rows, self.solution, self.weight_type)
 
     @cached_property
-    def _covariances(self) -> dict[str, Array]:
+    def jackknife(self) -> Jackknife | None:
+        """None if it needs rows that are gone."""
+        information = self.information
+        rows: AnyRows | None = None if self.dataset is None else self.dataset.rows
+        if self.coreset is not None:
+            calibration = self.coreset.calibration
+            if calibration is None:
+                rows = self.coreset.rows
+            elif calibration.jackknife is not None:
+                return calibration.jackknife
+        if rows is None:
+            return None
+        with blas_for(self.model.size):
+            if information.units is None:  # an old file lacks the leverages
+                information = Information.of(self.model, rows, self.solution, self.weight_type)
+            return Jackknife.of(self.model, self.params, rows, information, self.weight_type)
+
+    @property
+    def lasting_jackknife(self) -> Jackknife | None:
+        """What a file holds of it: it is costly, so only if it has been used or is likely to be."""
+        units = self.information.units
+        is_advised = units is not None and units.are_few(self.model)
+        if self.cov_type == "jackknife" or is_advised or "jackknife" in vars(self):
+            return self.jackknife
+        return None
+
+    @cached_property
+    def _covariances(self) -> dict[str, Covariance]:
         return {}
 
-    def covariance(self, kind: str | None = None) -> Array:
-        """The covariance of the working parameters, (size, size). By default of the fit's own kind."""
+    def covariance(self, kind: str | None = None) -> Covariance:
+        """The covariance of the working parameters. By default of the fit's own kind."""
         kind = kind or self.cov_type
         if kind not in self._covariances:
             if kind == "sandwich":
-                for caution in interval_cautions(self.design, self.counts):
-                    warn(caution)
+                warn_of(self.interval_cautions)
+            jackknife = self.needed_jackknife() if kind == "jackknife" else None
             weight_per_observation = self.counts.weight / self.nobs
             with blas_for(self.model.size):
-                covariance = self.information.covariance(
-                    self.model, self.params, kind, weight_per_observation
+                self._covariances[kind] = Covariance.of(
+                    kind, self.model, self.params, self.information, weight_per_observation, jackknife
                 )
-            self._covariances[kind] = covariance
         return self._covariances[kind]
+
+    def needed_jackknife(self) -> Jackknife:
+        """The jackknife, or an error that says how to get it."""
+        if self.jackknife is None:
+            call = "mctm(formula, data, " + ("coreset=coreset, " if self.coreset else "")
+            raise MctmError(f'The jackknife needs all the rows. Use {call}cov_type="jackknife").')
+        return self.jackknife
+
+    @property
+    def interval_cautions(self) -> list[str]:
+        """Why the sandwich and the bootstrap may be too narrow."""
+        return interval_cautions(self.design, self.counts, self.information.units, self.is_sampled)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -150,6 +193,6 @@ class FitRecord:
         if self.dataset is None:
             (squared_weight,) = rows.total(lambda chunk: (chunk.weights @ chunk.weights,))
             return rows.weight**2 / squared_weight
-        if self.design.options.weight_type == "sampling" or self.model.inexact:  # one draw completes a row
+        if self.weight_type == "sampling" or self.model.inexact:  # one draw completes a row
             return self.counts.weight**2 / self.counts.squared_weight
         return self.counts.weight

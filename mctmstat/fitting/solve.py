@@ -69,6 +69,8 @@ def fit_coreset(
         coreset=coreset,
         dataset=dataset,
     )
+    if record.cov_type == "jackknife" and dataset is None:
+        record.needed_jackknife()  # better refused now than at the first interval
     _check_estimate(record)
     return record
 

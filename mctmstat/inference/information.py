@@ -1,109 +1,139 @@
-"""The Hessian and the scores' moments at an estimate, and the covariances that follow from them."""
+"""The Hessian and the scores' moments at an estimate, from one pass over the rows."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy import sparse
 
 from mctmstat.common.arrays import Array, weighted_gram
 from mctmstat.common.errors import warn
+from mctmstat.inference.clusters import ClusterSums, LeadingClusters
+from mctmstat.inference.units import (
+    EffectiveUnits,
+    effective_counts,
+    term_leverages,
+    term_names,
+    unit_weights,
+    weight_variances,
+)
 from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.features import Features, chunk_rows
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows, Sums
+from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution
 from mctmstat.solvers.quadratic import Curvature
 
-COVARIANCE_KINDS = ("sandwich", "model")
+LEAST_PIVOT = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """All in working parameters."""
+    """All in working parameters. Vectors are (params,), and matrices (params, params)."""
 
     weight: float
-    gradient: Array
+    gradient: Array  # zero, but at bounds and fixed parameters
     hessian: Array
     row_moments: Array  # of the scores, by weight
     meat: Array  # the covariance of the total score, with a sampled coreset's error
     coreset_meat: Array | None  # that error alone
+    units: EffectiveUnits | None  # files before format 3 have none
+    clusters: LeadingClusters | None  # nor these
 
     @classmethod
     def of(cls, model: Model, rows: AnyRows, solution: Solution, weight_type: str) -> "Information":
-        params, hessian = solution.params, solution.hessian
-        sums = rows.total(partial(_score_sums, model, params, weight_type), score_chunk_rows(model))
-        weight, gradient, row_moments, meat, coreset_meat = sums
-        return cls(
-            float(weight),
-            gradient,
-            likelihood(model, rows).expand(params).hessian if hessian is None else hessian,
-            row_moments,
-            meat.moments() if isinstance(meat, ClusterTotals) else meat,
-            coreset_meat if np.ndim(coreset_meat) else None,
+        params = solution.params
+        sums = _ScoreSums(
+            *rows.total(partial(_score_sums, model, params, weight_type), score_chunk_rows(model))
         )
+        hessian = solution.hessian
+        if hessian is None:
+            hessian = likelihood(model, rows).expand(params).hessian
 
-    def covariance(self, model: Model, params: Array, kind: str, weight_per_observation: float) -> Array:
-        bread = restricted_inverse(model, params, self.hessian)
-        if kind == "sandwich":
-            covariance = bread @ self.meat @ bread
-        else:
-            covariance = weight_per_observation * bread
-            if self.coreset_meat is not None:
-                covariance += bread @ self.coreset_meat @ bread
-        return (covariance + covariance.T) / 2
+        by_row = effective_counts(sums.leverages, sums.squared_leverages)
+        units = EffectiveUnits(term_names(model), by_row, sums.leverages, rows=float(by_row[0]))
+        meat = sums.meat
+        clusters = None
+        if isinstance(meat, ClusterSums):
+            meat, units, clusters = _by_cluster(meat, units)
+        coreset_meat = sums.coreset_meat if np.ndim(sums.coreset_meat) else None
+        return cls(
+            float(sums.weight), sums.gradient, hessian, sums.row_moments, meat, coreset_meat, units, clusters
+        )
 
     def effective_rows(self, model: Model, params: Array) -> float:
         """The number of independent, unweighted rows that would give the same precision on average."""
-        spread = np.vdot(bread := restricted_inverse(model, params, self.hessian), self.meat)
-        return float(self.weight * np.vdot(bread, self.row_moments) / spread) if spread > 0 else self.weight
+        bread = restricted_inverse(model, params, self.hessian)
+        spread = np.vdot(bread, self.meat)
+        if not spread > 0:
+            return self.weight
+        return float(self.weight * np.vdot(bread, self.row_moments) / spread)
 
 
-def score_chunk_rows(model: Model) -> int:
-    return chunk_rows(
-        model.size + (len(model.margins) ** 3 if model.family.covariates or model.inexact else 0)
+class _ScoreSums(NamedTuple):
+    """What one chunk adds to the information."""
+
+    weight: float
+    gradient: Array
+    row_moments: Array
+    meat: Any  # a matrix; or with clusters, their sums of the weighted gradients and term leverages
+    coreset_meat: Any  # a matrix, or zero
+    leverages: Array  # (terms,)
+    squared_leverages: Array  # of single units, (terms,)
+
+
+def _score_sums(model: Model, params: Array, weight_type: str, rows: Rows) -> _ScoreSums:
+    weights = rows.weights
+    gradients = row_gradients(model, params, rows)
+    leverages = term_leverages(model, rows)
+    row_moments = weighted_gram(gradients, weights)
+    coreset_meat = 0.0 if rows.draws is None else weighted_gram(gradients, weights**2 / rows.draws)
+
+    meat: Any
+    if rows.clusters is not None:  # a cluster's squared total holds a coreset's error already
+        meat = ClusterSums.of(rows.clusters, np.concatenate([gradients, leverages]) * weights)
+    elif weight_type == "sampling":
+        meat = weighted_gram(gradients, weight_variances(rows, weight_type))
+    else:
+        meat = row_moments + coreset_meat
+    return _ScoreSums(
+        weight=weights.sum(),
+        gradient=gradients @ weights,
+        row_moments=row_moments,
+        meat=meat,
+        coreset_meat=coreset_meat,
+        leverages=leverages @ weights,
+        squared_leverages=leverages**2 @ (weights * unit_weights(rows, weight_type)),
     )
 
 
-def _score_sums(model: Model, params: Array, weight_type: str, rows: Rows) -> Sums:
-    scores, weights = state(Features.of(model, rows), params).row_gradients(), rows.weights
-    row_moments = weighted_gram(scores, weights)
-    coreset_meat = 0.0 if rows.draws is None else weighted_gram(scores, weights**2 / rows.draws)
-    # The squared total of a cluster or a sampling unit holds a coreset's error already.
-    meat: Any
-    if rows.clusters is not None:
-        meat = ClusterTotals([_by_cluster(rows.clusters, (scores * weights).T)])
-    else:
-        meat = weighted_gram(scores, weights**2) if weight_type == "sampling" else row_moments + coreset_meat
-    return weights.sum(), scores @ weights, row_moments, meat, coreset_meat
+def _by_cluster(sums: ClusterSums, by_row: EffectiveUnits) -> tuple[Array, EffectiveUnits, LeadingClusters]:
+    """The meat, the effective units and the leading ones, when the units are clusters."""
+    codes, totals = sums.merged()
+    gradients, leverages = np.hsplit(totals, [-len(by_row.terms)])
+    meat = gradients.T @ gradients
+    counts = effective_counts(by_row.totals, np.einsum("ct,ct->t", leverages, leverages))
+    units = EffectiveUnits(by_row.terms, counts, by_row.totals, by_row.rows)
+    weights = leverages[:, 0]  # the intercept's leverage is the weight
+    return meat, units, LeadingClusters.among(codes, weights, gradients, units.leverage(leverages.T), meat)
 
 
-@dataclass(frozen=True, eq=False)
-class ClusterTotals:
-    """Each cluster's total score, in pieces that are merged only when they have doubled."""
-
-    pieces: list[tuple[Array, Array]]
-
-    def __add__(self, other: "ClusterTotals") -> "ClusterTotals":
-        both = ClusterTotals(self.pieces + other.pieces)
-        sizes = [len(codes) for codes, _ in both.pieces]
-        return ClusterTotals([both._merged()]) if sum(sizes) > 2 * sizes[0] else both
-
-    def _merged(self) -> tuple[Array, Array]:
-        return _by_cluster(*map(np.concatenate, zip(*self.pieces, strict=True)))
-
-    def moments(self) -> Array:
-        totals = self._merged()[1]
-        return totals.T @ totals
+def score_chunk_rows(model: Model) -> int:
+    """How many rows' gradients to compute at once."""
+    numbers = model.size
+    if model.family.covariates or model.inexact:
+        numbers += len(model.margins) ** 3
+    return chunk_rows(numbers)
 
 
-def _by_cluster(codes: Array, values: Array) -> tuple[Array, Array]:
-    distinct, places = np.unique(codes, return_inverse=True)
-    return distinct, sparse.csr_array((np.ones(len(codes)), (places, np.arange(len(codes))))) @ values
+def row_gradients(model: Model, params: Array, rows: Rows) -> Array:
+    """The gradient of each row's loss, which is minus its score: (params, rows)."""
+    chunks = rows.chunks(score_chunk_rows(model))
+    parts = [state(Features.of(model, chunk), params).row_gradients() for chunk in chunks]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def restricted_inverse(model: Model, params: Array, hessian: Array) -> Array:
@@ -111,7 +141,7 @@ def restricted_inverse(model: Model, params: Array, hessian: Array) -> Array:
     constraints = Constraints.of(model)
     try:
         curvature = Curvature(hessian, constraints.subspace(constraints.active(params)))
-        if curvature.least_pivot > 1e-14:
+        if curvature.least_pivot > LEAST_PIVOT:
             return curvature.inverse()
     except LinAlgError:
         pass

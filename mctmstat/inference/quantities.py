@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mctmstat.common.arrays import Array, spans
-from mctmstat.common.errors import MctmError, check_choice
+from mctmstat.common.errors import MctmError, check_choice, listing, warn
 from mctmstat.design.design import Design
 from mctmstat.distribution.joint import JointDistribution, dependence_rows
+from mctmstat.inference.covariance import Covariance, Spread
+from mctmstat.inference.scales import scaled_ends
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.rows.rows import Rows
 
@@ -27,35 +30,57 @@ class Quantity(ABC):
     limits = (-np.inf, np.inf)
 
     def __init__(self, design: Design, params: Array) -> None:
-        self.design, self.model, self.params = design, design.model, params
+        self.design = design
+        self.model = design.model
+        self.params = params
 
     @abstractmethod
     def __call__(self, replicates: Array) -> Array:
         """A row of values for each row of working parameters."""
 
     @abstractmethod
-    def errors(self, covariance: Array) -> Array:
-        """Standard errors by the delta method."""
+    def _spread(self, covariance: Covariance) -> Spread: ...
 
     @property
     def estimate(self) -> Array:
         return self(self.params[None])[0]
 
-    def interval(self, covariance: Array, level: float) -> pd.DataFrame:
-        estimate, margin = self.estimate, special.ndtri((1 + level) / 2) * self.errors(covariance)
-        return self.table(estimate, estimate - margin, estimate + margin)
+    def spread(self, covariance: Covariance) -> Spread:
+        """Standard errors by the delta method, with a warning for those that are lost."""
+        spread = self._spread(covariance)
+        if spread.is_lost.any():
+            warn(lost_variance(self.labels[spread.is_lost], covariance))
+        return spread
+
+    def interval(self, spread: Spread, level: float, scale: str | None = None) -> pd.DataFrame:
+        """Wald intervals, on a scale from `SCALES` or on the quantity's own."""
+        estimate = self.estimate
+        if scale is None:
+            return self.table(estimate, *self._own_ends(estimate, spread.margins(level)))
+        return self.table(estimate, *scaled_ends(scale, self.labels, estimate, spread.margins(level)))
+
+    def _own_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
+        return estimate - margins, estimate + margins
 
     def table(self, estimate: Array, lower: Array, upper: Array) -> pd.DataFrame:
         ends = {"lower": lower.clip(*self.limits), "upper": upper.clip(*self.limits)}
         return pd.DataFrame({"estimate": estimate, **ends}, self.labels)
 
 
+def lost_variance(labels: pd.Index, covariance: Covariance) -> str:
+    """The warning for quantities whose variance cannot be estimated."""
+    what = "is zero but for rounding" if covariance.jackknife is None else "cannot be estimated"
+    return (
+        f"The variance of {listing(labels, 5)} {what}, so it is NaN. A single row or cluster decides it, and "
+        "leaves no residual to learn from. Merge that level with another, or leave out the term or the outlier."
+    )
+
+
 def quantity(design: Design, params: Array, what: Any, newdata: Any) -> Quantity:
+    """The quantity that a user's `what` and `newdata` ask for."""
     if isinstance(what, float):
-        raise MctmError(
-            "The first argument says what to estimate. For the coverage write "
-            f"level={1 - what if what < 0.5 else what:g}."
-        )
+        level = max(what, 1 - what)
+        raise MctmError(f"The first argument says what to estimate. For the coverage write level={level:g}.")
     if not callable(what):
         check_choice("what", what, ("params", *KIND_OF))
     if callable(what) or what == "params":
@@ -65,10 +90,6 @@ def quantity(design: Design, params: Array, what: Any, newdata: Any) -> Quantity
             )
         return Function(design, params, what) if callable(what) else Parameters(design, params)
     return Correlations(design, params, KIND_OF[what], newdata)
-
-
-def _deviations(slopes: Any, covariance: Array) -> Array:
-    return np.sqrt(np.maximum((slopes * (slopes @ covariance)).sum(axis=1), 0))
 
 
 class Parameters(Quantity):
@@ -86,8 +107,8 @@ class Parameters(Quantity):
             groups.setdefault(parameter.kind.symbol, {})[parameter.place] = parameter.label
         return groups
 
-    def errors(self, covariance: Array) -> Array:
-        return _deviations(self.model.report_jacobian(self.params), covariance)
+    def _spread(self, covariance: Covariance) -> Spread:
+        return covariance.spread(self.model.report_jacobian(self.params))
 
 
 class Correlations(Quantity):
@@ -99,54 +120,75 @@ class Correlations(Quantity):
         super().__init__(design, params)
         if not self.model.family.n_pairs:
             raise MctmError("A model of one response has no correlation.")
-        self.kind, names = kind, [f"corr[{j},{k}]" for j, k in self.model.pairs]
+        self.kind = kind
+        names = [f"corr[{j},{k}]" for j, k in self.model.pairs]
+        self.labels = pd.Index(names)
         if isinstance(newdata, Rows):
-            self.rows, self.usable, self.labels = newdata, np.ones(1, dtype=bool), pd.Index(names)
+            self.rows = newdata
+            self.usable = np.ones(1, dtype=bool)
         else:
             new = dependence_rows(design, newdata)
-            self.rows, self.usable = new.rows, new.usable
-            self.labels = pd.Index(names) if newdata is None else new.index_with(names, "name")
+            self.rows = new.rows
+            self.usable = new.usable
+            if newdata is not None:
+                self.labels = new.index_with(names, "name")
 
     def by_symbol(self) -> dict[str, dict[int, str]]:
         """As `Parameters.by_symbol`, for a single row."""
         return {"corr": {place: ",".join(pair) for place, pair in enumerate(self.model.pairs)}}
 
     def _values(self, replicates: Array, kind: str) -> Array:
+        """(replicates, labels)."""
         size = len(self.model.margins)
         values = np.full((len(replicates), len(self.usable), self.model.family.n_pairs), np.nan)
-        for span in spans(len(replicates), max(1, WORK_NUMBERS // (size**2 * max(len(self.rows), 1)))):
+        batch_size = max(1, WORK_NUMBERS // (size**2 * max(len(self.rows), 1)))
+        for span in spans(len(replicates), batch_size):
             lower = self.model.correlation(replicates[span], self.rows, kind)[lower_entries(size)]
-            values[span, self.usable] = np.moveaxis(
-                lower if self.model.family.covariates else lower[..., None], 0, -1
-            )
+            if not self.model.family.covariates:  # all rows share it
+                lower = lower[..., None]
+            values[span, self.usable] = np.moveaxis(lower, 0, -1)
         return values.reshape(len(replicates), len(self.labels))
 
     def __call__(self, replicates: Array) -> Array:
         return self._values(replicates, self.kind)
 
-    def errors(self, covariance: Array) -> Array:
-        """Of the latent or partial correlations; intervals of rank correlations follow from the former."""
-        model, errors = self.model, np.full((len(self.usable), self.model.family.n_pairs), np.nan)
-        rows = self.rows.chunks(1) if model.family.covariates else [self.rows]
-        slopes = (
-            model.family.correlation_slopes(
-                self.params[model.family_slice], row, model.family.interval_kind(self.kind)
-            )
-            for row in rows
-        )
-        found = [_deviations(matrix, covariance[model.family_slice, model.family_slice]) for matrix in slopes]
-        errors[self.usable] = np.reshape(found, (-1, model.family.n_pairs))
-        return errors.ravel()
+    @cached_property
+    def _base(self) -> Array:
+        """The estimates of the kind in which the intervals are taken, from which this kind follows."""
+        return self._values(self.params[None], self.model.family.interval_kind(self.kind))[0]
 
-    def interval(self, covariance: Array, level: float) -> pd.DataFrame:
-        """On Fisher's scale, which keeps the ends within [-1, 1]."""
-        base = self._values(self.params[None], self.model.family.interval_kind(self.kind))[0]
-        inner = base.clip(-1 + 1e-15, 1 - 1e-15)
-        margin = special.ndtri((1 + level) / 2) * self.errors(covariance) / (1 - inner**2)
-        ends = (np.where(margin == 0, base, np.tanh(np.arctanh(inner) + sign * margin)) for sign in (-1, 1))
-        return self.table(
-            *(self.model.family.from_interval_kind(values, self.kind) for values in (base, *ends))
+    @cached_property
+    def _slopes_in_base(self) -> Array:
+        family = self.model.family
+        low = np.maximum(self._base - 1e-7, -1)
+        high = np.minimum(self._base + 1e-7, 1)
+        rise = family.from_interval_kind(high, self.kind) - family.from_interval_kind(low, self.kind)
+        return rise / (high - low)
+
+    def _spread(self, covariance: Covariance) -> Spread:
+        family = self.model.family
+        own = self.model.family_slice
+        base_kind = family.interval_kind(self.kind)
+        rows = self.rows.chunks(1) if family.covariates else [self.rows]
+        slopes = (family.correlation_slopes(self.params[own], row, base_kind) for row in rows)
+        found = [covariance.spread(matrix, own.start) for matrix in slopes]
+        by_row = iter(found) if family.covariates else repeat(found[0])
+        unknown = Spread.unknown(family.n_pairs)
+        spread = Spread.joined(
+            [Spread.unknown(0), *(next(by_row) if usable else unknown for usable in self.usable)]
         )
+        return spread._replace(errors=spread.errors * self._slopes_in_base)
+
+    def _own_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
+        """On Fisher's scale, which keeps the ends within [-1, 1]."""
+        inner = self._base.clip(-1 + 1e-15, 1 - 1e-15)
+        fisher_margins = margins / self._slopes_in_base / (1 - inner**2)
+
+        def end(sign: int) -> Array:
+            base_end = np.tanh(np.arctanh(inner) + sign * fisher_margins)
+            return np.where(margins == 0, estimate, self.model.family.from_interval_kind(base_end, self.kind))
+
+        return end(-1), end(1)
 
 
 class Function(Quantity):
@@ -166,21 +208,23 @@ class Function(Quantity):
             row[:] = numbers
         return values
 
-    def errors(self, covariance: Array) -> Array:
-        """By central differences along the covariance's own axes, whose variances add up."""
-        if np.isnan(covariance).any():
-            return np.full(len(self.labels), np.nan)
+    def _spread(self, covariance: Covariance) -> Spread:
+        """By central differences along the axes of the inverse Hessian, which span the free directions."""
+        if not covariance.is_known:
+            return Spread.unknown(len(self.labels))
         if not np.array_equal(self.estimate, self.estimate, equal_nan=True):
             raise MctmError(
                 "The delta method needs a smooth function, and this one is random. Use bootstrap()."
             )
-        variances, axes = np.linalg.eigh(covariance)
-        kept = variances > 1e-14 * variances[-1]
-        axes = np.where(np.diag(covariance) > 0, axes[:, kept].T, 0)
-        slack = np.maximum(self.params - self.model.parameters.floors, 1e-9)
-        steps = np.minimum(DIFFERENCE_STEP, 0.5 / (np.abs(axes) / slack + 1e-300).max(axis=1))[:, None]
-        slopes = (self(self.params + steps * axes) - self(self.params - steps * axes)) / (2 * steps)
-        return np.sqrt(variances[kept] @ slopes**2)
+        variances, axes = np.linalg.eigh(covariance.bread)
+        axes = axes.T[variances > 1e-14 * variances[-1]]  # (axes, params)
+        axes = np.where(np.diag(covariance.bread) > 0, axes, 0)
+        room = np.maximum(self.params - self.model.parameters.floors, 1e-9)
+        longest = 0.5 / (np.abs(axes) / room + 1e-300).max(axis=1)
+        steps = np.minimum(DIFFERENCE_STEP, longest)[:, None]
+        with np.errstate(invalid="ignore"):  # an infinite value has no slope
+            along_axes = (self(self.params + steps * axes) - self(self.params - steps * axes)) / (2 * steps)
+            return covariance.spread(along_axes.T @ axes)
 
 
 def _numbers(result: Any) -> Array:

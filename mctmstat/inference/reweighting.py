@@ -17,17 +17,27 @@ class Reweighting:
     coreset's error already: its expected square is the full data's plus its sampling variance.
     """
 
-    weights: Array
-    units: Array | None = None  # rows with one code share an Exp(1) factor; None for frequencies
-    draws: Array | None = None  # of a sampled coreset
+    n_params: int
+    weights: Array  # (rows,)
+    units: Array | None = None  # (rows,): those with one number share an Exp(1) factor; None for frequencies
+    draws: Array | None = None  # (rows,), of a sampled coreset
 
     @classmethod
-    def of(cls, rows: Rows, weight_type: str) -> "Reweighting":
+    def of(cls, rows: Rows, weight_type: str, n_params: int) -> "Reweighting":
         if rows.clusters is not None:
-            return cls(rows.weights, pd.factorize(rows.clusters)[0])
-        return cls(rows.weights, np.arange(len(rows)) if weight_type == "sampling" else None, rows.draws)
+            return cls(n_params, rows.weights, units=pd.factorize(rows.clusters)[0])
+        if weight_type == "sampling":
+            return cls(n_params, rows.weights, units=np.arange(len(rows)))
+        return cls(n_params, rows.weights, draws=rows.draws)
 
-    def draw(self, rng: np.random.Generator) -> Array:
+    def perturbations(self, generators: list[np.random.Generator]) -> tuple[Array, Array]:
+        """Weights (replicates, rows), and linear terms of zero (replicates, params)."""
+        weights = np.stack([self._draw(rng) for rng in generators])
+        # The total changes no estimate, and the shared Hessian suits the original one best.
+        weights *= self.weights.sum() / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        return weights, np.zeros((len(weights), self.n_params))
+
+    def _draw(self, rng: np.random.Generator) -> Array:
         if self.units is not None:
             return self.weights * rng.standard_exponential(self.units.max() + 1)[self.units]
         shapes = self.weights

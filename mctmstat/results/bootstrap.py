@@ -39,6 +39,7 @@ class Bootstrap:
     _estimate: Array
     _replicates: Array  # working parameters; NaN for a replicate that failed
     _scheme: str
+    _cautions: list[str]
 
     def __repr__(self) -> str:
         count = len(self._replicates)
@@ -93,7 +94,8 @@ class Bootstrap:
             With the columns `estimate`, `lower` and `upper`.
         """
         check_choice("method", method, ("percentile", "basic", "normal"))
-        tail, count = (1 - check_level(level)) / 2, int(self._converged.sum())
+        tail = (1 - check_level(level)) / 2
+        count = int(self._converged.sum())
         if method != "normal" and 1 < count < 0.999 / tail - 1:
             warn(
                 f"{count} replicates are too few for a {level:.4g} interval, which is then too narrow. "
@@ -105,19 +107,17 @@ class Bootstrap:
     def _table(self, asked: Quantity, tail: float, method: str) -> pd.DataFrame:
         if self._converged.sum() < 2:
             raise MctmError(f"An interval needs replicates, and only {self._converged.sum()} converged.")
-        estimate, values = asked.estimate, asked(self._replicates[self._converged])
+        estimate = asked.estimate
+        values = asked(self._replicates[self._converged])  # (replicates, labels)
         with np.errstate(invalid="ignore"):
-            (lower, upper), errors = np.quantile(values, [tail, 1 - tail], axis=0), values.std(axis=0, ddof=1)
+            errors = values.std(axis=0, ddof=1)
+            biases = values.mean(axis=0) - estimate
+            ends = np.quantile(values, [tail, 1 - tail], axis=0)
             if method == "basic":
-                lower, upper = 2 * estimate - upper, 2 * estimate - lower
+                ends = 2 * estimate - ends[::-1]
             elif method == "normal":
-                lower, upper = (
-                    estimate + special.ndtri(tail) * errors,
-                    estimate - special.ndtri(tail) * errors,
-                )
-            table = asked.table(estimate, lower, upper).assign(
-                bias=values.mean(axis=0) - estimate, std_error=errors
-            )
+                ends = estimate + np.outer(special.ndtri([tail, 1 - tail]), errors)
+            table = asked.table(estimate, *ends).assign(bias=biases, std_error=errors)
         return table[["estimate", "bias", "std_error", "lower", "upper"]]
 
     def _standard_quantities(self) -> dict[str, Parameters | Correlations]:
@@ -152,7 +152,10 @@ class Bootstrap:
             "Replicates": f"{len(self._replicates):,}, of which {self.n_failed:,} failed",
             "Intervals": "percentile",
         }
-        return Summary(tables, [self._failure_note] * (self.n_failed > 0), "Bootstrap", facts, sections)
+        notes = list(self._cautions)
+        if self.n_failed:
+            notes.append(self._failure_note)
+        return Summary(tables, notes, "Bootstrap", facts, sections)
 
     @property
     def _failure_note(self) -> str:

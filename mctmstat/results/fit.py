@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Seed, generator
@@ -11,11 +12,12 @@ from mctmstat.common.errors import MctmError, check_choice, check_count, check_l
 from mctmstat.common.threads import blas_for
 from mctmstat.distribution.joint import JointDistribution
 from mctmstat.fitting.bootstrap_schemes import reweighted_refits, simulated_refits
-from mctmstat.fitting.cautions import interval_cautions
+from mctmstat.fitting.cautions import warn_of
 from mctmstat.fitting.record import FitRecord
-from mctmstat.inference.information import COVARIANCE_KINDS
+from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.inference.quantities import Parameters, quantity
 from mctmstat.inference.replicates import Reweighted, Simulated, run
+from mctmstat.inference.scales import SCALES
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.report import Summary
@@ -90,16 +92,17 @@ class Fit(JointDistribution):
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors of `params`. A fixed parameter has zero."""
+        """The standard errors of `params`. A fixed parameter has zero, and one that rounding loses NaN."""
         parameters = Parameters(self._design, self._working)
-        return pd.Series(parameters.errors(self._record.covariance()), parameters.labels, name="std_error")
+        spread = parameters.spread(self._record.covariance())
+        return pd.Series(spread.errors, parameters.labels, name="std_error")
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of `params`, with active bounds held. For a sampled coreset it includes its error.
 
         Parameters
         ----------
-        kind : {"sandwich", "model"}, optional
+        kind : {"sandwich", "model", "jackknife"}, optional
             By default the fit's `cov_type`.
 
         Returns
@@ -107,13 +110,19 @@ class Fit(JointDistribution):
         pandas.DataFrame
         """
         check_choice("kind", kind, (None, *COVARIANCE_KINDS))
-        model = self._design.model
-        jacobian = model.report_jacobian(self._working)
-        covariance = jacobian @ (jacobian @ self._record.covariance(kind)).T
-        return pd.DataFrame((covariance + covariance.T) / 2, model.parameters.names, model.parameters.names)
+        working = self._record.covariance(kind)
+        parameters = Parameters(self._design, self._working)
+        jacobian = self._design.model.report_jacobian(self._working)
+        covariance = jacobian @ (jacobian @ working.matrix).T
+        covariance[parameters.spread(working).is_lost] = np.nan  # and by symmetry their columns
+        return pd.DataFrame((covariance + covariance.T) / 2, parameters.labels, parameters.labels)
 
-    def conf_int(self, what: Any = "params", level: float = 0.95, *, newdata: Any = None) -> pd.DataFrame:
+    def conf_int(
+        self, what: Any = "params", level: float = 0.95, *, newdata: Any = None, scale: str | None = None
+    ) -> pd.DataFrame:
         """Confidence intervals by the delta method, on Fisher's scale for correlations.
+
+        Under `cov_type="jackknife"` each takes t quantiles, on its own effective number of rows or clusters.
 
         Parameters
         ----------
@@ -123,14 +132,19 @@ class Fit(JointDistribution):
         level : float
         newdata : table or dict, optional
             The covariates at which to take correlations.
+        scale : {"log", "logit"}, optional
+            Take the delta method on this scale, so that the interval of a positive quantity or of a
+            probability stays in its range. The result is on the quantity's own scale.
 
         Returns
         -------
         pandas.DataFrame
             With the columns `estimate`, `lower` and `upper`.
         """
+        check_choice("scale", scale, (None, *SCALES))
         asked = quantity(self._design, self._working, what, newdata)
-        return asked.interval(self._record.covariance(), check_level(level))
+        level = check_level(level)
+        return asked.interval(asked.spread(self._record.covariance()), level, scale)
 
     def summary(self) -> Summary:
         """The model, its coefficients and correlations, and how well its margins and joint tails fit."""
@@ -175,16 +189,17 @@ class Fit(JointDistribution):
         record = self._record
         if not self.converged:
             raise MctmError("The fit did not converge, so a bootstrap of it would mean nothing.")
+        entropy = int(rng.integers(2**63))  # first, so that clusters get the same multipliers with any k
         refits: Reweighted | Simulated
         with blas_for(record.model.size):
             if kind == "bayesian":
                 refits, scheme = reweighted_refits(record, k, data, rng)
             else:
                 refits, scheme = simulated_refits(record, k, data)
-        bootstrap = Bootstrap(self._design, self._working, run(refits, count, rng, progress), scheme)
-        if kind == "bayesian":
-            for caution in interval_cautions(self._design, record.counts):
-                warn(caution)
+        replicates = run(refits, count, entropy, progress)
+        cautions = record.interval_cautions if kind == "bayesian" else []
+        bootstrap = Bootstrap(self._design, self._working, replicates, scheme, cautions)
+        warn_of(cautions)
         if bootstrap.n_failed:
             warn(bootstrap._failure_note)
         return bootstrap

@@ -8,7 +8,6 @@ Refits that still converge too slowly go to Newton's method.
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -28,43 +27,47 @@ MAX_STEPS = 30
 MOST_SETBACK = 10  # a refit whose promised gain grows by this factor is diverging
 MEMORY = 4  # earlier steps that the extrapolation uses
 CACHE_NUMBERS = 2**15  # replicates times rows in one gradient's arrays
+STIFFENINGS = (0, 1e-4, 1e-2, 1, 1e2)
 
 
 @dataclass(frozen=True, eq=False)
-class Corrected:
-    """A likelihood plus `tilt @ gap + gap @ bend @ gap / 2`, where gap is the distance from `centre`."""
+class Tilted:
+    """A likelihood plus the linear term `tilt @ (params - centre)`."""
 
     base: Likelihood
     centre: Array
     tilt: Array
-    bend: Array
 
     @property
     def weight(self) -> float:
         return self.base.weight
 
-    def _extra(self, params: Array) -> float:
-        gap = params - self.centre
-        return float(gap @ (self.tilt + self.bend @ gap / 2))
-
     def loss(self, params: Array) -> float:
-        return self.base.loss(params) + self._extra(params)
+        return self.base.loss(params) + float(self.tilt @ (params - self.centre))
 
     def expand(self, params: Array) -> Expansion:
         loss, gradient, hessian = self.base.expand(params)
-        gradient = gradient + self.tilt + self.bend @ (params - self.centre)
-        return Expansion(loss + self._extra(params), gradient, hessian + self.bend)
+        return Expansion(loss + float(self.tilt @ (params - self.centre)), gradient + self.tilt, hessian)
+
+
+def definite_steps(hessian: Array, constraints: Constraints, params: Array) -> BoundedSteps | None:
+    """Newton's steps by the Hessian at an optimum. None if it cannot be made positive definite."""
+    # Stiffening the active bounds makes it so, and changes no step that stays on them.
+    stiffness = np.diag(np.abs(np.diag(hessian)) * constraints.active(params))
+    for amount in STIFFENINGS:
+        with suppress(LinAlgError):
+            curvature = Curvature(hessian + amount * stiffness, constraints.subspace())
+            return BoundedSteps(curvature, np.isfinite(constraints.floors))
+    return None
 
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """Results have a row of NaN for each refit that did not converge."""
+    """A refit has weights (rows,) and a tilt (params,), as in `Tilted`. It gives NaN if it does not converge."""
 
     model: Model
     rows: Rows
     estimate: Array
-    hessian: Array  # at the estimate, with the bend
-    bend: Array | None = None  # as in `Corrected`; each refit then has a tilt too
 
     @cached_property
     def _constraints(self) -> Constraints:
@@ -75,33 +78,32 @@ class Refitter:
         return Features.of(self.model, self.rows) if fits_in_cache(self.model, self.rows) else None
 
     @cached_property
-    def _row_gradients(self) -> Any:
-        return self._features and state(self._features, self.estimate).row_gradients().T
+    def _row_gradients(self) -> Array | None:
+        """At the estimate, (rows, params), if the rows are few enough to keep them."""
+        if self._features is None:
+            return None
+        return state(self._features, self.estimate).row_gradients().T
 
     @cached_property
     def _steps(self) -> BoundedSteps | None:
-        constraints = self._constraints
-        # Stiffening the active bounds makes the Hessian definite, and changes no step that stays on them.
-        stiffness = np.diag(np.abs(np.diag(self.hessian)) * constraints.active(self.estimate))
-        for amount in (0, 1e-4, 1e-2, 1, 1e2):
-            with suppress(LinAlgError):
-                curvature = Curvature(self.hessian + amount * stiffness, constraints.subspace())
-                return BoundedSteps(curvature, np.isfinite(constraints.floors))
-        return None
+        hessian = likelihood(self.model, self.rows).expand(self.estimate).hessian
+        return definite_steps(hessian, self._constraints, self.estimate)
 
     def alone(self, weights: Array, tilt: Array) -> Array:
-        target: Likelihood
+        """One refit, by Newton's method."""
+        rows = self.rows.reweighted(weights)
+        base: Likelihood
         if self._features is not None and is_fast_case(self.model):
-            target = FastLikelihood(self.model, self.rows.reweighted(weights), self._features)
+            base = FastLikelihood(self.model, rows, self._features)
         else:
-            target = likelihood(self.model, self.rows.reweighted(weights))
-        if self.bend is not None:
-            target = Corrected(target, self.estimate, tilt, self.bend)
-        solution = newton(target, self._constraints, self.estimate)
+            base = likelihood(self.model, rows)
+        solution = newton(Tilted(base, self.estimate, tilt), self._constraints, self.estimate)
         return solution.params if solution.converged else np.full(self.model.size, np.nan)
 
     def together(self, weights: Array, tilts: Array) -> Array:
-        params, done = np.tile(self.estimate, (len(weights), 1)), np.zeros(len(weights), dtype=bool)
+        """A batch of refits. The arguments and the result have a row for each."""
+        params = np.tile(self.estimate, (len(weights), 1))
+        done = np.zeros(len(weights), dtype=bool)
         with np.errstate(all="ignore"), suppress(LinAlgError, RuntimeError):
             self._iterate(params, done, weights, tilts)
         for replicate in np.flatnonzero(~done):
@@ -109,59 +111,66 @@ class Refitter:
         return params
 
     def _iterate(self, params: Array, done: Array, weights: Array, tilts: Array) -> None:
+        """Move `params` in place, and mark in `done` the refits that converge."""
         if self._steps is None:
             return
-        moving, least = np.arange(len(params)), np.full(len(params), np.inf)
-        tolerance, floors = 2 * TOLERANCE * self.rows.weights.sum(), self._constraints.floors
-        history = np.empty((len(params), 0, 3, self.model.size))
+        floors = self._constraints.floors
+        tolerance = 2 * TOLERANCE * self.rows.weight
+        moving = np.arange(len(params))
+        least_gains = np.full(len(params), np.inf)
+        history = np.empty((len(params), 0, 3, self.model.size))  # as `_extrapolate` takes it
         for iteration in range(MAX_STEPS):
-            now, own_weights = params[moving], weights if len(moving) == len(weights) else weights[moving]
-            at_estimate = iteration == 0 and self._row_gradients is not None
-            gradients = (
-                own_weights @ self._row_gradients if at_estimate else self._gradients(now, own_weights)
-            )
-            if self.bend is not None:
-                gradients += tilts[moving] + (now - self.estimate) @ self.bend
-            finite, step_floors = np.isfinite(gradients.sum(axis=1)), self._constraints.step_floors(now)
-            steps = self._steps(np.where(finite[:, None], gradients, 0), step_floors)
+            now = params[moving]
+            own_weights = weights if len(moving) == len(weights) else weights[moving]
+            gradients = self._gradients(now, own_weights, at_estimate=iteration == 0) + tilts[moving]
+            is_finite = np.isfinite(gradients.sum(axis=1))
+            step_floors = self._constraints.step_floors(now)
+            steps = self._steps(np.where(is_finite[:, None], gradients, 0), step_floors)
             params[moving] = np.maximum(now + steps, floors)
-            gains = np.where(finite, np.abs(np.einsum("bp,bp->b", gradients, steps)), np.inf)
+
+            gains = np.where(is_finite, np.abs(np.einsum("bp,bp->b", gradients, steps)), np.inf)
             done[moving] = gains <= tolerance
-            going = ~done[moving] & (gains < MOST_SETBACK * least)
+            going = ~done[moving] & (gains < MOST_SETBACK * least_gains)
             if not going.any():
                 return
-            moving, least = moving[going], np.minimum(least, gains)[going]
-            if iteration:  # the first step is too long to say anything about the last ones
-                latest = np.stack(
-                    [params[moving], steps[going], steps[going] @ self._steps.curvature.hessian], 1
-                )
-                history = np.concatenate([history[going, -MEMORY:], latest[:, None]], axis=1)
-                params[moving] = np.maximum(_extrapolate(history), (now + step_floors)[going]).clip(floors)
-            else:
-                history = history[going]
+            moving = moving[going]
+            least_gains = np.minimum(least_gains, gains)[going]
+            history = history[going, -MEMORY:]
+            if iteration > 0:  # the first step is too long to say anything about the last ones
+                pulls = steps[going] @ self._steps.curvature.hessian
+                latest = np.stack([params[moving], steps[going], pulls], axis=1)
+                history = np.concatenate([history, latest[:, None]], axis=1)
+                lowest = np.maximum((now + step_floors)[going], floors)
+                params[moving] = np.maximum(_extrapolate(history), lowest)
 
-    def _gradients(self, params: Array, weights: Array) -> Array:
+    def _gradients(self, params: Array, weights: Array, at_estimate: bool) -> Array:
+        """(refits, params), without the tilts."""
+        if at_estimate and self._row_gradients is not None:
+            return weights @ self._row_gradients
+        model = self.model
         gradients = np.zeros_like(params)
-        size = len(self.rows) if self._features is not None else chunk_rows(self.model.margins_size)
-        for span in spans(len(self.rows), size):
-            features = self._features or Features.of(self.model, self.rows[span])
-            numbers = len(features.rows) * (
-                len(self.model.margins) if self.model.family.covariates or self.model.inexact else 1
-            )
-            for batch in spans(len(params), max(1, CACHE_NUMBERS // numbers)):
+        chunk_size = len(self.rows) if self._features is not None else chunk_rows(model.margins_size)
+        numbers_per_row = len(model.margins) if model.family.covariates or model.inexact else 1
+        for span in spans(len(self.rows), chunk_size):
+            features = self._features or Features.of(model, self.rows[span])
+            batch_size = max(1, CACHE_NUMBERS // (len(features.rows) * numbers_per_row))
+            for batch in spans(len(params), batch_size):
                 gradients[batch] += state(features, params[batch]).gradient(weights[batch, span])
         return gradients
 
 
 def _extrapolate(history: Array) -> Array:
-    """The mix of recent points whose steps cancel best.
+    """The mix of recent points whose steps cancel best, (refits, params).
 
-    `history` is indexed [refit, time, part, parameter]. Its parts are the point after a step, the step,
-    and the Hessian times the step.
+    `history` is (refits, times, 3, params). Its three parts are the point after a step, the step, and the
+    Hessian times the step.
     """
+    latest_point = history[:, -1, 0]
+    latest_step = history[:, -1, 1]
     points, steps, pulls = np.moveaxis(history[:, -1:] - history[:, :-1], 2, 0)
     normal = pulls @ steps.swapaxes(1, 2)
-    np.einsum("bii->bi", normal)[...] *= 1 + 1e-8
-    np.einsum("bii->bi", normal)[...] += 1e-300
-    shares = np.linalg.solve(normal, pulls @ history[:, -1, 1, :, None])
-    return history[:, -1, 0] - (shares * points).sum(axis=1)
+    diagonal = np.einsum("bii->bi", normal)  # a view, through which a slight ridge is added
+    diagonal *= 1 + 1e-8
+    diagonal += 1e-300
+    shares = np.linalg.solve(normal, pulls @ latest_step[..., None])
+    return latest_point - (shares * points).sum(axis=1)

@@ -20,8 +20,12 @@ from mctmstat.fitting.record import FitRecord
 from mctmstat.formulas.expressions import Expression
 from mctmstat.formulas.strata import Strata
 from mctmstat.formulas.terms import Terms
+from mctmstat.inference.calibrated import Roles
+from mctmstat.inference.clusters import LeadingClusters
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
+from mctmstat.inference.jackknife import Jackknife
+from mctmstat.inference.units import EffectiveUnits
 from mctmstat.margins.bases import BASES
 from mctmstat.margins.bases.thresholds import Thresholds
 from mctmstat.margins.continuous import ContinuousMargin
@@ -55,9 +59,13 @@ class Record:
         return saved + list(self.computed)
 
 
-def _fit_record(information: Information, diagnostics: Diagnostics, **own_fields: Any) -> FitRecord:
+def _fit_record(
+    information: Information, diagnostics: Diagnostics, lasting_jackknife: Jackknife | None, **own_fields: Any
+) -> FitRecord:
     record = FitRecord(**own_fields)
     vars(record).update(information=information, diagnostics=diagnostics)  # where cached properties look
+    if lasting_jackknife is not None:
+        vars(record).update(jackknife=lasting_jackknife)
     return record
 
 
@@ -69,14 +77,20 @@ def _without_weight_array(options: Options) -> Options:
 
 
 RECORDS = {
-    "fit": Record(FitRecord, ("dataset",), ("information", "diagnostics"), build=_fit_record),
+    "fit": Record(
+        FitRecord, ("dataset",), ("information", "diagnostics", "lasting_jackknife"), build=_fit_record
+    ),
     "solution": Record(Solution, transient=("hessian",)),
     "information": Record(Information),
+    "units": Record(EffectiveUnits),
+    "leading clusters": Record(LeadingClusters),
+    "jackknife": Record(Jackknife),
     "diagnostics": Record(Diagnostics),
     "counts": Record(Counts),
     "fingerprint": Record(Fingerprint),
     "coreset": Record(CoresetRecord),
     "calibration": Record(Calibration),
+    "roles": Record(Roles),
     "rows": Record(Rows),
     "design": Record(Design, build=formulas.checked_design),
     "options": Record(Options, prepare=_without_weight_array),

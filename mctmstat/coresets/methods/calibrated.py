@@ -6,6 +6,7 @@ from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.methods.method import Method, Request
 from mctmstat.coresets.sampling import Picked
 from mctmstat.inference.information import Information
+from mctmstat.inference.jackknife import Jackknife
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
 from mctmstat.solvers.estimate import estimate
@@ -24,6 +25,11 @@ class Calibrated(Method):
             raise MctmError(
                 "Cannot calibrate: the fit to all rows did not converge, so no k would do. Lower the order."
             )
-        information = Information.of(full.model, full.rows, solution, request.weight_type)
-        target = Calibration(solution.params, -solution.loss, information)
-        return calibration.calibrate(full, target, request.k, request.rng), target
+        model = full.model
+        information = Information.of(model, full.rows, solution, request.weight_type)
+        assert information.units is not None
+        jackknife = None
+        if information.units.are_few(model):  # a warning will then advise it, perhaps when the rows are gone
+            jackknife = Jackknife.of(model, solution.params, full.rows, information, request.weight_type)
+        target = Calibration(solution.params, -solution.loss, information, jackknife)
+        return calibration.calibrate(full, target, request.k, request.weight_type, request.rng)

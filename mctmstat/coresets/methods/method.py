@@ -23,6 +23,7 @@ class Request(NamedTuple):
     alpha: float = HULL_ALPHA  # the share of k that is drawn, where the rest goes to the hull
     weight_type: str = "frequency"
     progress: bool | None = False
+    seed: int | None = None  # that `rng` was made from, if it is known
 
 
 class Method(ABC):

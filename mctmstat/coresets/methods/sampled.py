@@ -9,7 +9,7 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.coresets.leverage import leverage_map, leverages
 from mctmstat.coresets.methods.method import Method, Request
-from mctmstat.coresets.sampling import Choice, Picked, sample_rows
+from mctmstat.coresets.sampling import Picked, sample_rows, with_some_set_aside
 from mctmstat.design.checks import least_rows
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.model.model import Model
@@ -25,6 +25,7 @@ class Sampled(Method):
     """Draws in proportion to an importance, with weights that make sums unbiased."""
 
     uses_hull: bool = False
+    with_replacement: bool = True
 
     @abstractmethod
     def importance(self, full: RowLikelihood, rows: Rows) -> Array:
@@ -42,7 +43,7 @@ class Sampled(Method):
 
     def choose(self, full: RowLikelihood, request: Request) -> tuple[Picked, None]:
         if isinstance(full.rows, Rows):
-            return self.sample(full, request).picked(full.rows), None
+            return self._sample(full, request), None
 
         # A source first gives up a pool, so much larger than k that it adds little to the error.
         model = full.model
@@ -55,21 +56,27 @@ class Sampled(Method):
         count = max(POOL_PER_DRAW * request.k, LEAST_POOL)
         pool = full.rows.pool(shares, count, int(request.rng.integers(2**63)), CHUNK_ROWS)
         _, pooled = pool.draw(count)
-        choice = self.sample(likelihood(model, pooled), request)
-        return choice.picked(pooled, pool.places, pool.table), None
+        picked = self._sample(likelihood(model, pooled), request)
+        return picked._replace(places=pool.places[picked.places], table=pool.table.iloc[picked.places]), None
 
-    def sample(self, full: RowLikelihood, request: Request) -> Choice:
+    def _sample(self, full: RowLikelihood, request: Request) -> Picked:
         """At most k of the likelihood's rows, which are in memory."""
         rows = full.rows
         assert isinstance(rows, Rows)
         k = request.k
-        draws = max(int(request.alpha * k + 1e-9), 1) if self.uses_hull else k
+        hull_size = 0
+        if self.uses_hull:
+            hull_size = k - max(int(request.alpha * k + 1e-9), 1)
+            rows = with_some_set_aside(rows, request.rng)
         importance = rows.weights * self.importance(full, rows)
-        return sample_rows(full.model, rows, importance, k, draws, request.rng)
+        choice = sample_rows(full.model, rows, importance, k, hull_size, self.with_replacement, request.rng)
+        return choice.picked(rows)
 
 
 @dataclass(frozen=True)
 class Uniform(Sampled):
+    with_replacement: bool = False
+
     def importance(self, full: RowLikelihood, rows: Rows) -> Array:
         return np.ones(len(rows))
 

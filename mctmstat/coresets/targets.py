@@ -1,0 +1,115 @@
+"""What a calibrated coreset must match of the full data, and how much each row matters for that."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mctmstat.common.arrays import Array, whitener
+from mctmstat.coresets.leverage import squared_lengths, stack
+from mctmstat.inference.information import Information, restricted_inverse, row_gradients, score_chunk_rows
+from mctmstat.inference.units import unit_weights
+from mctmstat.likelihood.features import Features
+from mctmstat.likelihood.general import state
+from mctmstat.model.model import Model
+from mctmstat.parameters.table import BETA
+from mctmstat.rows.rows import Rows
+from mctmstat.solvers.constraints import Constraints
+
+RANK_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The quantities to match are scaled so that all are of a like size."""
+
+    model: Model
+    params: Array
+    full: Information
+    leverage_map: Array
+    weight_type: str
+
+    @cached_property
+    def _mean_gradient(self) -> Array:
+        return self.full.gradient / self.full.weight
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """Of one row's gradient."""
+        return self.full.row_moments / self.full.weight - np.outer(self._mean_gradient, self._mean_gradient)
+
+    def _free_whitener(self, matrix: Array) -> Array:
+        subspace = Constraints.of(self.model).subspace()
+        return subspace.extend(whitener(subspace.reduce_matrix(matrix), RANK_TOLERANCE).T).T
+
+    @cached_property
+    def _whitening(self) -> Array:
+        return self._free_whitener(self._covariance)
+
+    @cached_property
+    def _meat_whitening(self) -> Array | None:
+        """Where the rows' shares of the variance are not those of `_covariance`: under sampling weights."""
+        if self.weight_type != "sampling" or self.full.clusters is not None:
+            return None
+        return self._free_whitener(self.full.meat / self.full.weight**2)
+
+    @cached_property
+    def _influence(self) -> Array:
+        """From a gradient to its effects on the correlations and shifts, with variance 1: (effects, params)."""
+        model = self.model
+        own = model.family_slice
+        of_correlations = np.zeros((model.family.n_pairs, model.size))
+        of_correlations[:, own] = model.family.correlation_slopes(
+            self.params[own], model.average_row, "latent"
+        )
+        of_shifts = model.linear_report[np.flatnonzero(model.parameters.is_of(BETA))].toarray()
+        bread = restricted_inverse(model, self.params, self.full.hessian)
+        influence = np.vstack([of_correlations, of_shifts]) @ bread
+        variances = np.einsum("qp,qp->q", influence @ self._covariance, influence)
+        return influence[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
+
+    def _row_shares(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row's shares of the scores' variance and of the leverage, added up over directions: (rows,)."""
+        features = Features.of(self.model, rows)
+        gradients = state(features, self.params).row_gradients()
+        gradients -= self._mean_gradient[:, None]
+        of_weight = rows.weights / self.full.weight
+        if self._meat_whitening is None:
+            of_variance = squared_lengths(self._whitening, gradients) * of_weight
+        else:
+            of_variance = squared_lengths(self._meat_whitening, gradients) * of_weight**2
+        return of_variance, squared_lengths(self.leverage_map, stack(features)) * of_weight
+
+    def shares(self, rows: Rows) -> Array:
+        """Each row's share of the pool, (rows,): half by variance, a quarter by leverage, a quarter by weight."""
+        of_variance, of_leverage = self._row_shares(rows)
+        of_variance /= max(len(self._whitening), 1)
+        of_leverage /= len(self.leverage_map)
+        return (2 * of_variance + of_leverage + rows.weights / self.full.weight) / 4
+
+    def dominance(self, rows: Rows) -> Array:
+        """The most that one of a row's observations can have of any variance or leverage, (rows,)."""
+        chunks = rows.chunks(score_chunk_rows(self.model))
+        of_rows = np.concatenate([np.maximum(*self._row_shares(chunk)) for chunk in chunks])
+        return of_rows * unit_weights(rows, self.weight_type) / rows.weights
+
+    def features(self, rows: Rows, groups: list[Array], k: int, with_influences: bool) -> Array:
+        """(totals, rows): a row of ones, and then rows whose weighted total over all the data is zero.
+
+        The scores come first. The `groups`, each (totals, rows), and the squared influences follow as far as
+        k has room for them.
+        """
+        gradients = row_gradients(self.model, self.params, rows) - self._mean_gradient[:, None]
+        features = np.vstack([np.ones(len(rows)), self._whitening @ gradients])
+        for group in groups:
+            if len(features) + len(group) <= k:
+                features = np.vstack([features, group])
+        if with_influences and len(features) + len(self._influence) <= 0.8 * k:
+            features = np.vstack([features, (self._influence @ gradients) ** 2 - 1])
+        return features
+
+
+def membership(codes: Array, wanted: Array, shares: Array) -> Array:
+    """Features (wanted, rows) whose totals are zero if each wanted code has its share (wanted,) of the weight."""
+    is_member = codes == wanted[:, None]
+    return (is_member - shares[:, None]) / np.sqrt(shares[:, None])

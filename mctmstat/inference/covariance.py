@@ -1,0 +1,132 @@
+"""The covariance of the working parameters, and from it the standard error of any quantity."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from mctmstat.common.arrays import Array, spans
+from mctmstat.inference.information import Information, restricted_inverse
+from mctmstat.inference.jackknife import Jackknife
+from mctmstat.model.model import Model
+from mctmstat.solvers.constraints import Constraints, Subspace
+
+COVARIANCE_KINDS = ("sandwich", "model", "jackknife")
+
+HELD = 1e-10  # a slope with less than this share of its length in the free directions belongs to a constant
+LEAST_RATIO = 1e-10  # to the model's variance. Below it, the residuals are zero by construction
+ROUNDING = 1e-14  # of a sum, as a share of its terms' sizes
+WORK_NUMBERS = 2**21
+
+
+class Spread(NamedTuple):
+    """How uncertain some quantities are. Each array is (quantities,)."""
+
+    errors: Array  # zero for a constant, and NaN where there is no estimate
+    degrees: Array  # of freedom; infinite but for the jackknife
+    is_lost: Array  # to rounding, or for the jackknife, to a unit that cannot be left out
+
+    def margins(self, level: float) -> Array:
+        """Half the width of each interval."""
+        upper = (1 + level) / 2
+        quantiles = np.where(
+            np.isinf(self.degrees), special.ndtri(upper), special.stdtrit(self.degrees, upper)
+        )
+        return quantiles * self.errors
+
+    def p_values(self, statistics: Array) -> Array:
+        """Two-sided, of estimates over their standard errors."""
+        lower = -np.abs(statistics)
+        return 2 * np.where(np.isinf(self.degrees), special.ndtr(lower), special.stdtr(self.degrees, lower))
+
+    @classmethod
+    def joined(cls, parts: list["Spread"]) -> "Spread":
+        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    @classmethod
+    def unknown(cls, count: int) -> "Spread":
+        """Of quantities that have no value, such as those of a row with missing covariates."""
+        return cls(np.full(count, np.nan), np.full(count, np.inf), np.zeros(count, dtype=bool))
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """One kind of covariance. Matrices are (params, params), with active bounds and fixed parameters held."""
+
+    matrix: Array
+    bread: Array  # the inverse Hessian
+    weight_per_observation: float  # times the bread, it is the model's covariance
+    subspace: Subspace  # in which the parameters are free
+    jackknife: Jackknife | None
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        model: Model,
+        params: Array,
+        information: Information,
+        weight_per_observation: float,
+        jackknife: Jackknife | None,
+    ) -> "Covariance":
+        """`jackknife` is given for that kind alone."""
+        bread = restricted_inverse(model, params, information.hessian)
+        if np.isnan(bread).any():
+            matrix = bread
+        elif jackknife is not None:
+            matrix = jackknife.covariance
+        elif kind == "sandwich":
+            matrix = bread @ information.meat @ bread
+        else:
+            matrix = weight_per_observation * bread
+            if information.coreset_meat is not None:
+                matrix += bread @ information.coreset_meat @ bread
+        constraints = Constraints.of(model)
+        subspace = constraints.subspace(constraints.active(params))
+        return cls((matrix + matrix.T) / 2, bread, weight_per_observation, subspace, jackknife)
+
+    @property
+    def is_known(self) -> bool:
+        """False if the rows do not determine every parameter."""
+        return not np.isnan(self.bread[0, 0])
+
+    def spread(self, slopes: Any, first: int = 0) -> Spread:
+        """By the delta method, from dense or sparse slopes (quantities, parameters from `first` on)."""
+        count, width = slopes.shape
+        if not (self.is_known and count):
+            return Spread.unknown(count)
+        size = len(self.matrix)
+        parts = []
+        for span in spans(count, max(WORK_NUMBERS // size, 1)):
+            own = slopes[span]
+            padded = np.zeros((own.shape[0], size))
+            padded[:, first : first + width] = own.toarray() if sparse.issparse(own) else own
+            with np.errstate(all="ignore"):
+                parts.append(self._dense_spread(padded))
+        return Spread.joined(parts)
+
+    def _dense_spread(self, slopes: Array) -> Spread:
+        used = np.flatnonzero(slopes.any(axis=0))
+        block = np.ix_(used, used)
+        variances = _quadratic_forms(slopes[:, used], self.matrix[block])
+        by_curvature = _quadratic_forms(slopes[:, used], self.bread[block])
+        sizes = _quadratic_forms(np.abs(slopes[:, used]), np.abs(self.matrix[block]))
+
+        free_lengths = np.abs(self.subspace.reduce(slopes.T)).max(axis=0, initial=0)
+        is_constant = free_lengths <= HELD * np.abs(slopes).max(axis=1)
+        least = np.maximum(LEAST_RATIO * self.weight_per_observation * by_curvature, ROUNDING * sizes)
+        is_lost = variances <= least
+        degrees = np.full(len(slopes), np.inf)
+        if self.jackknife is not None:
+            degrees = self.jackknife.degrees(slopes, by_curvature)
+            is_lost |= np.isnan(degrees) & np.isfinite(variances)
+
+        is_lost &= ~is_constant
+        errors = np.select([is_constant, is_lost], [0, np.nan], np.sqrt(variances))
+        return Spread(errors, np.where(is_constant, np.inf, degrees), is_lost)
+
+
+def _quadratic_forms(vectors: Array, matrix: Array) -> Array:
+    """`v @ matrix @ v` for each row v of the vectors."""
+    return np.einsum("qp,qp->q", vectors @ matrix, vectors)

@@ -1,0 +1,90 @@
+"""A summary's tables of coefficients and correlations."""
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.fitting.record import FitRecord
+from mctmstat.inference.covariance import Spread
+from mctmstat.inference.quantities import Correlations, Parameters, Quantity
+from mctmstat.inference.units import EffectiveUnits
+from mctmstat.model.model import Model
+from mctmstat.parameters.table import THETA
+from mctmstat.results.report import Section, number
+from mctmstat.solvers.constraints import Constraints
+
+STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
+
+
+def _with_intervals(asked: Quantity, spread: Spread) -> pd.DataFrame:
+    table = asked.interval(spread, 0.95)
+    table.insert(1, "std_error", spread.errors)
+    return table
+
+
+def coefficients(fit: FitRecord) -> pd.DataFrame:
+    model = fit.model
+    parameters = Parameters(fit.design, fit.params)
+    spread = parameters.spread(fit.covariance())
+    table = _with_intervals(parameters, spread)
+    is_tested = model.parameters.is_tested & (spread.errors > 0)
+    table["z"] = (table["estimate"] / table["std_error"]).where(is_tested)
+    table["p_value"] = spread.p_values(table["z"].to_numpy())
+    is_at_bound = Constraints.of(model).active(fit.params)
+    table["status"] = np.select([model.parameters.is_fixed, is_at_bound], ["fixed", "bound"], "")
+    if fit.cov_type == "jackknife":
+        table["df"] = np.where(spread.errors > 0, spread.degrees, np.nan)
+    return table
+
+
+def coefficient_section(table: pd.DataFrame, model: Model) -> Section:
+    # Theta comes last, where a long table is cut: it is read as a curve, not number by number.
+    table = table.iloc[np.argsort(model.parameters.is_of(THETA), kind="stable")]
+    columns = {
+        "Estimate": table["estimate"].map(number),
+        "Std. error": table["std_error"].map(number).where(table["status"] != "fixed", ""),
+    }
+    statistic = "z"
+    if "df" in table:
+        statistic = "t"
+        columns["df"] = _fixed_point(table["df"], 1)
+    columns[statistic] = _fixed_point(table["z"], 2)
+    columns[f"P(>|{statistic}|)"] = table["p_value"].map(lambda p: "<2e-16" if p < 2e-16 else number(p))
+    footnote = "*** p < 0.001, ** p < 0.01, * p < 0.05, . p < 0.1."
+    if (table["status"] == "bound").any():
+        footnote += " bound: held as near to the theta before it as a rising margin allows, which is normal."
+    cells = pd.DataFrame(columns | {"": table.apply(_mark, axis=1)})
+    return Section("Coefficients", cells, footnote, tuple(columns))
+
+
+def _fixed_point(values: pd.Series, decimals: int) -> pd.Series:
+    return values.map(lambda value: "" if np.isnan(value) else f"{value:.{decimals}f}")
+
+
+def _mark(coefficient: pd.Series) -> str:
+    """Its status, or else its stars."""
+    earned = (stars for level, stars in STARS.items() if coefficient["p_value"] < level)
+    return coefficient["status"] or next(earned, "")
+
+
+def correlations(fit: FitRecord) -> pd.DataFrame:
+    row = fit.model.average_row
+    latent = Correlations(fit.design, fit.params, "latent", row)
+    table = _with_intervals(latent, latent.spread(fit.covariance()))
+    for kind in ("spearman", "kendall"):
+        table[kind] = Correlations(fit.design, fit.params, kind, row).estimate
+    return table
+
+
+def correlation_section(table: pd.DataFrame, model: Model) -> Section:
+    cells = table.apply(_fixed_point, decimals=4)
+    cells["std_error"] = table["std_error"].map(number)
+    cells.columns = pd.Index(["Estimate", "Std. error", "2.5%", "97.5%", "Spearman", "Kendall"])
+    footnote = ""
+    if model.family.covariates:
+        footnote = "At the average Lambda. For other covariates use correlation(newdata)."
+    return Section("Correlations of the normal scores", cells, footnote, tuple(cells.columns))
+
+
+def effective_units(units: EffectiveUnits) -> pd.DataFrame:
+    table = pd.DataFrame({"effective": units.by_term()}).rename_axis("term")
+    return table.assign(few=table.index.isin(list(units.few())))

@@ -1,0 +1,90 @@
+"""The lines at the top of a summary."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mctmstat.coresets.record import CoresetRecord
+from mctmstat.fitting.record import FitRecord
+from mctmstat.parameters.table import INTERCEPT
+
+COVARIANCE_WORDS = {
+    "sandwich": "sandwich",
+    "model": "inverse Hessian",
+    "jackknife": "jackknife with t quantiles",
+}
+
+
+def facts_of(fit: FitRecord) -> dict[str, str]:
+    options = fit.design.options
+    model = fit.model
+    facts = {"Formula": fit.design.title}
+    if options.scale:
+        facts["Scale"] = _sides(options.scale)
+    if options.strata:
+        facts["Strata"] = _sides(options.strata)
+    if model.family.n_pairs:
+        facts["Dependence"] = model.family.describe((options.dependence or "1").strip(" ~"))
+    facts["Rows"] = _rows(fit)
+    if options.weights is not None:
+        facts["Weights"] = f"{options.weight_type}, adding up to {fit.counts.weight:,.10g}"
+    if fit.coreset is not None:
+        facts["Coreset"] = _coreset(fit.coreset)
+    likelihood = "not known without the full data" if np.isnan(fit.llf) else f"{fit.llf:,.2f} on all rows"
+    facts["Log-likelihood"] = f"{likelihood}, {model.n_free:,} parameters"
+    if not np.isnan(fit.aic):
+        facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
+    facts["Standard errors"] = _standard_errors(fit)
+    if fit.information.units is not None:
+        noun = "clusters" if fit.counts.clusters else "rows"
+        facts[f"Effective {noun}"] = _effective_units(fit.information.units.by_term())
+    outcome = "converged" if fit.solution.converged else "DID NOT CONVERGE"
+    steps = "step" if fit.solution.iterations == 1 else "steps"
+    facts["Solver"] = f"{fit.solver}, {outcome} in {fit.solution.iterations} {steps}"
+    return facts
+
+
+def _sides(sides: str | Mapping[str, str | None]) -> str:
+    if isinstance(sides, str):
+        return sides
+    return "; ".join(f"{response}: {side}" for response, side in sides.items())
+
+
+def _rows(fit: FitRecord) -> str:
+    counts = fit.counts
+    text = f"{counts.used:,} used, {counts.incomplete:,} dropped for missing values"
+    if counts.zero_weight:
+        text += f", {counts.zero_weight:,} for zero weight"
+    if fit.design.options.missing == "integrate":
+        text += "; missing responses in the others are integrated out"
+    return text
+
+
+def _coreset(coreset: CoresetRecord) -> str:
+    text = f"{coreset.method}, {len(coreset.rows):,} rows"
+    if coreset.hull.any():
+        text += f" ({coreset.hull.sum()} from the hull)"
+    if coreset.seed is None:
+        return f"{text}, seed not recorded"
+    return f"{text}, seed {coreset.seed}"
+
+
+def _standard_errors(fit: FitRecord) -> str:
+    parts = [COVARIANCE_WORDS[fit.cov_type]]
+    if fit.counts.clusters and fit.cov_type != "model":
+        parts.append(f"{fit.counts.clusters:,} clusters by {fit.design.options.cluster}")
+    if fit.is_sampled:
+        parts.append("including the coreset's error")
+    return ", ".join(parts)
+
+
+def _effective_units(counts: dict[str, float]) -> str:
+    text = _count(counts[INTERCEPT])
+    least = min(counts, key=counts.__getitem__)
+    if least != INTERCEPT:
+        text += f"; fewest for {least}, {_count(counts[least])}"
+    return text
+
+
+def _count(count: float) -> str:
+    return f"{count:,.0f}" if count >= 10 else f"{count:.1f}"

@@ -1,0 +1,86 @@
+"""What the reader of a summary should know before using its numbers."""
+
+import pandas as pd
+
+from mctmstat.common.errors import listing
+from mctmstat.coresets.calibration import least_size
+from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
+from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions
+from mctmstat.fitting.record import FitRecord
+from mctmstat.inference.quantities import lost_variance
+from mctmstat.model.model import Model
+
+SOME_CLUSTERS = 30
+FAR_ORIGIN = 10  # in twice the logarithm of the scale factor
+
+
+def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
+    model = fit.model
+    notes = [] if fit.solution.converged else [NOT_CONVERGED]
+    notes += fit_cautions(fit.design, fit.counts, fit.params)
+    if fit.cov_type == "sandwich":
+        notes += fit.interval_cautions
+        if not fit.interval_cautions and 0 < (fit.counts.clusters or 0) < SOME_CLUSTERS:
+            notes.append(
+                f"With only {fit.counts.clusters} clusters the intervals are a little too narrow. "
+                'cov_type="jackknife" allows for that.'
+            )
+    lost = coefficients.index[coefficients["std_error"].isna()]
+    if len(lost) and fit.covariance().is_known:
+        notes.append(lost_variance(lost, fit.covariance()))
+    for margin, place in zip(model.margins, model.slices, strict=True):
+        if margin.scale and abs(fit.params[place][margin.gamma] @ margin.scale.offset) > FAR_ORIGIN:
+            notes.append(
+                f"The thetas of {margin.name!r} belong to scale covariates of zero, far from the data. "
+                "Predictions are unharmed, but for readable thetas use center() in scale."
+            )
+    if fit.coreset is not None and fit.is_sampled:
+        notes += _sampling_notes(model, len(fit.coreset.rows))
+    if model.inexact:
+        notes.append(
+            "The checks of margins and tails fill in censored, ordinal and missing values from the model, "
+            "so they see less misfit the less is observed."
+        )
+    return notes
+
+
+def _sampling_notes(model: Model, n_rows: int) -> list[str]:
+    notes = [
+        'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of at '
+        f"least {least_size(model):,}, estimates and intervals are those of all the rows."
+    ]
+    if n_rows < model.n_free:
+        notes.append(
+            f"{n_rows:,} sampled rows are few for {model.n_free:,} parameters: the intervals are wide, and "
+            f"may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
+        )
+    return notes
+
+
+def misfit_notes(tables: dict[str, pd.DataFrame]) -> list[str]:
+    notes = []
+    if tables["margins"]["poor"].any():
+        notes.append(_poor_margins(tables["margins"].query("poor")))
+    if "tails" in tables and tables["tails"]["poor"].any():
+        notes.append(_poor_tails(tables["tails"].query("poor")))
+    return notes
+
+
+def _poor_margins(poor: pd.DataFrame) -> str:
+    remedy = 'Try basis="auto".'
+    if (poor["basis"] == "spline").all():
+        remedy = "Ties or a missing covariate can cause that."
+    return f"Poor margins: {listing(poor.index)}, with gaps of up to {poor['gap'].max():.3f}. {remedy}"
+
+
+def _poor_tails(poor: pd.DataFrame) -> str:
+    worst = poor.iloc[0]
+    pairs = len(poor.drop_duplicates(["first", "second"]))
+    extent = f" of {pairs} pairs" if pairs > 1 else ""
+    verb = "understates" if worst["ratio"] > 1 else "overstates"
+    return (
+        f"The Gaussian copula does not fit the joint tails{extent}: {worst['first']} and {worst['second']} "
+        f"are both in their {worst['tail']:.0%} tails ({worst['corner']}) in {worst['observed']:.2%} of the "
+        f"rows, where it expects {worst['fitted']:.2%}. That is beyond chance. It {verb} such joint "
+        "extremes, so do not rely on cdf or sf for joint tail risk."
+    )
