@@ -1,6 +1,7 @@
 """The Gaussian dependence between the margins' normal scores, and its derivatives in Lambda.
 
-Matrices have their two own axes first. Any further axes hold a matrix for each row or each replicate.
+Matrices have their two own axes first. Any further axes hold a matrix for each row or each replicate,
+and are written `...`. The "entries" are those of Lambda below its diagonal, by row: one for each pair.
 """
 
 from functools import cached_property
@@ -15,25 +16,36 @@ def rank_correlation(latent: Array, kind: str) -> Array:
     """Spearman's rho or Kendall's tau. Other kinds are left as they are."""
     if kind == "spearman":
         return 6 / np.pi * np.arcsin(latent / 2)
-    return 2 / np.pi * np.arcsin(latent) if kind == "kendall" else latent
+    if kind == "kendall":
+        return 2 / np.pi * np.arcsin(latent)
+    return latent
+
+
+def entries_in_row(j: int) -> slice:
+    """The places among the entries of Lambda[j, 0], ..., Lambda[j, j - 1]."""
+    return slice(j * (j - 1) // 2, j * (j + 1) // 2)
 
 
 class Lambda:
-    """Scores z for which Omega z is standard normal, where Omega = Lambda diag(scales).
+    """The law of scores z for which Omega z is standard normal, where Omega = Lambda diag(scales).
 
     In the marginal parametrization the scales give each score unit variance; in the conditional
     one they are 1. The loss of a row is |Omega z|^2 / 2 - log det Omega.
+
+    It is built from `(entries, ...)`. Its matrices are `(size, size, ...)`, and its vectors `(size, ...)`.
     """
 
     def __init__(self, entries: Array, size: int, marginal: bool) -> None:
-        self.size, self.marginal = size, marginal
-        self.rows, self.columns = lower_entries(size)
+        self.size = size
+        self.marginal = marginal
+        self.rows, self.columns = lower_entries(size)  # of each entry
         self.lambda_matrix = np.zeros((size, size, *entries.shape[1:]))
         self.lambda_matrix[self.rows, self.columns] = entries
         diagonal(self.lambda_matrix)[...] = 1
 
     @cached_property
     def _inverse(self) -> Array:
+        """The inverse of Lambda, by forward substitution."""
         inverse = np.zeros_like(self.lambda_matrix)
         diagonal(inverse)[...] = 1
         for j in range(1, self.size):
@@ -42,6 +54,7 @@ class Lambda:
 
     @cached_property
     def _covariance(self) -> Array:
+        """The covariance of the scores in the conditional parametrization."""
         return product(self._inverse, self._inverse.swapaxes(0, 1))
 
     @cached_property
@@ -51,7 +64,9 @@ class Lambda:
 
     @cached_property
     def scales(self) -> Array:
-        return self.conditional_deviations if self.marginal else np.ones_like(self.lambda_matrix[0])
+        if self.marginal:
+            return self.conditional_deviations
+        return np.ones_like(self.lambda_matrix[0])
 
     @property
     def deviations(self) -> Array:
@@ -64,6 +79,7 @@ class Lambda:
 
     @cached_property
     def precision(self) -> Array:
+        """The inverse of `score_covariance`."""
         return product(self.omega.swapaxes(0, 1), self.omega)
 
     @cached_property
@@ -81,106 +97,143 @@ class Lambda:
         return self._covariance / (self.scales * self.scales[:, None])
 
     def by_entries(self, by_covariance: Array) -> Array:
-        """Derivatives in the entries of Lambda, from symmetric ones in `score_covariance`."""
-        if self.marginal:
-            own = (by_covariance * self.score_covariance).sum(axis=1)
+        """Derivatives `(entries, ...)` in Lambda, from a symmetric matrix of those in `score_covariance`."""
+        if self.marginal:  # first undo the scaling to a unit diagonal
+            through_scales = (by_covariance * self.score_covariance).sum(axis=1)
             by_covariance = by_covariance / (self.scales * self.scales[:, None])
-            diagonal(by_covariance)[...] -= own / self.scales**2
-        return (
-            -2
-            * product(product(self._inverse.swapaxes(0, 1), by_covariance), self._covariance)[
-                self.rows, self.columns
-            ]
-        )
+            diagonal(by_covariance)[...] -= through_scales / self.scales**2
+        inverse_transposed = self._inverse.swapaxes(0, 1)
+        by_matrix = product(product(inverse_transposed, by_covariance), self._covariance)
+        return -2 * by_matrix[self.rows, self.columns]
 
     def correlation(self, kind: str = "latent") -> Array:
+        """The matrix of latent, partial, Spearman's or Kendall's correlations."""
         matrix = -self.precision if kind == "partial" else self._covariance
         deviations = np.sqrt(np.abs(diagonal(matrix)))
-        result = rank_correlation((matrix / (deviations * deviations[:, None])).clip(-1, 1), kind)
+        scaled = (matrix / (deviations * deviations[:, None])).clip(-1, 1)
+        result = rank_correlation(scaled, kind)
         diagonal(result)[...] = 1
         return result
 
     def correlation_jacobian(self, partial: bool = False) -> Array:
-        """d latent or partial correlation[pair] / d entry, indexed [pair, entry]."""
-        j, k = a, b = self.rows, self.columns
+        """The derivatives of the latent or partial correlations in Lambda, `(pairs, entries, ...)`."""
+        # Either kind is a matrix scaled to a unit diagonal. That matrix's derivative in entry e is
+        # left[:, e] right[:, e]' plus its transpose.
         if partial:
-            matrix = product(self.lambda_matrix.swapaxes(0, 1), self.lambda_matrix)
-            identity = np.eye(self.size).reshape(self.size, self.size, *[1] * (matrix.ndim - 2))
-            left, right, sign = identity[:, b], self.lambda_matrix.swapaxes(0, 1)[:, a], -1
+            transposed = self.lambda_matrix.swapaxes(0, 1)
+            matrix = product(transposed, self.lambda_matrix)
+            further_axes = [1] * (matrix.ndim - 2)
+            identity = np.eye(self.size).reshape(self.size, self.size, *further_axes)
+            left = identity[:, self.columns]
+            right = transposed[:, self.rows]
+            sign = -1
         else:
             matrix = self._covariance
-            left, right, sign = -self._inverse[:, a], matrix[:, b], 1
-        # The matrix's derivative is left right' + right left'; then comes its scaling to a unit diagonal.
+            left = -self._inverse[:, self.rows]
+            right = matrix[:, self.columns]
+            sign = 1
+
+        # Then comes the scaling, for each pair (j, k).
+        j = self.rows
+        k = self.columns
         variances = diagonal(matrix)
-        log_slopes = left * right / variances[:, None]
-        slopes = (
-            left[j] * right[k] + left[k] * right[j] - matrix[j, k][:, None] * (log_slopes[j] + log_slopes[k])
-        )
+        log_slopes = left * right / variances[:, None]  # of the deviations
+        slopes = left[j] * right[k] + left[k] * right[j]
+        slopes = slopes - matrix[j, k][:, None] * (log_slopes[j] + log_slopes[k])
         return sign * slopes / np.sqrt(variances[j] * variances[k])[:, None]
 
     @cached_property
     def _log_scale_slopes(self) -> Array:
-        """d log scales[j] / d entry[e], indexed [e, j]."""
-        inverse, covariance = self._inverse.swapaxes(0, 1), self._covariance
-        return -inverse[self.rows] * covariance[self.columns] / diagonal(covariance)
+        """The derivatives of the marginal parametrization's log scales, `(entries, size, ...)`."""
+        inverse_transposed = self._inverse.swapaxes(0, 1)
+        covariance = self._covariance
+        return -inverse_transposed[self.rows] * covariance[self.columns] / diagonal(covariance)
 
     def row_gradients(self, z: Array) -> Array:
-        """The derivatives of each row's loss in the entries of Lambda."""
+        """The derivatives `(entries, rows)` of each row's loss, for scores `(size, rows)`."""
+        scales = self.scales
+        if scales.ndim == 1:  # one Lambda for all rows
+            scales = scales[:, None]
         residuals = apply(self.omega, z)
-        scaled = z * (self.scales[:, None] if self.scales.ndim == 1 else self.scales)
+        scaled = z * scales
         gradients = np.empty((len(self.rows), *z.shape[1:]))
         for j in range(1, self.size):
-            np.multiply(residuals[j], scaled[:j], out=gradients[j * (j - 1) // 2 :][:j])
+            np.multiply(residuals[j], scaled[:j], out=gradients[entries_in_row(j)])
         if self.marginal:
-            gradients += apply(self._log_scale_slopes, z * apply(self.precision, z) - 1)
+            by_log_scale = z * apply(self.precision, z) - 1
+            gradients += apply(self._log_scale_slopes, by_log_scale)
         return gradients
 
     def gradient(self, moments: Array, weight: Array | float) -> Array:
-        """The sum of those derivatives over rows with the given second moments and total weight."""
+        """The derivatives `(entries, ...)` of the loss, summed over rows.
+
+        `moments` is the rows' weighted sum of z z', `(size, size, ...)`, and `weight` their total weight.
+        """
         pulled = product(self.omega, moments)
         gradient = (pulled * self.scales)[self.rows, self.columns]
         if self.marginal:
-            gradient += apply(self._log_scale_slopes, (self.omega * pulled).sum(axis=0) - weight)
+            by_log_scale = (self.omega * pulled).sum(axis=0) - weight
+            gradient += apply(self._log_scale_slopes, by_log_scale)
         return gradient
 
     def hessian(self, moments: Array, weight: Array | float) -> Array:
-        """The second derivatives in the entries of Lambda, summed over such rows."""
-        a, b = self.rows, self.columns
-        scaled = moments * self.scales * self.scales[:, None]
-        hessian = np.zeros((len(a), len(a), *scaled.shape[2:]))
+        """The second derivatives `(entries, entries, ...)` of the loss, with the arguments of `gradient`."""
+        n_entries = len(self.rows)
+        scaled_moments = moments * self.scales * self.scales[:, None]
+        # At fixed scales, each row of Lambda is a least squares problem of its own.
+        hessian = np.zeros((n_entries, n_entries, *scaled_moments.shape[2:]))
         for j in range(1, self.size):
-            entries = slice(j * (j - 1) // 2, j * (j + 1) // 2)
-            hessian[entries, entries] = scaled[:j, :j]
-        if not self.marginal:
-            return hessian
-
-        # The chain rule through the log scales, which are functions of Lambda.
-        slopes, inverse, covariance = self._log_scale_slopes, self._inverse, self._covariance
-        pulled = product(self.lambda_matrix, scaled)
-        first = (self.lambda_matrix * pulled).sum(axis=0) - weight
-        second = self.precision * moments
-        diagonal(second)[...] += weight - first
-        mixed = self.lambda_matrix[a] * scaled[b]
-        mixed[np.arange(len(a)), b] += pulled[a, b]
-        half = product(mixed + product(slopes, second) / 2, slopes.swapaxes(0, 1))
-        weighted = inverse.swapaxes(0, 1) * (first / diagonal(covariance))
-        half += product(weighted, covariance)[a][:, b] * inverse[b][:, a]
-        hessian += product(weighted, inverse)[a][:, a] * covariance[b][:, b]
-        hessian += half
-        hessian += half.swapaxes(0, 1)
+            entries = entries_in_row(j)
+            hessian[entries, entries] = scaled_moments[:j, :j]
+        if self.marginal:
+            self._add_through_scales(hessian, moments, scaled_moments, weight)
         return hessian
 
+    def _add_through_scales(
+        self, hessian: Array, moments: Array, scaled_moments: Array, weight: Array | float
+    ) -> None:
+        """Add, in place, the Hessian's terms that pass through the log scales, which depend on Lambda."""
+        rows = self.rows
+        columns = self.columns
+
+        # The loss's derivatives in the log scales: the first, the second, and those mixed with the entries.
+        pulled = product(self.lambda_matrix, scaled_moments)
+        first = (self.lambda_matrix * pulled).sum(axis=0) - weight
+        second = self.precision * moments
+        diagonal(second)[...] += weight - first  # this includes a term of the log scales' own curvature
+        mixed = self.lambda_matrix[rows] * scaled_moments[columns]
+        mixed[np.arange(len(rows)), columns] += pulled[rows, columns]
+
+        # The chain rule. `half` collects the terms that come together with their transposes.
+        slopes = self._log_scale_slopes
+        half = product(mixed + product(slopes, second) / 2, slopes.swapaxes(0, 1))
+
+        # The rest of the log scales' own curvature, times the first derivatives.
+        inverse = self._inverse
+        covariance = self._covariance
+        weighted = inverse.swapaxes(0, 1) * (first / diagonal(covariance))
+        half += product(weighted, covariance)[rows][:, columns] * inverse[columns][:, rows]
+        hessian += product(weighted, inverse)[rows][:, rows] * covariance[columns][:, columns]
+        hessian += half
+        hessian += half.swapaxes(0, 1)
+
     def mixed_derivatives(self, j: int, z: Array) -> Array:
-        """d^2 loss / d entries d z[j] for each column of z. It is linear in z, so sums may stand for rows."""
-        a, b = self.rows, self.columns
-        lambda_column, scales, pull = self.lambda_matrix[:, j], self.scales, self.precision[j]
-        if scales.ndim == 1:
-            lambda_column, scales, pull = lambda_column[:, None], scales[:, None], pull[:, None]
-        mixed = lambda_column[a] * (scales * z)[b]
-        mixed[b == j] += apply(self.omega, z)[j + 1 :]
+        """The loss's second derivatives in the entries and z[j], `(entries, rows)`, for z `(size, rows)`.
+
+        They are linear in z, so sums may stand for rows.
+        """
+        lambda_column = self.lambda_matrix[:, j]
+        precision_row = self.precision[j]
+        scales = self.scales
+        if scales.ndim == 1:  # one Lambda for all rows
+            lambda_column = lambda_column[:, None]
+            precision_row = precision_row[:, None]
+            scales = scales[:, None]
+        mixed = lambda_column[self.rows] * (scales * z)[self.columns]
+        mixed[self.columns == j] += apply(self.omega, z)[j + 1 :]
         mixed *= scales[j]
         if self.marginal:
-            by_log_scale = pull * z
+            by_log_scale = precision_row * z
             by_log_scale[j] += by_log_scale.sum(axis=0)
             mixed += apply(self._log_scale_slopes, by_log_scale)
         return mixed

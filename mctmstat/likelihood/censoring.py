@@ -16,10 +16,15 @@ from mctmstat.rows.rows import Rows
 # to nine digits. The difference of two CDFs would have fewer.
 NARROW = 3e-5
 
+EXACT, INTERVAL, MISSING = range(3)  # the ways in which a value is observed
+
 
 @dataclass(frozen=True, eq=False)
 class Censoring:
-    """Positions on the supports, indexed [response, row]."""
+    """The ends of each value's interval, as positions on its margin's support.
+
+    An open end is infinite, and an exact value has equal ends. Every array is `(responses, rows)`.
+    """
 
     low: Array
     high: Array
@@ -29,17 +34,19 @@ class Censoring:
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Censoring":
         assert rows.bounds is not None
-        low, high = (
-            np.array([margin.position(y) for margin, y in zip(model.margins, ends, strict=True)])
-            for ends in rows.bounds
-        )
-        widths = np.where(narrow := high - low < NARROW, high - low, 0)
-        low[narrow] = high[narrow] = low[narrow] + widths[narrow] / 2
-        guesses = [
-            log_interval(*map(m.basis.rough_scores, ends))
-            for m, *ends in zip(model.margins, low, high, strict=True)
-        ]
-        return cls(low, high, widths, np.array(guesses))
+        low = _positions(model, rows.bounds[0])
+        high = _positions(model, rows.bounds[1])
+
+        narrow = high - low < NARROW
+        widths = np.where(narrow, high - low, 0)
+        low[narrow] += widths[narrow] / 2  # both ends move to the midpoint
+        high[narrow] = low[narrow]
+
+        tightness = []
+        for j, margin in enumerate(model.margins):
+            rough_scores = margin.basis.rough_scores
+            tightness.append(log_interval(rough_scores(low[j]), rough_scores(high[j])))
+        return cls(low, high, widths, np.array(tightness))
 
     @cached_property
     def exact(self) -> Array:
@@ -47,6 +54,7 @@ class Censoring:
 
     @cached_property
     def two_ended(self) -> Array:
+        """A mask of the intervals that are open on neither side."""
         return np.isfinite(self.high - self.low) & ~self.exact
 
     @property
@@ -56,21 +64,28 @@ class Censoring:
     @cached_property
     def anchor(self) -> Array:
         """The first finite end. For a missing response, a position that is never used."""
-        return np.where(np.isfinite(self.low), self.low, np.where(np.isfinite(self.high), self.high, 0.5))
+        without_low = np.where(np.isfinite(self.high), self.high, 0.5)
+        return np.where(np.isfinite(self.low), self.low, without_low)
 
     def log_jacobians(self, log_position_slopes: Array) -> Array:
+        """The log of the factor that takes a density in the position to the value's likelihood.
+
+        That is the given log dt/dy for an exact value, the log width for a narrow interval, and else zero.
+        """
         narrow = self.widths > 0
-        return np.where(narrow, np.log(np.where(narrow, self.widths, 1)), log_position_slopes * self.exact)
+        log_widths = np.log(np.where(narrow, self.widths, 1))
+        return np.where(narrow, log_widths, log_position_slopes * self.exact)
 
     @cached_property
     def patterns(self) -> list[Pattern]:
-        kinds = np.ascontiguousarray(np.where(self.exact, 0, 1 + self.missing).T, dtype=np.int8)
-        _, groups, counts = np.unique(
-            kinds.view(f"V{len(self.low)}")[:, 0], return_inverse=True, return_counts=True
-        )
+        """The rows, grouped by which responses are exact, which are intervals, and which are missing."""
+        ways = np.where(self.exact, EXACT, np.where(self.missing, MISSING, INTERVAL))
+        ways = np.ascontiguousarray(ways.T, dtype=np.int8)  # (rows, responses)
         patterns = []
-        for rows in np.split(np.argsort(groups, kind="stable"), np.cumsum(counts)[:-1]):
-            exact, intervals = (np.flatnonzero(kinds[rows[0]] == kind) for kind in (0, 1))
+        for rows in _groups_of_equal_rows(ways):
+            shared_ways = ways[rows[0]]
+            exact = np.flatnonzero(shared_ways == EXACT)
+            intervals = np.flatnonzero(shared_ways == INTERVAL)
             if len(intervals) > MOST_DIMENSIONS:
                 raise MctmError(
                     f"A row has {len(intervals)} censored or ordinal responses, and the limit is "
@@ -78,3 +93,16 @@ class Censoring:
                 )
             patterns.append(Pattern(rows, np.r_[exact, intervals], len(exact)))
         return patterns
+
+
+def _positions(model: Model, values: Array) -> Array:
+    """The positions of values `(responses, rows)`, each on its own margin's support."""
+    return np.array([margin.position(y) for margin, y in zip(model.margins, values, strict=True)])
+
+
+def _groups_of_equal_rows(codes: Array) -> list[Array]:
+    """The places of each distinct row of `codes`, which is `(rows, responses)` of bytes in C order."""
+    keys = codes.view(f"V{codes.shape[1]}")[:, 0]  # a row's bytes as one value, which is quick to sort
+    _, groups, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    by_group = np.argsort(groups, kind="stable")
+    return np.split(by_group, np.cumsum(counts)[:-1])

@@ -16,11 +16,12 @@ from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.dependence.lambda_matrix import Lambda
 from mctmstat.likelihood.binning import bin_moments, gauss_rule, rule_error
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache, stack_places
+from mctmstat.likelihood.general import LEAST_SKETCH_SAVING, SKETCH_ROWS_PER_PARAMETER
 from mctmstat.likelihood.interface import Expansion
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows, Sums
 
-# For each margin: slopes of the basis at some positions, and the weight at each position.
+# For each margin: slopes of the basis at some positions, (thetas, positions), and weights, (positions,).
 SlopeTables: TypeAlias = Iterable[tuple[Array, Array]]
 
 BINNED_ROWS = 20_000  # from here on, bins are much fewer than rows
@@ -28,42 +29,33 @@ BINNING_TOLERANCE = 1e-11  # in log-likelihood for each unit of weight
 
 
 class Totals(NamedTuple):
+    """What the likelihood keeps of the rows. With neither `slopes` nor `rules`, it must read them again."""
+
     weight: float
     gram: Array  # of `Features.stack`
     log_jacobian: float
-    slopes: SlopeTables | None = None  # exact
-    rules: list[tuple[Array, Array]] | None = None  # binned: positions and weights
+    slopes: SlopeTables | None = None  # at every row
+    rules: list[tuple[Array, Array]] | None = None  # each margin's `gauss_rule`: positions and weights
 
 
 @dataclass(frozen=True, eq=False)
 class FastLikelihood:
+    """The loss and its derivatives at parameters `(size,)`, mostly from one pass over the rows."""
+
     model: Model
     rows: AnyRows
     features: Features | None = None  # of these rows, if they are at hand
-    trusts_bins: bool = False
+    trusts_bins: bool = False  # use the bins whatever their error, as a sketch does
 
     @cached_property
     def totals(self) -> Totals:
-        """The one pass over the rows."""
-        model, rows = self.model, self.rows
-        if isinstance(rows, Rows) and (
-            self.features or (len(rows) < BINNED_ROWS and fits_in_cache(model, rows))
-        ):
-            features, weights = self.features or Features.of(model, rows), rows.weights
-            slopes = [(part.slopes, weights) for part in features.margins]
-            return Totals(
-                weights.sum(),
-                weighted_gram(features.stack, weights),
-                float(features.log_jacobian @ weights),
-                slopes,
-            )
-        weight, gram, log_jacobian, moments = rows.total(
-            partial(_summarize, model), chunk_rows(model.margins_size)
-        )
-        stratified = any(margin.strata for margin in model.margins)
-        return Totals(
-            weight, gram, log_jacobian, None, None if stratified else [gauss_rule(own) for own in moments]
-        )
+        """The sums from the one pass over the rows."""
+        if isinstance(self.rows, Rows):
+            if self.features:
+                return _totals_with_slopes(self.features, self.rows.weights)
+            if len(self.rows) < BINNED_ROWS and fits_in_cache(self.model, self.rows):
+                return _totals_with_slopes(Features.of(self.model, self.rows), self.rows.weights)
+        return _totals_with_bins(self.model, self.rows)
 
     @property
     def weight(self) -> float:
@@ -71,7 +63,7 @@ class FastLikelihood:
 
     @cached_property
     def gram(self) -> Array:
-        """With a row and a column for each theta and beta."""
+        """The Gram matrix, with a row and a column for each theta and beta."""
         places = stack_places(self.model)
         return self.totals.gram[places][:, places]
 
@@ -79,42 +71,62 @@ class FastLikelihood:
         """On large data, a cheap likelihood with nearly this optimum: the bins, or else a subsample."""
         if self.totals.rules:
             binned = replace(self, trusts_bins=True)
-            vars(binned)["totals"] = self.totals
+            vars(binned)["totals"] = self.totals  # fills the cache, which saves a second pass
             return binned
-        size = max(BINNED_ROWS // 2, 50 * self.model.size)
-        return FastLikelihood(self.model, self.rows.thinned(size)) if len(self.rows) > 4 * size else None
+        size = max(BINNED_ROWS // 2, SKETCH_ROWS_PER_PARAMETER * self.model.size)
+        if len(self.rows) > LEAST_SKETCH_SAVING * size:
+            return FastLikelihood(self.model, self.rows.thinned(size))
+        return None
 
     @cached_property
-    def _binned(self) -> list[tuple[Array, Array]]:
-        rules = zip(self.model.margins, self.totals.rules or (), strict=False)
-        return [
-            (margin.basis.slopes(positions.ravel()), weights.ravel())
-            for margin, (positions, weights) in rules
-        ]
+    def _binned_tables(self) -> list[tuple[Array, Array]]:
+        """The `SlopeTables` at the points that stand for the bins. Empty if there are no bins."""
+        if not self.totals.rules:
+            return []
+        tables = []
+        for margin, (positions, weights) in zip(self.model.margins, self.totals.rules, strict=True):
+            tables.append((margin.basis.slopes(positions.ravel()), weights.ravel()))
+        return tables
+
+    def _bins_suffice(self, params: Array) -> bool:
+        """Whether there are bins, and they may stand for the rows at these parameters."""
+        if not self._binned_tables:
+            return False
+        if self.trusts_bins:
+            return True
+        model = self.model
+        errors = []
+        for margin, place, table in zip(model.margins, model.slices, self._binned_tables, strict=True):
+            slopes, weights = table
+            slope = params[place][margin.theta] @ slopes
+            errors.append(rule_error(slope.reshape(2, -1), weights.reshape(2, -1)))
+        too_rough = sum(errors) > BINNING_TOLERANCE * self.weight  # false for NaN, which no pass would mend
+        return not too_rough
 
     def _over_slopes(self, function: Callable[[Model, Array, SlopeTables], Sums], params: Array) -> Sums:
         """Apply a function to the slopes: kept, binned where that is as good, or else row by row."""
-        model, exact = self.model, partial(function, self.model, params)
+        model = self.model  # a pass's function must not hold `self`, and with it the rows
+        on_tables = partial(function, model, params)
         if self.totals.slopes is not None:
-            return exact(self.totals.slopes)
-        errors = (
-            rule_error((params[place][margin.theta] @ slopes).reshape(2, -1), weights.reshape(2, -1))
-            for margin, place, (slopes, weights) in zip(
-                model.margins, model.slices, self._binned, strict=False
-            )
-        )
-        if self._binned and (self.trusts_bins or not sum(errors) > BINNING_TOLERANCE * self.weight):
-            return exact(self._binned)
-        return self.rows.total(lambda chunk: exact(_exact_tables(model, chunk)))
+            return on_tables(self.totals.slopes)
+        if self._bins_suffice(params):
+            return on_tables(self._binned_tables)
+        return self.rows.total(lambda chunk: on_tables(_exact_tables(model, chunk)))
 
     @cached_property
     def _owners(self) -> Array:
-        return np.repeat(np.arange(len(self.model.margins)), [m.size for m in self.model.margins])
+        """The margin that each theta and beta belongs to, `(margins_size,)`."""
+        sizes = [margin.size for margin in self.model.margins]
+        return np.repeat(np.arange(len(sizes)), sizes)
 
     def _moments(self, params: Array) -> tuple[Array, Array]:
-        """The weighted sums of features times scores, and of scores times scores."""
-        coefficients = np.zeros((len(self.gram), len(self.model.margins)))
-        coefficients[np.arange(len(self.gram)), self._owners] = params[: len(self.gram)]
+        """The weighted sums of features times scores, and of scores times scores.
+
+        They are `(margins_size, responses)` and `(responses, responses)`.
+        """
+        size = len(self.gram)
+        coefficients = np.zeros((size, len(self.model.margins)))  # a column gives one margin's score
+        coefficients[np.arange(size), self._owners] = params[:size]
         cross = self.gram @ coefficients
         return cross, coefficients.T @ cross
 
@@ -122,20 +134,30 @@ class FastLikelihood:
         assert isinstance(self.model.family, Gaussian)
         return self.model.family.at(params[self.model.family_slice])
 
-    def loss(self, params: Array) -> float:
-        copula, (_, moments) = self._lambda(params), self._moments(params)
-        (log_part,) = self._over_slopes(_log_part, params)
+    def _whole_loss(self, copula: Lambda, moments: Array, log_part: float) -> float:
+        """The squared part, from the scores' second moments, plus the log part and the constants."""
         squared_part = np.vdot(copula.precision, moments) / 2 - self.weight * copula.log_constant
         return float(squared_part + log_part - self.totals.log_jacobian)
 
-    def expand(self, params: Array) -> Expansion:
-        model, owners, margins = self.model, self._owners, slice(len(self.gram))
-        copula, (cross, moments) = self._lambda(params), self._moments(params)
-        log_part, log_gradient, log_hessian = self._over_slopes(_expand_log_part, params)
+    def loss(self, params: Array) -> float:
+        copula = self._lambda(params)
+        _, moments = self._moments(params)
+        (log_part,) = self._over_slopes(_log_part, params)
+        return self._whole_loss(copula, moments, log_part)
 
-        gradient, hessian = np.empty(model.size), np.empty((model.size, model.size))
+    def expand(self, params: Array) -> Expansion:
+        model = self.model
+        copula = self._lambda(params)
+        cross, moments = self._moments(params)
+        log_part, log_gradient, log_hessian = self._over_slopes(_expand_log_part, params)
+        gradient = np.empty(model.size)
+        hessian = np.empty((model.size, model.size))
+
+        margins = slice(len(self.gram))
+        owners = self._owners
         gradient[margins] = (cross * copula.precision[owners]).sum(axis=1) + log_gradient
         hessian[margins, margins] = self.gram * copula.precision[owners][:, owners] + log_hessian
+
         if model.family.n_parameters:
             lambdas = model.family_slice
             gradient[lambdas] = copula.gradient(moments, self.weight)
@@ -143,29 +165,56 @@ class FastLikelihood:
             for j, place in enumerate(model.slices):
                 hessian[lambdas, place] = copula.mixed_derivatives(j, cross[place].T)
             hessian[margins, lambdas] = hessian[lambdas, margins].T
-        squared_part = np.vdot(copula.precision, moments) / 2 - self.weight * copula.log_constant
-        return Expansion(float(squared_part + log_part - self.totals.log_jacobian), gradient, hessian)
+        return Expansion(self._whole_loss(copula, moments, log_part), gradient, hessian)
+
+
+def _totals_with_slopes(features: Features, weights: Array) -> Totals:
+    """The totals of rows that are few enough to keep all their slopes."""
+    gram = weighted_gram(features.stack, weights)
+    log_jacobian = float(features.log_jacobian @ weights)
+    slopes = [(part.slopes, weights) for part in features.margins]
+    return Totals(weights.sum(), gram, log_jacobian, slopes=slopes)
+
+
+def _totals_with_bins(model: Model, rows: AnyRows) -> Totals:
+    """The totals of any rows, chunk by chunk, with bins in place of their slopes."""
+    summarize = partial(_summarize, model)
+    weight, gram, log_jacobian, moments = rows.total(summarize, chunk_rows(model.margins_size))
+    if any(margin.strata for margin in model.margins):  # a slope then depends on more than the position
+        return Totals(weight, gram, log_jacobian)
+    rules = [gauss_rule(margin_moments) for margin_moments in moments]
+    return Totals(weight, gram, log_jacobian, rules=rules)
 
 
 def _summarize(model: Model, rows: Rows) -> Sums:
-    features, weights = Features.of(model, rows), rows.weights
+    """One chunk's weight, Gram matrix, log Jacobian, and `bin_moments` for each margin."""
+    features = Features.of(model, rows)
+    weights = rows.weights
     moments = np.array([bin_moments(part.position, weights) for part in features.margins])
     return weights.sum(), weighted_gram(features.stack, weights), features.log_jacobian @ weights, moments
 
 
 def _exact_tables(model: Model, rows: Rows) -> SlopeTables:
+    """The slopes at every row, computed for one margin at a time."""
     for margin, y in zip(model.margins, rows.responses, strict=True):
         yield margin.stratified(margin.basis.slopes(margin.position(y)), rows), rows.weights
 
 
 def _log_part(model: Model, params: Array, tables: SlopeTables) -> Sums:
-    parts = zip(model.margins, model.slices, tables, strict=True)
-    return (-sum(np.log(params[place][m.theta] @ slopes) @ weights for m, place, (slopes, weights) in parts),)
+    """Minus the weighted sum of all margins' log slopes."""
+    total = 0.0
+    for margin, place, (slopes, weights) in zip(model.margins, model.slices, tables, strict=True):
+        theta = params[place][margin.theta]
+        total += np.log(theta @ slopes) @ weights
+    return (-total,)
 
 
 def _expand_log_part(model: Model, params: Array, tables: SlopeTables) -> Sums:
+    """The log part, with its gradient `(margins_size,)` and Hessian `(margins_size, margins_size)`."""
     size = model.margins_size
-    loss, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+    loss = 0.0
+    gradient = np.zeros(size)
+    hessian = np.zeros((size, size))
     for margin, place, (slopes, weights) in zip(model.margins, model.slices, tables, strict=True):
         theta = slice(place.start, place.start + margin.theta.stop)
         slope = params[theta] @ slopes

@@ -9,24 +9,30 @@ from mctmstat.common.arrays import Array
 from mctmstat.likelihood.censoring import Censoring
 from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
+from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
 # Features of up to so many numbers are computed once and kept; larger ones again in every pass.
 KEPT_NUMBERS = 4_000_000
+LEAST_CHUNK_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class MarginFeatures:
-    position: Array
-    values: Array  # a(y), a row for each theta
-    slopes: Array  # da/dt
-    shift: Array
-    scale: Array
-    exact: Array | None = None  # a mask, unless all rows are
+    """One margin's basis and covariates on a chunk of rows."""
+
+    position: Array  # t, (rows,)
+    values: Array  # a(t), (thetas, rows)
+    slopes: Array  # da/dt, (thetas, rows)
+    shift: Array  # (betas, rows)
+    scale: Array  # (gammas, rows)
+    exact: Array | None = None  # a mask (rows,), unless all rows are exact
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
+    """Every margin's features on a chunk of rows."""
+
     model: Model
     rows: Rows
     margins: tuple[MarginFeatures, ...]  # of an inexact response, at its first finite end
@@ -35,58 +41,87 @@ class Features:
 
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Features":
-        shared = {part: part(rows) for part in {p for m in model.margins for p in (m.shift, m.scale) if p}}
+        covariates = _covariate_values(model, rows)
         absent = np.empty((0, len(rows)))
 
-        def features(margin: Margin, t: Array, exact: Array | None = None) -> MarginFeatures:
-            values, slopes = (margin.stratified(functions, rows) for functions in margin.basis(t))
-            shift, scale = (shared[part] if part else absent for part in (margin.shift, margin.scale))
-            return MarginFeatures(t, values, slopes, shift, scale, exact)
+        def features_at(margin: Margin, t: Array, exact: Array | None = None) -> MarginFeatures:
+            values, slopes = margin.basis(t)
+            return MarginFeatures(
+                position=t,
+                values=margin.stratified(values, rows),
+                slopes=margin.stratified(slopes, rows),
+                shift=covariates[margin.shift] if margin.shift else absent,
+                scale=covariates[margin.scale] if margin.scale else absent,
+                exact=exact,
+            )
 
         if not model.inexact:
             positions = [margin.position(y) for margin, y in zip(model.margins, rows.responses, strict=True)]
-            return cls(model, rows, tuple(map(features, model.margins, positions)))
-        known, never = Censoring.of(model, rows), np.zeros(len(rows), dtype=bool)
-        upper_ends = tuple(
-            features(margin, np.where(both, high, anchor), never) if both.any() else None
-            for margin, both, high, anchor in zip(
-                model.margins, known.two_ended, known.high, known.anchor, strict=True
-            )
-        )
-        return cls(
-            model, rows, tuple(map(features, model.margins, known.anchor, known.exact)), known, upper_ends
-        )
+            return cls(model, rows, tuple(map(features_at, model.margins, positions)))
+
+        censoring = Censoring.of(model, rows)
+        never_exact = np.zeros(len(rows), dtype=bool)
+        first_ends = []
+        upper_ends: list[MarginFeatures | None] = []
+        for j, margin in enumerate(model.margins):
+            first_ends.append(features_at(margin, censoring.anchor[j], censoring.exact[j]))
+            two_ended = censoring.two_ended[j]
+            if two_ended.any():
+                upper = np.where(two_ended, censoring.high[j], censoring.anchor[j])
+                upper_ends.append(features_at(margin, upper, never_exact))
+            else:
+                upper_ends.append(None)
+        return cls(model, rows, tuple(first_ends), censoring, tuple(upper_ends))
 
     @cached_property
     def log_jacobian(self) -> Array:
-        """log dt/dy, summed over the exact responses."""
+        """log dt/dy, summed over the exact responses: `(rows,)`."""
         pairs = zip(self.model.margins, self.margins, strict=True)
-        slopes = np.array([margin.log_position_slope(part.position) for margin, part in pairs])
-        return (self.censoring.log_jacobians(slopes) if self.censoring else slopes).sum(axis=0)
+        log_slopes = np.array([margin.log_position_slope(part.position) for margin, part in pairs])
+        if self.censoring:
+            log_slopes = self.censoring.log_jacobians(log_slopes)
+        return log_slopes.sum(axis=0)
 
     @cached_property
     def stack(self) -> Array:
-        """The margins' bases, then each distinct block of shift covariates, negated."""
-        shifts = {m.shift: -part.shift for m, part in zip(self.model.margins, self.margins, strict=True)}
-        return np.concatenate([*(part.values for part in self.margins), *shifts.values()])
+        """The margins' bases, then each distinct block of shift covariates, negated: `(features, rows)`."""
+        bases = [part.values for part in self.margins]
+        pairs = zip(self.model.margins, self.margins, strict=True)
+        shifts = {margin.shift: -part.shift for margin, part in pairs}
+        return np.concatenate([*bases, *shifts.values()])
+
+
+def _covariate_values(model: Model, rows: Rows) -> dict[Covariates, Array]:
+    """Each shift's and scale's values `(terms, rows)`, computed once however many margins share them."""
+    values = {}
+    for margin in model.margins:
+        for covariates in (margin.shift, margin.scale):
+            if covariates and covariates not in values:
+                values[covariates] = covariates(rows)
+    return values
 
 
 def stack_places(model: Model) -> Array:
     """For each theta and beta in the model's order, the row of `Features.stack` that it multiplies."""
-    basis_starts = np.cumsum([0, *(margin.theta.stop for margin in model.margins)])
+    basis_sizes = [margin.theta.stop for margin in model.margins]
+    basis_starts = np.cumsum([0, *basis_sizes])
     shifts = list(dict.fromkeys(margin.shift for margin in model.margins))
-    shift_starts = np.cumsum([basis_starts[-1], *(len(shift or ()) for shift in shifts)])
+    shift_sizes = [len(shift or ()) for shift in shifts]
+    shift_starts = np.cumsum([basis_starts[-1], *shift_sizes])
     places = []
     for j, margin in enumerate(model.margins):
         block = shifts.index(margin.shift)
-        places += [np.arange(*basis_starts[j : j + 2]), np.arange(*shift_starts[block : block + 2])]
+        places.append(np.arange(basis_starts[j], basis_starts[j + 1]))
+        places.append(np.arange(shift_starts[block], shift_starts[block + 1]))
     return np.concatenate(places)
 
 
 def fits_in_cache(model: Model, rows: Rows) -> bool:
+    """Whether the rows' features are few enough to keep between passes."""
     return len(rows) * model.margins_size <= KEPT_NUMBERS
 
 
 def chunk_rows(numbers_per_row: int) -> int:
     """A chunk size that bounds the memory of wide models."""
-    return int(np.clip(KEPT_NUMBERS // max(numbers_per_row, 1), 16, CHUNK_ROWS))
+    affordable = KEPT_NUMBERS // max(numbers_per_row, 1)
+    return int(np.clip(affordable, LEAST_CHUNK_ROWS, CHUNK_ROWS))

@@ -12,18 +12,25 @@ from mctmstat.likelihood.interface import Expansion
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows, Sums, add_up
 
+# A sketch is a subsample of this many rows, or of more for a wide model.
 SKETCH_ROWS = 10_000
+SKETCH_ROWS_PER_PARAMETER = 50
+LEAST_SKETCH_SAVING = 4  # it pays only if the data has more than so many times its rows
 
 State = ExactState | InexactState
 
 
 def state(features: Features, params: Array) -> State:
     """The model on one chunk. Only `gradient` also takes a batch of parameters and weights."""
-    return InexactState(features, params) if features.model.inexact else ExactState(features, params)
+    if features.model.inexact:
+        return InexactState(features, params)
+    return ExactState(features, params)
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralLikelihood:
+    """The loss and its derivatives at parameters `(size,)`, each from a pass over the rows."""
+
     model: Model
     rows: AnyRows
 
@@ -32,25 +39,29 @@ class GeneralLikelihood:
         return self.rows.weight
 
     @cached_property
-    def _kept(self) -> list[Features] | None:
+    def _kept_features(self) -> list[Features] | None:
+        """Each chunk's features. None if the rows are in a source, or too many."""
         if isinstance(self.rows, Rows) and fits_in_cache(self.model, self.rows):
-            return [
-                Features.of(self.model, chunk) for chunk in self.rows.chunks(hessian_chunk_rows(self.model))
-            ]
+            chunks = self.rows.chunks(hessian_chunk_rows(self.model))
+            return [Features.of(self.model, chunk) for chunk in chunks]
         return None
 
     def sketch(self) -> "GeneralLikelihood | None":
         """On large data, a cheap likelihood whose optimum lies near this one's."""
-        size = max(SKETCH_ROWS, 50 * self.model.size)
-        return GeneralLikelihood(self.model, self.rows.thinned(size)) if len(self.rows) > 4 * size else None
+        size = max(SKETCH_ROWS, SKETCH_ROWS_PER_PARAMETER * self.model.size)
+        if len(self.rows) > LEAST_SKETCH_SAVING * size:
+            return GeneralLikelihood(self.model, self.rows.thinned(size))
+        return None
 
     def _total(self, function: Callable[[Array, Features], Sums], params: Array) -> Sums:
-        model = self.model
-        if self._kept is None:
-            return self.rows.total(
-                lambda chunk: function(params, Features.of(model, chunk)), hessian_chunk_rows(model)
-            )
-        return add_up(map(partial(function, params), self._kept))
+        """Add up a function of the parameters and each chunk's features."""
+        on_features = partial(function, params)
+        if self._kept_features is not None:
+            return add_up(map(on_features, self._kept_features))
+        model = self.model  # a pass's function must not hold `self`, and with it the rows
+        return self.rows.total(
+            lambda chunk: on_features(Features.of(model, chunk)), hessian_chunk_rows(model)
+        )
 
     def loss(self, params: Array) -> float:
         return float(self._total(_loss, params)[0])
@@ -64,14 +75,20 @@ def _loss(params: Array, features: Features) -> Sums:
 
 
 def _expansion(params: Array, features: Features) -> Sums:
-    here, weights = state(features, params), features.rows.weights
+    here = state(features, params)
+    weights = features.rows.weights
     return here.row_losses() @ weights, here.gradient(weights), here.hessian(weights)
 
 
 def hessian_chunk_rows(model: Model) -> int:
-    size, entries = len(model.margins), model.family.n_pairs
-    if model.inexact:  # a gradient for each direction
-        return chunk_rows(
-            model.size + (2 * size + entries) * (3 * size**2 if model.family.covariates else size)
-        )
-    return chunk_rows(model.margins_size + (4 * entries**2 + model.size if model.family.covariates else 0))
+    """A chunk size that bounds the memory of the Hessian, from a rough count of its numbers for each row."""
+    n_responses = len(model.margins)
+    n_pairs = model.family.n_pairs
+    if model.inexact:  # a gradient for each direction of differencing: the scores, the widths and Lambda
+        directions = 2 * n_responses + n_pairs
+        per_direction = 3 * n_responses**2 if model.family.covariates else n_responses
+        return chunk_rows(model.size + directions * per_direction)
+    numbers = model.margins_size
+    if model.family.covariates:  # each row has second derivatives of its own in Lambda
+        numbers += 4 * n_pairs**2 + model.size
+    return chunk_rows(numbers)

@@ -7,6 +7,7 @@ from scipy import special
 
 from mctmstat.common.arrays import Array
 
+# The open interval of responses that each kind of warp takes.
 DOMAINS = {"asinh": (-np.inf, np.inf), None: (-np.inf, np.inf), "log": (0.0, np.inf), "logit": (0.0, 1.0)}
 
 
@@ -14,8 +15,8 @@ DOMAINS = {"asinh": (-np.inf, np.inf), None: (-np.inf, np.inf), "log": (0.0, np.
 class Warp:
     """The map u(y). Values beyond its domain go to an infinity, where they have no density."""
 
-    kind: str | None
-    centre: float = 0.0
+    kind: str | None  # a key of DOMAINS; None is linear
+    centre: float = 0.0  # this and the spread standardize y, for "asinh" and None only
     spread: float = 1.0
 
     def __call__(self, y: Array) -> Array:
@@ -30,6 +31,7 @@ class Warp:
         return (y - self.centre) * (1 / self.spread)
 
     def inverse(self, u: Array) -> Array:
+        """The response y at which the map is u."""
         with np.errstate(over="ignore"):
             match self.kind:
                 case "asinh":
@@ -44,7 +46,7 @@ class Warp:
         """log du/dy, as a function of u."""
         match self.kind:
             case "asinh":
-                size = np.abs(u)  # log cosh, in a form that cannot overflow
+                size = np.abs(u)  # for -log(spread * cosh u), in a form that cannot overflow
                 return np.log(2 / self.spread) - size - np.log(1 + np.exp(-2 * size))
             case "log":
                 return -u
@@ -54,10 +56,13 @@ class Warp:
 
 
 def _asinh(x: Array) -> Array:
-    """Faster than numpy's, at the price of a relative precision near zero that a position does not need."""
+    """The inverse hyperbolic sine, faster than numpy's.
+
+    The price is its relative precision near zero, which a position does not need.
+    """
     size = np.abs(x)
     with np.errstate(over="ignore"):
         u = np.log(size + np.sqrt(1 + size * size))
-    if np.isinf(u.sum()):
+    if np.isinf(u.sum()):  # the square may have overflowed
         u = np.where(np.isinf(u), np.arcsinh(size), u)
     return np.copysign(u, x)
