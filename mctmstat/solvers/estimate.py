@@ -1,5 +1,6 @@
 """From rows to the constrained maximum likelihood estimate."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from mctmstat.common.arrays import Array
@@ -21,23 +22,35 @@ def estimate(
     start: Array | None = None,
     progress: bool | None = False,
 ) -> Solution:
-    model, rows = exact.model, exact.rows
+    """Minimize the loss within the model's constraints, from `start` `(size,)` or from linear margins."""
+    model = exact.model
+    rows = exact.rows
     constraints = Constraints.of(model)
     if start is None:
         start = linear_start(model, rows, constraints)
     with progress_bar(progress, "Fitting", "steps") as bar:
         if solver == "cvxpy":
-            from mctmstat.solvers.conic import sequential_conic
+            return _by_cvxpy(exact, start, bar.update)
+        return _by_newton(exact, constraints, start, bar.update)
 
-            if not isinstance(rows, Rows):
-                raise MctmError(
-                    'solver="cvxpy" needs its rows in memory. Fit a coreset, or use solver="newton".'
-                )
-            return sequential_conic(model, rows, start, bar.update)
-        if sketch := exact.sketch():
-            rough = newton(sketch, constraints, start)
-            if rough.converged:
-                solution = newton(exact, constraints, rough.params, bar.update)
-                if solution.converged:
-                    return replace(solution, iterations=rough.iterations + solution.iterations)
-        return newton(exact, constraints, start, bar.update)
+
+def _by_cvxpy(exact: RowLikelihood, start: Array, on_step: Callable[[], object]) -> Solution:
+    from mctmstat.solvers.conic import sequential_conic  # cvxpy is slow to import
+
+    if not isinstance(exact.rows, Rows):
+        raise MctmError('solver="cvxpy" needs its rows in memory. Fit a coreset, or use solver="newton".')
+    return sequential_conic(exact.model, exact.rows, start, on_step)
+
+
+def _by_newton(
+    exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
+) -> Solution:
+    """Newton's method, first on a cheap sketch if the data is large. If that way fails, it starts over."""
+    sketch = exact.sketch()
+    if sketch is not None:
+        rough = newton(sketch, constraints, start)
+        if rough.converged:
+            solution = newton(exact, constraints, rough.params, on_step)
+            if solution.converged:
+                return replace(solution, iterations=rough.iterations + solution.iterations)
+    return newton(exact, constraints, start, on_step)

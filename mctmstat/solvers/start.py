@@ -12,51 +12,72 @@ from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature
 
+# The start uses a sample of this many rows, or of more for a wide model.
 START_ROWS = 10_000
+START_ROWS_PER_PARAMETER = 10
+MISSING_WEIGHT = 1e-12  # keeps the weights from being all zero, should the sample lack a response
+COLLINEAR = 1e-8  # least squares ignores singular values below this share of the largest
+LEAST_DEVIATION = 1e-6  # of the residuals, so that a perfect regression gives a finite slope
 
 
 def linear_start(model: Model, rows: AnyRows, constraints: Constraints) -> Array:
     """Feasible working parameters, (size,), from a sample of the rows."""
-    rows = rows.thinned(max(START_ROWS, 10 * model.margins_size))
+    rows = rows.thinned(max(START_ROWS, START_ROWS_PER_PARAMETER * model.margins_size))
     rows = rows.reweighted(rows.weights / rows.weights.sum())
     known = rows.known
     params = np.zeros(model.size)
     residuals = np.empty_like(rows.responses)
     for j, (margin, place) in enumerate(zip(model.margins, model.slices, strict=True)):
-        weights = rows.weights * (known[j] + 1e-12)  # never all zero, though the sample may lack the response
+        weights = rows.weights * (known[j] + MISSING_WEIGHT)
         own_rows = rows.reweighted(weights / weights.sum())
         params[place], residuals[j] = _linear_margin(margin, rows.responses[j], own_rows)
-    residuals *= known
+    residuals *= known  # a missing value says nothing of the dependence
 
     params[model.family_slice], factors = model.family.start(residuals, rows.weights)
     for place, factor in zip(model.slices, factors, strict=True):
         params[place] *= factor
-    params = np.maximum(params, 2 * constraints.floors)
+    params = np.maximum(params, 2 * constraints.floors)  # clear of the bounds
     if model.parameters.fixed():
         return _nearest_feasible(params, model, constraints)
     return params
 
 
 def _linear_margin(margin: Margin, y: Array, rows: Rows) -> tuple[Array, Array]:
-    """The margin's parameters by least squares on the shift covariates, and its standardized residuals."""
+    """A linear margin's parameters `(margin.size,)`, and its standardized residuals `(rows,)`.
+
+    The rows' weights must add up to 1.
+    """
     t, hidden_variance = margin.starting_positions(y, rows.weights)
+    coefficients, residuals, deviation = _regress_on_shift(margin, t, rows)
+    deviation = np.sqrt(deviation**2 + hidden_variance)
+
+    # The line takes the residuals' centre and deviation to those of the link's distribution.
+    link = LINKS[margin.link]
+    below, median, above = link.inverse(np.array([-1.0, 0.0, 1.0]))
+    link_deviation = (above - below) / 2
+    slope = min(link_deviation / deviation, link.steepest_start(residuals))
+    theta = median + slope * (margin.basis.abscissae - coefficients[0])
+    increments = np.diff(theta, prepend=0)  # the working parameters: a first value, then the rises
+
+    params = np.zeros(margin.size)
+    params[margin.theta] = np.tile(increments, margin.n_strata)
+    params[margin.beta] = slope * coefficients[1:]
+    return params, residuals / deviation
+
+
+def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Array, float]:
+    """Weighted least squares of positions `(rows,)` on an intercept and the shift covariates.
+
+    Returns the coefficients with the intercept first, the residuals, and their standard deviation.
+    """
     regressors = np.ones((1, len(t)))
     if margin.shift:
         regressors = np.vstack([regressors, margin.shift(rows)])
-    root = np.sqrt(rows.weights)
-    coefficients = np.linalg.lstsq((regressors * root).T, t * root, rcond=1e-8)[0]
+    root_weights = np.sqrt(rows.weights)
+    coefficients = np.linalg.lstsq((regressors * root_weights).T, t * root_weights, rcond=COLLINEAR)[0]
     residuals = t - coefficients @ regressors
-    deviation = max(float(np.linalg.norm(residuals * root)), 1e-6)
-    deviation = np.sqrt(deviation**2 + hidden_variance)
-
-    link = LINKS[margin.link]
-    below, median, above = link.inverse(np.array([-1.0, 0.0, 1.0]))
-    slope = min((above - below) / 2 / deviation, link.steepest_start(residuals))
-    theta = median + slope * (margin.basis.abscissae - coefficients[0])
-    params = np.zeros(margin.size)
-    params[margin.theta] = np.tile(np.diff(theta, prepend=0), margin.n_strata)
-    params[margin.beta] = slope * coefficients[1:]
-    return params, residuals / deviation
+    deviation = float(np.linalg.norm(residuals * root_weights))
+    return coefficients, residuals, max(deviation, LEAST_DEVIATION)
 
 
 def _nearest_feasible(params: Array, model: Model, constraints: Constraints) -> Array:
@@ -71,7 +92,9 @@ def _nearest_feasible(params: Array, model: Model, constraints: Constraints) -> 
 
     # With no gradient and a unit Hessian, the best step above the floors is the projection onto them.
     project = BoundedSteps(Curvature(np.eye(model.size), subspace), np.isfinite(constraints.floors))
-    params += project(np.zeros((1, model.size)), (constraints.floors - params)[None])[0]
+    no_gradient = np.zeros((1, model.size))
+    step_floors = constraints.floors - params
+    params += project(no_gradient, step_floors[None])[0]
     if not np.allclose(equations @ params, constraints.targets, rtol=1e-9, atol=1e-7):
         thetas = listing(parameter.name for parameter in model.parameters.fixed(THETA))
         raise MctmError(f"The fixed values of {thetas} allow no increasing margin. Theta must rise.")
