@@ -13,17 +13,23 @@ from mctmstat.margins.continuous import ContinuousMargin
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
+# A mean is integrated in panels, with edges at the quantiles of these scores and at these positions.
 MEAN_SCORES = np.linspace(-12, 12, 33)
 MEAN_POSITIONS = np.linspace(0, 1, 25)
+PANEL_NODES = 6
+HEAVY_TAIL = 1e-6  # if an outermost panel has more than this share of the integral, there is no mean
+# A warp's inverse saturates: at the largest float, or for shares at 0 and 1. Edges stay within these limits.
+EDGE_LIMITS: dict[str | None, tuple[float, float]] = {"log": (1e-300, 1e300), "logit": (1e-300, 1 - 1e-16)}
+WIDEST_EDGE_LIMITS = (-1e300, 1e300)
 
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """The targets' margins, and the family's law of their scores. Values and scores are (targets, rows)."""
+    """The targets' margins, and the family's law of their scores. Values and scores are `(targets, rows)`."""
 
     model: Model
-    params: Array
-    targets: tuple[int, ...]
+    params: Array  # (size,)
+    targets: tuple[int, ...]  # the places of the responses that it describes
     rows: Rows
     law: Law
 
@@ -31,95 +37,149 @@ class Conditional:
     def of(
         cls, model: Model, params: Array, targets: tuple[int, ...], given: tuple[int, ...], rows: Rows
     ) -> "Conditional":
+        """The law of the targets, given the rows' values of the responses at the places `given`."""
+
         def scores(responses: tuple[int, ...], offset: int = 0) -> Array:
             values = rows.responses[list(responses)] + offset
-            return _scores(model, params, responses, values, rows)[0]
+            z, _ = _scores(model, params, responses, values, rows)
+            return z
 
         discrete = tuple(j for j in given if model.margins[j].is_discrete)
         exact = tuple(j for j in given if j not in discrete)
-        known = Known(exact, scores(exact), discrete, scores(discrete, offset=-1), scores(discrete))
+        # A level says that the score lies between that of the level below and its own.
+        known = Known(exact, scores(exact), discrete, low=scores(discrete, offset=-1), high=scores(discrete))
         law = model.family.law(params[model.family_slice], rows, targets, known)
         return cls(model, params, targets, rows, law)
 
     def __getitem__(self, rows: Array) -> "Conditional":
         return replace(self, rows=self.rows[rows], law=self.law[rows])
 
+    def _observed(self) -> Array:
+        """The rows' own values of the targets."""
+        return self.rows.responses[list(self.targets)]
+
     def scores(self, responses: Array | None = None) -> tuple[Array, Array]:
-        """The scores of these values, or of the rows' own, and the log Jacobian of the map to them."""
-        responses = self.rows.responses[list(self.targets)] if responses is None else responses
+        """The scores of these values, or of the rows' own, and the log Jacobian `(rows,)` of that map."""
+        if responses is None:
+            responses = self._observed()
         return _scores(self.model, self.params, self.targets, responses, self.rows)
 
     def log_density(self, responses: Array | None = None) -> Array:
-        """An ordinal response contributes its level's probability."""
-        responses = self.rows.responses[list(self.targets)] if responses is None else responses
+        """The log density `(rows,)` of these values, or of the rows' own.
+
+        An ordinal response contributes its level's probability.
+        """
+        if responses is None:
+            responses = self._observed()
         exact = np.array([not self.model.margins[j].is_discrete for j in self.targets])
         z, log_jacobian = self.scores(responses)
-        log_mass = self.law.log_mass(z if exact.all() else self.scores(responses - 1)[0], z, exact)
+        z_below = z
+        if not exact.all():
+            z_below, _ = self.scores(responses - 1)
+        log_mass = self.law.log_mass(z_below, z, exact)
+        # Where the scores have no mass, the Jacobian may be infinite or undefined.
         return log_mass + np.where(np.isinf(log_mass), 0, log_jacobian)
 
+    def log_probability(self, above: bool) -> Array:
+        """The log probability `(rows,)` that every target is at most the row's value, or every one above."""
+        z, _ = self.scores()
+        return self.law.log_probability(z, above=above)
+
     def normal_score(self) -> Array:
-        """Of the single target, given the others.
+        """The single target's standard normal score `(rows,)`, given the others.
 
         An ordinal level has that of the middle of its probability.
         """
-        offsets = (0, 1) if self.model.margins[self.targets[0]].is_discrete else (0,)
-        ends = [self.scores(self.rows.responses[list(self.targets)] - offset)[0] for offset in offsets]
-        below, above = (
-            np.logaddexp.reduce([self.law.log_probability(z, side) for z in ends]) - np.log(len(ends))
-            for side in (False, True)
-        )
-        return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
+        observed = self._observed()
+        ends = [self.scores(observed)[0]]
+        if self.model.margins[self.targets[0]].is_discrete:
+            ends.append(self.scores(observed - 1)[0])
+
+        def log_mean_probability(above: bool) -> Array:
+            at_ends = [self.law.log_probability(z, above) for z in ends]
+            return np.logaddexp.reduce(at_ends) - np.log(len(ends))
+
+        # The smaller tail is the accurate one.
+        log_below = log_mean_probability(above=False)
+        log_above = log_mean_probability(above=True)
+        signs = np.where(log_below < log_above, 1, -1)
+        return signs * special.ndtri_exp(np.minimum(log_below, log_above))
 
     def quantiles(self, scores: Array) -> Array:
-        """The single target's quantiles at these standard normal scores, indexed [row, score]."""
-        return self._repeated(
-            len(scores), lambda law, places: law.colour(scores[places % len(scores)][None])
-        )[0]
+        """The single target's quantiles `(rows, scores)`, at the probabilities of standard normal scores."""
+
+        def quantile_scores(law: Law, places: Array) -> Array:
+            noise = scores[places % len(scores)]
+            return law.colour(noise[None])
+
+        return self._repeated(len(scores), quantile_scores)[0]
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Indexed [target, row, draw]."""
+        """Random values of the targets, `(targets, rows, count)`."""
         return self._repeated(count, lambda law, places: law.draw(len(places), rng))
 
     def _repeated(self, repeats: int, scores_of: Callable[[Law, Array], Array]) -> Array:
+        """Values `(targets, rows, repeats)` from scores, with each row repeated so many times.
+
+        `scores_of` takes the law on some of the repeated rows, and their places among all of those.
+        """
         values = np.empty((len(self.targets), len(self.rows) * repeats))
         for span in spans(values.shape[1], 4 * CHUNK_ROWS):
             places = np.arange(span.start, span.stop)
             part = self[places // repeats]
-            for place, (j, z) in enumerate(zip(self.targets, scores_of(part.law, places), strict=True)):
-                own = self.params[self.model.slices[j]]
-                values[place, span] = self.model.margins[j].response(own, z, part.rows)
+            scores = scores_of(part.law, places)
+            for place, j in enumerate(self.targets):
+                margin_params = self.params[self.model.slices[j]]
+                values[place, span] = self.model.margins[j].response(margin_params, scores[place], part.rows)
         return values.reshape(len(self.targets), len(self.rows), repeats)
 
     def level_probabilities(self) -> Array:
-        """Of the single, ordinal target, indexed [level, row]."""
-        levels = range(self.model.margins[self.targets[0]].basis.order + 2)
-        return np.exp([self.log_density(np.full((1, len(self.rows)), float(level))) for level in levels])
+        """The probabilities `(levels, rows)` of the single, ordinal target."""
+        n_thresholds = self.model.margins[self.targets[0]].basis.order + 1
+        log_probabilities = []
+        for level in range(n_thresholds + 1):
+            values = np.full((1, len(self.rows)), float(level))
+            log_probabilities.append(self.log_density(values))
+        return np.exp(log_probabilities)
 
     def mean(self) -> Array:
-        """The single target's mean, by Gauss-Legendre panels that follow both its law and its basis."""
-        margin, count = self.model.margins[self.targets[0]], len(self.rows)
+        """The single target's mean `(rows,)`. It is NaN, with a warning, where a tail is too heavy."""
+        margin = self.model.margins[self.targets[0]]
         assert isinstance(margin, ContinuousMargin)
         quantiles = self.quantiles(MEAN_SCORES)
         median = quantiles[:, len(MEAN_SCORES) // 2]
-        # A warp's inverse saturates: at the largest float, or for shares at 0 and 1.
-        inner = (1e-300, 1 - 1e-16) if margin.warp.kind == "logit" else (1e-300, 1e300)
-        edges = margin.position(
-            quantiles.clip(inner[0] if margin.warp.kind in ("log", "logit") else -1e300, inner[1])
-        )
-        edges = np.sort(np.hstack([edges, MEAN_POSITIONS.clip(edges[:, :1], edges[:, -1:])]))
-        nodes, node_weights = np.polynomial.legendre.leggauss(6)
-        halves = np.diff(edges)[..., None] / 2
-        t = (edges[:, :-1, None] + halves * (1 + nodes)).ravel()
-        y = margin.response_at(t)
-        repeated = self[np.repeat(np.arange(count), len(t) // count)]
-        density = np.exp(repeated.log_density(y[None]) - margin.log_position_slope(t))
-        masses = density.reshape(count, -1, len(nodes)) * halves * node_weights
-        panels = (masses * (y.reshape(masses.shape) - median[:, None, None])).sum(axis=2)
-        outer = np.abs(panels[:, [0, -1]]).max(axis=1)
-        diverges = (outer > 1e-6 * np.abs(panels).sum(axis=1)) | np.isinf(quantiles).any(axis=1)
+        panels = self._panel_integrals(margin, _panel_edges(margin, quantiles), median)
+
+        outermost = np.abs(panels[:, [0, -1]]).max(axis=1)
+        is_heavy = outermost > HEAVY_TAIL * np.abs(panels).sum(axis=1)
+        diverges = is_heavy | np.isinf(quantiles).any(axis=1)
         if diverges.any():
             warn(f"A fitted tail of {margin.name!r} is too heavy to have a mean. Use quantile(0.5).")
         return np.where(diverges, np.nan, median + panels.sum(axis=1))
+
+    def _panel_integrals(self, margin: ContinuousMargin, edges: Array, centre: Array) -> Array:
+        """The integrals `(rows, panels)` of `y - centre` times the density, by Gauss-Legendre's rule.
+
+        `edges` are positions, `(rows, panels + 1)`, and `centre` is `(rows,)`.
+        """
+        n_rows = len(self.rows)
+        nodes, node_weights = np.polynomial.legendre.leggauss(PANEL_NODES)
+        half_widths = np.diff(edges)[..., None] / 2
+        t = (edges[:, :-1, None] + half_widths * (1 + nodes)).ravel()  # by row, panel and node
+        y = margin.response_at(t)
+        repeated = self[np.repeat(np.arange(n_rows), len(t) // n_rows)]
+        density_in_t = np.exp(repeated.log_density(y[None]) - margin.log_position_slope(t))
+        masses = density_in_t.reshape(n_rows, -1, PANEL_NODES) * half_widths * node_weights
+        from_centre = y.reshape(masses.shape) - centre[:, None, None]
+        return (masses * from_centre).sum(axis=2)
+
+
+def _panel_edges(margin: ContinuousMargin, quantiles: Array) -> Array:
+    """Sorted positions `(rows, edges)` that follow the law's quantiles `(rows, scores)` and the basis."""
+    least, most = EDGE_LIMITS.get(margin.warp.kind, WIDEST_EDGE_LIMITS)
+    law_edges = margin.position(quantiles.clip(least, most))
+    basis_edges = MEAN_POSITIONS.clip(law_edges[:, :1], law_edges[:, -1:])
+    return np.sort(np.hstack([law_edges, basis_edges]))
 
 
 def _scores(

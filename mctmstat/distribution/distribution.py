@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from mctmstat.design.design import Design
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.new_rows import NewRows
 from mctmstat.normal.law import ScoreLaw
-from mctmstat.rows.rows import CHUNK_ROWS
+from mctmstat.rows.rows import CHUNK_ROWS, Rows
+
+MEAN_CHUNK_ROWS = 64  # few, because a mean takes the density at hundreds of points for each row
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,14 +38,16 @@ class Distribution:
     """
 
     _design: Design
-    _working: Array
-    _targets: tuple[int, ...]
-    _given: tuple[int, ...]
+    _working: Array  # the model's working parameters, (size,)
+    _targets: tuple[int, ...]  # the places of the responses that it describes
+    _given: tuple[int, ...]  # and of those that it is conditional on
 
     def __repr__(self) -> str:
         names = self._design.model.responses
-        given = f" given {', '.join(names[j] for j in self._given)}" if self._given else ""
-        return f"<Distribution of {', '.join(self.responses)}{given}>"
+        text = ", ".join(self.responses)
+        if self._given:
+            text += " given " + ", ".join(names[j] for j in self._given)
+        return f"<Distribution of {text}>"
 
     @property
     def responses(self) -> list[str]:
@@ -85,7 +90,8 @@ class Distribution:
         targets = tuple(j for j in self._targets if j not in given)
         if not targets:
             raise MctmError(f"Given {listing(self.responses)}, no response is left to describe.")
-        return Distribution(self._design, self._working, targets, tuple(sorted(self._given + given)))
+        all_given = tuple(sorted(self._given + given))
+        return Distribution(self._design, self._working, targets, all_given)
 
     def logpdf(self, newdata: Any) -> pd.Series:
         """The log of the joint density at each row of `newdata`, as a Series."""
@@ -100,7 +106,7 @@ class Distribution:
 
     def logcdf(self, newdata: Any) -> pd.Series:
         """The log of `cdf`, accurate where that underflows."""
-        return self._series("logcdf", newdata, lambda s: s.law.log_probability(s.scores()[0], above=False))
+        return self._series("logcdf", newdata, partial(Conditional.log_probability, above=False))
 
     def cdf(self, newdata: Any) -> pd.Series:
         """The probability that every response is at most its value in each row of `newdata`, as a Series."""
@@ -108,7 +114,7 @@ class Distribution:
 
     def logsf(self, newdata: Any) -> pd.Series:
         """The log of `sf`, accurate where that underflows."""
-        return self._series("logsf", newdata, lambda s: s.law.log_probability(s.scores()[0], above=True))
+        return self._series("logsf", newdata, partial(Conditional.log_probability, above=True))
 
     def sf(self, newdata: Any) -> pd.Series:
         """The probability that every response exceeds its value in each row of `newdata`, as a Series.
@@ -154,14 +160,14 @@ class Distribution:
             A row for each row of `newdata`, and a column for each `q`.
         """
         self._check_single("quantile")
-        probabilities = np.atleast_1d(q)
-        is_numeric = probabilities.ndim == 1 and probabilities.dtype.kind in "fiu"
-        if not (is_numeric and ((probabilities >= 0) & (probabilities <= 1)).all()):
-            raise MctmError(f"q must be probabilities from 0 to 1, not {q!r:.60}.")
-        scores, new = special.ndtri(probabilities.astype(float)), self._read(newdata, with_targets=False)
+        probabilities = _checked_probabilities(q)
+        scores = special.ndtri(probabilities.astype(float))
+        new = self._read(newdata, with_targets=False)
         values = self._by_chunk(new, lambda conditional: conditional.quantiles(scores).T, scores.shape)
-        labelled = self._design.responses[self._targets[0]].labelled
-        return pd.DataFrame(dict(enumerate(map(labelled, values))), new.index).set_axis(probabilities, axis=1)
+        response = self._design.responses[self._targets[0]]
+        # The columns are numbered at first, because a probability may occur twice.
+        columns = {place: response.labelled(column) for place, column in enumerate(values)}
+        return pd.DataFrame(columns, new.index).set_axis(probabilities, axis=1)
 
     def mean(self, newdata: Any = None) -> pd.Series:
         """The mean of a single response for each row of `newdata`, as a Series.
@@ -173,11 +179,10 @@ class Distribution:
         new = self._read(newdata, with_targets=False)
         levels = self._design.responses[self._targets[0]].levels
         if levels is None:
-            means = self._by_chunk(new, Conditional.mean, size=64)
+            means = self._by_chunk(new, Conditional.mean, size=MEAN_CHUNK_ROWS)
         elif all(isinstance(level, int | float) for level in levels):
-            means = self._by_chunk(
-                new, lambda conditional: np.array(levels, float) @ conditional.level_probabilities()
-            )
+            numbers = np.array(levels, float)
+            means = self._by_chunk(new, lambda conditional: numbers @ conditional.level_probabilities())
         else:
             raise MctmError(
                 f"The levels of {self.responses[0]!r} are labels, which have no mean. Use pdf or quantile."
@@ -200,12 +205,18 @@ class Distribution:
         pandas.DataFrame
             A column for each response. With `newdata` the index is (row, draw).
         """
-        n, rng, new = check_count("n", n, 0), generator(seed), self._read(newdata, with_targets=False)
-        size = len(self._targets)
-        values = self._by_chunk(new, lambda conditional: conditional.draws(n, rng).swapaxes(1, 2), (size, n))
-        responses = (self._design.responses[j] for j in self._targets)
-        columns = {r.name: r.labelled(own.T.ravel()) for r, own in zip(responses, values, strict=True)}
-        return pd.DataFrame(columns, None if newdata is None else new.index_with(pd.RangeIndex(n), "draw"))
+        n = check_count("n", n, 0)
+        rng = generator(seed)
+        new = self._read(newdata, with_targets=False)
+        shape = (len(self._targets), n)
+        values = self._by_chunk(new, lambda conditional: conditional.draws(n, rng).swapaxes(1, 2), shape)
+        columns = {}
+        for j, draws in zip(self._targets, values, strict=True):  # draws are (n, rows)
+            response = self._design.responses[j]
+            columns[response.name] = response.labelled(draws.T.ravel())
+        if newdata is None:
+            return pd.DataFrame(columns)
+        return pd.DataFrame(columns, new.index_with(pd.RangeIndex(n), "draw"))
 
     def normal_scores(self, newdata: Any) -> pd.DataFrame:
         """Scores that are independent and standard normal if the model is right.
@@ -224,29 +235,29 @@ class Distribution:
             A column for each response.
         """
         new = self._read(newdata, with_targets=True)
-        model, targets, given = self._design.model, self._targets, self._given
-
-        def in_turn(conditional: Conditional) -> Array:
-            if isinstance(conditional.law, ScoreLaw) and not any(
-                model.margins[j].is_discrete for j in targets
-            ):
-                return conditional.law.whiten(conditional.scores()[0])
-            steps = ((targets[i : i + 1], given + targets[:i]) for i in range(len(targets)))
-            return np.array(
-                [
-                    Conditional.of(model, self._working, *step, conditional.rows).normal_score()
-                    for step in steps
-                ]
-            )
-
         with np.errstate(invalid="ignore"):  # scores after an infinite one are undefined
-            scores = self._by_chunk(new, in_turn, (len(targets),))
+            scores = self._by_chunk(new, self._scores_in_turn, (len(self._targets),))
         return pd.DataFrame(scores.T, new.index, self.responses)
 
+    def _scores_in_turn(self, conditional: Conditional) -> Array:
+        """Each target's normal score given the targets before it, `(targets, rows)`."""
+        model = self._design.model
+        any_discrete = any(model.margins[j].is_discrete for j in self._targets)
+        if isinstance(conditional.law, ScoreLaw) and not any_discrete:  # a normal law gives them all at once
+            z, _ = conditional.scores()
+            return conditional.law.whiten(z)
+        scores = []
+        for place, target in enumerate(self._targets):
+            given = self._given + self._targets[:place]
+            single = Conditional.of(model, self._working, (target,), given, conditional.rows)
+            scores.append(single.normal_score())
+        return np.array(scores)
+
     def _places(self, responses: tuple[Any, ...]) -> tuple[int, ...]:
-        names = list(
-            responses[0] if len(responses) == 1 and pd.api.types.is_list_like(responses[0]) else responses
-        )
+        """The places in the model of responses that are named one by one, or in a single list."""
+        names = list(responses)
+        if len(names) == 1 and pd.api.types.is_list_like(names[0]):
+            names = list(names[0])
         for name in names:
             if name not in self.responses:
                 raise MctmError(f"{name!r} is not a response of {self!r}. {suggestion(name, self.responses)}")
@@ -261,18 +272,27 @@ class Distribution:
             )
 
     def _read(self, newdata: Any, with_targets: bool) -> NewRows:
-        model, involved = self._design.model, self._targets + self._given
+        """Encode what a question needs: the covariates, the given responses, and perhaps the targets."""
+        model = self._design.model
+        involved = self._targets + self._given
         blocks = {block for j in involved for block in model.margins[j].blocks}
         if model.family.covariates and model.family.moves_margins(involved):
             blocks.add(model.family.covariates.block)
-        new = NewRows.read(self._design, newdata, list(involved if with_targets else self._given), blocks)
-        # Nothing is known given a value that has no density.
+        responses = involved if with_targets else self._given
+        new = NewRows.read(self._design, newdata, list(responses), blocks)
+        return self._without_impossible_rows(new)
+
+    def _without_impossible_rows(self, new: NewRows) -> NewRows:
+        """Mark a row as unusable if a given value has no density: nothing is known given such a value."""
         possible = np.ones(len(new.rows), dtype=bool)
         for j in self._given:
-            margin = model.margins[j]
+            margin = self._design.model.margins[j]
             possible &= np.isfinite(margin.position(new.rows.responses[j])) | margin.is_discrete
-        new.usable[new.usable.copy()] = possible
-        return new if possible.all() else replace(new, rows=new.rows[np.flatnonzero(possible)])
+        if possible.all():
+            return new
+        usable = new.usable.copy()
+        usable[new.usable] = possible
+        return replace(new, rows=new.rows[np.flatnonzero(possible)], usable=usable)
 
     def _by_chunk(
         self,
@@ -281,12 +301,26 @@ class Distribution:
         shape: tuple[int, ...] = (),
         size: int = CHUNK_ROWS,
     ) -> Array:
+        """A function's values `(*shape, rows)` for all the table's rows, from chunks of `size` rows."""
         model = self._design.model
-        conditionals = (
-            Conditional.of(model, self._working, self._targets, self._given, c) for c in new.rows.chunks(size)
-        )
-        return new.spread(np.concatenate([np.empty((*shape, 0)), *map(function, conditionals)], axis=-1))
+
+        def on_chunk(chunk: Rows) -> Array:
+            return function(Conditional.of(model, self._working, self._targets, self._given, chunk))
+
+        no_rows = np.empty((*shape, 0))  # gives the shape, should no row be usable
+        values = np.concatenate([no_rows, *map(on_chunk, new.rows.chunks(size))], axis=-1)
+        return new.spread(values)
 
     def _series(self, name: str, newdata: Any, function: Callable[[Conditional], Array]) -> pd.Series:
+        """One number for each row of `newdata`, which must also hold the targets."""
         new = self._read(newdata, with_targets=True)
         return pd.Series(self._by_chunk(new, function), new.index, name=name)
+
+
+def _checked_probabilities(q: Any) -> Array:
+    """The caller's `q` as an array with one axis."""
+    probabilities = np.atleast_1d(q)
+    is_numeric = probabilities.ndim == 1 and probabilities.dtype.kind in "fiu"
+    if not (is_numeric and ((probabilities >= 0) & (probabilities <= 1)).all()):
+        raise MctmError(f"q must be probabilities from 0 to 1, not {q!r:.60}.")
+    return probabilities

@@ -20,7 +20,9 @@ class JointDistribution(Distribution):
 
     @classmethod
     def _at(cls, design: Design, working: Array) -> "JointDistribution":
-        return JointDistribution(design, working, tuple(range(len(design.model.margins))), ())
+        """The distribution at any working parameters, `(size,)`."""
+        everyone = tuple(range(len(design.model.margins)))
+        return JointDistribution(design, working, _targets=everyone, _given=())
 
     def correlation(self, newdata: Any = None, kind: str = "latent") -> pd.DataFrame:
         """The correlation matrix that Lambda implies, given the covariates.
@@ -47,7 +49,8 @@ class JointDistribution(Distribution):
             )
         check_choice("kind", kind, CORRELATION_KINDS)
         new = dependence_rows(self._design, newdata)
-        return self._as_frame(self._design.model.correlation(self._working, new.rows, kind), new, newdata)
+        matrices = self._design.model.correlation(self._working, new.rows, kind)
+        return self._as_frame(matrices, new, newdata)
 
     def lambda_matrix(self, newdata: Any = None) -> pd.DataFrame:
         """The unit lower triangular Lambda, in the shapes of `correlation`.
@@ -62,13 +65,17 @@ class JointDistribution(Distribution):
         return self._as_frame(matrices, new, newdata)
 
     def _as_frame(self, matrices: Array, new: NewRows, newdata: Any) -> pd.DataFrame:
-        model, size = self._design.model, len(self._targets)
-        if not model.family.covariates:
+        """Matrices `(responses, responses)`, then rows if they vary, as a block for each new row."""
+        size = len(self._targets)
+        if not self._design.model.family.covariates:
             matrices = np.broadcast_to(matrices[..., None], (size, size, len(new.rows)))
+        by_row = new.spread(matrices).transpose(2, 0, 1)
         index = self.responses if newdata is None else new.index_with(self.responses, "response")
-        return pd.DataFrame(new.spread(matrices).transpose(2, 0, 1).reshape(-1, size), index, self.responses)
+        return pd.DataFrame(by_row.reshape(-1, size), index, self.responses)
 
 
 def dependence_rows(design: Design, newdata: Any) -> NewRows:
-    dependence = design.model.family.covariates
-    return NewRows.read(design, newdata, [], {dependence.block} if dependence else set())
+    """New rows with only the covariates of `dependence`."""
+    covariates = design.model.family.covariates
+    blocks = {covariates.block} if covariates else set()
+    return NewRows.read(design, newdata, responses=[], blocks=blocks)

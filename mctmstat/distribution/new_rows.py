@@ -16,22 +16,24 @@ from mctmstat.tables.table import Table
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
+    """The encoded rows of a table that have every value needed, and their places in that table."""
+
     rows: Rows
-    usable: Array  # a mask of the table's rows
-    index: pd.Index
+    usable: Array  # a mask, (table's rows,)
+    index: pd.Index  # the table's
 
     @classmethod
     def read(cls, design: Design, newdata: Any, responses: list[int], blocks: set[int]) -> "NewRows":
+        """Encode these responses and blocks of covariates. `newdata` may be None if they need no column."""
         if newdata is None:
-            texts = [design.model.responses[j] for j in responses]
-            texts += [text for block in sorted(blocks) for text in design.blocks[block].factors]
-            if needed := columns_of(design.expressions[text] for text in texts):
-                raise MctmError(f"The answer depends on {listing(needed)}. Give newdata with those columns.")
-        table = Table({} if newdata is None else newdata, "newdata")
-        return cls(*design.encode(table, responses, blocks), table.index)
+            _check_needs_no_columns(design, responses, blocks)
+            newdata = {}
+        table = Table(newdata, "newdata")
+        rows, usable = design.encode(table, responses, blocks)
+        return cls(rows, usable, table.index)
 
     def spread(self, values: Array) -> Array:
-        """Values on the last axis for all the table's rows, NaN for the unusable ones."""
+        """Values `(..., usable rows)` as `(..., table's rows)`, with NaN for the unusable ones."""
         spread = np.full((*values.shape[:-1], len(self.usable)), np.nan)
         spread[..., self.usable] = values
         return spread
@@ -39,8 +41,19 @@ class NewRows:
     def index_with(self, labels: Any, name: str | None) -> pd.MultiIndex:
         """The index (row, label). A table's own MultiIndex becomes one level of tuples."""
         codes, rows = pd.factorize(self.index.to_flat_index(), use_na_sentinel=False)
+        row_codes = np.repeat(codes, len(labels))
+        label_codes = np.tile(np.arange(len(labels)), len(codes))
         return pd.MultiIndex(
-            [pd.Index(rows, tupleize_cols=False), pd.Index(labels)],
-            [np.repeat(codes, len(labels)), np.tile(np.arange(len(labels)), len(codes))],
+            levels=[pd.Index(rows, tupleize_cols=False), pd.Index(labels)],
+            codes=[row_codes, label_codes],
             names=[self.index.name or "row", name],
         )
+
+
+def _check_needs_no_columns(design: Design, responses: list[int], blocks: set[int]) -> None:
+    texts = [design.model.responses[j] for j in responses]
+    for block in sorted(blocks):
+        texts.extend(design.blocks[block].factors)
+    needed = columns_of(design.expressions[text] for text in texts)
+    if needed:
+        raise MctmError(f"The answer depends on {listing(needed)}. Give newdata with those columns.")

@@ -1,5 +1,9 @@
-"""How well the fitted margins and joint tails match the rows."""
+"""How well the fitted margins and joint tails match the rows.
 
+A "side" is one tail of one response. The sides are numbered with all the low tails first, then all the high.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,20 +19,23 @@ from mctmstat.model.model import Model
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.rows.rows import AnyRows, Rows, Sums
 
-SCORE_EDGES = np.linspace(-4, 4, 2049)
+SCORE_EDGES = np.linspace(-4, 4, 2049)  # of the bins in which normal scores are counted
 TAIL_LEVELS = np.array([0.05, 0.01])
 LARGE_GAP = 0.025  # between a margin's fitted and empirical distribution function
 LARGE_RATIO = 1.5  # between a joint tail's observed and fitted frequency
 FALSE_ALARMS = 0.001  # the chance of a flag on data from the model, over all margins or all tails
 QUANTILE_ROWS = 50_000  # from which the tails' thresholds are taken
 CORRELATION_ROWS = 256  # over which the probabilities under Lambda(x) are averaged
+TINY = 1e-300  # stands for a probability of zero in ratios and logarithms
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    gaps: Array  # for each margin, Kolmogorov's distance
-    tail_rates: Array  # [level, a, b]: how often a and b both occur, among all low and then all high scores
-    correlations: Array  # [pair, some rows]
+    """The rows' observed frequencies, to compare with the fit's."""
+
+    gaps: Array  # (responses,): each margin's Kolmogorov distance
+    tail_rates: Array  # (levels, sides, sides): how often a row lies in both tails
+    correlations: Array  # (pairs, some rows): the fitted latent ones
     checked_rows: float  # how many independent rows the observed frequencies are worth
     sampled_rows: float  # and how many the estimate is, for a sampled coreset; else infinite
     on_all_rows: bool
@@ -43,71 +50,61 @@ class Diagnostics:
         sampled_rows: float,
         on_all_rows: bool,
     ) -> "Diagnostics":
+        """Count the rows' normal scores, in one pass."""
         scores = partial(completed_scores, model, params)
-        # The tails are the rows' own, so that a poor margin is not blamed on the copula.
-        (histograms,) = rows.thinned(QUANTILE_ROWS).total(lambda c: (_histograms(scores(c), c.weights),))
-        lows, highs = (
-            [np.interp(p, own, SCORE_EDGES) for own in _shares_below(histograms)]
-            for p in (TAIL_LEVELS, 1 - TAIL_LEVELS)
-        )
-        cuts = np.vstack([lows, np.negative(highs)]).T
+        thresholds = _tail_thresholds(scores, rows)
 
         def count(chunk: Rows) -> Sums:
-            sides = np.concatenate([z := scores(chunk), -z])
-            tails = [weighted_gram(sides < cut[:, None], chunk.weights) for cut in cuts]
+            z = scores(chunk)
+            sides = np.concatenate([z, -z])
+            tails = [weighted_gram(sides < threshold[:, None], chunk.weights) for threshold in thresholds]
             return chunk.weights.sum(), _histograms(z, chunk.weights), np.array(tails)
 
         weight, histograms, tails = rows.total(count, score_chunk_rows(model))
-        some = rows.thinned(100 * CORRELATION_ROWS if model.family.covariates else 1)
-        correlations = model.correlation(params, some)[lower_entries(len(model.margins))]
-        if model.family.covariates:
-            shares = (np.arange(CORRELATION_ROWS) + 0.5) / CORRELATION_ROWS
-            correlations = np.quantile(
-                correlations, shares, axis=1, weights=some.weights, method="inverted_cdf"
-            ).T
-        else:
-            correlations = correlations[:, None]
         gaps = np.abs(_shares_below(histograms) - special.ndtr(SCORE_EDGES)).max(axis=1)
+        correlations = _typical_correlations(model, params, rows)
         return cls(gaps, tails / weight, correlations, float(checked_rows), float(sampled_rows), on_all_rows)
 
     @property
     def poor_margins(self) -> Array:
+        """A mask `(responses,)` of the margins whose gap is both large and beyond chance."""
         rows = min(self.checked_rows, self.sampled_rows)
-        return self.gaps > max(LARGE_GAP, np.sqrt(-np.log(FALSE_ALARMS / len(self.gaps) / 2) / (2 * rows)))
+        false_alarms = FALSE_ALARMS / len(self.gaps)
+        by_chance = np.sqrt(-np.log(false_alarms / 2) / (2 * rows))  # Dvoretzky, Kiefer and Wolfowitz's bound
+        return self.gaps > max(LARGE_GAP, by_chance)
 
     def tails(self, model: Model, params: Array) -> pd.DataFrame:
-        """Each pair's two corners along its correlation, worst first."""
-        responses = model.responses
-        size = len(responses)
-        fisher_slack = 3 / np.sqrt(self.sampled_rows)  # allows for a coreset's error in the correlations
-        grids = np.meshgrid(
-            np.arange(len(self.correlations)), [0, 1], np.arange(len(TAIL_LEVELS)), indexing="ij"
-        )
-        pair, first_high, level = (grid.ravel() for grid in grids)
-        later, earlier = (places[pair] for places in lower_entries(size))
-        negative = self.correlations.mean(axis=1)[pair] < 0
-        second_high = first_high ^ negative
-        a, b = earlier + size * first_high, later + size * second_high
-        observed = self.tail_rates[level, a, b]
-        shares = (self.tail_rates[level, c, c].clip(1e-15, 1 - 1e-15) for c in (a, b))
-        corners = Corners(pair, first_high, second_high, *shares)
-        least, fitted, most = (
-            model.family.corner_probabilities(params[model.family_slice], self.correlations, corners, slack)
-            for slack in (-fisher_slack, 0, fisher_slack)
-        )
+        """A table of each pair's two corners along its correlation, at each level, worst first."""
+        size = len(model.responses)
+        pair, first_high, second_high, level = self._corners_to_check()
+        later, earlier = lower_entries(size)
+        first = earlier[pair]
+        second = later[pair]
+        first_side = first + size * first_high
+        second_side = second + size * second_high
+        observed = self.tail_rates[level, first_side, second_side]
 
-        # The Poisson deviance of the count, as a normal score.
-        nearest = np.maximum(observed.clip(least, most), 1e-300)
-        surprise = np.sqrt(2 * self.checked_rows * special.kl_div(observed, nearest).clip(0))
-        ratio = observed / np.maximum(fitted, 1e-300)
-        large = (ratio > LARGE_RATIO) | (ratio < 1 / LARGE_RATIO)
-        poor = large & (surprise > -special.ndtri(FALSE_ALARMS / 2 / max(len(pair), 1)))
-        sides, names = np.array(["low", "high"]), np.array(responses, dtype=object)
+        first_share = self._share_alone(level, first_side)
+        second_share = self._share_alone(level, second_side)
+        corners = Corners(pair, first_high, second_high, first_share, second_share)
+        family_params = params[model.family_slice]
+        probabilities = partial(model.family.corner_probabilities, family_params, self.correlations, corners)
+        fitted = probabilities(0)
+        ratio = observed / np.maximum(fitted, TINY)
+
+        is_large = (ratio > LARGE_RATIO) | (ratio < 1 / LARGE_RATIO)
+        fisher_slack = 3 / np.sqrt(self.sampled_rows)  # allows for a coreset's error in the correlations
+        least = probabilities(-fisher_slack)
+        most = probabilities(fisher_slack)
+        poor = is_large & self._beyond_chance(observed, least, most)
+
+        names = np.array(model.responses, dtype=object)
+        words = ("low", "high")
         table = pd.DataFrame(
             {
-                "first": names[earlier],
-                "second": names[later],
-                "corner": [f"{sides[i]}, {sides[j]}" for i, j in zip(first_high, second_high, strict=True)],
+                "first": names[first],
+                "second": names[second],
+                "corner": [f"{words[i]}, {words[j]}" for i, j in zip(first_high, second_high, strict=True)],
                 "tail": TAIL_LEVELS[level],
                 "observed": observed,
                 "fitted": fitted,
@@ -115,16 +112,66 @@ class Diagnostics:
                 "poor": poor,
             }
         )
-        deviance = special.kl_div(observed, np.maximum(fitted, 1e-300))
-        return table.iloc[np.lexsort([-deviance, ~poor])].reset_index(drop=True)
+        deviance = special.kl_div(observed, np.maximum(fitted, TINY))
+        worst_first = np.lexsort([-deviance, ~poor])  # the poor ones, then by deviance
+        return table.iloc[worst_first].reset_index(drop=True)
+
+    def _corners_to_check(self) -> tuple[Array, Array, Array, Array]:
+        """Each corner's pair, whether its first tail is high, whether its second is, and its level."""
+        pairs = np.arange(len(self.correlations))
+        levels = np.arange(len(TAIL_LEVELS))
+        grids = np.meshgrid(pairs, [0, 1], levels, indexing="ij")
+        pair, first_high, level = (grid.ravel() for grid in grids)
+        is_negative = self.correlations.mean(axis=1)[pair] < 0
+        second_high = first_high ^ is_negative  # a negative correlation joins opposite tails
+        return pair, first_high, second_high, level
+
+    def _share_alone(self, level: Array, side: Array) -> Array:
+        """How often rows lie in these single tails, kept off 0 and 1 so that it has a normal score."""
+        return self.tail_rates[level, side, side].clip(1e-15, 1 - 1e-15)
+
+    def _beyond_chance(self, observed: Array, least: Array, most: Array) -> Array:
+        """A mask `(corners,)` of the frequencies that no probability from `least` to `most` explains."""
+        nearest = np.maximum(observed.clip(least, most), TINY)
+        # The Poisson deviance of the count, as a normal score.
+        surprise = np.sqrt(2 * self.checked_rows * special.kl_div(observed, nearest).clip(0))
+        false_alarms = FALSE_ALARMS / 2 / max(len(observed), 1)  # for each corner, in each direction
+        return surprise > -special.ndtri(false_alarms)
+
+
+def _tail_thresholds(scores: Callable[[Rows], Array], rows: AnyRows) -> Array:
+    """The scores `(levels, sides)` below which the tails lie. A high tail's applies to the negated score.
+
+    They are the rows' own quantiles, so that a poor margin is not blamed on the copula.
+    """
+    sample = rows.thinned(QUANTILE_ROWS)
+    (histograms,) = sample.total(lambda chunk: (_histograms(scores(chunk), chunk.weights),))
+    shares_below = _shares_below(histograms)
+    lows = [np.interp(TAIL_LEVELS, shares, SCORE_EDGES) for shares in shares_below]
+    highs = [np.interp(1 - TAIL_LEVELS, shares, SCORE_EDGES) for shares in shares_below]
+    return np.vstack([lows, np.negative(highs)]).T
+
+
+def _typical_correlations(model: Model, params: Array, rows: AnyRows) -> Array:
+    """The fitted correlations, `(pairs, 1)`. Under Lambda(x), their quantiles `(pairs, CORRELATION_ROWS)`."""
+    pairs = lower_entries(len(model.margins))
+    if not model.family.covariates:
+        return model.correlation(params, rows.thinned(1))[pairs][:, None]
+    sample = rows.thinned(100 * CORRELATION_ROWS)
+    by_row = model.correlation(params, sample)[pairs]
+    shares = (np.arange(CORRELATION_ROWS) + 0.5) / CORRELATION_ROWS
+    return np.quantile(by_row, shares, axis=1, weights=sample.weights, method="inverted_cdf").T
 
 
 def _histograms(z: Array, weights: Array) -> Array:
+    """The weight `(responses, bins)` of scores `(responses, rows)`. Each end has an open bin."""
     bins = len(SCORE_EDGES) + 1
-    places = ((z - SCORE_EDGES[0]) / (SCORE_EDGES[1] - SCORE_EDGES[0]) + 1).clip(0, bins - 1)
+    width = SCORE_EDGES[1] - SCORE_EDGES[0]
+    places = ((z - SCORE_EDGES[0]) / width + 1).clip(0, bins - 1)
     return np.array([np.bincount(own.astype(np.intp), weights, bins) for own in places])
 
 
 def _shares_below(histograms: Array) -> Array:
+    """The empirical distribution functions at the bins' edges, `(responses, edges)`."""
     totals = histograms.cumsum(axis=1)
     return totals[:, :-1] / totals[:, -1:]

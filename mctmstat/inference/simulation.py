@@ -10,51 +10,85 @@ from mctmstat.distribution.conditional import Conditional
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
+LOW, HIGH = range(2)  # the ends in `Rows.bounds`
+
 
 def check_simulable(model: Model, rows: Rows) -> None:
+    """Refuse rows that were observed in a way that the model cannot imitate."""
     if rows.clusters is not None:
         raise MctmError('The model says nothing of dependence within clusters. Use kind="bayesian".')
     if rows.bounds is None:
         return
     for margin, low, high in zip(model.margins, *rows.bounds, strict=True):
-        sides = (np.isfinite(low) & (high == np.inf)).any() + int(
-            (np.isfinite(high) & (low == -np.inf)).any()
-        )
-        if not margin.is_discrete and (sides == 2 or (np.isfinite(high - low) & (low < high)).any()):
+        if margin.is_discrete:
+            continue
+        right_censored = np.isfinite(low) & (high == np.inf)
+        left_censored = np.isfinite(high) & (low == -np.inf)
+        two_ended = np.isfinite(high - low) & (low < high)
+        if two_ended.any() or (right_censored.any() and left_censored.any()):
             raise MctmError(
                 f'The model does not say how the intervals of {margin.name!r} arise. Use kind="bayesian".'
             )
 
 
 def simulate_rows(model: Model, params: Array, rows: Rows, rng: np.random.Generator) -> Rows:
-    """Covariates, weights and missing values stay as they are."""
+    """The rows with responses drawn from the model. Covariates, weights and missing values stay."""
     everyone = tuple(range(len(model.margins)))
     laws = (Conditional.of(model, params, everyone, (), chunk) for chunk in rows.chunks(4 * CHUNK_ROWS))
-    y = np.hstack([law.draws(1, rng)[..., 0] for law in laws])
+    y = np.hstack([law.draws(1, rng)[..., 0] for law in laws])  # (responses, rows)
     if rows.bounds is None:
         return replace(rows, responses=y)
+
     bounds = np.array([y, y])
-    for j, (margin, low, high) in enumerate(zip(model.margins, *rows.bounds, strict=True)):
-        known = np.isfinite(low) | np.isfinite(high)
+    known = rows.known
+    for j, margin in enumerate(model.margins):
         if margin.is_discrete:
-            bounds[0, j] -= 1  # a margin puts places beyond its thresholds at infinity
-        for side, sign, ends, censored in ((1, 1, low, high == np.inf), (0, -1, high, low == -np.inf)):
-            if not margin.is_discrete and (censored & known).any():
-                limits = sign * _censoring_times(sign * ends[known], censored[known], rng)
-                cut = np.flatnonzero(known)[sign * y[j, known] > sign * limits]
-                y[j, cut] = bounds[1 - side, j, cut] = limits[sign * y[j, known] > sign * limits]
-                bounds[side, j, cut] = sign * np.inf
-        bounds[:, j, ~known] = [[-np.inf], [np.inf]]
+            bounds[LOW, j] -= 1  # a margin puts places beyond its thresholds at infinity
+        else:
+            for open_end in (HIGH, LOW):
+                _censor(y[j], bounds[:, j], rows.bounds[:, j], known[j], open_end, rng)
+        bounds[LOW, j, ~known[j]] = -np.inf
+        bounds[HIGH, j, ~known[j]] = np.inf
     return replace(rows, responses=y, bounds=bounds)
 
 
-def _censoring_times(times: Array, censored: Array, rng: np.random.Generator) -> Array:
-    """A censored row keeps its time. Another gets a later one, from the censoring's Kaplan-Meier estimate.
+def _censor(
+    y: Array, bounds: Array, original: Array, known: Array, open_end: int, rng: np.random.Generator
+) -> None:
+    """Censor one response's draws on one side, as the original rows were. Overwrites `y` and `bounds`.
 
+    `y` and the mask `known` are `(rows,)`. `bounds` and the `original` bounds are `(2, rows)`.
+    """
+    # Censoring from the left is censoring from the right of the negated values.
+    if open_end == HIGH:
+        sign = 1
+        closed_end = LOW
+    else:
+        sign = -1
+        closed_end = HIGH
+    censored = original[open_end, known] == sign * np.inf
+    if not censored.any():
+        return
+    times = _censoring_times(sign * original[closed_end, known], censored, rng)
+    beyond = sign * y[known] > times
+    places = np.flatnonzero(known)[beyond]
+    y[places] = sign * times[beyond]
+    bounds[closed_end, places] = y[places]
+    bounds[open_end, places] = sign * np.inf
+
+
+def _censoring_times(times: Array, censored: Array, rng: np.random.Generator) -> Array:
+    """A time at which each row would be censored, perhaps infinite. All arrays are `(rows,)`.
+
+    A censored row keeps its time. Another gets a later one, from the censoring's Kaplan-Meier estimate.
     This is Davison and Hinkley's (1997) conditional bootstrap. For one detection limit it gives that limit.
     """
     steps, counts = np.unique(times[censored], return_counts=True)
     at_risk = counts + len(times) - np.searchsorted(np.sort(times), steps, side="right")
     surviving = np.r_[1, np.cumprod(1 - counts / at_risk)]
+
+    # Invert the survivor function, at a uniform share of what survives to the row's own time.
     wanted = surviving[np.searchsorted(steps, times)] * rng.random(len(times))
-    return np.where(censored, times, np.r_[steps, np.inf][np.searchsorted(-surviving[1:], -wanted)])
+    drawn_steps = np.searchsorted(-surviving[1:], -wanted)  # negated, since it falls
+    drawn_times = np.r_[steps, np.inf][drawn_steps]
+    return np.where(censored, times, drawn_times)

@@ -1,9 +1,9 @@
 """A source's rows, which serve the same passes as rows in memory."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate, zip_longest
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -27,26 +27,27 @@ ENCODED_NUMBERS = 2**23  # of one piece of a part, so that a wide design does no
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """Sums, with the evidence of which rows they are over."""
+    """Sums over some rows, with the count and fingerprint that show whether the data has changed."""
 
-    sums: Sums | None
-    rows: int
+    sums: Sums | None  # None if no row was usable
+    rows: int  # all that were read, usable or not
     fingerprint: Fingerprint
 
     def __add__(self, other: "Checked") -> "Checked":
         present = [sums for sums in (self.sums, other.sums) if sums is not None]
-        return Checked(
-            add_up(present) if present else None, self.rows + other.rows, self.fingerprint + other.fingerprint
-        )
+        sums = add_up(present) if present else None
+        return Checked(sums, self.rows + other.rows, self.fingerprint + other.fingerprint)
 
 
 @dataclass(frozen=True, eq=False)
 class SourceRows:
+    """Rows that are read and encoded again for every pass. `Rows` describes each method."""
+
     source: Source
     design: Design
     counts: Counts
-    survey: Survey
-    sample: Rows  # a uniform one
+    survey: Survey  # what the first pass found
+    sample: Rows  # a uniform sample, in memory
 
     def __len__(self) -> int:
         return self.counts.used
@@ -63,25 +64,33 @@ class SourceRows:
 
     def pool(self, shares: Callable[[Rows], Array], count: float, entropy: int, size: int) -> Pool:
         (found,) = self._pass(partial(_pool, shares, count, entropy, size, self.design.columns))
-        lengths = dict(sorted(self.survey.lengths.items()))
-        starts = dict(zip(lengths, accumulate(lengths.values(), initial=0), strict=False))
         pools = [pool for _, pool in found]
+        starts = self._part_starts()
         places = np.concatenate([starts[number] + pool.places for number, pool in found])
-        by_factor = zip(*(pool.level_weights for pool in pools), strict=True)
+        table = self.survey.with_factors(self.design, joined(pool.table for pool in pools))
         return Pool(
-            Rows.joined([pool.rows for pool in pools]),
-            np.concatenate([pool.shares for pool in pools]),
-            np.concatenate([pool.keys for pool in pools]),
-            places,
-            [np.array(list(map(sum, zip_longest(*weights, fillvalue=0)))) for weights in by_factor],
-            self.survey.with_factors(self.design, joined(pool.table for pool in pools)).set_axis(
-                pd.Index(places)
-            ),
+            rows=Rows.joined([pool.rows for pool in pools]),
+            shares=np.concatenate([pool.shares for pool in pools]),
+            keys=np.concatenate([pool.keys for pool in pools]),
+            places=places,
+            level_weights=_summed_level_weights(pools),
+            table=table.set_axis(pd.Index(places)),
         )
 
+    def _part_starts(self) -> dict[int, int]:
+        """The place in the source of each part's first row, by the part's number."""
+        starts = {}
+        start = 0
+        for number, length in sorted(self.survey.lengths.items()):
+            starts[number] = start
+            start += length
+        return starts
+
     def _pass(self, function: Callable[..., Sums]) -> Sums:
+        """Add up a function over the source, as `_on_part` calls it. Refuse data that has changed."""
         expected = sum(self.survey.lengths.values())
-        found = self.source.total(partial(_on_part, self.design, function), self.design.columns, expected)
+        on_part = partial(_on_part, self.design, function)
+        found = self.source.total(on_part, self.design.columns, expected)
         if found is None or found.rows < expected:
             raise MctmError(
                 f"The data gave {expected:,} rows on its first pass, and {found.rows if found else 0:,} on "
@@ -93,16 +102,31 @@ class SourceRows:
         return found.sums
 
 
+def _summed_level_weights(pools: list[Pool]) -> list[Array]:
+    """Each factor's weights `(levels,)` over all the pools."""
+    summed = []
+    for factor_weights in zip(*(pool.level_weights for pool in pools), strict=True):
+        by_level = zip_longest(*factor_weights, fillvalue=0)  # a piece may lack the last levels
+        summed.append(np.array([sum(weights) for weights in by_level]))
+    return summed
+
+
 def _on_part(design: Design, function: Callable[..., Sums], part: Part) -> Checked:
-    total, columns = Checked(None, 0, Fingerprint()), 1 + sum(len(block.names) for block in design.blocks)
-    pieces = spans(len(part.table), max(ENCODED_NUMBERS // columns, CHUNK_ROWS))
+    """Encode one part in pieces, and add up a function over them.
+
+    The function takes a piece's encoded rows, the part's number, the piece's start within the part,
+    its table, and a mask of the table's rows that were encoded.
+    """
+    numbers_per_row = 1 + sum(len(block.names) for block in design.blocks)
+    piece_rows = max(ENCODED_NUMBERS // numbers_per_row, CHUNK_ROWS)
+    pieces = spans(len(part.table), piece_rows)
+    total = Checked(None, 0, Fingerprint())
     for span in pieces:
-        table = (
-            part.table
-            if len(pieces) == 1
-            else Table(part.table.take(np.arange(span.start, span.stop), design.columns))
-        )
-        selection, sums = Selection.of(table, design), None
+        table = part.table
+        if len(pieces) > 1:
+            table = Table(part.table.take(np.arange(span.start, span.stop), design.columns))
+        selection = Selection.of(table, design)
+        sums = None
         if len(selection):
             with blas_for(design.model.size), np.errstate(all="ignore"):
                 sums = function(encode(design, selection), part.number, span.start, table, selection.kept)
@@ -111,6 +135,7 @@ def _on_part(design: Design, function: Callable[..., Sums], part: Part) -> Check
 
 
 def _total(function: Callable[[Rows], Sums], size: int, rows: Rows, *_: Any) -> Sums:
+    """One piece's sums, which do not depend on where it lies."""
     return rows.total(function, size)
 
 
@@ -126,7 +151,9 @@ def _pool(
     table: Table,
     kept: Array,
 ) -> Sums:
+    """One piece's pool with its part's number, in a list so that adding the sums collects them all."""
     pool = rows.pool(shares, count, [entropy, number, start], size)
-    places = np.flatnonzero(kept)[pool.places]
-    raw = table.take(places, columns).reset_index(drop=True)
-    return ([(number, Pool(pool.rows, pool.shares, pool.keys, start + places, pool.level_weights, raw))],)
+    places = np.flatnonzero(kept)[pool.places]  # in the table, which also has the unusable rows
+    as_read = table.take(places, columns).reset_index(drop=True)
+    in_part = replace(pool, places=start + places, table=as_read)
+    return ([(number, in_part)],)
