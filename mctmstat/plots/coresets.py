@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.plots.style import (
     BLUE,
@@ -21,9 +22,10 @@ from mctmstat.plots.style import (
 from mctmstat.plots.view import View, response_places
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
+from mctmstat.rows.rows import Rows
 from mctmstat.sources.reading import read_same
 
-STYLES = {  # a colour and a marker; any other method is black
+STYLES = {  # each method's colour and marker
     "l2hull": (BLUE, "o"),
     "l2": (SKY, "s"),
     "uniform": (VERMILION, "D"),
@@ -31,6 +33,7 @@ STYLES = {  # a colour and a marker; any other method is black
     "rootl2": (PURPLE, "v"),
     "calibrated": (GREEN, "*"),
 }
+OTHER_STYLE = ("black", "x")
 METRICS = {
     "excess_per_row": "excess negative log-likelihood per row",
     "likelihood_ratio": "likelihood ratio",
@@ -39,6 +42,7 @@ METRICS = {
     "sampling_seconds": "seconds to build",
     "fitting_seconds": "seconds to fit",
 }
+NOT_ERRORS = ("likelihood_ratio", "sampling_seconds", "fitting_seconds")  # metrics that never fall to zero
 NOISE = 1e-6  # errors below this are drawn at it, or rounding would stretch the axis over many decades
 
 
@@ -63,21 +67,38 @@ def coreset(
     chosen = fit.coreset if isinstance(fit, Fit) else fit
     if not isinstance(chosen, Coreset):
         raise MctmError("This plot takes a Coreset, or a Fit that was made with coreset=.")
-    design, rows, hull = chosen._record.design, chosen._record.rows, chosen._record.hull
-    a, b = response_places(design, x, y)
-    view = View.of(fit, data) if isinstance(fit, Fit) else None
-    if view is None and data is not None:
-        view = View.of_dataset(
-            design, read_same(design, data, chosen._record.fingerprint, "data is not the coreset's table.")
-        )
+    record = chosen._record
+    a, b = response_places(record.design, x, y)
+    view = None
+    if isinstance(fit, Fit):
+        view = View.of(fit, data)
+    elif data is not None:
+        dataset = read_same(record.design, data, record.fingerprint, "data is not the coreset's table.")
+        view = View.of_dataset(record.design, dataset)
+
     ax = one_axes(ax)
-    if view:
+    if view is not None:
         view.scatter(ax, a, b)
+    _draw_coreset_rows(ax, record.rows, record.hull, a, b)
+    x_response = record.design.responses[a]
+    y_response = record.design.responses[b]
+    name_ticks(ax.xaxis, x_response.levels)
+    name_ticks(ax.yaxis, y_response.levels)
+    title = f"{chosen.method}: {len(record.rows):,} of {record.counts.used:,} rows"
+    label(ax, x_response.name, y_response.name, title)
+    legend(ax)
+    return ax
+
+
+def _draw_coreset_rows(ax: Any, rows: Rows, hull: Array, a: int, b: int) -> None:
+    """Draw response b against a: crosses for the rows in the mask `hull`, and rings for the others."""
     known = rows.known[a] & rows.known[b]
-    points = np.where(known, rows.responses[[a, b]], np.nan)
-    areas = np.maximum(rows.weights / rows.weights.mean() * min(60, 9000 / len(rows)), 3)
+    x, y = np.where(known, rows.responses[[a, b]], np.nan)
+    mean_area = min(60, 9000 / len(rows))  # in square points; many rings must be small
+    areas = np.maximum(rows.weights / rows.weights.mean() * mean_area, 3)
     ax.scatter(
-        *points[:, ~hull],
+        x[~hull],
+        y[~hull],
         s=areas[~hull],
         facecolors="none",
         edgecolors=BLUE,
@@ -85,17 +106,7 @@ def coreset(
         label="coreset (area: weight)",
     )
     if hull.any():
-        ax.scatter(*points[:, hull], s=26, marker="x", color=VERMILION, linewidths=1.2, label="hull")
-    name_ticks(ax.xaxis, design.responses[a].levels)
-    name_ticks(ax.yaxis, design.responses[b].levels)
-    label(
-        ax,
-        design.responses[a].name,
-        design.responses[b].name,
-        f"{chosen.method}: {len(rows):,} of {chosen._record.counts.used:,} rows",
-    )
-    legend(ax)
-    return ax
+        ax.scatter(x[hull], y[hull], s=26, marker="x", color=VERMILION, linewidths=1.2, label="hull")
 
 
 def error_against_k(comparison: pd.DataFrame, metric: str = "excess_per_row", *, ax: Any = None) -> Any:
@@ -117,32 +128,17 @@ def error_against_k(comparison: pd.DataFrame, metric: str = "excess_per_row", *,
         lower edge.
     """
     check_choice("metric", metric, METRICS)
-    if not isinstance(comparison, pd.DataFrame) or not {"method", "k", "excess_per_row", metric} <= set(
-        comparison.columns
-    ):
+    needed = {"method", "k", "excess_per_row", metric}
+    if not isinstance(comparison, pd.DataFrame) or not needed <= set(comparison.columns):
         raise MctmError("This plot takes the table that compare_coresets returns.")
-    if (table := comparison.dropna(subset=metric)).empty:
+    table = comparison.dropna(subset=metric)
+    if table.empty:
         raise MctmError(f"No coreset in the comparison has a {metric}. See its column `note`.")
+
     ax = one_axes(ax)
-    measurable = table.loc[table["excess_per_row"] > NOISE, metric]
-    errors = metric not in ("likelihood_ratio", "sampling_seconds", "fitting_seconds")
-    floor = (measurable.min() / 2 if len(measurable) else NOISE) if errors else 0
-    for method, own in table.groupby("method", sort=False):
-        low, median, high = (
-            own.groupby("k")[metric].quantile(share).clip(floor) for share in (0.25, 0.5, 0.75)
-        )
-        (colour, marker), exact = (
-            STYLES.get(method, ("black", "x")),
-            errors and (own["excess_per_row"] <= NOISE).all(),
-        )
-        ax.fill_between(median.index, low, high, color=colour, alpha=0.13, linewidth=0)
-        ax.plot(
-            median,
-            color=colour,
-            marker=marker,
-            linestyle=":" if exact else "-",
-            label=method + " (zero)" * bool(exact),
-        )
+    floor = _floor(table, metric)
+    for method, repeats in table.groupby("method", sort=False):
+        _draw_method(ax, method, repeats, metric, floor)
     sizes = sorted(set(comparison["k"]))
     ax.set(xscale="log", yscale="log")
     ax.set_xticks(sizes, map(str, sizes))
@@ -150,3 +146,26 @@ def error_against_k(comparison: pd.DataFrame, metric: str = "excess_per_row", *,
     label(ax, "k", METRICS[metric])
     legend(ax, ncols=2)
     return ax
+
+
+def _floor(table: pd.DataFrame, metric: str) -> float:
+    """The height to which smaller values are raised: for an error, a little below all measurable ones."""
+    if metric in NOT_ERRORS:
+        return 0
+    measurable = table.loc[table["excess_per_row"] > NOISE, metric]
+    if measurable.empty:
+        return NOISE
+    return measurable.min() / 2
+
+
+def _draw_method(ax: Any, method: str, repeats: pd.DataFrame, metric: str, floor: float) -> None:
+    """Draw one method's median and quartiles against k. Its line is dotted if it has no error to show."""
+    by_size = repeats.groupby("k")[metric]
+    low, median, high = (by_size.quantile(share).clip(floor) for share in (0.25, 0.5, 0.75))
+    colour, marker = STYLES.get(method, OTHER_STYLE)
+    ax.fill_between(median.index, low, high, color=colour, alpha=0.13, linewidth=0)
+    is_exact = metric not in NOT_ERRORS and (repeats["excess_per_row"] <= NOISE).all()
+    if is_exact:
+        ax.plot(median, color=colour, marker=marker, linestyle=":", label=f"{method} (zero)")
+    else:
+        ax.plot(median, color=colour, marker=marker, linestyle="-", label=method)

@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.dependence.family import CORRELATION_KINDS
+from mctmstat.design.design import Design
 from mctmstat.formulas.expressions import columns_of
 from mctmstat.plots.style import BLUE, GREY, label, legend, name_ticks, one_axes
+from mctmstat.plots.sweep import Sweep
 from mctmstat.plots.view import View, check_fit, dots, response_places
+from mctmstat.responses.response import Response
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
-from mctmstat.tables.table import Table, as_column
+from mctmstat.tables.table import Table
 
 KIND_LABELS = {
     "latent": "correlation",
@@ -21,6 +25,8 @@ KIND_LABELS = {
     "kendall": "Kendall's tau",
     "partial": "partial correlation",
 }
+MOST_ANNOTATED = 15  # responses, for the numbers in a matrix to stay legible
+DARK_CELL = 0.6  # a correlation beyond this needs white text
 
 
 def correlation_matrix(fit: Fit, newdata: Any = None, kind: str = "latent", *, ax: Any = None) -> Any:
@@ -40,22 +46,27 @@ def correlation_matrix(fit: Fit, newdata: Any = None, kind: str = "latent", *, a
     """
     check_fit(fit)
     check_choice("kind", kind, CORRELATION_KINDS)
-    model, size = fit._design.model, len(fit.responses)
+    model = fit._design.model
+    size = len(fit.responses)
     if newdata is None:
         matrix = model.correlation(fit._working, model.average_row, kind).reshape(size, size)
-    elif len(matrix := fit.correlation(newdata, kind).to_numpy()) != size:
-        raise MctmError("newdata must have one row. For several, use correlation_curve.")
-    side = float(np.clip(2.5 + 0.5 * size, 4, 11))
+    else:
+        matrix = fit.correlation(newdata, kind).to_numpy()
+        if len(matrix) != size:
+            raise MctmError("newdata must have one row. For several, use correlation_curve.")
+
+    side = float(np.clip(2.5 + 0.5 * size, 4, 11))  # in inches
     ax = one_axes(ax, (side + 1, side))
-    ax.figure.colorbar(
-        ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=ax, label=KIND_LABELS[kind], shrink=0.8
-    )
-    for (row, column), value in np.ndenumerate(matrix) if size <= 15 else ():
-        colour = "white" if abs(value) > 0.6 else "black"
-        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, fontsize="small")
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+    ax.figure.colorbar(image, ax=ax, label=KIND_LABELS[kind], shrink=0.8)
+    if size <= MOST_ANNOTATED:
+        for (row, column), value in np.ndenumerate(matrix):
+            colour = "white" if abs(value) > DARK_CELL else "black"
+            ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, fontsize="small")
     name_ticks(ax.xaxis, fit.responses, rotation=45, ha="right")
     name_ticks(ax.yaxis, fit.responses)
-    label(ax, title="At the average Lambda" if model.family.covariates and newdata is None else None)
+    if model.family.covariates and newdata is None:
+        label(ax, title="At the average Lambda")
     return ax
 
 
@@ -94,7 +105,8 @@ def correlation_curve(
     Axes
     """
     check_choice("kind", kind, CORRELATION_KINDS)
-    view, design = View.of(fit, data), fit._design
+    view = View.of(fit, data)
+    design = fit._design
     if not design.model.family.covariates:
         raise MctmError(
             'This fit has a constant correlation. Let it vary with, for example, dependence="age".'
@@ -103,27 +115,30 @@ def correlation_curve(
         raise MctmError("bootstrap belongs to another fit.")
     if pair is not None and np.shape(pair) != (2,):
         raise MctmError(f"pair must be two responses, not {pair!r}.")
-    columns = _columns(fit, {design.model.family.covariates.block})
+    columns = _block_columns(design, {design.model.family.covariates.block})
     covariate = covariate or columns[0]
     check_choice("covariate", covariate, columns)
-    earlier, later = (
-        fit.responses[j] for j in sorted(response_places(design, *((None, None) if pair is None else pair)))
-    )
-    grid, x, levels, held = _grid(fit, view.table(), covariate, columns, at)
-    table = (bootstrap or fit).conf_int("correlation" if kind == "latent" else kind, level, newdata=grid)
-    estimate, lower, upper = table.xs(f"corr[{later},{earlier}]", level="name").to_numpy().T
+    names = (None, None) if pair is None else pair
+    earlier, later = (fit.responses[j] for j in sorted(response_places(design, *names)))
 
-    ax, band = one_axes(ax), f"{level:.0%} interval"
-    if levels is None:
-        ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=band)
+    sweep = Sweep.of(design, view.table(), covariate, columns, at)
+    quantity = "correlation" if kind == "latent" else kind
+    intervals = (bootstrap or fit).conf_int(quantity, level, newdata=sweep.newdata)
+    estimate, lower, upper = intervals.xs(f"corr[{later},{earlier}]", level="name").to_numpy().T
+
+    ax = one_axes(ax)
+    band = f"{level:.0%} interval"
+    if sweep.levels is None:
+        ax.fill_between(sweep.x, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=band)
+        ax.plot(sweep.x, estimate, "-", color=BLUE, label="estimate")
     else:
-        ax.vlines(x, lower, upper, color=BLUE, alpha=0.5, linewidth=3, label=band)
+        ax.vlines(sweep.x, lower, upper, color=BLUE, alpha=0.5, linewidth=3, label=band)
         ax.margins(x=0.2)
-    ax.plot(x, estimate, "-" if levels is None else "o", color=BLUE, label="estimate")
+        ax.plot(sweep.x, estimate, "o", color=BLUE, label="estimate")
     if lower.min() < 0 < upper.max():
         ax.axhline(0, color=GREY, linewidth=1)
-    name_ticks(ax.xaxis, levels)
-    label(ax, covariate, KIND_LABELS[kind], f"{earlier} and {later}{held}")
+    name_ticks(ax.xaxis, sweep.levels)
+    label(ax, covariate, KIND_LABELS[kind], f"{earlier} and {later}{sweep.caption}")
     legend(ax)
     return ax
 
@@ -156,92 +171,112 @@ def quantile_curves(
     -------
     Axes
     """
-    view, design = View.of(fit, data), fit._design
-    (j,), model, table = response_places(design, response), design.model, view.table()
-    given = [r for r in design.responses if against in (r.name, r.value.columns[0]) and r.name != response][
-        :1
-    ]
-    blocks = {b for m in model.margins if m.name in (response, *(r.name for r in given)) for b in m.blocks}
-    blocks |= (
-        {model.family.covariates.block}
-        if model.family.covariates
-        and (given or model.family.moves_margins((j,)) or design.options.parametrization == "conditional")
-        else set()
-    )
-    columns = list(dict.fromkeys([*(c for r in given for c in r.value.columns), *_columns(fit, blocks)]))
-    check_choice("against", against := given[0].value.columns[0] if given else against, columns)
-    grid, x, levels, held = _grid(fit, table, against, columns, at)
-    quantiles = (fit.given(given[0].name) if given else fit).marginal(response).quantile(q, grid)
+    view = View.of(fit, data)
+    design = fit._design
+    (j,) = response_places(design, response)
+    table = view.table()
+    given = _other_response(design, response, against)
+    columns = _quantile_columns(design, response, j, given)
+    if given is not None:
+        against = given.value.columns[0]
+    check_choice("against", against, columns)
 
-    ax, (rows, usable) = one_axes(ax), design.encode(Table(table), [j], set())
-    seen = table[against][usable]
-    places = (
-        seen
-        if levels is None
-        else pd.Index(levels).get_indexer(seen) + np.random.default_rng(0).uniform(-0.3, 0.3, len(seen))
-    )
-    dots(ax, places, view.jittered(j, rows.responses[j]))
+    sweep = Sweep.of(design, table, against, columns, at)
+    distribution = fit if given is None else fit.given(given.name)
+    quantiles = distribution.marginal(response).quantile(q, sweep.newdata)
+
+    ax = one_axes(ax)
+    _draw_rows(ax, view, table, j, against, sweep)
+    levels = design.responses[j].levels
+    curves = []
     for share, values in quantiles.items():
-        curve = (
-            pd.Index(own).get_indexer(values) if (own := design.responses[j].levels) else values.to_numpy()
-        )
-        style = {"linewidth": 2.2 - 2.4 * abs(share - 0.5), "marker": None if levels is None else "o"}
-        ax.plot(x, curve, color=BLUE, **style)
-        ax.annotate(
-            f"{100 * share:g}%",
-            (x[-1], curve[-1]),
-            (5, 0),
-            textcoords="offset points",
-            va="center",
-            color=BLUE,
-            fontsize="small",
-        )
-    name_ticks(ax.xaxis, levels)
-    name_ticks(ax.yaxis, design.responses[j].levels)
-    drawn, (low, high) = (
-        np.concatenate([line.get_ydata() for line in ax.lines[-len(quantiles.columns) :]]),
-        view.limits(j),
-    )
-    ax.set_ylim(min(low, drawn.min() - (high - low) / 30), max(high, drawn.max() + (high - low) / 30))
-    ax.set_xlim(x[0] - (room := 0.5 if levels else 0.02 * np.ptp(x)), x[-1] + max(room, 0.09 * np.ptp(x)))
-    label(ax, against, response, f"Fitted quantiles{held}")
+        curve = pd.Index(levels).get_indexer(values) if levels else values.to_numpy()
+        _draw_quantile(ax, sweep, curve, share)
+        curves.append(curve)
+    name_ticks(ax.xaxis, sweep.levels)
+    name_ticks(ax.yaxis, levels)
+    _frame_curves(ax, sweep, np.concatenate(curves), view.limits(j))
+    label(ax, against, response, f"Fitted quantiles{sweep.caption}")
     return ax
 
 
-def _columns(fit: Fit, blocks: set[int]) -> list[str]:
-    design = fit._design
-    return columns_of(
-        design.expressions[text] for block in sorted(blocks) for text in design.blocks[block].factors
+def _other_response(design: Design, response: str, against: str) -> Response | None:
+    """The other response that `against` means, by its name or its column. None if it means no response."""
+    for other in design.responses:
+        if other.name != response and against in (other.name, other.value.columns[0]):
+            return other
+    return None
+
+
+def _quantile_columns(design: Design, response: str, j: int, given: Response | None) -> list[str]:
+    """The columns that the quantiles of the response at place j take, perhaps given another response."""
+    model = design.model
+    involved = [response]
+    columns: list[str] = []
+    if given is not None:
+        involved.append(given.name)
+        columns.extend(given.value.columns)
+    blocks: set[int] = set()
+    for margin in model.margins:
+        if margin.name in involved:
+            blocks |= margin.blocks
+    if model.family.covariates and _dependence_matters(design, j, given):
+        blocks.add(model.family.covariates.block)
+    columns.extend(_block_columns(design, blocks))
+    return list(dict.fromkeys(columns))
+
+
+def _dependence_matters(design: Design, j: int, given: Response | None) -> bool:
+    """Whether the covariates of `dependence` count among those of the quantiles of response j."""
+    if given is not None:
+        return True
+    # Under this parametrization they count for every response, even the first, which they do not move.
+    if design.options.parametrization == "conditional":
+        return True
+    return design.model.family.moves_margins((j,))
+
+
+def _block_columns(design: Design, blocks: set[int]) -> list[str]:
+    """The table's columns that these blocks of covariates are made from."""
+    texts: list[str] = []
+    for block in sorted(blocks):
+        texts.extend(design.blocks[block].factors)
+    return columns_of(design.expressions[text] for text in texts)
+
+
+def _draw_rows(ax: Any, view: View, table: pd.DataFrame, j: int, against: str, sweep: Sweep) -> None:
+    """Draw the table's response j against a column, with jitter if that is a factor."""
+    rows, usable = view.design.encode(Table(table), [j], set())
+    x = table[against][usable]
+    if sweep.levels is not None:
+        jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
+        x = pd.Index(sweep.levels).get_indexer(x) + jitter
+    dots(ax, x, view.jittered(j, rows.responses[j]))
+
+
+def _draw_quantile(ax: Any, sweep: Sweep, curve: Array, share: float) -> None:
+    """Draw one curve `(points,)`, the thicker the nearer it is to the median, and name it at its end."""
+    width = 2.2 - 2.4 * abs(share - 0.5)
+    marker = None if sweep.levels is None else "o"
+    ax.plot(sweep.x, curve, color=BLUE, linewidth=width, marker=marker)
+    ax.annotate(
+        f"{100 * share:g}%",
+        xy=(sweep.x[-1], curve[-1]),
+        xytext=(5, 0),
+        textcoords="offset points",
+        va="center",
+        color=BLUE,
+        fontsize="small",
     )
 
 
-def _grid(
-    fit: Fit, table: pd.DataFrame, varied: str, columns: list[str], at: Mapping[str, Any] | None
-) -> tuple[dict[str, Any], Any, list[Any] | None, str]:
-    """New data along one column, its places on the axis, its levels if any, and what is held fixed."""
-    for name in at or {}:
-        check_choice("at", name, fit._design.columns)
-    factors = columns_of(e for e in fit._design.expressions.values() if e.levels is not None)
+def _frame_curves(ax: Any, sweep: Sweep, heights: Array, data_limits: tuple[float, float]) -> None:
+    """Set limits that show the bulk of the data, all the curves' heights, and their names on the right."""
+    low, high = data_limits
+    pad = (high - low) / 30
+    ax.set_ylim(min(low, heights.min() - pad), max(high, heights.max() + pad))
 
-    def is_factor(name: str) -> bool:
-        few = table[name].nunique() <= (30 if name in factors else 2)
-        return few or not isinstance(as_column(table[name], name), np.ndarray)
-
-    def typical(name: str) -> Any:
-        return (
-            table[name].mode().iloc[0]
-            if is_factor(name)
-            else table[name].astype(float).quantile(0.5, "lower")
-        )
-
-    held = {name: at[name] if at and name in at else typical(name) for name in columns if name != varied}
-    words = ", ".join(
-        f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, value in held.items()
-    )
-    if is_factor(varied):
-        levels = pd.Categorical(table[varied]).remove_unused_categories().categories.tolist()
-        return {varied: levels} | held, np.arange(len(levels)), levels, f", at {words}" * bool(held)
-    low, high = table[varied].astype(float).quantile([0.002, 0.998])
-    x = np.linspace(low, high, 80)
-    return {varied: x} | held, x, None, f", at {words}" * bool(held)
+    width = np.ptp(sweep.x)
+    left_room = 0.5 if sweep.levels else 0.02 * width
+    right_room = max(left_room, 0.09 * width)
+    ax.set_xlim(sweep.x[0] - left_room, sweep.x[-1] + right_room)

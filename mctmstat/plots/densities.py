@@ -21,9 +21,12 @@ from mctmstat.plots.style import (
 )
 from mctmstat.plots.view import View, response_places
 from mctmstat.results.fit import Fit
+from mctmstat.rows.rows import Rows
 
 AVERAGED_ROWS = 400  # over whose covariates a margin's density is averaged
+AVERAGED_CONTOUR_ROWS = 60  # likewise for a pair's density, which has many more points
 CONTOUR_SHARES = (0.95, 0.8, 0.5)
+CURVE_POINTS = 300
 
 
 def margins(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax: Any = None) -> Any:
@@ -45,12 +48,10 @@ def margins(fit: Fit, responses: list[str] | None = None, *, data: Any = None, a
     numpy.ndarray of Axes
     """
     view = View.of(fit, data)
-    places = response_places(
-        view.design, *np.atleast_1d(fit.responses if responses is None else responses).tolist()
-    )
+    places = _chosen_places(fit, responses)
     axes = several_axes(ax, len(places))
-    for own, j in zip(axes, places, strict=True):
-        _margin(own, fit, view, j)
+    for panel, j in zip(axes, places, strict=True):
+        _draw_margin(panel, fit, view, j)
     legend(axes[0])
     return axes
 
@@ -78,7 +79,7 @@ def contours(
     a, b = response_places(view.design, x, y)
     ax = one_axes(ax)
     view.scatter(ax, a, b)
-    _contours(ax, fit, view, a, b, 90)
+    _draw_contours(ax, fit, view, a, b, nodes=90)
     label(ax, fit.responses[a], fit.responses[b], "Data, and the fit's 50%, 80% and 95% regions")
     return ax
 
@@ -100,35 +101,37 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
     numpy.ndarray of Axes
         The square grid.
     """
-    view, model = View.of(fit, data), fit._design.model
-    places = response_places(
-        view.design, *np.atleast_1d(fit.responses if responses is None else responses).tolist()
-    )
-    count, side = len(places), max(7 / len(places), 1.7)
+    view = View.of(fit, data)
+    model = fit._design.model
+    places = _chosen_places(fit, responses)
+    count = len(places)
+    side = max(7 / count, 1.7)  # of a panel, in inches
     grid = several_axes(ax, count**2, count, (side, side)).reshape(count, count)
     correlations = model.correlation(fit._working, model.average_row).reshape(len(model.margins), -1)
-    conditional = model.family.covariates or any(margin.blocks for margin in model.margins)
-    caption = "correlation" + "\ngiven covariates" * bool(conditional)
-    for (row, column), own in np.ndenumerate(grid):
-        a, b = places[column], places[row]
+    caption = "correlation"
+    if model.family.covariates or any(margin.blocks for margin in model.margins):
+        caption += "\ngiven covariates"
+
+    for (row, column), panel in np.ndenumerate(grid):
+        a = places[column]
+        b = places[row]
         if row == column:
-            _margin(own, fit, view, a)
-            own.set_yticks([])
+            _draw_margin(panel, fit, view, a)
+            panel.set_yticks([])
         elif row > column:
-            view.scatter(own, a, b, 1500)
-            _contours(own, fit, view, a, b, 50)
+            view.scatter(panel, a, b, most=1500)
+            _draw_contours(panel, fit, view, a, b, nodes=50)
         else:
-            own.text(
-                0.5,
-                0.5,
-                f"{caption}\n{correlations[a, b]:.2f}",
-                ha="center",
-                va="center",
-                transform=own.transAxes,
-            )
-            own.set_axis_off()
-        label(own, fit.responses[a] * (row == count - 1), fit.responses[b] * (column == 0))
-        own.tick_params(labelbottom=row == count - 1, labelleft=column == 0, labelsize="small")
+            text = f"{caption}\n{correlations[a, b]:.2f}"
+            panel.text(0.5, 0.5, text, ha="center", va="center", transform=panel.transAxes)
+            panel.set_axis_off()
+        # Only the outer panels have labels.
+        at_bottom = row == count - 1
+        at_left = column == 0
+        x_label = fit.responses[a] if at_bottom else ""
+        y_label = fit.responses[b] if at_left else ""
+        label(panel, x_label, y_label)
+        panel.tick_params(labelbottom=at_bottom, labelleft=at_left, labelsize="small")
     return grid
 
 
@@ -152,118 +155,182 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
     numpy.ndarray of Axes
     """
     check_choice("kind", kind, ("conditional", "marginal"))
-    rows, model = View.of(fit, data).rows, fit._design.model
-    z, size = completed_scores(model, fit._working, rows), len(model.margins)
+    rows = View.of(fit, data).rows
+    model = fit._design.model
+    z = completed_scores(model, fit._working, rows)
     if kind == "conditional":
         z = model.family.innovations(fit._working[model.family_slice], z, rows)
-    effective = rows.weight**2 / (rows.weights @ rows.weights)
-    reach = -special.ndtri(0.5 / max(effective, 2))
-    ranks = np.unique(np.round(special.ndtr(np.linspace(-reach, reach, 300)) * effective + 0.5))
-    shares = ((ranks - 0.5) / effective).clip(1e-9, 1 - 1e-9)
-    band = special.ndtri(
-        [special.betaincinv(ranks, np.maximum(effective + 1 - ranks, 0.5), p) for p in (0.025, 0.975)]
-    )
-    axes, expected = several_axes(ax, size, size=(3.2, 3.1)), special.ndtri(shares)
-    for j, (own, name) in enumerate(zip(axes, fit.responses, strict=True)):
-        own.fill_between(expected, *band, color=GREY, alpha=0.3, linewidth=0, label="95% band")
-        own.axline((0, 0), slope=1, color=GREY, linewidth=1)
-        own.plot(
-            expected,
-            np.quantile(z[j], shares, weights=rows.weights, method="inverted_cdf"),
-            ".",
-            color=BLUE,
-            markersize=4,
-        )
-        given = (
-            ""
-            if kind == "marginal" or not j
-            else f" given {fit.responses[0] if j == 1 else 'the earlier ones'}"
-        )
-        label(own, "normal quantile", "normal score", name + given)
+    effective_rows = rows.weight**2 / (rows.weights @ rows.weights)
+    shares, lower, upper = _qq_band(effective_rows)
+    expected = special.ndtri(shares)
+
+    axes = several_axes(ax, len(model.margins), size=(3.2, 3.1))
+    for j, panel in enumerate(axes):
+        observed = np.quantile(z[j], shares, weights=rows.weights, method="inverted_cdf")
+        panel.fill_between(expected, lower, upper, color=GREY, alpha=0.3, linewidth=0, label="95% band")
+        panel.axline((0, 0), slope=1, color=GREY, linewidth=1)
+        panel.plot(expected, observed, ".", color=BLUE, markersize=4)
+        label(panel, "normal quantile", "normal score", _qq_title(fit.responses, j, kind))
     legend(axes[0])
     return axes
 
 
-def _density(fit: Fit, view: View, targets: tuple[int, ...], points: Array, most_rows: int) -> Array:
-    model, rows = fit._design.model, view.rows
+def _qq_band(count: float) -> tuple[Array, Array, Array]:
+    """For some ranks among `count` normal scores: their probabilities, and the ends of their 95% band."""
+    # The ranks are evenly spaced as scores, so that the tails keep every row.
+    reach = -special.ndtri(0.5 / max(count, 2))
+    scores = np.linspace(-reach, reach, CURVE_POINTS)
+    ranks = np.unique(np.round(special.ndtr(scores) * count + 0.5))
+    shares = ((ranks - 0.5) / count).clip(1e-9, 1 - 1e-9)
+    # An order statistic of uniform numbers has a beta distribution.
+    ranks_from_top = np.maximum(count + 1 - ranks, 0.5)
+    lower = special.ndtri(special.betaincinv(ranks, ranks_from_top, 0.025))
+    upper = special.ndtri(special.betaincinv(ranks, ranks_from_top, 0.975))
+    return shares, lower, upper
+
+
+def _qq_title(responses: list[str], j: int, kind: str) -> str:
+    if kind == "marginal" or j == 0:
+        return responses[j]
+    if j == 1:
+        return f"{responses[j]} given {responses[0]}"
+    return f"{responses[j]} given the earlier ones"
+
+
+def _chosen_places(fit: Fit, responses: list[str] | None) -> list[int]:
+    """The places of a list of responses, of a single one, or by default of all."""
+    if responses is None:
+        responses = fit.responses
+    return response_places(fit._design, *np.atleast_1d(responses).tolist())
+
+
+def _average_density(fit: Fit, view: View, targets: tuple[int, ...], points: Array, most_rows: int) -> Array:
+    """The fitted density `(points,)` at `(targets, points)`, averaged over some rows' covariates."""
+    model = fit._design.model
     has_covariates = model.family.covariates or any(model.margins[j].blocks for j in targets)
-    usable = np.flatnonzero(np.logical_and.reduce([view.rows.known[j] for j in targets]))
+    count = most_rows if has_covariates else 1
+    rows = _representative_rows(view.rows, targets, count)
+    conditional = Conditional.of(model, fit._working, targets, (), rows)
+    once_per_point = conditional[np.repeat(np.arange(count), points.shape[1])]
+    densities = np.exp(once_per_point.log_density(np.tile(points, count)))
+    return densities.reshape(count, -1).mean(axis=0)
+
+
+def _representative_rows(rows: Rows, targets: tuple[int, ...], count: int) -> Rows:
+    """So many rows with known targets, each of which stands for the same weight."""
+    usable = np.flatnonzero(rows.known[list(targets)].all(axis=0))
     # Rows at equal steps of weight through the order of a response cover its covariates' effects evenly.
-    usable = usable[np.argsort(rows.responses[targets[0], usable], kind="stable")]
-    count, cumulative = most_rows if has_covariates else 1, np.cumsum(rows.weights[usable])
-    chosen = usable[np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])]
-    conditional = Conditional.of(model, fit._working, targets, (), rows[chosen])[
-        np.repeat(np.arange(count), points.shape[1])
-    ]
-    return np.exp(conditional.log_density(np.tile(points, count))).reshape(count, -1).mean(axis=0)
+    ordered = usable[np.argsort(rows.responses[targets[0], usable], kind="stable")]
+    cumulative = np.cumsum(rows.weights[ordered])
+    steps = (np.arange(count) + 0.5) / count * cumulative[-1]
+    return rows[ordered[np.searchsorted(cumulative, steps)]]
 
 
-def _margin(ax: Any, fit: Fit, view: View, j: int) -> None:
-    response, known, limits = view.design.responses[j], view.rows.known[j], view.limits(j)
-    y, weights = view.rows.responses[j, known], view.rows.weights[known] / view.rows.weights[known].sum()
-    remarks = (
-        [] if known.all() else [f"{view.rows.weights @ ~known / view.rows.weight:.0%} missing, not drawn"]
-    )
-    if levels := response.levels:
-        places = np.arange(len(levels))
-        ax.bar(places, np.bincount(y.astype(int), weights, len(levels)), color=GREY, alpha=0.6, label="data")
-        ax.plot(
-            places, _density(fit, view, (j,), places[None] * 1.0, AVERAGED_ROWS), "o", color=BLUE, label="fit"
-        )
-        name_ticks(ax.xaxis, levels, **({"rotation": 30, "ha": "right"} if len(levels) > 3 else {}))
+def _draw_margin(ax: Any, fit: Fit, view: View, j: int) -> None:
+    """Draw the data and the fit of response j, with remarks on its missing and censored values."""
+    response = view.design.responses[j]
+    rows = view.rows
+    known = rows.known[j]
+    y = rows.responses[j, known]
+    exact = rows.exact[j, known]
+    shares = rows.weights[known] / rows.weights[known].sum()
+
+    remarks = []
+    if not known.all():
+        missing_share = rows.weights @ ~known / rows.weight
+        remarks.append(f"{missing_share:.0%} missing, not drawn")
+    if response.levels:
+        _draw_levels(ax, fit, view, j, y, shares)
     else:
-        exact = view.rows.exact[j, known]
         if response.censoring:
-            midpoints = ", at midpoints" * (response.censoring == "interval")
-            remarks.append(f"{weights @ ~exact:.0%} censored{midpoints}")
-        if response.censoring in ("right", "left"):
-            weights = _kaplan_meier(y if response.censoring == "right" else -y, exact, weights)
-        edges, grid = _bin_edges(y, *limits), np.linspace(*limits, 300)
-        ax.stairs(
-            np.histogram(y, edges, weights=weights)[0] / np.diff(edges),
-            edges,
-            fill=True,
-            color=GREY,
-            alpha=0.6,
-            label="data",
-        )
-        ax.plot(grid, _density(fit, view, (j,), grid[None], AVERAGED_ROWS), color=BLUE, label="fit")
+            remark = f"{shares @ ~exact:.0%} censored"
+            if response.censoring == "interval":
+                remark += ", at midpoints"
+            remarks.append(remark)
+        if response.censoring == "right":
+            shares = _kaplan_meier(y, exact, shares)
+        elif response.censoring == "left":
+            shares = _kaplan_meier(-y, exact, shares)
+        _draw_histogram(ax, fit, view, j, y, shares)
     ax.text(0.97, 0.7, "\n".join(remarks), ha="right", va="top", transform=ax.transAxes, fontsize="x-small")
-    ax.set_xlim(*limits)
-    label(ax, response.name, "probability" if levels else "density")
+    ax.set_xlim(*view.limits(j))
+    label(ax, response.name, "probability" if response.levels else "density")
+
+
+def _draw_levels(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array) -> None:
+    """Draw bars of an ordinal response's codes and shares, both `(rows,)`, and its fitted probabilities."""
+    levels = view.design.responses[j].levels
+    assert levels is not None
+    places = np.arange(len(levels))
+    observed = np.bincount(y.astype(int), shares, len(levels))
+    fitted = _average_density(fit, view, (j,), places[None].astype(float), AVERAGED_ROWS)
+    ax.bar(places, observed, color=GREY, alpha=0.6, label="data")
+    ax.plot(places, fitted, "o", color=BLUE, label="fit")
+    if len(levels) > 3:  # their names would run into each other
+        name_ticks(ax.xaxis, levels, rotation=30, ha="right")
+    else:
+        name_ticks(ax.xaxis, levels)
+
+
+def _draw_histogram(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array) -> None:
+    """Draw the histogram of values and their shares, both `(rows,)`, and the fitted density."""
+    low, high = view.limits(j)
+    edges = _bin_edges(y, low, high)
+    masses, _ = np.histogram(y, edges, weights=shares)
+    ax.stairs(masses / np.diff(edges), edges, fill=True, color=GREY, alpha=0.6, label="data")
+    grid = np.linspace(low, high, CURVE_POINTS)
+    fitted = _average_density(fit, view, (j,), grid[None], AVERAGED_ROWS)
+    ax.plot(grid, fitted, color=BLUE, label="fit")
 
 
 def _bin_edges(y: Array, low: float, high: float) -> Array:
-    """On rounded data every bin holds equally many possible values, or the bars would show a false comb."""
-    width = (high - low) / np.clip(2 * np.cbrt(len(y)), 10, 70)
+    """The edges of equal bins from about `low` to `high`.
+
+    On rounded data every bin holds equally many possible values, or the bars would show a false comb.
+    """
+    n_bins = np.clip(2 * np.cbrt(len(y)), 10, 70)  # Rice's rule
+    width = (high - low) / n_bins
     values = np.unique(y[(low <= y) & (y <= high)])
-    step = np.median(np.diff(values)) if 1 < len(values) < len(y) / 3 else 0
-    if step and width / step < 20 and (high - low) / step > 2:
-        low, width = values[0] - step / 2, step * max(round(width / step), 1)
+    is_rounded = 1 < len(values) < len(y) / 3
+    if is_rounded:
+        step = np.median(np.diff(values))
+        comb_would_show = width / step < 20
+        if comb_would_show and (high - low) / step > 2:
+            low = values[0] - step / 2
+            width = step * max(round(width / step), 1)
     return low + width * np.arange(np.ceil((high - low) / width) + 1)
 
 
 def _kaplan_meier(times: Array, exact: Array, weights: Array) -> Array:
-    """Each row's mass, once the censored rows have passed theirs on to the later ones."""
-    order = np.lexsort([~exact, times])
-    hazards = (weights * exact)[order] / np.cumsum(weights[order][::-1])[::-1]
-    return (hazards * np.r_[1, np.cumprod(1 - hazards)[:-1]])[np.argsort(order)]
+    """Each row's mass `(rows,)`, once the censored rows have passed theirs on to the later ones."""
+    order = np.lexsort([~exact, times])  # at a tie, the events come first
+    at_risk = np.cumsum(weights[order][::-1])[::-1]
+    hazards = (weights * exact)[order] / at_risk
+    surviving_before = np.r_[1, np.cumprod(1 - hazards)[:-1]]
+    masses = hazards * surviving_before
+    return masses[np.argsort(order)]
 
 
-def _contours(ax: Any, fit: Fit, view: View, a: int, b: int, nodes: int) -> None:
-    """An ordinal level's probability is spread evenly over its unit of the axis."""
-    grids = np.meshgrid(*(np.linspace(*view.limits(j), nodes) for j in (a, b)))
-    points = np.array(
-        [
-            (g * 0.9999).round() if view.design.responses[j].levels else g
-            for g, j in zip(grids, (a, b), strict=True)
-        ]
-    )
-    distinct, copies = np.unique(points.reshape(2, -1), axis=1, return_inverse=True)
-    density = _density(fit, view, (a, b), distinct, 60)[copies].reshape(nodes, nodes)
-    ordered = np.sort(density, axis=None)[::-1]
-    masses = np.cumsum(ordered) * np.ptp(grids[0]) * np.ptp(grids[1]) / (nodes - 1) ** 2
-    levels = np.interp(CONTOUR_SHARES, masses, ordered) * (1 + 1e-9 * np.array([-3, -2, -1]))
+def _draw_contours(ax: Any, fit: Fit, view: View, a: int, b: int, nodes: int) -> None:
+    """Draw the fitted regions of responses a and b, from a grid with so many nodes on each side."""
+    x, y = np.meshgrid(np.linspace(*view.limits(a), nodes), np.linspace(*view.limits(b), nodes))
+    points = np.array([_values_at(view, a, x), _values_at(view, b, y)]).reshape(2, -1)
+    distinct, copies = np.unique(points, axis=1, return_inverse=True)
+    density = _average_density(fit, view, (a, b), distinct, AVERAGED_CONTOUR_ROWS)
+    density = density[copies].reshape(nodes, nodes)
+
+    # A region takes the densest cells, until it holds its share.
+    densest_first = np.sort(density, axis=None)[::-1]
+    masses = np.cumsum(densest_first) * np.ptp(x) * np.ptp(y) / (nodes - 1) ** 2
+    heights = np.interp(CONTOUR_SHARES, masses, densest_first)
+    heights *= 1 + 1e-9 * np.array([-3, -2, -1])  # they must rise strictly, even on a flat density
     ax.set(xlim=view.limits(a), ylim=view.limits(b))
-    if levels[0] > 0:
-        ax.contour(*grids, density, levels, colors=VERMILION, linewidths=1.2)
+    if heights[0] > 0:
+        ax.contour(x, y, density, heights, colors=VERMILION, linewidths=1.2)
+
+
+def _values_at(view: View, j: int, places: Array) -> Array:
+    """The values of response j at places on its axis. An ordinal level spreads evenly over its unit."""
+    if view.design.responses[j].levels:
+        return (places * 0.9999).round()  # the axis ends halfway to a level that does not exist
+    return places

@@ -16,18 +16,22 @@ from mctmstat.rows.rows import Rows
 from mctmstat.sources.rows import SourceRows
 from mctmstat.tables.table import Table
 
-MOST_ROWS = 50_000
-MOST_POINTS = 4_000
+MOST_ROWS = 50_000  # behind a histogram or a curve
+MOST_POINTS = 4_000  # in a scatter plot
+JITTER = 0.35  # how far an ordinal value is moved from its level, at most
 
 
 @dataclass(frozen=True, eq=False)
 class View:
+    """The data of a fit or coreset, with a sample that is small enough to draw."""
+
     design: Design
     dataset: Dataset
-    rows: Rows
+    rows: Rows  # the sample
 
     @classmethod
     def of(cls, fit: Fit, data: Any) -> "View":
+        """The view of a fit's own rows, or of the same rows passed again as `data`."""
         check_fit(fit)
         return cls.of_dataset(fit._design, fit._record.full_dataset(data))
 
@@ -37,46 +41,53 @@ class View:
 
     def table(self) -> pd.DataFrame:
         """Some rows as the user gave them."""
-        dataset, columns = self.dataset, self.design.columns
+        dataset = self.dataset
         if isinstance(dataset.rows, SourceRows):
-            return dataset.rows.survey.with_factors(self.design, dataset.rows.survey.kept.table)
+            survey = dataset.rows.survey
+            return survey.with_factors(self.design, survey.kept.table)
         if dataset.table is None or dataset.kept is None:
             raise MctmError("This plot needs the table of the fit, which it does not hold. Pass it as data=.")
-        places = np.flatnonzero(dataset.kept)
-        return Table(dataset.table).take(np.random.default_rng(0).permutation(places)[:MOST_POINTS], columns)
+        shuffled = np.random.default_rng(0).permutation(np.flatnonzero(dataset.kept))
+        return Table(dataset.table).take(shuffled[:MOST_POINTS], self.design.columns)
 
     def limits(self, j: int) -> tuple[float, float]:
-        """Of an axis. A far outlier would otherwise squeeze all else into a corner."""
-        if levels := self.design.responses[j].levels:
-            return -0.5, len(levels) - 0.5
-        least, low, high, most = self.design.profiles[self.design.model.responses[j]].at(0, 0.01, 0.99, 1)
-        room = (high - low) / 3 or most - least
-        pad = 0 if self.design.responses[j].censoring else room / 6
+        """The ends of an axis for response j. A far outlier, which would squeeze all else, is cut off."""
+        response = self.design.responses[j]
+        if response.levels:
+            return -0.5, len(response.levels) - 0.5
+        profile = self.design.profiles[self.design.model.responses[j]]
+        least, low, high, most = profile.at(0, 0.01, 0.99, 1)
+        room = (high - low) / 3  # beyond the bulk of the values
+        if room == 0:
+            room = most - least
+        pad = 0 if response.censoring else room / 6  # beyond the extremes
         return max(least - pad, low - room), min(most + pad, high + room)
 
     def jittered(self, j: int, y: Array) -> Array:
-        return (
-            y + np.random.default_rng(j).uniform(-0.35, 0.35, len(y))
-            if self.design.responses[j].levels
-            else y
-        )
+        """Values `(rows,)` of response j, spread around their levels if it is ordinal."""
+        if not self.design.responses[j].levels:
+            return y
+        return y + np.random.default_rng(j).uniform(-JITTER, JITTER, len(y))
 
     def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS) -> None:
-        """A censored value stands at its limit.
+        """Draw response b against response a. A censored value stands at its limit.
 
         Rows are picked by weight, so the cloud has the data's shape.
         """
         places = np.flatnonzero(self.rows.known[a] & self.rows.known[b])
+        # The smallest of these keys are a weighted sample without replacement.
         keys = np.random.default_rng(0).standard_exponential(len(places)) / self.rows.weights[places]
-        points = self.rows.responses[:, places[np.argsort(keys)[:most]]]
+        chosen = places[np.argsort(keys)[:most]]
+        points = self.rows.responses[:, chosen]
         dots(ax, self.jittered(a, points[a]), self.jittered(b, points[b]))
         name_ticks(ax.xaxis, self.design.responses[a].levels)
         name_ticks(ax.yaxis, self.design.responses[b].levels)
 
 
 def dots(ax: Any, x: Any, y: Any) -> None:
-    faint = float(np.clip(20 / np.sqrt(len(x) + 1), 0.3, 0.8))
-    ax.scatter(x, y, s=7, color=GREY, alpha=faint, linewidths=0, rasterized=True, label="data")
+    """Draw data as grey dots, the fainter the more there are."""
+    opacity = float(np.clip(20 / np.sqrt(len(x) + 1), 0.3, 0.8))
+    ax.scatter(x, y, s=7, color=GREY, alpha=opacity, linewidths=0, rasterized=True, label="data")
 
 
 def check_fit(fit: Any) -> None:
@@ -87,9 +98,10 @@ def check_fit(fit: Any) -> None:
 def response_places(design: Design, *names: str | None) -> list[int]:
     """The places of these responses. None takes the first that is not named."""
     responses = design.model.responses
-    for name in filter(None, names):
-        check_choice("response", name, responses)
-    spare = iter(name for name in responses if name not in names)
+    for name in names:
+        if name:
+            check_choice("response", name, responses)
+    spare = (name for name in responses if name not in names)
     chosen = [name or next(spare, None) for name in names]
     if None in chosen or len(set(chosen)) < len(chosen):
         raise MctmError(f"This plot needs {len(names)} different responses.")

@@ -1,0 +1,79 @@
+"""New data for a curve: one column runs through its range, and the others are held fixed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import check_choice
+from mctmstat.design.design import Design
+from mctmstat.formulas.expressions import columns_of
+from mctmstat.tables.table import as_column
+
+CURVE_POINTS = 80
+CURVE_QUANTILES = [0.002, 0.998]  # between which a number runs
+MOST_LEVELS = 30  # a numeric column with more values is drawn as a number, even if it feeds a factor
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The points of a curve along one column."""
+
+    newdata: dict[str, Any]
+    x: Array  # (points,): their places on the axis
+    levels: list[Any] | None  # of the varied column, if it is drawn as a factor
+    caption: str  # the end of a title, which says what is held fixed
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        table: pd.DataFrame,
+        varied: str,
+        columns: list[str],
+        at: Mapping[str, Any] | None,
+    ) -> "Sweep":
+        """Vary one of the columns as in the table. Hold each other at its value in `at`, or a typical one."""
+        at = at or {}
+        for name in at:
+            check_choice("at", name, design.columns)
+        held = {}
+        for name in columns:
+            if name != varied:
+                held[name] = at[name] if name in at else _typical(design, table, name)
+
+        if _is_factor(design, table, varied):
+            levels = pd.Categorical(table[varied]).remove_unused_categories().categories.tolist()
+            return cls({varied: levels} | held, np.arange(len(levels)), levels, _caption(held))
+        low, high = table[varied].astype(float).quantile(CURVE_QUANTILES)
+        x = np.linspace(low, high, CURVE_POINTS)
+        return cls({varied: x} | held, x, None, _caption(held))
+
+
+def _is_factor(design: Design, table: pd.DataFrame, name: str) -> bool:
+    """Whether a column is drawn by its levels: it has few values, or they are not numbers."""
+    factors = [expression for expression in design.expressions.values() if expression.levels is not None]
+    most_values = MOST_LEVELS if name in columns_of(factors) else 2
+    if table[name].nunique() <= most_values:
+        return True
+    return not isinstance(as_column(table[name], name), np.ndarray)
+
+
+def _typical(design: Design, table: pd.DataFrame, name: str) -> Any:
+    """A column's most common level, or its median."""
+    if _is_factor(design, table, name):
+        return table[name].mode().iloc[0]
+    return table[name].astype(float).quantile(0.5, "lower")
+
+
+def _caption(held: dict[str, Any]) -> str:
+    if not held:
+        return ""
+    settings = []
+    for name, value in held.items():
+        text = f"{value:g}" if isinstance(value, float) else f"{value}"
+        settings.append(f"{name} = {text}")
+    return ", at " + ", ".join(settings)
