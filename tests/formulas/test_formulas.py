@@ -2,6 +2,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd  # noqa: F401  (a formula borrows it)
 import pytest
 from helpers import assert_same_fit, chunks
 from numpy.testing import assert_allclose
