@@ -7,13 +7,14 @@ from mctmstat.fitting.record import FitRecord
 from mctmstat.formulas.expressions import columns_of
 from mctmstat.formulas.terms import Terms
 from mctmstat.margins.margin import Margin
-from mctmstat.parameters.table import BETA, GAMMA, LAMBDA, THETA, Parameter
+from mctmstat.parameters.table import BETA, GAMMA, INTERCEPT, LAMBDA, THETA, Kind, Parameter
 from mctmstat.responses.profile import Profile
 from mctmstat.responses.response import Response
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
 
 COMPARED_ROWS = 5000
+COEFFICIENTS = (BETA, GAMMA, LAMBDA)  # the kinds of parameter that multiply a term
 
 
 def observed_differently(first: FitRecord, second: FitRecord) -> list[str]:
@@ -35,7 +36,10 @@ def _observed_alike(response: Response, other: Response, profile: Profile, other
         return False
     if profile.shares is not None and other_profile.shares is not None:
         return np.allclose(profile.shares, other_profile.shares, rtol=1e-9, atol=0)
-    return np.allclose(profile.open_shares, other_profile.open_shares, rtol=1e-9, atol=0)
+    # Files of format 1 have no totals. One text can still give other values, through a caller's variable.
+    outline = [*profile.open_shares, *profile.at(0, 1)]
+    other_outline = [*other_profile.open_shares, *other_profile.at(0, 1)]
+    return np.allclose(outline, other_outline, rtol=1e-9, atol=0)
 
 
 def may_be_nested(small: FitRecord, large: FitRecord) -> bool:
@@ -46,7 +50,11 @@ def may_be_nested(small: FitRecord, large: FitRecord) -> bool:
             return False
     if not _family_may_be_nested(small, large):
         return False
-    return all(_is_held_in(small, large, parameter) for parameter in large.model.parameters.fixed())
+    fixed = large.model.parameters.fixed()
+    if not all(_is_held_in(small, large, parameter) for parameter in fixed):
+        return False
+    sides = {(parameter.kind, parameter.responses) for parameter in fixed if parameter.kind in COEFFICIENTS}
+    return all(_free_terms_suffice(small, large, kind, responses) for kind, responses in sides)
 
 
 def _margin_may_be_nested(small: FitRecord, inner: Margin, large: FitRecord, outer: Margin) -> bool:
@@ -55,12 +63,27 @@ def _margin_may_be_nested(small: FitRecord, inner: Margin, large: FitRecord, out
     is_straight = inner.basis.order == 1 and not inner.is_discrete  # every basis and support hold that
     if not (is_straight or (inner.support == outer.support and outer.basis.contains(inner.basis))):
         return False
-    # Strata move all of theta, and with that the shift and the scale.
-    return (
-        _spans(large, [outer.shift, outer.strata], small, inner.shift)
-        and _spans(large, [outer.scale, outer.strata], small, inner.scale)
-        and _spans(large, [outer.strata], small, inner.strata)
-    )
+    if not _spans(large, [outer.strata], small, inner.strata):
+        return False
+
+    # Strata move all of theta, so they can stand in for a shift, and for a scale that is constant in each.
+    scaling_strata = None if _varies_within_strata(small, inner.scale, large, outer.strata) else outer.strata
+    if _spans(large, [scaling_strata], small, inner.scale):
+        return _spans(large, [outer.shift, outer.strata], small, inner.shift)
+    # A scale term multiplies theta and not the shift, so beside one the strata are no shift.
+    has_scale = _spans(large, [outer.scale, scaling_strata], small, inner.scale)
+    return has_scale and _spans(large, [outer.shift], small, inner.shift)
+
+
+def _varies_within_strata(
+    small: FitRecord, scale: Covariates | None, large: FitRecord, strata: Covariates | None
+) -> bool:
+    """Whether the scale uses a number among the strata. Theta is linear in that, and not exponential."""
+    if scale is None or strata is None:
+        return False
+    expressions = large.design.expressions_in([strata.block])
+    numbers = [own for text, own in expressions.items() if not (own.levels or text in large.design.binaries)]
+    return not _columns(small, [scale]).isdisjoint(columns_of(numbers))
 
 
 def _family_may_be_nested(small: FitRecord, large: FitRecord) -> bool:
@@ -82,7 +105,7 @@ def _is_held_in(small: FitRecord, large: FitRecord, fixed: Parameter) -> bool:
     if fixed.kind == LAMBDA and small.model.responses != large.model.responses:
         return not small.model.family.n_parameters and fixed.fixed == 0
     if own is None:  # a term that it lacks has the coefficient zero
-        return fixed.kind in (BETA, GAMMA, LAMBDA) and fixed.fixed == 0
+        return fixed.kind in COEFFICIENTS and fixed.fixed == 0
     if fixed.kind == THETA and _shape(small, fixed) != _shape(large, fixed):
         return False
     if fixed.fixed != 0 and small.design.options.parametrization != large.design.options.parametrization:
@@ -90,9 +113,52 @@ def _is_held_in(small: FitRecord, large: FitRecord, fixed: Parameter) -> bool:
     return own.fixed == fixed.fixed
 
 
+def _free_terms_suffice(small: FitRecord, large: FitRecord, kind: Kind, responses: tuple[str, ...]) -> bool:
+    """Whether a right-hand side of the larger model still spans the smaller's without its fixed terms.
+
+    The smaller may hold such a term under another name, as `scale(x)` holds `x`. Only the rows show that.
+    """
+    rows = _matching_rows(small, large)
+    if rows is None:
+        return True
+    inner, outer = rows
+    held = {own.term for own in large.model.parameters.fixed(kind, responses)}
+    dropped = {own.term for own in small.model.parameters.fixed(kind, responses) if own.fixed == 0}
+    wanted = _term_columns(small, inner, kind, responses, without=held | dropped)
+    free = _term_columns(large, outer, kind, responses, without=held)
+    if len(responses) == 1:  # theta stands in for a constant, or for the strata
+        strata = _margin(large, responses[0]).strata
+        free += list(strata(outer)) if strata else [np.ones(len(outer))]
+    if not (wanted and free):
+        return not wanted
+    return _lies_in_span(np.array(wanted), np.array(free))
+
+
+def _term_columns(
+    record: FitRecord, rows: Rows, kind: Kind, responses: tuple[str, ...], without: set[str]
+) -> list[Array]:
+    """The column, (rows,), that each of these parameters multiplies, in units of its own spread."""
+    if len(responses) == 1:
+        margin = _margin(record, responses[0])
+        covariates = margin.shift if kind == BETA else margin.scale
+    else:
+        covariates = record.model.family.covariates
+    by_term = {INTERCEPT: np.ones(len(rows))}
+    if covariates:
+        by_term = dict(zip(covariates.names, rows.covariates[covariates.block], strict=True))
+
+    terms = [own.term for own in record.model.parameters if (own.kind, own.responses) == (kind, responses)]
+    columns = [by_term[term] for term in terms if term not in without]
+    return [column / (column.std() or 1) for column in columns]
+
+
+def _margin(record: FitRecord, response: str) -> Margin:
+    return record.model.margins[record.model.responses.index(response)]
+
+
 def _shape(record: FitRecord, theta: Parameter) -> tuple[object, ...]:
     """What gives a theta its meaning."""
-    margin = record.model.margins[record.model.responses.index(theta.responses[0])]
+    margin = _margin(record, theta.responses[0])
     return margin.basis, margin.support
 
 
@@ -105,6 +171,17 @@ def _some_rows(record: FitRecord) -> Rows | None:
     if record.dataset is None or not isinstance(record.dataset.rows, Rows):
         return None
     return record.dataset.rows.thinned(COMPARED_ROWS)
+
+
+def _matching_rows(small: FitRecord, large: FitRecord) -> tuple[Rows, Rows] | None:
+    """Some rows as each fit encodes them. None unless both hold theirs, and in the same order."""
+    inner = _some_rows(small)
+    outer = _some_rows(large)
+    if inner is None or outer is None:
+        return None
+    if not np.allclose(inner.responses.sum(axis=0), outer.responses.sum(axis=0)):
+        return None
+    return inner, outer
 
 
 def _spans(
@@ -120,12 +197,10 @@ def _spans(
     parts = [own for own in covering if own]
     if not _columns(small, [part]) <= _columns(large, parts):
         return False
-    inner = _some_rows(small)
-    outer = _some_rows(large)
-    if inner is None or outer is None:
+    rows = _matching_rows(small, large)
+    if rows is None:
         return True
-    if not np.allclose(inner.responses.sum(axis=0), outer.responses.sum(axis=0)):  # in another order
-        return True
+    inner, outer = rows
     columns = [own(outer) for own in parts]
     if with_constant:
         columns.append(np.ones((1, len(outer))))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -75,3 +77,69 @@ def test_a_larger_model_without_the_smaller_ones_dependence_gets_no_p_value(tabl
 def test_independence_and_a_constant_lambda_are_special_cases(table, dependence):
     fits = [mctm("y1 + y2 ~ x", table, dependence=own) for own in dict.fromkeys(["0", "1", dependence])]
     assert anova(*fits)["p_value"].iloc[1:].between(0, 1).all()
+
+
+def p_value_between(table, small, large):
+    """Each model is its formula and its options."""
+    fits = [mctm(formula, table, order=2, **options) for formula, options in (small, large)]
+    return anova(*fits)["p_value"].iloc[1]
+
+
+NO_SLOPE = {"fixed": {"beta[y1,x]": 0}}
+NO_LAMBDA_IN_A = {"dependence": "g", "fixed": {"lambda[y2,y1,Intercept]": 0}}
+
+
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [
+        # The larger model fixes a term that the smaller has under another name.
+        (("y1 ~ scale(x)", {}), ("y1 ~ x + y2 + y3", NO_SLOPE)),
+        (("y1 ~ g:x", {}), ("y1 ~ g * x + y2 + y3", NO_SLOPE)),
+        (
+            ("y1 ~ 1", {"scale": "scale(w)"}),
+            ("y1 ~ x", {"scale": "w + g", "fixed": {"gamma[y1,w]": 0}}),
+        ),
+        (("y1 + y2 ~ 1", {"dependence": "0 + g"}), ("y1 + y2 ~ x + y3", NO_LAMBDA_IN_A)),
+        (
+            ("y1 + y2 ~ 1", {}),
+            ("y1 + y2 ~ x + y3", {"dependence": "0 + g", "fixed": {"lambda[y2,y1,g[a]]": 0}}),
+        ),
+        # Theta is linear in a number among the strata, and a scale term is not.
+        (("y1 ~ 1", {"scale": "x"}), ("y1 ~ y2", {"strata": "x"})),
+        # A scale term multiplies the strata's theta, and leaves a shift alone.
+        (("y1 ~ g", {"scale": "w"}), ("y1 ~ x", {"scale": "w", "strata": "g"})),
+    ],
+)
+def test_models_that_only_share_their_columns_get_no_p_value(table, small, large):
+    with pytest.warns(MctmWarning, match="special case"):
+        assert np.isnan(p_value_between(table, small, large))
+
+
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [
+        (("y1 ~ scale(y2)", {}), ("y1 ~ x + y2 + y3", NO_SLOPE)),
+        (("y1 ~ x", {"fixed": {"beta[y1,x]": 0.4}}), ("y1 ~ x + g", {"fixed": {"beta[y1,x]": 0.4}})),
+        (("y1 ~ g", {}), ("y1 ~ x + w", {"strata": "g", **NO_SLOPE})),
+        (("y1 + y2 ~ 1", {"dependence": "0"}), ("y1 + y2 ~ 1", NO_LAMBDA_IN_A)),
+        (("y1 + y2 ~ 1", {}), ("y1 + y2 ~ 1", {"dependence": "x + w", "fixed": {"lambda[y2,y1,x]": 0}})),
+        (("y1 ~ g", {"scale": "g"}), ("y1 ~ 1", {"strata": "g"})),
+        (("y1 ~ 1", {"scale": "I(1 * (x > 0))"}), ("y1 ~ 1", {"strata": "I(1 * (x > 0))"})),
+        (("y1 ~ x", {}), ("y1 ~ 1", {"strata": "x"})),
+    ],
+)
+def test_special_cases_under_fixed_terms_and_strata(table, small, large):
+    assert 0 <= p_value_between(table, small, large) <= 1
+
+
+def test_a_fit_without_totals_is_still_compared_by_its_values(table):
+    def fitted(covariates, unit):
+        return mctm(f"I(y1 / unit) ~ {covariates}", table)
+
+    old = fitted("1", unit=1)
+    profiles = old._record.design.profiles
+    for name, profile in profiles.items():
+        profiles[name] = replace(profile, totals=None)  # as from a file of format 1
+    assert anova(old, fitted("x", unit=1))["p_value"].iloc[1] < 0.001
+    with pytest.raises(MctmError, match="the values of"):
+        anova(old, fitted("w", unit=10))
