@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, listing, warn
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.design.design import Design
@@ -40,7 +42,8 @@ def for_model(
     options = _lent_options(own, responses, given)
     plan = Plan.of(formula, replace(options, weights=coreset.rows.weights), table.names, scope, own)
     variables = Variables.read(plan, table)
-    design, rows = settle(variables, Overview.of_rows(variables, lent=own.profiles))
+    overview = Overview.of_rows(variables, lent=own.profiles)
+    design, rows = settle(variables, overview, partial(_as_drawn, coreset, variables.selection.kept))
     if design.signature == own.signature:
         return coreset
     if coreset.calibration is not None:
@@ -53,7 +56,14 @@ def for_model(
     design = replace(
         design, options=options, auto_bases=_still_chosen(own, design), hash_version=own.hash_version
     )
-    return replace(coreset, rows=replace(rows, draws=coreset.rows.draws), design=design)
+    return replace(coreset, rows=rows, design=design)
+
+
+def _as_drawn(coreset: CoresetRecord, kept: Array, design: Design, rows: Rows) -> Rows:
+    """The `kept` rows, newly encoded, with what the coreset knows of how they were sampled."""
+    if coreset.rows.draws is None:
+        return rows
+    return replace(rows, draws=coreset.rows.draws[kept])
 
 
 def _check_row_options(own: Options, given: Mapping[str, Any]) -> None:

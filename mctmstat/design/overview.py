@@ -35,6 +35,15 @@ class ResponseOverview(NamedTuple):
         return cls.of_values(response, SortedValues.of(y[known], weights[known]), totals)
 
     @classmethod
+    def lent(cls, profile: Profile, response: Response, bounds: Bounds, weights: Array) -> "ResponseOverview":
+        """From the full data's profile, for a coreset's rows. The response may now be censored otherwise."""
+        if response.levels:
+            return cls(profile)
+        totals = bounds.totals(weights)
+        check_informative(response.name, totals)
+        return cls(replace(profile, totals=totals))
+
+    @classmethod
     def of_levels(cls, response: Response, weights: Array) -> "ResponseOverview":
         """From the weight of each level of an ordinal response."""
         assert response.levels
@@ -71,8 +80,9 @@ class Overview:
         responses = {}
         for response, bounds in zip(formulas.responses, variables.bounds, strict=True):
             if lent and response.name in lent:
-                totals = None if response.levels else bounds.totals(weights)  # it may be censored otherwise
-                responses[response.name] = ResponseOverview(replace(lent[response.name], totals=totals))
+                responses[response.name] = ResponseOverview.lent(
+                    lent[response.name], response, bounds, weights
+                )
             else:
                 responses[response.name] = ResponseOverview.of_rows(response, bounds, weights)
         return cls(variables.selection.tally.counts(formulas.options), responses, level_weights(variables))

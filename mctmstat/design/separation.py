@@ -12,6 +12,7 @@ from mctmstat.likelihood.features import Features, chunk_rows
 from mctmstat.margins.margin import Margin
 from mctmstat.margins.ordinal import OrdinalMargin
 from mctmstat.model.model import Model
+from mctmstat.parameters.table import BETA, GAMMA, INTERCEPT, LAMBDA, Parameter
 from mctmstat.rows.rows import AnyRows, Rows, Sums
 
 FIRST_ROWS = 300  # that the linear program starts with, and the most that one pass adds to it
@@ -23,8 +24,11 @@ LEAST_RESIDUAL_VARIANCE = 1e-4
 
 def check_separation(model: Model, rows: AnyRows) -> None:
     problem = separation(model, rows)
-    if problem:
-        raise MctmError(problem)
+    if not problem:
+        return
+    if isinstance(rows, Rows) and rows.draws is not None and np.isfinite(rows.draws).any():
+        problem += f" That is so in a sample of {len(rows):,} rows, so a larger k may also help."
+    raise MctmError(problem)
 
 
 def separation(model: Model, rows: AnyRows) -> str | None:
@@ -155,7 +159,8 @@ def _between_responses(model: Model, rows: AnyRows) -> str | None:
     names = model.responses
     n_levels = {j: own.n_levels for j, own in enumerate(model.margins) if isinstance(own, OrdinalMargin)}
     together, *reaches = rows.total(partial(_pair_evidence, n_levels))
-    held = {frozenset(parameter.responses) for parameter in model.parameters.fixed()}
+    fixed = model.parameters.fixed()
+    held = {frozenset(parameter.responses) for parameter in fixed if not _only_drops_term(model, parameter)}
 
     # A fixed entry of Lambda can tie an unseen correlation to the others.
     if not any(len(responses) > 1 for responses in held) and not together.all():
@@ -174,6 +179,16 @@ def _between_responses(model: Model, rows: AnyRows) -> str | None:
                     "so their correlation would be 1 or -1. Leave one out."
                 )
     return None
+
+
+def _only_drops_term(model: Model, fixed: Parameter) -> bool:
+    """Whether fixing it is the same as leaving a covariate out, which restrains no correlation."""
+    if fixed.fixed != 0:
+        return False
+    if fixed.kind != LAMBDA:
+        return fixed.kind in (BETA, GAMMA)
+    of_pair = [own for own in model.parameters if own.responses == fixed.responses]
+    return any(own.term == INTERCEPT and own.fixed is None for own in of_pair)
 
 
 def _follows_one_trend(reaches: Array) -> Array:

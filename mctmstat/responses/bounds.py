@@ -30,9 +30,9 @@ class Bounds(NamedTuple):
 
     def finite_ends(self) -> tuple[Array, Array]:
         """Low and high, with NaN for each open end."""
-        return np.where(np.isinf(self.low), np.nan, self.low), np.where(
-            np.isinf(self.high), np.nan, self.high
-        )
+        low = np.where(np.isinf(self.low), np.nan, self.low)
+        high = np.where(np.isinf(self.high), np.nan, self.high)
+        return low, high
 
     def midpoints(self) -> Array:
         """The middle of each row's finite ends. NaN where it has none."""

@@ -80,3 +80,9 @@ def test_auto_is_taken_only_from_a_coreset_that_was_built_with_it(table):
     chosen = build_coreset("y1 + y2 ~ 1", table, k=200, basis="auto", seed=1)
     again = mctm("y1 + y2 ~ 1", coreset=chosen, basis="auto")
     assert again.params.equals(mctm("y1 + y2 ~ 1", coreset=chosen).params)
+
+
+def test_a_lent_response_may_not_be_entirely_censored(table):
+    coreset = build_coreset("y1 ~ 1", table, k=200, seed=1)
+    with pytest.raises(MctmError, match="entirely censored"):
+        mctm("Surv(y1, y1 < 0) ~ 1", coreset=coreset)

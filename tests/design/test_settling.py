@@ -40,6 +40,29 @@ def test_a_separating_term_may_be_fixed(table, fit):
     assert fit("high ~ x + w", table.assign(high=table["x"] > 0.3), fixed={"beta[high,x]": 1}).converged
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fixed": {"beta[high,x]": 0}},
+        {"dependence": "x", "fixed": {"lambda[higher,high,x]": 0}},
+    ],
+)
+def test_a_term_fixed_at_zero_does_not_hide_separation_by_a_response(table, options):
+    data = table.assign(high=table["y3"] > 0, higher=table["y3"] > 0.5)
+    with pytest.raises(MctmError, match="against the trend"):
+        mctm("high + higher ~ x", data, **options)
+    assert mctm("high + higher ~ x", data, fixed={"lambda[higher,high,Intercept]": 0}).converged
+
+
+def test_separation_in_a_sample_is_not_blamed_on_the_data(table):
+    table = table.assign(high=table["x"] > 0.3)
+    coreset = build_coreset("y1 ~ x", table, "uniform", 100, seed=1)
+    with pytest.raises(MctmError, match=r"separation.*larger k"):
+        mctm("high ~ x", coreset=coreset)
+    with pytest.raises(MctmError, match=r"merge sparse levels\.$"):
+        streamed("high ~ x", table)  # which still holds all of so few rows
+
+
 CAUSES = {
     "ties": (lambda table: table.assign(y1=table["y1"].clip(1)), {}),
     "few values": (lambda table: table.assign(y1=table["y1"].round()), {"order": 2}),
