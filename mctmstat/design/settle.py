@@ -24,6 +24,7 @@ from mctmstat.formulas.strata import Strata
 from mctmstat.formulas.terms import Terms
 from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
+from mctmstat.model.traits import traits, uncovered
 from mctmstat.parameters.table import THETA
 from mctmstat.responses.profile import Profile
 from mctmstat.rows.covariates import Covariates
@@ -115,7 +116,18 @@ def _model(
     family = FAMILIES[options.copula].settled(len(margins), covariates[plan.dependence], asked)
     free = Model(tuple(margins), family, inexact=variables.is_inexact)
     model = replace(free, fixed=_checked_fixed(options.fixed or {}, free))
+    _check_parametrization(model, options.parametrization)
     return _uncentred_where_needed(model).reaching(rows)
+
+
+def _check_parametrization(model: Model, parametrization: str) -> None:
+    if parametrization != "conditional":
+        return
+    causes = uncovered("conditional parametrization", traits(model))
+    if causes:
+        raise MctmError(
+            f'parametrization="conditional" does not go with {" or ".join(causes)}. Use "marginal".'
+        )
 
 
 def _whitened(place: int, block: Terms | Strata, rows: Rows) -> Covariates:

@@ -10,7 +10,9 @@ from typing import Any
 
 from mctmstat.model.model import Model
 
-_PLAIN = {"continuous", "gaussian", "shift", "strata", "conditional", "independent", "fixed lambda"}
+_WITHOUT_DEFAULT = {"margins", "family", "size", "name", "warp", "support", "basis"}  # every model has these
+_SIMPLEST = _WITHOUT_DEFAULT | {"continuous", "gaussian"}
+_PLAIN = _SIMPLEST | {"shift", "strata", "conditional", "independent", "fixed lambda"}
 _FIXED_MARGINS = {"fixed theta", "fixed beta", "fixed gamma"}
 _GENERAL = {"ordinal", "inexact", "scale", "covariates"}
 
@@ -35,10 +37,10 @@ WORDS = {
 
 
 def traits(model: Model) -> set[str]:
-    """Everything that sets the model apart from the simplest one."""
-    found = {model.family.name} | _changed_fields(model.family)
+    """The names of the model's family and margins, and of all the fields that it uses."""
+    found = {_own_label(model.family, "name")} | _changed_fields(model.family)
     for margin in model.margins:
-        found |= {margin.kind} | _changed_fields(margin)
+        found |= {_own_label(margin, "kind")} | _changed_fields(margin)
     found |= _changed_fields(model) - {"fixed"}
     found |= {f"fixed {parameter.kind.symbol}" for parameter in model.parameters.fixed()}
     if model.inexact:
@@ -67,12 +69,18 @@ def signature(value: Any) -> Any:
     return value
 
 
+def _own_label(part: Any, attribute: str) -> str:
+    """What the part's own class calls it. An inherited label would bring the parent's shortcuts."""
+    own_class = type(part)
+    return vars(own_class).get(attribute, own_class.__name__)
+
+
 def _changed_fields(part: Any) -> set[str]:
-    """The names of the optional fields that are not at their defaults."""
+    """The names of the fields that are not at their defaults, or have none."""
     changed = set()
     for field in fields(part):
         default = field.default if field.default_factory is MISSING else field.default_factory()
-        if not field.compare or default is MISSING:
+        if not field.compare:
             continue
         value = getattr(part, field.name)
         if type(value) is not type(default) or value != default:

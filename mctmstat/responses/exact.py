@@ -20,7 +20,7 @@ class Exact(Response):
 
     def with_expressions(self, learnt: Mapping[str, Expression]) -> Response:
         value = learnt[self.name]
-        return Exact(value) if value.levels is None else Ordinal(value)
+        return super().with_expressions(learnt) if value.levels is None else Ordinal(value)
 
     def bounds(self, columns: Mapping[str, Column], length: int) -> Bounds:
         present = self.present(columns, length)

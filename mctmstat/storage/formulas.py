@@ -11,6 +11,7 @@ from mctmstat.design.plan import all_factors
 from mctmstat.formulas.expressions import Expression
 from mctmstat.formulas.parsing import Factor
 from mctmstat.formulas.python_code import unsafe_part
+from mctmstat.margins.links import LINKS
 from mctmstat.storage.states import as_record, as_state
 
 REMEDY = "Add the term to the data as a column and fit again, or use pickle."
@@ -49,6 +50,11 @@ def checked_expression(
 def checked_design(**fields: Any) -> Design:
     """A design from a file. A coreset's formulas are parsed again, so they may hold only checked code."""
     design = Design(**fields)
+    for margin in design.model.margins:
+        if margin.link not in LINKS:  # a link is saved by name, and has no record that could be unknown
+            raise MctmError(
+                f"It has the link {margin.link!r}, which this release does not know. Upgrade mctmstat."
+            )
     for factor in all_factors(design.formula, design.options):
         known = design.expressions.get(factor.text)
         if factor.is_code and (known is None or known.text != factor.text):

@@ -21,7 +21,7 @@ class Bernstein(SmoothBasis):
         return np.linspace(0, 1, self.order + 1)
 
     def contains(self, other: Basis) -> bool:
-        return isinstance(other, Bernstein) and other.order <= self.order
+        return type(other) is type(self) and other.order <= self.order
 
     def slopes(self, t: Array) -> Array:
         return self._slopes_inside(t.clip(0, 1))
