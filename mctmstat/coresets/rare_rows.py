@@ -21,7 +21,7 @@ TIED = 1e-7  # a residual below this share of its column's range is rounding
 
 class Group(NamedTuple):
     members: Array  # their places
-    count: int  # of draws
+    draws: int
 
 
 def shared_draws(model: Model, rows: Rows, importance: Array, draws: int) -> list[Group]:

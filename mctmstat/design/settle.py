@@ -49,7 +49,9 @@ def settle(
         if response.tie:
             warn(response.tie.warning(name))
     check_size(plan, variables.values, len(variables.selection))
-    learnt = [block.learn(variables.values, len(variables.selection)) for block in plan.blocks]
+    learnt = [
+        block.learn(variables.values, len(variables.selection), plan.expressions) for block in plan.blocks
+    ]
     blocks = tuple(block for block, _ in learnt)
     for text, expression in plan.covariates.items():
         warn_of_lookalikes(text, expression.levels or [])
@@ -133,7 +135,7 @@ def _check_parametrization(model: Model, parametrization: str) -> None:
 def _whitened(place: int, block: Terms | Strata, rows: Rows) -> Covariates:
     """A block's covariates, centred and whitened on these rows. An intercept stays as it is."""
     if isinstance(block, Strata):
-        return Covariates.unchanged(place, block.names)
+        return Covariates.unchanged(place, block.names, block.labels)
     columns = rows.covariates[place]
     intercepts = int(block.keeps_intercept)
     centre, gram = moments(columns[intercepts:], rows.weights, centred=block.spans_intercept)
@@ -142,6 +144,7 @@ def _whitened(place: int, block: Terms | Strata, rows: Rows) -> Covariates:
     return Covariates(
         block=place,
         names=block.names,
+        labels=block.labels,
         centre=np.r_[np.zeros(intercepts), centre],
         whitening=linalg.block_diag(np.eye(intercepts), whitening),
         mean=np.average(columns, axis=1, weights=rows.weights),

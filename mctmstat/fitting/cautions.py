@@ -5,7 +5,7 @@ from mctmstat.common.errors import listing, warn
 from mctmstat.design.checks import least_rows
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
-from mctmstat.inference.units import FEW_UNITS, EffectiveUnits
+from mctmstat.inference.units import FEW_CLUSTERS, EffectiveUnits
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
 
@@ -44,31 +44,28 @@ def interval_cautions(
 
 def _few_units(model: Model, counts: Counts, units: EffectiveUnits | None) -> str | None:
     """What has few effective units, as the start of a sentence."""
-    if counts.clusters is not None and counts.clusters < FEW_UNITS:
-        opening = f"Every term rests on only {counts.clusters} clusters"
-        if units is None or min(units.counts) > counts.clusters / 2:
-            return opening
-        term, count = next(iter(units.few().items()))
-        return f"{opening}, and {_shown(term)} in effect on {count:.2g}"
-    if units is None:
-        return None
-
-    few = units.few()
-    noun = "clusters" if counts.clusters else "rows"
+    few = {} if units is None else units.few()
+    if counts.clusters is not None and counts.clusters < FEW_CLUSTERS:
+        fewer = {term: count for term, count in few.items() if count < 0.75 * counts.clusters}
+        cause = f"There are only {counts.clusters} clusters"
+        return f"{cause}, and in effect fewer behind {_with_counts(fewer)}" if fewer else cause
     if few:
-        named = [f"{_shown(term)} ({count:.2g})" for term, count in few.items()]
-        if len(named) > MOST_NAMED:
-            named[MOST_NAMED:] = [f"and {len(named) - MOST_NAMED:,} more"]
-        return f"In effect fewer than {FEW_UNITS} {noun} stand behind {', '.join(named)}"
-    if units.lacks_rows(model):
-        return (
-            f"In effect {units.rows:,.0f} rows are few for the {least_rows(model) - 1} parameters of a margin and "
-            "its dependence"
-        )
+        return f"In effect few {'clusters' if counts.clusters else 'rows'} stand behind {_with_counts(few)}"
+    if units is not None and units.lacks_rows(model):
+        size = least_rows(model) - 1
+        return f"In effect {units.rows:,.0f} rows are few for the {size} parameters of a margin and its dependence"
     return None
 
 
-def _shown(term: str) -> str:
+def _with_counts(counts: dict[str, float]) -> str:
+    named = [f"{shown_term(term)} ({count:.1f})" for term, count in counts.items()]
+    text = ", ".join(named[:MOST_NAMED])
+    if len(named) > MOST_NAMED:
+        text += f" and {len(named) - MOST_NAMED:,} more terms"
+    return text
+
+
+def shown_term(term: str) -> str:
     return "the margins and correlations" if term == INTERCEPT else repr(term)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mctmstat.common.arrays import Array, row_products
 from mctmstat.common.errors import MctmError
-from mctmstat.formulas.expressions import as_matrix
+from mctmstat.formulas.expressions import Expression, as_matrix
 from mctmstat.formulas.functions import FactorCall
 from mctmstat.formulas.terms import width
 
@@ -29,6 +29,7 @@ class Strata:
     ranges: dict[str, tuple[float, float]]  # of those that are plain numbers
     cells: tuple[int, ...] = ()  # the products that occur in the training rows
     names: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()  # as `Terms.labels`
 
     @property
     def terms(self) -> tuple[tuple[str, ...], ...]:
@@ -39,7 +40,9 @@ class Strata:
         """The number of functions, found without building them."""
         return prod(width(values[text]) + (not isinstance(values[text], FactorCall)) for text in self.factors)
 
-    def learn(self, values: Mapping[str, Any], length: int) -> tuple["Strata", Array]:
+    def learn(
+        self, values: Mapping[str, Any], length: int, expressions: Mapping[str, Expression]
+    ) -> tuple["Strata", Array]:
         """The block with its ranges, cells and names, and its functions on the training rows."""
         ranges = dict(self.ranges)
         for text in self.factors:
@@ -48,12 +51,15 @@ class Strata:
                 ranges.setdefault(text, (float(numbers.min()), float(numbers.max())))
         ranged = replace(self, ranges=ranges)
 
-        labels = [ranged._labels(text, values[text]) for text in self.factors]
-        all_names = [",".join(parts) for parts in product(*labels)]
+        own_names = [ranged._names(text, values[text]) for text in self.factors]
+        all_names = [",".join(parts) for parts in product(*own_names)]
         functions = ranged._all_cells(values)
         cells = np.flatnonzero(functions.max(axis=1) > ROUNDING).tolist()
         names = tuple(all_names[cell] for cell in cells)
-        return replace(ranged, cells=tuple(cells), names=names), functions[cells]
+        labels = tuple(f"stratum {name}" for name in names)
+        if not all(isinstance(values[text], FactorCall) for text in self.factors):
+            labels = (f"strata {' + '.join(self.factors)}",) * len(names)
+        return replace(ranged, cells=tuple(cells), names=names, labels=labels), functions[cells]
 
     def __call__(self, values: Mapping[str, Any], length: int) -> Array:
         """Its functions on any rows."""
@@ -64,7 +70,7 @@ class Strata:
             )
         return functions
 
-    def _labels(self, text: str, values: Any) -> list[str]:
+    def _names(self, text: str, values: Any) -> list[str]:
         """The names of one expression's functions."""
         if isinstance(values, FactorCall):
             return [f"{text}={level}" for level in values.levels or ()]

@@ -18,7 +18,7 @@ from formulaic.transforms import C
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.formulas.expressions import as_matrix
+from mctmstat.formulas.expressions import Expression, as_matrix, columns_of
 from mctmstat.formulas.functions import FactorCall
 
 
@@ -37,6 +37,7 @@ class Terms:
     spans_intercept: bool  # whether factors leave out their first level
     keeps_intercept: bool  # a margin has its intercept in theta
     names: tuple[str, ...] = ()  # of the columns; `learn` finds them
+    labels: tuple[str, ...] = ()  # the names, but shared by the columns that make one curve
 
     @property
     def factors(self) -> list[str]:
@@ -51,19 +52,44 @@ class Terms:
             widths[text] = width(values[text]) - reference_levels
         return self.keeps_intercept + sum(prod(widths[text] for text in term) for term in self.terms)
 
-    def learn(self, values: Mapping[str, Any], length: int) -> tuple["Terms", Array]:
-        """The block with its names, and its columns on the training rows."""
+    def learn(
+        self, values: Mapping[str, Any], length: int, expressions: Mapping[str, Expression]
+    ) -> tuple["Terms", Array]:
+        """The block with its names and labels, and its columns on the training rows."""
         for text in self.factors:
             if isinstance(values[text], FactorCall) and width(values[text]) == 1:
                 (level,) = values[text].levels
                 raise MctmError(f"The factor {text} has the single level {level!r} here. Leave it out.")
-        frame = self._frame(values, length)
-        return replace(self, names=tuple(map(str, frame.columns))), _as_block(frame)
+        matrix = self._matrix(values, length)
+        names = [str(name) for name in matrix.columns]
+        labels = list(names)
+        places = list(matrix.model_spec.term_indices.values())[self.spans_intercept :]
+        for label, members in self._curves(values, expressions).items():
+            for term in members:
+                for place in places[term]:
+                    labels[place] = label
+        first = self._first_kept
+        learnt = replace(self, names=tuple(names[first:]), labels=tuple(labels[first:]))
+        return learnt, _as_block(matrix.iloc[:, first:])
+
+    def _curves(
+        self, values: Mapping[str, Any], expressions: Mapping[str, Expression]
+    ) -> dict[str, list[int]]:
+        """The places of the terms that are read as one curve, such as `bs(x)` or `x + I(x^2)`, by its label."""
+        found: dict[Any, list[int]] = {}
+        for place, term in enumerate(self.terms):
+            numeric = [text for text in term if not isinstance(values[text], FactorCall)]
+            if len(numeric) == len(term):
+                variables = frozenset(columns_of(expressions[text] for text in term))
+                found.setdefault(variables, []).append(place)
+            elif any(width(values[text]) > 1 for text in numeric):
+                found[term] = [place]
+        return {" + ".join(":".join(self.terms[place]) for place in own): own for own in found.values()}
 
     def __call__(self, values: Mapping[str, Any], length: int) -> Array:
         """Its columns on any rows."""
         if not all(_is_plain_numbers(values[text]) for text in self.factors):
-            return _as_block(self._frame(values, length))
+            return _as_block(self._matrix(values, length).iloc[:, self._first_kept :])
         # Plain numbers need no coding, and a bootstrap asks for them once in every replicate.
         columns = [prod(values[text] for text in term) for term in self.terms]
         if self.keeps_intercept:
@@ -79,15 +105,18 @@ class Terms:
             terms.append(FormulaicTerm([FormulaicFactor(text, eval_method="lookup") for text in term]))
         return formulaic.Formula(terms, _ordering="none")
 
-    def _frame(self, values: Mapping[str, Any], length: int) -> pd.DataFrame:
+    @property
+    def _first_kept(self) -> int:
+        """Of formulaic's columns, which start with an intercept that a margin has in theta."""
+        return int(self.spans_intercept and not self.keeps_intercept)
+
+    def _matrix(self, values: Mapping[str, Any], length: int) -> Any:
         context = {text: _for_formulaic(values[text]) for text in self.factors}
         no_columns = pd.DataFrame(index=pd.RangeIndex(length))
         try:
-            frame = self._formula.get_model_matrix(no_columns, context=context, na_action="ignore")
+            return self._formula.get_model_matrix(no_columns, context=context, na_action="ignore")
         except (ValueError, TypeError) as error:
             raise MctmError(f"Cannot code the terms {', '.join(self.factors)}: {error}") from error
-        drops_intercept = self.spans_intercept and not self.keeps_intercept
-        return frame.iloc[:, int(drops_intercept) :]
 
 
 def _is_plain_numbers(values: Any) -> bool:

@@ -1,6 +1,6 @@
 """The Hessian and the scores' moments at an estimate, from one pass over the rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,9 +12,8 @@ from mctmstat.common.errors import warn
 from mctmstat.inference.clusters import ClusterSums, LeadingClusters
 from mctmstat.inference.units import (
     EffectiveUnits,
+    TermLeverages,
     effective_counts,
-    term_leverages,
-    term_names,
     unit_weights,
     weight_variances,
 )
@@ -46,20 +45,27 @@ class Information:
     @classmethod
     def of(cls, model: Model, rows: AnyRows, solution: Solution, weight_type: str) -> "Information":
         params = solution.params
-        sums = _ScoreSums(
-            *rows.total(partial(_score_sums, model, params, weight_type), score_chunk_rows(model))
-        )
+        leverages_of = TermLeverages.of(model)
+        of_chunk = partial(_score_sums, model, params, leverages_of, weight_type)
+        sums = _ScoreSums(*rows.total(of_chunk, score_chunk_rows(model)))
         hessian = solution.hessian
         if hessian is None:
             hessian = likelihood(model, rows).expand(params).hessian
 
         by_row = effective_counts(sums.leverages, sums.squared_leverages)
-        units = EffectiveUnits(term_names(model), by_row, sums.leverages, rows=float(by_row[0]))
+        coreset_meat = sums.coreset_meat if np.ndim(sums.coreset_meat) else None
+        units = EffectiveUnits(
+            terms=leverages_of.terms,
+            counts=by_row,
+            totals=sums.leverages,
+            rows=float(by_row[0]),
+            are_clusters=False,
+            are_sampled=coreset_meat is not None,
+        )
         meat = sums.meat
         clusters = None
         if isinstance(meat, ClusterSums):
             meat, units, clusters = _by_cluster(meat, units)
-        coreset_meat = sums.coreset_meat if np.ndim(sums.coreset_meat) else None
         return cls(
             float(sums.weight), sums.gradient, hessian, sums.row_moments, meat, coreset_meat, units, clusters
         )
@@ -85,10 +91,12 @@ class _ScoreSums(NamedTuple):
     squared_leverages: Array  # of single units, (terms,)
 
 
-def _score_sums(model: Model, params: Array, weight_type: str, rows: Rows) -> _ScoreSums:
+def _score_sums(
+    model: Model, params: Array, leverages_of: TermLeverages, weight_type: str, rows: Rows
+) -> _ScoreSums:
     weights = rows.weights
     gradients = row_gradients(model, params, rows)
-    leverages = term_leverages(model, rows)
+    leverages = leverages_of(rows)
     row_moments = weighted_gram(gradients, weights)
     coreset_meat = 0.0 if rows.draws is None else weighted_gram(gradients, weights**2 / rows.draws)
 
@@ -116,7 +124,7 @@ def _by_cluster(sums: ClusterSums, by_row: EffectiveUnits) -> tuple[Array, Effec
     gradients, leverages = np.hsplit(totals, [-len(by_row.terms)])
     meat = gradients.T @ gradients
     counts = effective_counts(by_row.totals, np.einsum("ct,ct->t", leverages, leverages))
-    units = EffectiveUnits(by_row.terms, counts, by_row.totals, by_row.rows)
+    units = replace(by_row, counts=counts, are_clusters=True)
     weights = leverages[:, 0]  # the intercept's leverage is the weight
     return meat, units, LeadingClusters.among(codes, weights, gradients, units.leverage(leverages.T), meat)
 

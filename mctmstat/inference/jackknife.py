@@ -15,7 +15,7 @@ from scipy import sparse
 from mctmstat.common.arrays import Array, spans, whitener
 from mctmstat.inference.clusters import LeadingClusters
 from mctmstat.inference.information import Information
-from mctmstat.inference.units import EffectiveUnits, term_leverages, unit_weights, weight_variances
+from mctmstat.inference.units import EffectiveUnits, TermLeverages, unit_weights, weight_variances
 from mctmstat.likelihood import Expansion, likelihood
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows, Sums
@@ -145,7 +145,7 @@ def _largest(leverages: Array, most: int) -> Array:
 def _leading_rows(
     model: Model, params: Array, rows: AnyRows, units: EffectiveUnits, weight_type: str, most: int
 ) -> Iterator[_Unit]:
-    leverages_of = partial(_row_leverages, model, units, weight_type)
+    leverages_of = partial(_row_leverages, TermLeverages.of(model), units, weight_type)
     (parts,) = rows.total(partial(_rows_above, leverages_of))
     found = Rows.joined(parts)
     found = found[_largest(leverages_of(found), most)]
@@ -155,8 +155,8 @@ def _leading_rows(
         yield _Unit(likelihood(model, row).expand(params), count)
 
 
-def _row_leverages(model: Model, units: EffectiveUnits, weight_type: str, rows: Rows) -> Array:
-    return units.leverage(term_leverages(model, rows)) * unit_weights(rows, weight_type)
+def _row_leverages(by_term: TermLeverages, units: EffectiveUnits, weight_type: str, rows: Rows) -> Array:
+    return units.leverage(by_term(rows)) * unit_weights(rows, weight_type)
 
 
 def _rows_above(leverages_of: partial[Array], rows: Rows) -> Sums:

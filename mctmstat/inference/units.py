@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
+from mctmstat.common.arrays import Array, whitener
 from mctmstat.design.checks import least_rows
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
 
-# Below either, the sandwich's 95% intervals cover less than about 93%.
-FEW_UNITS = 20
+# Below these the sandwich's 95% intervals cover less than about 92%. Rows of one kind are more alike than clusters.
+FEW_CLUSTERS = 20
+FEW_ROWS = 15
 FEW_ROWS_PER_COEFFICIENT = 5
+FEW_DRAWS = 8  # of a sampled coreset, which gives a rare level only ten
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,10 @@ class EffectiveUnits:
 
     terms: tuple[str, ...]
     counts: Array  # (terms,)
-    totals: Array  # of `term_leverages` by weight, (terms,)
+    totals: Array  # of `TermLeverages` by weight, (terms,)
     rows: float  # the intercept's count if there were no clusters
+    are_clusters: bool
+    are_sampled: bool  # whether they are those of a sampled coreset
 
     @property
     def overall(self) -> float:
@@ -47,8 +51,13 @@ class EffectiveUnits:
 
     def few(self) -> dict[str, float]:
         """The terms with few units and their counts, the fewest first."""
-        counts = sorted(self.by_term().items(), key=lambda item: item[1])
-        return {term: count for term, count in counts if count < FEW_UNITS - 1e-6}
+        limit = FEW_CLUSTERS if self.are_clusters else FEW_ROWS
+        found = {}
+        for term, count in sorted(self.by_term().items(), key=lambda item: item[1]):
+            own_limit = FEW_DRAWS if self.are_sampled and term != INTERCEPT else limit
+            if count < own_limit - 1e-6:
+                found[term] = count
+        return found
 
     def lacks_rows(self, model: Model) -> bool:
         """Whether the rows are few for the coefficients of the model's largest regression."""
@@ -59,7 +68,7 @@ class EffectiveUnits:
         return bool(self.few()) or self.lacks_rows(model)
 
     def leverage(self, by_term: Array) -> Array:
-        """Units' shares added up over the terms, (units,), from their weighted `term_leverages`."""
+        """Units' shares added up over the terms, (units,), from their weighted `TermLeverages`."""
         inverse_totals = np.divide(1, self.totals, out=np.zeros(len(self.totals)), where=self.totals > 0)
         return inverse_totals @ by_term
 
@@ -67,42 +76,54 @@ class EffectiveUnits:
 class _Block(NamedTuple):
     """One right-hand side of the model."""
 
-    covariates: Covariates
+    place: int  # in `Rows.covariates`
     centre: Array  # (columns,)
-    names: tuple[str, ...]
+    projection: Array  # (columns, columns): to each term's white residuals, given the other terms
+    terms: list[str]
+    membership: Array  # (terms, columns): ones that add up each term's columns
 
-
-def _blocks(model: Model) -> list[_Block]:
-    blocks = {}
-    for margin in model.margins:
-        for part in (margin.shift, margin.scale):
-            if part:
-                blocks[part.block] = _Block(part, part.mean, part.names)
-        if margin.strata:
-            names = tuple(f"stratum {name}" for name in margin.strata.names)
-            blocks[margin.strata.block] = _Block(margin.strata, margin.strata.centre, names)
-    dependence = model.family.covariates
-    if dependence:
-        blocks[dependence.block] = _Block(dependence, dependence.centre, dependence.names)
-    return list(blocks.values())
-
-
-def term_names(model: Model) -> tuple[str, ...]:
-    """The intercept, and then the columns of each right-hand side."""
-    return (INTERCEPT, *(name for block in _blocks(model) for name in block.names))
-
-
-def term_leverages(model: Model, rows: Rows) -> Array:
-    """Each row's leverage on each term for one unit of its weight, up to a factor for the term: (terms, rows).
-
-    It is the squared residual of the term's column, given the other columns of its right-hand side.
-    """
-    residuals = [np.ones((1, len(rows)))]
-    for covariates, centre, _ in _blocks(model):
+    @classmethod
+    def of(cls, covariates: Covariates, centre: Array) -> "_Block":
+        terms = list(dict.fromkeys(covariates.labels))
+        membership = np.array(terms)[:, None] == np.array(covariates.labels)
         precision = covariates.whitening.T @ covariates.whitening
-        precision /= np.sqrt(np.diag(precision))[:, None]  # free of the columns' units
-        residuals.append(precision @ (rows.covariates[covariates.block] - centre[:, None]))
-    return np.concatenate(residuals) ** 2
+        projection = np.zeros_like(precision)
+        for own in map(np.flatnonzero, membership):
+            white = whitener(precision[np.ix_(own, own)], 1e-15) @ precision[own]
+            projection[own[: len(white)]] = white
+        return cls(covariates.block, centre, projection, terms, membership.astype(float))
+
+
+@dataclass(frozen=True, eq=False)
+class TermLeverages:
+    """Each row's leverage on each term, up to a factor for the term: the squared residual of its columns."""
+
+    blocks: list[_Block]
+
+    @classmethod
+    def of(cls, model: Model) -> "TermLeverages":
+        centres = {}
+        for margin in model.margins:
+            for part in (margin.shift, margin.scale, margin.strata):
+                if part:  # theta holds an intercept, but strata are one
+                    centres[part.block] = part, part.centre if part is margin.strata else part.mean
+        dependence = model.family.covariates
+        if dependence:
+            centres[dependence.block] = dependence, dependence.centre
+        return cls([_Block.of(*pair) for pair in centres.values()])
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The intercept, and then the terms of each right-hand side."""
+        return (INTERCEPT, *(term for block in self.blocks for term in block.terms))
+
+    def __call__(self, rows: Rows) -> Array:
+        """For one unit of each row's weight, (terms, rows)."""
+        leverages = [np.ones((1, len(rows)))]
+        for block in self.blocks:
+            residuals = block.projection @ (rows.covariates[block.place] - block.centre[:, None])
+            leverages.append(block.membership @ residuals**2)
+        return np.concatenate(leverages)
 
 
 def weight_variances(rows: Rows, weight_type: str) -> Array:

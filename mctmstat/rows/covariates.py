@@ -15,6 +15,7 @@ class Covariates:
     # Only the names define the model. The other fields are working coordinates.
     block: int = field(compare=False)  # its place in Rows.covariates
     names: tuple[str, ...]  # of the columns
+    labels: tuple[str, ...] = field(compare=False)  # the names, but shared by the columns of one curve
     centre: Array = field(compare=False)  # (columns,)
     whitening: Array = field(compare=False)  # (columns, columns)
     mean: Array = field(compare=False)  # (columns,); equal to the centre, unless the model forbids centring
@@ -33,9 +34,14 @@ class Covariates:
         return self.whitening @ self.centre
 
     @classmethod
-    def unchanged(cls, block: int, names: tuple[str, ...]) -> "Covariates":
+    def unchanged(cls, block: int, names: tuple[str, ...], labels: tuple[str, ...]) -> "Covariates":
         """A block that is neither centred nor whitened. Its mean gives each column an equal share."""
         count = len(names)
         return cls(
-            block, names, centre=np.zeros(count), whitening=np.eye(count), mean=np.full(count, 1 / count)
+            block,
+            names,
+            labels,
+            centre=np.zeros(count),
+            whitening=np.eye(count),
+            mean=np.full(count, 1 / count),
         )

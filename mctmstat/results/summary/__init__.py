@@ -27,5 +27,5 @@ def summarize(fit: FitRecord) -> Summary:
         sections.append(checks.tail_section(tables["tails"]))
     if fit.information.units is not None:
         tables["units"] = estimates.effective_units(fit.information.units)
-    notes = [*inference_notes(fit, tables["coefficients"]), *misfit_notes(tables)]
+    notes = [*inference_notes(fit, tables["coefficients"]), *misfit_notes(model, tables)]
     return Summary(tables, notes, "Multivariate conditional transformation model", facts, sections)

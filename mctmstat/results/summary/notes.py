@@ -1,16 +1,18 @@
 """What the reader of a summary should know before using its numbers."""
 
+import numpy as np
 import pandas as pd
 
 from mctmstat.common.errors import listing
 from mctmstat.coresets.calibration import least_size
 from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
-from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions
+from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions, shown_term
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.quantities import lost_variance
 from mctmstat.model.model import Model
+from mctmstat.parameters.table import INTERCEPT
 
-SOME_CLUSTERS = 30
+FAIRLY_FEW_UNITS = 30
 FAR_ORIGIN = 10  # in twice the logarithm of the scale factor
 
 
@@ -19,12 +21,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     notes = [] if fit.solution.converged else [NOT_CONVERGED]
     notes += fit_cautions(fit.design, fit.counts, fit.params)
     if fit.cov_type == "sandwich":
-        notes += fit.interval_cautions
-        if not fit.interval_cautions and 0 < (fit.counts.clusters or 0) < SOME_CLUSTERS:
-            notes.append(
-                f"With only {fit.counts.clusters} clusters the intervals are a little too narrow. "
-                'cov_type="jackknife" allows for that.'
-            )
+        notes += fit.interval_cautions or _fairly_few_units(fit)
     lost = coefficients.index[coefficients["std_error"].isna()]
     if len(lost) and fit.covariance().is_known:
         notes.append(lost_variance(lost, fit.covariance()))
@@ -44,6 +41,20 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     return notes
 
 
+def _fairly_few_units(fit: FitRecord) -> list[str]:
+    """A note for counts that are too large for a warning."""
+    units = fit.information.units
+    counts = {INTERCEPT: fit.counts.clusters or np.inf} if units is None else units.by_term()
+    term = min(counts, key=counts.__getitem__)
+    if counts[term] >= FAIRLY_FEW_UNITS - 0.5:
+        return []
+    noun = "clusters" if fit.counts.clusters else "rows"
+    return [
+        f"With in effect only {counts[term]:.0f} {noun} behind {shown_term(term)}, intervals may be a little "
+        'too narrow. cov_type="jackknife" allows for that.'
+    ]
+
+
 def _sampling_notes(model: Model, n_rows: int) -> list[str]:
     notes = [
         'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of at '
@@ -57,12 +68,12 @@ def _sampling_notes(model: Model, n_rows: int) -> list[str]:
     return notes
 
 
-def misfit_notes(tables: dict[str, pd.DataFrame]) -> list[str]:
+def misfit_notes(model: Model, tables: dict[str, pd.DataFrame]) -> list[str]:
     notes = []
     if tables["margins"]["poor"].any():
         notes.append(_poor_margins(tables["margins"].query("poor")))
     if "tails" in tables and tables["tails"]["poor"].any():
-        notes.append(_poor_tails(tables["tails"].query("poor")))
+        notes.append(_poor_tails(model, tables["tails"].query("poor")))
     return notes
 
 
@@ -73,14 +84,14 @@ def _poor_margins(poor: pd.DataFrame) -> str:
     return f"Poor margins: {listing(poor.index)}, with gaps of up to {poor['gap'].max():.3f}. {remedy}"
 
 
-def _poor_tails(poor: pd.DataFrame) -> str:
+def _poor_tails(model: Model, poor: pd.DataFrame) -> str:
     worst = poor.iloc[0]
     pairs = len(poor.drop_duplicates(["first", "second"]))
     extent = f" of {pairs} pairs" if pairs > 1 else ""
     verb = "understates" if worst["ratio"] > 1 else "overstates"
     return (
-        f"The Gaussian copula does not fit the joint tails{extent}: {worst['first']} and {worst['second']} "
-        f"are both in their {worst['tail']:.0%} tails ({worst['corner']}) in {worst['observed']:.2%} of the "
+        f"The {model.family.title} does not fit the joint tails{extent}: {worst['first']} and "
+        f"{worst['second']} are both in their {worst['tail']:.0%} tails ({worst['corner']}) in {worst['observed']:.2%} of the "
         f"rows, where it expects {worst['fitted']:.2%}. That is beyond chance. It {verb} such joint "
         "extremes, so do not rely on cdf or sf for joint tail risk."
     )

@@ -15,3 +15,6 @@ def migrate(tree: Tree) -> None:
     for record, fields in NEW_FIELDS.items():
         for node in tree.named(record):
             node["fields"].update(dict.fromkeys(fields))
+    for record in ("terms", "strata", "covariates"):  # each column counts as a term of its own
+        for node in tree.named(record):
+            node["fields"]["labels"] = node["fields"]["names"]
