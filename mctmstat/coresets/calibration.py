@@ -13,9 +13,10 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.coresets.balancing import cut, rake
+from mctmstat.coresets.dominant import Candidates, Dominant, room_for_dominant
 from mctmstat.coresets.leverage import leverage_map
 from mctmstat.coresets.sampling import Choice, Picked, identifies
-from mctmstat.coresets.targets import Targets, membership
+from mctmstat.coresets.targets import Targets, level_features
 from mctmstat.inference.calibrated import Roles
 from mctmstat.inference.information import Information, score_chunk_rows
 from mctmstat.inference.jackknife import Jackknife
@@ -28,9 +29,6 @@ MOST_LOSS = 1e-3  # of total log-likelihood, by a fit to the coreset from a cold
 MOST_TILT = 1e3  # a pool is too small when raking shrinks one weight in a hundred more than this
 ATTEMPTS = 30
 POOL_REACH = 32  # so that one pass serves several doublings of the pool
-DOMINANT_ROW = 0.01  # its share of a variance or leverage
-DOMINANT_CLUSTER = 0.02
-MOST_DOMINANT = 0.2  # the share of k for the certain rows, and likewise for the clusters that are matched
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +73,13 @@ def calibrate(
     reach = 0
     for attempt in range(ATTEMPTS):
         # Later attempts ask for less: first no squared influences, and then no units of their own.
-        room = _room(model, k) if attempt < 2 * ATTEMPTS // 3 else 0
+        room = room_for_dominant(k, least_size(model)) if attempt < 2 * ATTEMPTS // 3 else 0
         while True:
             if size > reach:
                 reach = POOL_REACH * size
                 pool = rows.pool(targets.shares, reach, entropy, score_chunk_rows(model))
-                dominance = targets.dominance(pool.rows)
-            dominant = _Dominant.of(dominance, full.information, room)
+                candidates = Candidates.of(targets, pool.rows)
+            dominant = candidates.best(room)
             raked = _raked(targets, pool, dominant, size, k, with_influences=attempt < ATTEMPTS // 2)
             if raked.is_gentle or len(raked.places) + len(dominant.rows) == len(rows):
                 break
@@ -100,43 +98,6 @@ def calibrate(
     )
 
 
-def _room(model: Model, k: int) -> int:
-    """For so many dominant rows, and as many clusters."""
-    spare = max(k - 3 * least_size(model) // 2, 0)
-    return min(int(MOST_DOMINANT * k), spare // 3)
-
-
-class _Dominant(NamedTuple):
-    """The units that get a place of their own."""
-
-    rows: Array  # their places in the pool
-    cluster_codes: Array
-    cluster_shares: Array  # of the weight
-    left_out: float  # the dominance of the first that found no room
-
-    @classmethod
-    def of(cls, dominance: Array, full: Information, room: int) -> "_Dominant":
-        rows, left_out = _largest(dominance, DOMINANT_ROW, room)
-        if full.clusters is None:
-            return cls(rows, np.empty(0), np.empty(0), left_out)
-        clusters, cluster_left_out = _largest(full.clusters.leverages, DOMINANT_CLUSTER, room)
-        shares = full.clusters.weights[clusters] / full.weight
-        return cls(rows, full.clusters.codes[clusters], shares, max(left_out, cluster_left_out))
-
-    def roles(self, pool: Rows, chosen: Array) -> Roles:
-        follows_cluster = np.zeros(len(chosen), dtype=bool)
-        if pool.clusters is not None:
-            follows_cluster = np.isin(pool.clusters[chosen], self.cluster_codes)
-        return Roles(pool.weights[chosen], np.isin(chosen, self.rows), follows_cluster, self.left_out)
-
-
-def _largest(sizes: Array, least: float, room: int) -> tuple[Array, float]:
-    """The places of at most `room` sizes above `least`, and the largest of the other sizes."""
-    order = np.argsort(-sizes, kind="stable")
-    count = min(room, np.count_nonzero(sizes > least))
-    return order[:count], float(sizes[order[count:]].max(initial=0))
-
-
 class _Raked(NamedTuple):
     """A draw from the pool, without its dominant rows, and with weights that match the totals."""
 
@@ -148,7 +109,7 @@ class _Raked(NamedTuple):
 
 
 def _raked(
-    targets: Targets, pool: Pool, dominant: _Dominant, size: int, k: int, with_influences: bool
+    targets: Targets, pool: Pool, dominant: Dominant, size: int, k: int, with_influences: bool
 ) -> _Raked:
     places, drawn = pool.draw(size)
     is_ordinary = ~np.isin(places, dominant.rows)
@@ -156,12 +117,8 @@ def _raked(
     weights = drawn.weights[is_ordinary]
 
     rows = pool.rows[np.r_[places, dominant.rows]]
-    groups = []
-    if rows.clusters is not None and len(dominant.cluster_codes):
-        groups.append(membership(rows.clusters, dominant.cluster_codes, dominant.cluster_shares))
-    for codes, level_weights in zip(rows.levels, pool.level_weights, strict=True):
-        levels = np.flatnonzero(level_weights)[1:]
-        groups.append(membership(codes, levels, level_weights[levels] / level_weights.sum()))
+    groups = dominant.cluster_features(targets, rows)
+    groups += map(level_features, rows.levels, pool.level_weights)
     every_feature = targets.features(rows, groups, k - len(dominant.rows), with_influences)
 
     features, of_dominant = np.hsplit(every_feature, [len(places)])
@@ -175,7 +132,7 @@ def _raked(
     )
 
 
-def _cut_to_size(pool: Pool, raked: _Raked, dominant: _Dominant, k: int, rng: np.random.Generator) -> Choice:
+def _cut_to_size(pool: Pool, raked: _Raked, dominant: Dominant, k: int, rng: np.random.Generator) -> Choice:
     """The dominant rows, and as many of the raked ones as k has left, with the same totals."""
     sizes = (pool.shares / pool.rows.weights)[raked.places] * raked.weights
     weights = cut(raked.features, raked.weights, sizes, k - len(dominant.rows), rng)

@@ -8,7 +8,7 @@ import numpy as np
 from mctmstat.common.arrays import Array, whitener
 from mctmstat.coresets.leverage import squared_lengths, stack
 from mctmstat.inference.information import Information, restricted_inverse, row_gradients, score_chunk_rows
-from mctmstat.inference.units import unit_weights
+from mctmstat.inference.units import TermLeverages, row_shares, unit_weights
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
@@ -88,10 +88,20 @@ class Targets:
         return (2 * of_variance + of_leverage + rows.weights / self.full.weight) / 4
 
     def dominance(self, rows: Rows) -> Array:
-        """The most that one of a row's observations can have of any variance or leverage, (rows,)."""
+        """The most that one of a row's observations can have of any variance or basis function, (rows,)."""
         chunks = rows.chunks(score_chunk_rows(self.model))
         of_rows = np.concatenate([np.maximum(*self._row_shares(chunk)) for chunk in chunks])
         return of_rows * unit_weights(rows, self.weight_type) / rows.weights
+
+    def term_shares(self, rows: Rows) -> Array:
+        """The shares of each term's leverage that one of a row's observations has, (terms, rows)."""
+        assert self.full.units is not None
+        return row_shares(TermLeverages.of(self.model), self.full.units, self.weight_type, rows)
+
+    def relative_leverages(self, rows: Rows) -> Array:
+        """On each term, with a weighted mean of 1 in the full data: (terms, rows)."""
+        assert self.full.units is not None
+        return self.full.units.shares(TermLeverages.of(self.model)(rows)) * self.full.weight
 
     def features(self, rows: Rows, groups: list[Array], k: int, with_influences: bool) -> Array:
         """(totals, rows): a row of ones, and then rows whose weighted total over all the data is zero.
@@ -109,7 +119,8 @@ class Targets:
         return features
 
 
-def membership(codes: Array, wanted: Array, shares: Array) -> Array:
-    """Features (wanted, rows) whose totals are zero if each wanted code has its share (wanted,) of the weight."""
-    is_member = codes == wanted[:, None]
-    return (is_member - shares[:, None]) / np.sqrt(shares[:, None])
+def level_features(codes: Array, level_weights: Array) -> Array:
+    """Features (levels - 1, rows) whose totals are zero if each level of a factor has its weight (levels,)."""
+    levels = np.flatnonzero(level_weights)[1:, None]
+    shares = level_weights[levels] / level_weights.sum()
+    return ((codes == levels) - shares) / np.sqrt(shares)

@@ -1,7 +1,7 @@
-"""Which bootstrap suits which fit. Each function returns the refits, and their description."""
+"""Which bootstrap suits which fit."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mctmstat.coresets.calibration import Calibration, calibrate
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
 from mctmstat.coresets.record import CoresetRecord
+from mctmstat.fitting.cautions import calibration_cautions
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.calibrated import CalibratedWeights, Roles
 from mctmstat.inference.information import Information
@@ -20,9 +21,13 @@ from mctmstat.rows.rows import AnyRows, Pool, Rows
 from mctmstat.solvers.batch import Refitter
 
 
-def reweighted_refits(
-    record: FitRecord, k: Any, data: Any, rng: np.random.Generator
-) -> tuple[Reweighted, str]:
+class Refits(NamedTuple):
+    work: Reweighted | Simulated
+    description: str
+    cautions: list[str]
+
+
+def reweighted_refits(record: FitRecord, k: Any, data: Any, rng: np.random.Generator) -> Refits:
     """Refits under random weights: on the fit's coreset, on a calibrated one of k rows, or on all rows."""
     coreset = record.coreset
     if coreset is not None:
@@ -48,23 +53,25 @@ def reweighted_refits(
     return _on_calibrated(record, picked.rows, calibration)
 
 
-def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> tuple[Reweighted, str]:
+def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> Refits:
     information = calibration.information
     roles = calibration.roles or Roles.unknown(len(rows), information.weight / record.nobs)
     scheme = CalibratedWeights.of(record.model, record.params, rows, roles, information, record.weight_type)
     refits = Reweighted(Refitter(record.model, rows, record.params), scheme)
-    return refits, f"random weights on a calibrated coreset of {len(rows):,} rows"
+    cautions = record.interval_cautions + calibration_cautions(record.design, calibration, len(rows))
+    return Refits(refits, f"random weights on a calibrated coreset of {len(rows):,} rows", cautions)
 
 
-def _on_rows(record: FitRecord, rows: Rows) -> tuple[Reweighted, str]:
+def _on_rows(record: FitRecord, rows: Rows) -> Refits:
     scheme = Reweighting.of(rows, record.weight_type, record.model.size)
     refits = Reweighted(Refitter(record.model, rows, record.params), scheme)
+    description = "random weights on all rows"
     if record.is_sampled:
-        return refits, f"random weights on a sampled coreset of {len(rows):,} rows, with its error"
-    return refits, "random weights on all rows"
+        description = f"random weights on a sampled coreset of {len(rows):,} rows, with its error"
+    return Refits(refits, description, record.interval_cautions)
 
 
-def simulated_refits(record: FitRecord, k: Any, data: Any) -> tuple[Simulated, str]:
+def simulated_refits(record: FitRecord, k: Any, data: Any) -> Refits:
     """Refits to rows that are drawn from the model."""
     if k is not None:
         raise MctmError(
@@ -77,7 +84,7 @@ def simulated_refits(record: FitRecord, k: Any, data: Any) -> tuple[Simulated, s
     if record.coreset is not None and record.is_sampled:
         redraw = partial(_redraw, record.coreset)
         description += ", and a new coreset of them each time"
-    return Simulated(record.model, rows, record.params, frequencies, redraw), description
+    return Refits(Simulated(record.model, rows, record.params, frequencies, redraw), description, [])
 
 
 def _in_memory(rows: AnyRows) -> Rows:

@@ -2,6 +2,7 @@
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import listing, warn
+from mctmstat.coresets.calibration import Calibration, least_size
 from mctmstat.design.checks import least_rows
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
@@ -10,6 +11,10 @@ from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
 
 MOST_NAMED = 5
+# Beyond these, the ends of calibrated intervals can be off by more than a tenth of the width.
+MOST_LEFT_OUT = 0.05
+UNEVEN_UNITS = 30
+LEAST_UNEVEN_K = 250
 NOT_CONVERGED = (
     "The fit did not converge, so do not rely on its numbers. The likelihood may have no maximum: try a "
     "lower order, fewer terms, or more rows (for a coreset, a larger k)."
@@ -67,6 +72,29 @@ def _with_counts(counts: dict[str, float]) -> str:
 
 def shown_term(term: str) -> str:
     return "the margins and correlations" if term == INTERCEPT else repr(term)
+
+
+def calibration_cautions(design: Design, calibration: Calibration, n_rows: int) -> list[str]:
+    """Why the replicates on a calibrated coreset of so many rows may not be those on all the rows."""
+    roles = calibration.roles
+    units = calibration.information.units
+    if roles is None or units is None:
+        options = design.options
+        if options.cluster is None and (options.weights is None or options.weight_type != "sampling"):
+            return []
+        return [
+            "This coreset's file does not hold the largest clusters and weights, so its intervals may differ "
+            "from those on all the rows. Build the coreset again."
+        ]
+    least = max(LEAST_UNEVEN_K, 2 * least_size(design.model))
+    is_cramped = units.counts.min() < UNEVEN_UNITS and n_rows < 0.8 * least  # it may fall short of its k
+    if not (is_cramped or roles.left_out > MOST_LEFT_OUT):
+        return []
+    return [
+        f"A coreset of {n_rows:,} rows has too little room for the rows or clusters that dominate this fit, "
+        f"so its intervals may differ from those on all the rows. Use k={max(4 * n_rows, 2 * least)}, or all "
+        "the rows."
+    ]
 
 
 def fit_cautions(design: Design, counts: Counts, params: Array) -> list[str]:

@@ -30,7 +30,7 @@ class Roles:
     own_weights: Array  # in the full data
     is_certain: Array  # whether it matters so much that it stands for itself alone
     follows_cluster: Array  # whether the coreset has its cluster's weight, so that it can take its multiplier
-    left_out: float  # the largest share of a variance or leverage among the units for which k had no room
+    left_out: float  # the largest share of a leverage among the rows and clusters for which k had no room
 
     @classmethod
     def unknown(cls, count: int, mean_weight: float) -> "Roles":
@@ -92,8 +92,7 @@ class ClusterUnits:
     @classmethod
     def of(cls, rows: Rows, roles: Roles, full: Information) -> "ClusterUnits":
         assert rows.clusters is not None
-        none = np.empty(0)
-        clusters = full.clusters or LeadingClusters(none, none, np.empty((0, len(full.gradient))), none)
+        clusters = full.clusters or LeadingClusters.none(len(full.gradient))
         follows = roles.is_certain | roles.follows_cluster
         leaders = np.where(follows, clusters.places_of(rows.clusters), -1)
         whitening = whitener(full.meat, RANK_TOLERANCE)

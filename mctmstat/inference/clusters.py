@@ -55,11 +55,11 @@ class LeadingClusters:
     codes: Array  # (clusters,)
     weights: Array  # (clusters,)
     gradients: Array  # (clusters, params): the totals of their rows'
-    leverages: Array  # (clusters,): their shares of the terms' leverage, added up
+    shares: Array  # (terms, clusters): of each term's leverage
 
     @classmethod
     def among(
-        cls, codes: Array, weights: Array, gradients: Array, leverages: Array, meat: Array
+        cls, codes: Array, weights: Array, gradients: Array, shares: Array, meat: Array
     ) -> "LeadingClusters":
         """Those with the largest share of a variance or of the leverage. The arrays are of all clusters."""
         kept = np.arange(len(codes))
@@ -68,9 +68,13 @@ class LeadingClusters:
             variance_shares = np.empty(len(codes))
             for span in spans(len(codes), CACHED_CLUSTERS):
                 variance_shares[span] = ((gradients[span] @ whitening.T) ** 2).sum(axis=1)
-            sizes = np.maximum(variance_shares, leverages)
+            sizes = np.maximum(variance_shares, shares.sum(axis=0))
             kept = np.sort(np.argsort(-sizes)[:MOST_LEADING])
-        return cls(codes[kept], weights[kept], gradients[kept], leverages[kept])
+        return cls(codes[kept], weights[kept], gradients[kept], shares[:, kept])
+
+    @classmethod
+    def none(cls, n_params: int) -> "LeadingClusters":
+        return cls(np.empty(0, np.uint64), np.empty(0), np.empty((0, n_params)), np.empty((1, 0)))
 
     def places_of(self, codes: Array) -> Array:
         """Where each of some codes stands among these clusters, or -1."""

@@ -126,7 +126,7 @@ def _by_cluster(sums: ClusterSums, by_row: EffectiveUnits) -> tuple[Array, Effec
     counts = effective_counts(by_row.totals, np.einsum("ct,ct->t", leverages, leverages))
     units = replace(by_row, counts=counts, are_clusters=True)
     weights = leverages[:, 0]  # the intercept's leverage is the weight
-    return meat, units, LeadingClusters.among(codes, weights, gradients, units.leverage(leverages.T), meat)
+    return meat, units, LeadingClusters.among(codes, weights, gradients, units.shares(leverages.T), meat)
 
 
 def score_chunk_rows(model: Model) -> int:

@@ -4,7 +4,7 @@ With H the Hessian, and H_c and g_c a unit's Hessian and gradient, the move is `
 sandwich takes `inv(H) g_c`, which is the same for a unit of little leverage, so only the others are stepped.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from scipy import sparse
 from mctmstat.common.arrays import Array, spans, whitener
 from mctmstat.inference.clusters import LeadingClusters
 from mctmstat.inference.information import Information
-from mctmstat.inference.units import EffectiveUnits, TermLeverages, unit_weights, weight_variances
+from mctmstat.inference.units import EffectiveUnits, TermLeverages, row_shares, unit_weights, weight_variances
 from mctmstat.likelihood import Expansion, likelihood
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows, Sums
@@ -136,8 +136,9 @@ class _Unit(NamedTuple):
     copies: float
 
 
-def _largest(leverages: Array, most: int) -> Array:
-    """The places of the units that are worth a step."""
+def _largest(shares: Array, most: int) -> Array:
+    """The places of the units that are worth a step, from their shares (terms, units)."""
+    leverages = shares.sum(axis=0)
     order = np.argsort(-leverages, kind="stable")[:most]
     return order[leverages[order] > LEAST_LEVERAGE]
 
@@ -145,28 +146,24 @@ def _largest(leverages: Array, most: int) -> Array:
 def _leading_rows(
     model: Model, params: Array, rows: AnyRows, units: EffectiveUnits, weight_type: str, most: int
 ) -> Iterator[_Unit]:
-    leverages_of = partial(_row_leverages, TermLeverages.of(model), units, weight_type)
-    (parts,) = rows.total(partial(_rows_above, leverages_of))
+    shares_of = partial(row_shares, TermLeverages.of(model), units, weight_type)
+    (parts,) = rows.total(partial(_rows_above, shares_of))
     found = Rows.joined(parts)
-    found = found[_largest(leverages_of(found), most)]
+    found = found[_largest(shares_of(found), most)]
     weights = unit_weights(found, weight_type)
     copies = weight_variances(found, weight_type) / weights**2
     for row, count in zip(found.reweighted(weights).chunks(1), copies, strict=True):
         yield _Unit(likelihood(model, row).expand(params), count)
 
 
-def _row_leverages(by_term: TermLeverages, units: EffectiveUnits, weight_type: str, rows: Rows) -> Array:
-    return units.leverage(by_term(rows)) * unit_weights(rows, weight_type)
-
-
-def _rows_above(leverages_of: partial[Array], rows: Rows) -> Sums:
-    return ([rows[np.flatnonzero(leverages_of(rows) > LEAST_LEVERAGE)]],)
+def _rows_above(shares_of: Callable[[Rows], Array], rows: Rows) -> Sums:
+    return ([rows[np.flatnonzero(shares_of(rows).sum(axis=0) > LEAST_LEVERAGE)]],)
 
 
 def _leading_clusters(
     model: Model, params: Array, rows: AnyRows, clusters: LeadingClusters, most: int
 ) -> Iterator[_Unit]:
-    stepped = _largest(clusters.leverages, most)
+    stepped = _largest(clusters.shares, most)
     for span in spans(len(stepped), max(HELD_NUMBERS // model.size**2, 1)):
         places = stepped[span]
         (hessians,) = rows.total(partial(_hessians, model, params, clusters.codes[places]), GROUPED_ROWS)

@@ -67,10 +67,9 @@ class EffectiveUnits:
         """Whether the sandwich and the bootstrap are too narrow for some term."""
         return bool(self.few()) or self.lacks_rows(model)
 
-    def leverage(self, by_term: Array) -> Array:
-        """Units' shares added up over the terms, (units,), from their weighted `TermLeverages`."""
-        inverse_totals = np.divide(1, self.totals, out=np.zeros(len(self.totals)), where=self.totals > 0)
-        return inverse_totals @ by_term
+    def shares(self, leverages: Array) -> Array:
+        """Units' shares of each term's leverage, from their weighted `TermLeverages`. Both are (terms, units)."""
+        return leverages / np.where(self.totals > 0, self.totals, np.inf)[:, None]
 
 
 class _Block(NamedTuple):
@@ -124,6 +123,11 @@ class TermLeverages:
             residuals = block.projection @ (rows.covariates[block.place] - block.centre[:, None])
             leverages.append(block.membership @ residuals**2)
         return np.concatenate(leverages)
+
+
+def row_shares(leverages_of: TermLeverages, units: EffectiveUnits, weight_type: str, rows: Rows) -> Array:
+    """The shares of each term's leverage that one observation of each row has, (terms, rows)."""
+    return units.shares(leverages_of(rows) * unit_weights(rows, weight_type))
 
 
 def weight_variances(rows: Rows, weight_type: str) -> Array:

@@ -230,7 +230,7 @@ def _dependence_matters(design: Design, j: int, given: Response | None) -> bool:
     """Whether the covariates of `dependence` count among those of the quantiles of response j."""
     if given is not None:
         return True
-    # Under this parametrization they count for every response, even the first, which they do not move.
+    # Under this parametrization `against=` may name them for every response, even the first.
     if design.options.parametrization == "conditional":
         return True
     return design.model.family.moves_margins((j,))

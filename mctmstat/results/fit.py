@@ -16,7 +16,7 @@ from mctmstat.fitting.cautions import warn_of
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.inference.quantities import Parameters, quantity
-from mctmstat.inference.replicates import Reweighted, Simulated, run
+from mctmstat.inference.replicates import run
 from mctmstat.inference.scales import SCALES
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.coreset import Coreset
@@ -190,16 +190,14 @@ class Fit(JointDistribution):
         if not self.converged:
             raise MctmError("The fit did not converge, so a bootstrap of it would mean nothing.")
         entropy = int(rng.integers(2**63))  # first, so that clusters get the same multipliers with any k
-        refits: Reweighted | Simulated
         with blas_for(record.model.size):
             if kind == "bayesian":
-                refits, scheme = reweighted_refits(record, k, data, rng)
+                refits = reweighted_refits(record, k, data, rng)
             else:
-                refits, scheme = simulated_refits(record, k, data)
-        replicates = run(refits, count, entropy, progress)
-        cautions = record.interval_cautions if kind == "bayesian" else []
-        bootstrap = Bootstrap(self._design, self._working, replicates, scheme, cautions)
-        warn_of(cautions)
+                refits = simulated_refits(record, k, data)
+        replicates = run(refits.work, count, entropy, progress)
+        bootstrap = Bootstrap(self._design, self._working, replicates, refits.description, refits.cautions)
+        warn_of(refits.cautions)
         if bootstrap.n_failed:
             warn(bootstrap._failure_note)
         return bootstrap

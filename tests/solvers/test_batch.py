@@ -18,7 +18,7 @@ SCHEMES = {
 @pytest.mark.parametrize("options", MODELS.values(), ids=MODELS)
 def test_batched_replicates_equal_those_solved_one_by_one(table, options, scheme):
     fit = mctm(FORMULA, table, seed=1, **options, **scheme)
-    refits, _ = reweighted_refits(fit._record, None, None, None)
+    refits = reweighted_refits(fit._record, None, None, None).work
     weights, tilts = refits.perturbations(replicates.replicate_generators(1, slice(0, 8)))
     alone = [refits.refitter.alone(*pair) for pair in zip(weights, tilts, strict=True)]
     assert_allclose(refits.refitter.together(weights, tilts), alone, atol=1e-4, equal_nan=False)
