@@ -4,117 +4,147 @@ import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import equicorrelated, markdown
+from common import markdown
+from scenarios import CORRELATION, SCENARIOS
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from mctmstat import mctm
+from mctmstat.normal.rectangles import bivariate
 
-ROWS, K, REPLICATES, CLUSTER_SIZE = 4000, 500, 299, 20
-CORRELATION, SHIFT = 0.5, 0.4
+K = 500
+REPLICATES = 299
 POINT = {"y1": 1.5, "y2": 1.5, "x": 0.5}
 QUANTITIES = ["correlation", "shift", "probability"]
-SCENARIOS = {"J = 2": 2, "J = 5": 5, "t copula": 2, "clustered": 2}
-FITS = {"full": {}, "l2hull": {"coreset": "l2hull", "k": K}, "calibrated": {"coreset": "calibrated", "k": K}}
+FITS = {
+    "full": {},
+    "l2hull": {"coreset": "l2hull", "k": K},
+    "calibrated": {"coreset": "calibrated", "k": K},
+    "jackknife": {"cov_type": "jackknife"},
+}
+CELL = ["scenario", "fit", "interval"]
 
 
-def simulate(scenario, rows, rng):
-    """Log-normal margins, shifted by x."""
-    size = SCENARIOS[scenario]
-
-    def normal(count):
-        return rng.multivariate_normal(np.zeros(size), equicorrelated(size, CORRELATION), count)
-
-    z, x, cluster = normal(rows), rng.normal(size=rows), np.arange(rows) // CLUSTER_SIZE
-    if scenario == "t copula":
-        z = stats.norm.ppf(stats.t.cdf(z / np.sqrt(rng.chisquare(3, (rows, 1)) / 3), 3))
-    if scenario == "clustered":
-        z = np.sqrt(0.7) * z + np.sqrt(0.3) * normal(cluster[-1] + 1)[cluster]
-        x = np.sqrt(0.5) * (x + rng.normal(size=cluster[-1] + 1)[cluster])
-    responses = {f"y{j + 1}": np.exp((z[:, j] + SHIFT * x) / 2) for j in range(size)}
-    return pd.DataFrame(responses | {"x": x, "cluster": cluster})
+def probability(point, distribution):
+    return distribution.marginal("y1", "y2").sf(point)
 
 
-def fit(scenario, data, **options):
-    formula = " + ".join(data.columns[: SCENARIOS[scenario]]) + " ~ x"
-    return mctm(formula, data, warp="log", cluster="cluster" if scenario == "clustered" else None, **options)
+def point_of(scenario):
+    return dict.fromkeys(scenario.covariates, 0.0) | POINT
 
 
-def probability(distribution):
-    return distribution.marginal("y1", "y2").sf(POINT)
-
-
-def intervals(source):
+def analytic_intervals(scenario, fit):
     rows = [
-        source.conf_int("correlation").iloc[0],
-        source.conf_int().loc["beta[y1,x]"],
-        source.conf_int(probability).iloc[0],
+        fit.conf_int("correlation").iloc[0],
+        fit.conf_int().loc["beta[y1,x]"],
+        fit.conf_int(partial(probability, point_of(scenario))).iloc[0],
     ]
     return pd.DataFrame(rows, QUANTITIES)
 
 
+def probabilities(data, params, correlations):
+    """The joint probability for each row of parameters at once, which saves a third of the study's time."""
+    scores = []
+    for name in ("y1", "y2"):
+        low, high = np.log(data.attrs["support"][name])
+        position = (np.log(POINT[name]) - low) / (high - low)
+        theta = params.filter(like=f"theta[{name},").to_numpy()
+        basis = stats.binom.pmf(np.arange(theta.shape[1]), theta.shape[1] - 1, position)
+        scores.append(theta @ basis - POINT["x"] * params[f"beta[{name},x]"].to_numpy())
+    return bivariate(-scores[0], -scores[1], correlations)
+
+
+def percentile_intervals(data, fit, boot, estimates):
+    at_estimate = probabilities(data, fit.params.to_frame().T, estimates[["correlation"]].to_numpy())
+    np.testing.assert_allclose(at_estimate, estimates["probability"], rtol=1e-7)
+    params = boot.draws().dropna()
+    correlations = boot.draws("correlation").dropna().iloc[:, 0].to_numpy()
+    draws = [correlations, params["beta[y1,x]"], probabilities(data, params, correlations)]
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
+    return pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper})
+
+
 def truth(scenario):
-    if scenario == "t copula":  # the model is wrong, so take the value that its fit tends to
-        return intervals(fit(scenario, simulate(scenario, 8_000_000, np.random.default_rng(0))))["estimate"]
-    bound = SHIFT * POINT["x"] - 2 * np.log(POINT["y1"])
-    joint = stats.multivariate_normal(cov=equicorrelated(2, CORRELATION)).cdf([bound, bound])
-    return pd.Series([CORRELATION, SHIFT, joint], QUANTITIES)
+    if scenario.t_degrees:  # the model is wrong, so take the value that its fit tends to
+        data = scenario.simulate(np.random.default_rng(0), rows=8_000_000)
+        return analytic_intervals(scenario, scenario.fit(data))["estimate"]
+    bound = scenario.shift * POINT["x"] - 2 * np.log(POINT["y1"])
+    joint = stats.multivariate_normal(cov=[[1, CORRELATION], [CORRELATION, 1]]).cdf([bound, bound])
+    return pd.Series([CORRELATION, scenario.shift, joint], QUANTITIES)
 
 
-def one_data_set(scenario, true, fits, bootstrap, seed):
-    rng, records = np.random.default_rng([1, seed]), []
-    data = simulate(scenario, ROWS, rng)
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        for name in fits:
-            sources = {"analytic": fit(scenario, data, seed=rng, **FITS[name])}
-            if bootstrap:
-                sources["bootstrap"] = sources["analytic"].bootstrap(REPLICATES, seed=rng)
-            for method, source in sources.items():
-                found = intervals(source)
-                found["covers"] = (found["lower"] <= true) & (true <= found["upper"])
-                found["error"], found["claimed"] = (
-                    found["estimate"] - true,
-                    (found["upper"] - found["lower"]) / 3.92,
-                )
-                records.append(
-                    found.assign(
-                        scenario=scenario, fit=name, interval=method, failed=getattr(source, "n_failed", 0)
-                    )
-                )
+def one_data_set(name, true, options, seed):
+    """A row for each cell and quantity."""
+    scenario = SCENARIOS[name]
+    rng = np.random.default_rng([2, seed])
+    data = scenario.simulate(rng)
+    records = []
+    for kind, is_bootstrapped in scenario.fits.items():
+        if kind not in options.fits:
+            continue
+        with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = scenario.fit(data, seed=rng, **FITS[kind])
+            found = {"analytic": analytic_intervals(scenario, fit).assign(failed=0)}
+            if is_bootstrapped and options.bootstrap:
+                margins = fit._record.model.margins
+                data.attrs["support"] = {margin.name: margin.support for margin in margins}
+                boot = fit.bootstrap(options.replicates, seed=rng)
+                intervals = percentile_intervals(data, fit, boot, found["analytic"]["estimate"])
+                found["bootstrap"] = intervals.assign(failed=boot.n_failed)
+        warned = any("jackknife" in str(warning.message) for warning in caught)
+        effective = fit._record.information.units.counts.min()
+        for interval, table in found.items():
+            labels = {"scenario": name, "fit": kind, "interval": interval, "seed": seed}
+            records.append(table.assign(true=true, warned=warned, effective=effective, **labels))
     return pd.concat(records).rename_axis("quantity").reset_index()
+
+
+def report(records):
+    records["covers"] = records["true"].between(records["lower"], records["upper"])
+    records["error"] = records["estimate"] - records["true"]
+    records["claimed"] = (records["upper"] - records["lower"]) / 3.92
+    cells = records.groupby([*CELL, "quantity"], sort=False)
+    coverage = (100 * cells["covers"].mean()).round(1)
+    table = coverage.unstack(sort=False)
+    rows = records.groupby(CELL, sort=False)
+    table["warned"] = (100 * rows["warned"].mean()).round(1)
+    table["effective"] = rows["effective"].median().round().astype(int)
+    print(markdown(table.reset_index()))
+    print(f"\nFailed replicates: {records['failed'].sum() // len(QUANTITIES)}.")
+
+    print("Cells outside 93% to 97%, with bias and claimed error in standard deviations of the estimate:")
+    spread = cells["error"].std()
+    causes = {"bias": cells["error"].mean() / spread, "claimed": cells["claimed"].mean() / spread}
+    causes = pd.DataFrame({"coverage": coverage, **causes})
+    print(markdown(causes[~coverage.between(93, 97)].round(2).reset_index()))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=[0, 400], help="the range of data sets")
+    parser.add_argument("--seeds", nargs=2, type=int, default=[0, 1000], help="the range of data sets")
     parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=SCENARIOS)
     parser.add_argument("--fits", nargs="+", choices=FITS, default=list(FITS))
     parser.add_argument("--bootstrap", action=argparse.BooleanOptionalAction, default=True)
-    options, records = parser.parse_args(), []
+    parser.add_argument("--replicates", type=int, default=REPLICATES)
+    parser.add_argument("--keep", type=Path, help="a folder for each scenario's intervals, to resume from")
+    options = parser.parse_args()
+
+    tables = []
     with ProcessPoolExecutor() as pool:
-        for scenario in options.scenarios:
-            work = partial(one_data_set, scenario, truth(scenario), options.fits, options.bootstrap)
-            records += pool.map(work, range(*options.seeds))
-    records = pd.concat(records)
-    cells = records.groupby(["scenario", "fit", "interval", "quantity"], sort=False)
-    coverage = (100 * cells["covers"].mean()).round(1)
-    print(markdown(coverage.unstack(sort=False).reset_index()))
-    print(
-        f"\nFailed replicates: {records['failed'].sum() // 3}. Cells outside 93% to 97%, in standard "
-        "deviations:"
-    )
-    spread = cells["error"].std()
-    causes = pd.DataFrame(
-        {
-            "coverage": coverage,
-            "bias": cells["error"].mean() / spread,
-            "claimed": cells["claimed"].mean() / spread,
-        }
-    )
-    print(markdown(causes[~coverage.between(93, 97)].round(2).reset_index()))
+        for name in options.scenarios:
+            kept = options.keep and options.keep / f"{name.replace('/', 'over')}.csv"
+            if kept and kept.exists():
+                tables.append(pd.read_csv(kept))
+                continue
+            work = partial(one_data_set, name, truth(SCENARIOS[name]), options)
+            tables.append(pd.concat(pool.map(work, range(*options.seeds), chunksize=5)))
+            if kept:
+                tables[-1].to_csv(kept, index=False)
+    report(pd.concat(tables, ignore_index=True))
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ class Group(NamedTuple):
 
 
 def shared_draws(model: Model, rows: Rows, importance: Array, draws: int) -> list[Group]:
-    """Split the rows of positive importance (rows,) into rare groups and the rest, and share out the draws."""
+    """Split the rows of positive importance into rare groups and the rest, and share out the draws."""
     expected = importance * (draws / importance.sum())
     is_free = importance > 0
     groups = []
@@ -108,7 +108,7 @@ def _one_of_each(codes: Array) -> Array:
 
 
 def _relations(sample: Array) -> Iterator[Array]:
-    """For each column of (columns, rows) that others determine, the coefficients (columns,) that give zero."""
+    """For each column of (columns, rows) that others determine, coefficients (columns,) that give zero."""
     lengths = np.linalg.norm(sample, axis=1)
     lengths[lengths == 0] = 1
     triangle, order = linalg.qr((sample / lengths[:, None]).T, mode="r", pivoting=True)

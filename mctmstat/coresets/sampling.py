@@ -97,7 +97,7 @@ def sample_rows(
     with_replacement: bool,
     rng: np.random.Generator,
 ) -> Choice:
-    """At most k of the rows, up to `hull_size` of them from the hull. Weighted sums are unbiased for all rows'.
+    """At most k of the rows, up to `hull_size` of them from the hull, with unbiased weighted sums.
 
     `importance` is (rows,), and is overwritten.
     """

@@ -55,7 +55,7 @@ class Targets:
 
     @cached_property
     def _influence(self) -> Array:
-        """From a gradient to its effects on the correlations and shifts, with variance 1: (effects, params)."""
+        """From a gradient to its standardized effects on the correlations and shifts: (effects, params)."""
         model = self.model
         own = model.family_slice
         of_correlations = np.zeros((model.family.n_pairs, model.size))
@@ -69,7 +69,7 @@ class Targets:
         return influence[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
 
     def _row_shares(self, rows: Rows) -> tuple[Array, Array]:
-        """Each row's shares of the scores' variance and of the leverage, added up over directions: (rows,)."""
+        """Each row's shares of the scores' variance and of the leverage, over all directions: (rows,)."""
         features = Features.of(self.model, rows)
         gradients = state(features, self.params).row_gradients()
         gradients -= self._mean_gradient[:, None]
@@ -81,7 +81,7 @@ class Targets:
         return of_variance, squared_lengths(self.leverage_map, stack(features)) * of_weight
 
     def shares(self, rows: Rows) -> Array:
-        """Each row's share of the pool, (rows,): half by variance, a quarter by leverage, a quarter by weight."""
+        """Each row's share of the pool: half by variance, a quarter by leverage, a quarter by weight."""
         of_variance, of_leverage = self._row_shares(rows)
         of_variance /= max(len(self._whitening), 1)
         of_leverage /= len(self.leverage_map)
@@ -120,7 +120,7 @@ class Targets:
 
 
 def level_features(codes: Array, level_weights: Array) -> Array:
-    """Features (levels - 1, rows) whose totals are zero if each level of a factor has its weight (levels,)."""
+    """Features (levels - 1, rows) whose totals are zero if each level has its weight (levels,)."""
     levels = np.flatnonzero(level_weights)[1:, None]
     shares = level_weights[levels] / level_weights.sum()
     return ((codes == levels) - shares) / np.sqrt(shares)

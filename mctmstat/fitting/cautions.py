@@ -58,7 +58,7 @@ def _few_units(model: Model, counts: Counts, units: EffectiveUnits | None) -> st
         return f"In effect few {'clusters' if counts.clusters else 'rows'} stand behind {_with_counts(few)}"
     if units is not None and units.lacks_rows(model):
         size = least_rows(model) - 1
-        return f"In effect {units.rows:,.0f} rows are few for the {size} parameters of a margin and its dependence"
+        return f"In effect {units.rows:,.0f} rows are few for the {size} parameters that one response has"
     return None
 
 

@@ -75,7 +75,7 @@ class Terms:
     def _curves(
         self, values: Mapping[str, Any], expressions: Mapping[str, Expression]
     ) -> dict[str, list[int]]:
-        """The places of the terms that are read as one curve, such as `bs(x)` or `x + I(x^2)`, by its label."""
+        """The places of the terms that make one curve, such as `bs(x)` or `x + I(x^2)`, by its label."""
         found: dict[Any, list[int]] = {}
         for place, term in enumerate(self.terms):
             numeric = [text for text in term if not isinstance(values[text], FactorCall)]

@@ -63,7 +63,7 @@ class ObservationUnits:
     def of(
         cls, weights: Array, unit_weights: Array, is_certain: Array, gradients: Array, full: Information
     ) -> "ObservationUnits":
-        """The rows' `gradients` (params, rows) are mapped so that the total has the full data's covariance."""
+        """`gradients` (params, rows) are mapped so that their total has the full data's covariance."""
         variances = weights * unit_weights
         # In units where the full data's scores are white, symmetric roots give the map nearest to none.
         whitening = whitener(full.meat, RANK_TOLERANCE)
@@ -180,7 +180,7 @@ class CalibratedWeights:
         return weights, totals - weights @ self.gradients.T
 
     def _for_own_hessian(self, totals: Array) -> Array:
-        """The total gradients from which the coreset takes the Newton step that all the rows take from these."""
+        """The totals from which the coreset takes the Newton step that all the rows take from these."""
         if self.full_steps is None:
             return totals
         steps = self.full_steps(totals, np.broadcast_to(self.step_floors, totals.shape))

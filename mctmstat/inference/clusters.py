@@ -15,7 +15,7 @@ CACHED_CLUSTERS = 4096
 
 @dataclass(frozen=True, eq=False)
 class ClusterSums:
-    """Sums of some columns for each cluster. They add up over chunks, in pieces that are merged now and then."""
+    """Sums for each cluster. They add up over chunks, in pieces that are merged now and then."""
 
     pieces: list[tuple[Array, Array]]  # distinct codes (clusters,), and their sums (clusters, columns)
 

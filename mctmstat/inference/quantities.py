@@ -72,7 +72,7 @@ def lost_variance(labels: pd.Index, covariance: Covariance) -> str:
     what = "is zero but for rounding" if covariance.jackknife is None else "cannot be estimated"
     return (
         f"The variance of {listing(labels, 5)} {what}, so it is NaN. A single row or cluster decides it, and "
-        "leaves no residual to learn from. Merge that level with another, or leave out the term or the outlier."
+        "leaves no residual to learn from. Merge that level with another, or leave out the term or outlier."
     )
 
 

@@ -16,7 +16,9 @@ from scipy import linalg
 from mctmstat.common.arrays import Array, weighted_gram
 
 SOFTNESS = 0.02  # for features of variance 1
-TOLERANCE = 0.1  # as a share of the first gap. The caller makes up exactly for whatever is left
+# The gap that may be left: a share of the first one, or else a length. The caller makes up for it exactly.
+RELATIVE_GAP = 0.1
+HARMLESS_GAP = 0.005
 MOST_STEPS = 30
 MOST_LOG_CHANGE = 3  # of a weight, in one step
 
@@ -31,12 +33,12 @@ class SoftRaking:
         return np.linalg.inv(self._hessian(self.typical / self.typical.sum()))
 
     def __call__(self, weights: Array, totals: Array) -> Array:
-        """Weights (replicates, rows) with the same sums, whose features add up near to (replicates, features)."""
+        """Weights (replicates, rows) with the same sums, and near the `totals` (replicates, features)."""
         sums = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         starts = weights / sums
         targets = totals / sums
         gaps = targets - starts @ self.features.T
-        enough = TOLERANCE * np.linalg.norm(gaps, axis=1)
+        enough = np.maximum(RELATIVE_GAP * np.linalg.norm(gaps, axis=1), HARMLESS_GAP)
 
         # On large data one step with the typical Hessian is enough, and it serves all replicates at once.
         tilts = gaps @ self._typical_inverse
@@ -74,7 +76,7 @@ def _tilted(shares: Array, exponents: Array) -> Array:
 
 
 def _step_length(shares: Array, exponents: Array, penalty: float, promised: float) -> float:
-    """A length at which the objective falls by a quarter of what its slope promises, for centred exponents."""
+    """A length at which the objective falls by a quarter of what its slope promises."""
     length = min(1.0, MOST_LOG_CHANGE / max(exponents.max(), 1e-300))
     for _ in range(MOST_STEPS):
         above_tangent = np.log1p(shares @ np.expm1(length * exponents)) + penalty * length**2 / 2

@@ -28,7 +28,7 @@ SCALES = {
 
 
 def scaled_ends(name: str, labels: pd.Index, estimate: Array, margins: Array) -> tuple[Array, Array]:
-    """The ends of intervals whose half widths on the quantities' own scale are `margins`. All are (labels,)."""
+    """The ends of intervals with the half widths `margins` on their own scale. Arrays are (labels,)."""
     scale = SCALES[name]
     is_outside = (estimate < 0) | (estimate > scale.highest)
     if is_outside.any():
@@ -39,8 +39,8 @@ def scaled_ends(name: str, labels: pd.Index, estimate: Array, margins: Array) ->
     is_at_end = (estimate == 0) | (estimate == scale.highest)
     if is_at_end.any():
         warn(
-            f"The estimate of {listing(labels[is_at_end], 5)} is {estimate[is_at_end][0]:g}, where the {name} is "
-            "infinite, so its interval is NaN. For a far tail, ask for logsf or logcdf without a scale."
+            f"The estimate of {listing(labels[is_at_end], 5)} is {estimate[is_at_end][0]:g}, where the "
+            f"{name} is infinite, so its interval is NaN. For a far tail, ask for logsf or logcdf instead."
         )
     inner = np.where(is_at_end, np.nan, estimate)
     centres = scale.forward(inner)

@@ -16,7 +16,7 @@ from mctmstat.parameters.table import INTERCEPT
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
 
-# Below these the sandwich's 95% intervals cover less than about 92%. Rows of one kind are more alike than clusters.
+# Below these the sandwich's 95% intervals cover less than about 92%.
 FEW_CLUSTERS = 20
 FEW_ROWS = 15
 FEW_ROWS_PER_COEFFICIENT = 5
@@ -68,7 +68,7 @@ class EffectiveUnits:
         return bool(self.few()) or self.lacks_rows(model)
 
     def shares(self, leverages: Array) -> Array:
-        """Units' shares of each term's leverage, from their weighted `TermLeverages`. Both are (terms, units)."""
+        """Shares of each term's leverage, from weighted `TermLeverages`. Both are (terms, units)."""
         return leverages / np.where(self.totals > 0, self.totals, np.inf)[:, None]
 
 

@@ -63,7 +63,7 @@ def definite_steps(hessian: Array, constraints: Constraints, params: Array) -> B
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """A refit has weights (rows,) and a tilt (params,), as in `Tilted`. It gives NaN if it does not converge."""
+    """A refit has weights (rows,) and a tilt (params,), as in `Tilted`. One that fails gives NaN."""
 
     model: Model
     rows: Rows

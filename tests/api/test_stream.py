@@ -37,6 +37,7 @@ def test_errors_match_the_spread_over_seeds_on_sorted_data():
     assert_allclose(half_widths(intervals).mean() / 1.96, intervals["estimate"].std(), rtol=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:In effect few")  # one level has ten rows
 def test_merged_streams_hold_every_row_and_level(tmp_path):
     data = correlated(20_000, 0.5, seed=1).assign(
         x=np.linspace(0, 3, 20_000), g=np.repeat(["m", "z", "a"], [12_000, 7990, 10])

@@ -21,6 +21,7 @@ def test_a_level_of_one_row_makes_the_sandwich_warn(table, form):
         ({}, {"cluster": "w"}, "only 3 clusters"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:In effect few")  # the misspelt levels are rare
 def test_warnings(table, change, options, message):
     with pytest.warns(MctmWarning, match=message):
         mctm("y1 + y2 ~ g", table.assign(**change), **options).conf_int()

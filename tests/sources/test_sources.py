@@ -114,6 +114,7 @@ def test_parts_must_agree_on_an_ordinal_order(table):
 
 
 @pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
+@pytest.mark.filterwarnings("ignore:In effect few")  # the last level is rare
 def test_every_source_gives_the_fit_in_memory(large, tmp_path, source):
     options = {"weights": "w", "cluster": "site"}
     fit, memory = mctm(FORMULA, source(large, tmp_path), **options), mctm(FORMULA, large, **options)
@@ -132,6 +133,7 @@ def test_every_source_gives_the_fit_in_memory(large, tmp_path, source):
         ("y1 + y2 ~ I(x > 2)", {"strata": "x", "basis": "spline", "order": 4}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:In effect few")  # the last level is rare
 def test_general_models_from_chunks(large, formula, options):
     assert_same_fit(mctm(formula, chunks_of(large, 7000), **options), mctm(formula, large, **options), 1e-5)
 

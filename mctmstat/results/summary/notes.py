@@ -91,7 +91,7 @@ def _poor_tails(model: Model, poor: pd.DataFrame) -> str:
     verb = "understates" if worst["ratio"] > 1 else "overstates"
     return (
         f"The {model.family.title} does not fit the joint tails{extent}: {worst['first']} and "
-        f"{worst['second']} are both in their {worst['tail']:.0%} tails ({worst['corner']}) in {worst['observed']:.2%} of the "
-        f"rows, where it expects {worst['fitted']:.2%}. That is beyond chance. It {verb} such joint "
-        "extremes, so do not rely on cdf or sf for joint tail risk."
+        f"{worst['second']} are both in their {worst['tail']:.0%} tails ({worst['corner']}) in "
+        f"{worst['observed']:.2%} of the rows, where it expects {worst['fitted']:.2%}. That is beyond "
+        f"chance. It {verb} such joint extremes, so do not rely on cdf or sf for joint tail risk."
     )

@@ -1,4 +1,4 @@
-"""From format 2 to format 3, which knows the effective units, the jackknife, and a coreset's roles and seed."""
+"""From format 2 to format 3, which has effective units, the jackknife, and a coreset's roles and seed."""
 
 from mctmstat.storage.tree import Tree
 
