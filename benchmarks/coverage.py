@@ -45,11 +45,12 @@ def analytic_intervals(scenario, fit):
     return pd.DataFrame(rows, QUANTITIES)
 
 
-def probabilities(data, params, correlations):
+def probabilities(fit, params, correlations):
     """The joint probability for each row of parameters at once, which saves a third of the study's time."""
     scores = []
-    for name in ("y1", "y2"):
-        low, high = np.log(data.attrs["support"][name])
+    for margin in fit._record.model.margins[:2]:
+        name = margin.name
+        low, high = np.log(margin.support)
         position = (np.log(POINT[name]) - low) / (high - low)
         theta = params.filter(like=f"theta[{name},").to_numpy()
         basis = stats.binom.pmf(np.arange(theta.shape[1]), theta.shape[1] - 1, position)
@@ -57,12 +58,14 @@ def probabilities(data, params, correlations):
     return bivariate(-scores[0], -scores[1], correlations)
 
 
-def percentile_intervals(data, fit, boot, estimates):
-    at_estimate = probabilities(data, fit.params.to_frame().T, estimates[["correlation"]].to_numpy())
-    np.testing.assert_allclose(at_estimate, estimates["probability"], rtol=1e-7)
+def percentile_intervals(scenario, fit, boot):
+    correlation = fit.correlation().loc["y2", "y1"]
+    joint = probability(point_of(scenario), fit).iloc[0]
+    estimates = pd.Series([correlation, fit.params["beta[y1,x]"], joint], QUANTITIES)
+    np.testing.assert_allclose(probabilities(fit, fit.params.to_frame().T, np.array([correlation])), joint)
     params = boot.draws().dropna()
     correlations = boot.draws("correlation").dropna().iloc[:, 0].to_numpy()
-    draws = [correlations, params["beta[y1,x]"], probabilities(data, params, correlations)]
+    draws = [correlations, params["beta[y1,x]"], probabilities(fit, params, correlations)]
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
     return pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper})
 
@@ -88,12 +91,12 @@ def one_data_set(name, true, options, seed):
         with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = scenario.fit(data, seed=rng, **FITS[kind])
-            found = {"analytic": analytic_intervals(scenario, fit).assign(failed=0)}
+            found = {}
+            if kind != "calibrated":  # whose analytic intervals are the full fit's
+                found["analytic"] = analytic_intervals(scenario, fit).assign(failed=0)
             if is_bootstrapped and options.bootstrap:
-                margins = fit._record.model.margins
-                data.attrs["support"] = {margin.name: margin.support for margin in margins}
                 boot = fit.bootstrap(options.replicates, seed=rng)
-                intervals = percentile_intervals(data, fit, boot, found["analytic"]["estimate"])
+                intervals = percentile_intervals(scenario, fit, boot)
                 found["bootstrap"] = intervals.assign(failed=boot.n_failed)
         warned = any("jackknife" in str(warning.message) for warning in caught)
         effective = fit._record.information.units.counts.min()

@@ -74,7 +74,7 @@ class Scenario:
 
 SCENARIOS = {
     "J = 2": Scenario(),
-    "J = 5": Scenario(responses=5),
+    "J = 5": Scenario(rows=2000, responses=5),
     "t copula": Scenario(t_degrees=3),
     "200 clusters": Scenario(cluster_sizes=np.ones(200), x_by_cluster=0.5),
     "100 clusters": Scenario(FEW_UNITS, rows=2000, cluster_sizes=np.ones(100)),

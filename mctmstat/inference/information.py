@@ -52,7 +52,7 @@ class Information:
         if hessian is None:
             hessian = likelihood(model, rows).expand(params).hessian
 
-        by_row = effective_counts(sums.leverages, sums.squared_leverages)
+        by_row = effective_counts(sums.leverages * sums.variances, sums.products)
         coreset_meat = sums.coreset_meat if np.ndim(sums.coreset_meat) else None
         units = EffectiveUnits(
             terms=leverages_of.terms,
@@ -88,7 +88,8 @@ class _ScoreSums(NamedTuple):
     meat: Any  # a matrix; or with clusters, their sums of the weighted gradients and term leverages
     coreset_meat: Any  # a matrix, or zero
     leverages: Array  # (terms,)
-    squared_leverages: Array  # of single units, (terms,)
+    variances: Array  # (terms,): the observations' leverages times their weights
+    products: Array  # (terms,): of each observation's leverage and variance
 
 
 def _score_sums(
@@ -99,6 +100,8 @@ def _score_sums(
     leverages = leverages_of(rows)
     row_moments = weighted_gram(gradients, weights)
     coreset_meat = 0.0 if rows.draws is None else weighted_gram(gradients, weights**2 / rows.draws)
+
+    of_one = unit_weights(rows, weight_type)
 
     meat: Any
     if rows.clusters is not None:  # a cluster's squared total holds a coreset's error already
@@ -114,7 +117,8 @@ def _score_sums(
         meat=meat,
         coreset_meat=coreset_meat,
         leverages=leverages @ weights,
-        squared_leverages=leverages**2 @ (weights * unit_weights(rows, weight_type)),
+        variances=leverages @ (weights * of_one),
+        products=leverages**2 @ (weights * of_one**2),
     )
 
 
@@ -123,7 +127,7 @@ def _by_cluster(sums: ClusterSums, by_row: EffectiveUnits) -> tuple[Array, Effec
     codes, totals = sums.merged()
     gradients, leverages = np.hsplit(totals, [-len(by_row.terms)])
     meat = gradients.T @ gradients
-    counts = effective_counts(by_row.totals, np.einsum("ct,ct->t", leverages, leverages))
+    counts = effective_counts(by_row.totals**2, np.einsum("ct,ct->t", leverages, leverages))
     units = replace(by_row, counts=counts, are_clusters=True)
     weights = leverages[:, 0]  # the intercept's leverage is the weight
     return meat, units, LeadingClusters.among(codes, weights, gradients, units.shares(leverages.T), meat)

@@ -1,33 +1,32 @@
-"""The jackknife: how far the estimate moves when one unit is left out, by one Newton step.
+"""The jackknife: how far the estimate moves when one unit is left out.
 
-With H the Hessian, and H_c and g_c a unit's Hessian and gradient, the move is `inv(H - H_c) g_c`. The
-sandwich takes `inv(H) g_c`, which is the same for a unit of little leverage, so only the others are stepped.
+With H the Hessian, and H_c and g_c a unit's Hessian and gradient, one Newton step gives `inv(H - H_c) g_c`.
+The sandwich takes `inv(H) g_c`, which is the same for a unit of little leverage, so only the others are
+stepped. Where a unit has so much that one step overshoots, rows in memory are fitted again without it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mctmstat.common.arrays import Array, spans, whitener
-from mctmstat.inference.clusters import LeadingClusters
 from mctmstat.inference.information import Information
-from mctmstat.inference.units import EffectiveUnits, TermLeverages, row_shares, unit_weights, weight_variances
-from mctmstat.likelihood import Expansion, likelihood
+from mctmstat.inference.leading_units import Unit, leading_units
+from mctmstat.likelihood import likelihood
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows, Sums
+from mctmstat.rows.rows import AnyRows, Rows
+from mctmstat.solvers.batch import Refitter
 from mctmstat.solvers.constraints import Constraints
 
-LEAST_LEVERAGE = 0.004  # below this, a step would change a unit's variance by under 1%
-STEPPED_WORK = 2e11  # units times cubed parameters
-LEAST_STEPPED, MOST_STEPPED = 50, 2000
-HELD_NUMBERS = 2**23  # of the clusters' Hessians, in one pass
-GROUPED_ROWS = 2**20  # that are sorted into clusters at once
+LEAST_REFITTED_SHARE = 0.1  # of a curvature; below it, one step is within a few percent of a refit
+REFITTED_ROWS = 20_000_000  # rows times refits
+LEAST_REFITTED = 20
+BATCH_NUMBERS = 2**21
 ALONE = 1e-9  # a unit that leaves the others less than this of some curvature decides that direction alone
 LEAST_KEPT_SHARE = 0.002  # smaller shares of a curvature hardly lower the degrees of freedom
+MOST_AXES = 50  # of one unit
 KEPT_NUMBERS = 2**17
 
 
@@ -54,31 +53,25 @@ class Jackknife:
         hessian = likelihood(model, rows).expand(params).hessian
         root = subspace.extend(whitener(subspace.reduce_matrix(hessian), 1e-15).T).T  # (free, params)
 
-        most = int(np.clip(STEPPED_WORK / model.size**3, LEAST_STEPPED, MOST_STEPPED))
-        if information.clusters is None:
-            units = _leading_rows(model, params, rows, information.units, weight_type, most)
-        else:
-            units = _leading_clusters(model, params, rows, information.clusters, most)
+        units = leading_units(model, params, rows, information, weight_type)
+        steps = [_Step.of(unit, root) for unit in units]
+        if isinstance(rows, Rows):
+            _refit_largest(steps, Refitter(model, rows, params), root @ hessian)
 
         meat = root @ information.meat @ root.T
-        axes = _Axes(most=KEPT_NUMBERS // model.size + LEAST_STEPPED)
-        unknown = [np.empty((0, len(root)))]
-        copies = []
-        for number, unit in enumerate(units):
-            gradient = root @ unit.expansion.gradient
-            shares, vectors = np.linalg.eigh(root @ unit.expansion.hessian @ root.T)
-            move = vectors @ (_amplifications(shares) * (gradient @ vectors))
-            meat += unit.copies * (np.outer(move, move) - np.outer(gradient, gradient))
-            axes.add(number, shares, vectors)
-            unknown.append(vectors.T[np.abs(1 - shares) < ALONE])
-            copies.append(unit.copies)
-
-        overall = information.units.overall
-        count = max(overall, len(rows)) if information.clusters is None else len(information.clusters.codes)
-        covariance = (1 - 1 / count) * root.T @ meat @ root
-        directions, owners = axes.largest(len(root))
+        for step in steps:
+            meat += step.copies * (np.outer(step.move, step.move) - np.outer(step.gradient, step.gradient))
+        count = len(rows) if information.clusters is None else len(information.clusters.codes)
+        if information.clusters is None and weight_type == "frequency":
+            count = max(count, round(information.weight))
+        axes, owners = _largest_axes(steps, len(root), KEPT_NUMBERS // model.size + MOST_AXES)
         return cls(
-            covariance, directions @ root, owners, np.array(copies), np.vstack(unknown) @ root, overall
+            covariance=(1 - 1 / count) * root.T @ meat @ root,
+            directions=axes @ root,
+            owners=owners,
+            copies=np.array([step.copies for step in steps]),
+            unknown=np.vstack([np.empty((0, len(root))), *(step.unknown for step in steps)]) @ root,
+            overall_units=information.units.overall,
         )
 
     def degrees(self, slopes: Array, curvature_variances: Array) -> Array:
@@ -107,75 +100,52 @@ def _amplifications(shares: Array) -> Array:
     return np.where(np.abs(1 - shares) < ALONE, 1.0, 1 / np.maximum(others, ALONE))
 
 
-class _Axes:
-    """Collects the axes along which single units have their largest shares of the curvature."""
+@dataclass(eq=False)
+class _Step:
+    """What leaving one unit out does, in coordinates in which the Hessian is the identity."""
 
-    def __init__(self, most: int) -> None:
-        self.most = most
-        self.found: list[tuple[float, int, Array]] = []  # the share, the unit's number, and the scaled axis
-
-    def add(self, owner: int, shares: Array, vectors: Array) -> None:
-        for place in np.flatnonzero(shares > LEAST_KEPT_SHARE):
-            self.found.append((shares[place], owner, vectors[:, place] * np.sqrt(shares[place])))
-        if len(self.found) > 2 * self.most:
-            self._drop_least()
-
-    def _drop_least(self) -> None:
-        self.found.sort(key=lambda axis: -axis[0])
-        del self.found[self.most :]
-
-    def largest(self, size: int) -> tuple[Array, Array]:
-        """The scaled axes (kept, size), and their owners (kept,)."""
-        self._drop_least()
-        axes = np.reshape([axis for _, _, axis in self.found], (len(self.found), size))
-        return axes, np.array([owner for _, owner, _ in self.found], dtype=int)
-
-
-class _Unit(NamedTuple):
-    expansion: Expansion  # of its own loss
+    gradient: Array  # (free,)
+    move: Array  # (free,)
+    axes: Array  # (axes, free): of its largest shares of the curvature, each times the root of its share
+    unknown: Array  # (axes, free): those that it decides alone
+    largest_share: float
     copies: float
+    remove: Callable[[Rows], Array]  # as in `Unit`
+
+    @classmethod
+    def of(cls, unit: Unit, root: Array) -> "_Step":
+        gradient = root @ unit.gradient
+        shares, vectors = np.linalg.eigh(root @ unit.hessian @ root.T)
+        kept = np.flatnonzero(shares > LEAST_KEPT_SHARE)[-MOST_AXES:]
+        return cls(
+            gradient=gradient,
+            move=vectors @ (_amplifications(shares) * (gradient @ vectors)),
+            axes=(vectors[:, kept] * np.sqrt(shares[kept])).T,
+            unknown=vectors.T[np.abs(1 - shares) < ALONE],
+            largest_share=np.abs(shares).max(initial=0),
+            copies=unit.copies,
+            remove=unit.remove,
+        )
 
 
-def _largest(shares: Array, most: int) -> Array:
-    """The places of the units that are worth a step, from their shares (terms, units)."""
-    leverages = shares.sum(axis=0)
-    order = np.argsort(-leverages, kind="stable")[:most]
-    return order[leverages[order] > LEAST_LEVERAGE]
+def _refit_largest(steps: list[_Step], refitter: Refitter, to_white: Array) -> None:
+    """Replace the longest steps' moves by those of whole refits. One that fails keeps its step."""
+    rows = refitter.rows
+    large = [step for step in steps if step.largest_share > LEAST_REFITTED_SHARE and not len(step.unknown)]
+    large.sort(key=lambda step: -step.largest_share)
+    del large[max(REFITTED_ROWS // len(rows), LEAST_REFITTED) :]
+    for span in spans(len(large), max(BATCH_NUMBERS // len(rows), 1)):
+        weights = np.stack([step.remove(rows) for step in large[span]])
+        weights *= rows.weight / weights.sum(axis=1, keepdims=True)  # as the shared Hessian has it
+        refits = refitter.together(weights, np.zeros((len(weights), len(refitter.estimate))))
+        for step, params in zip(large[span], refits, strict=True):
+            if not np.isnan(params).any():
+                step.move = to_white @ (params - refitter.estimate)
 
 
-def _leading_rows(
-    model: Model, params: Array, rows: AnyRows, units: EffectiveUnits, weight_type: str, most: int
-) -> Iterator[_Unit]:
-    shares_of = partial(row_shares, TermLeverages.of(model), units, weight_type)
-    (parts,) = rows.total(partial(_rows_above, shares_of))
-    found = Rows.joined(parts)
-    found = found[_largest(shares_of(found), most)]
-    weights = unit_weights(found, weight_type)
-    copies = weight_variances(found, weight_type) / weights**2
-    for row, count in zip(found.reweighted(weights).chunks(1), copies, strict=True):
-        yield _Unit(likelihood(model, row).expand(params), count)
-
-
-def _rows_above(shares_of: Callable[[Rows], Array], rows: Rows) -> Sums:
-    return ([rows[np.flatnonzero(shares_of(rows).sum(axis=0) > LEAST_LEVERAGE)]],)
-
-
-def _leading_clusters(
-    model: Model, params: Array, rows: AnyRows, clusters: LeadingClusters, most: int
-) -> Iterator[_Unit]:
-    stepped = _largest(clusters.shares, most)
-    for span in spans(len(stepped), max(HELD_NUMBERS // model.size**2, 1)):
-        places = stepped[span]
-        (hessians,) = rows.total(partial(_hessians, model, params, clusters.codes[places]), GROUPED_ROWS)
-        for place, hessian in zip(places, hessians, strict=True):
-            yield _Unit(Expansion(np.nan, clusters.gradients[place], hessian), 1.0)
-
-
-def _hessians(model: Model, params: Array, codes: Array, rows: Rows) -> Sums:
-    """What these rows add to each of some clusters' Hessians, (clusters, params, params)."""
-    hessians = np.zeros((len(codes), model.size, model.size))
-    for hessian, code in zip(hessians, codes, strict=True):
-        members = np.flatnonzero(rows.clusters == code)
-        if len(members):
-            hessian[:] = likelihood(model, rows[members]).expand(params).hessian
-    return (hessians,)
+def _largest_axes(steps: list[_Step], size: int, most: int) -> tuple[Array, Array]:
+    """At most so many of the steps' axes (kept, size), and the place of each one's step (kept,)."""
+    axes = np.vstack([np.empty((0, size)), *(step.axes for step in steps)])
+    owners = np.repeat(np.arange(len(steps)), np.array([len(step.axes) for step in steps], dtype=int))
+    kept = np.argsort(-np.linalg.norm(axes, axis=1), kind="stable")[:most]
+    return axes[kept], owners[kept]

@@ -20,12 +20,15 @@ from mctmstat.rows.rows import Rows
 FEW_CLUSTERS = 20
 FEW_ROWS = 15
 FEW_ROWS_PER_COEFFICIENT = 5
-FEW_DRAWS = 8  # of a sampled coreset, which gives a rare level only ten
+FEW_DRAWS = 6  # of a sampled coreset, which gives a rare level only ten
 
 
 @dataclass(frozen=True, eq=False)
 class EffectiveUnits:
     """For each term, one over the sum of the units' squared shares of its leverage.
+
+    Observations of unequal weight have larger shares of the variance than of the leverage, so for them
+    the product of the two shares replaces the square.
 
     The first term is the intercept, which stands for theta and a constant Lambda.
     """
@@ -147,6 +150,6 @@ def unit_weights(rows: Rows, weight_type: str) -> Array:
     return np.minimum(weight_variances(rows, weight_type) / rows.weights, rows.weights)
 
 
-def effective_counts(totals: Array, squares: Array) -> Array:
-    """One over the sum of squared shares, from the sums of some sizes and of their squares."""
-    return np.divide(totals**2, squares, out=np.zeros(len(totals)), where=squares > 0)
+def effective_counts(product_of_sums: Array, sum_of_products: Array) -> Array:
+    """One over the sum of the products of two kinds of share, from sums of the sizes behind them."""
+    return product_of_sums / np.where(sum_of_products > 0, sum_of_products, np.inf)
