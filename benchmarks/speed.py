@@ -58,6 +58,16 @@ def incomplete():
     return lambda: mctm("Surv(a, seen, type='left') + b + c + d + e ~ 1", table, missing="integrate")
 
 
+def many_clusters():
+    """A million rows of five responses and a covariate, from the table to 1,000 replicates."""
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(
+        rng.multivariate_normal(np.zeros(5), equicorrelated(5), 1_000_000), columns=[*"abcde"]
+    )
+    table = table.assign(x=rng.normal(size=len(table)), group=rng.integers(100_000, size=len(table)))
+    return lambda: mctm("a + b + c + d + e ~ x", table, cluster="group").bootstrap(1000, k=500, seed=1)
+
+
 def replicates(count, **options):
     fit = forest_fit(**options)
     return lambda: fit.bootstrap(count, seed=1).conf_int("correlation", method="normal")
@@ -83,6 +93,7 @@ WORK = {
     "A million draws, J = 10": draws,
     "A million rows with Lambda(x)": regression,
     "A million rows with Lambda(x), l2hull, k = 2,000": lambda: regression(coreset="l2hull", k=2000),
+    "A million rows in 100,000 clusters, to 1,000 replicates": many_clusters,
     "100,000 rows, censored and 20% missing": incomplete,
 }
 

@@ -54,3 +54,12 @@ def chunks(data, change=lambda number, part: part):
     return lambda: (
         change(number, data[start : start + 200]) for number, start in enumerate(range(0, len(data), 200))
     )
+
+
+def clustered(sizes, seed):
+    """Two responses, and a covariate x, all with an effect of the cluster c. The clusters have the sizes."""
+    rng = np.random.default_rng(seed)
+    codes = np.repeat(np.arange(len(sizes)), sizes)
+    data = correlated(len(codes), 0.5, seed).assign(c=codes, x=0.0)
+    data[["y1", "y2", "x"]] += rng.normal(size=(len(sizes), 3))[codes] * [0.5, 1, 1]
+    return data.sample(frac=1, random_state=seed, ignore_index=True)

@@ -16,7 +16,7 @@ from mctmstat.inference.information import Information
 from mctmstat.inference.leading_units import Unit, leading_units
 from mctmstat.likelihood import likelihood
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows
+from mctmstat.rows.rows import AnyRows, Rows, Sums
 from mctmstat.solvers.batch import Refitter
 from mctmstat.solvers.constraints import Constraints
 
@@ -24,6 +24,7 @@ LEAST_REFITTED_SHARE = 0.1  # of a curvature; below it, one step is within a few
 REFITTED_ROWS = 20_000_000  # rows times refits
 LEAST_REFITTED = 20
 BATCH_NUMBERS = 2**21
+READ_NUMBERS = 2**24
 ALONE = 1e-9  # a unit that leaves the others less than this of some curvature decides that direction alone
 LEAST_KEPT_SHARE = 0.002  # smaller shares of a curvature hardly lower the degrees of freedom
 MOST_AXES = 50  # of one unit
@@ -47,6 +48,7 @@ class Jackknife:
     ) -> "Jackknife":
         """From the rows that `information` is of."""
         assert information.units is not None
+        rows = _in_memory_if_small(rows)
         constraints = Constraints.of(model)
         subspace = constraints.subspace(constraints.active(params))
         # Afresh, because the solver's is from before its last step, and H - H_c must cancel exactly.
@@ -90,6 +92,22 @@ class Jackknife:
         degrees = 1 / (self.copies @ shares**2 + remainder**2 / self.overall_units)
         unknown_share = ((self.unknown @ slopes.T) ** 2).sum(axis=0) / curvature_variances
         return np.where(unknown_share > 1e-6, np.nan, np.maximum(degrees, 1))
+
+
+def _in_memory_if_small(rows: AnyRows) -> AnyRows:
+    """A source's rows are read once and for all if that takes little memory, so that they can be refitted."""
+    if isinstance(rows, Rows):
+        return rows
+    one = rows.thinned(1)
+    numbers_per_row = 3 * len(one.responses) + sum(map(len, one.covariates)) + len(one.levels) + 2
+    if len(rows) * numbers_per_row > READ_NUMBERS:
+        return rows
+    (parts,) = rows.total(_listed)
+    return Rows.joined(parts)
+
+
+def _listed(rows: Rows) -> Sums:
+    return ([rows],)
 
 
 def _amplifications(shares: Array) -> Array:

@@ -138,6 +138,7 @@ def table_samples():
         "auto_coreset": coreset("l2hull", basis="auto"),
         "uniform_coreset": coreset("uniform", support={"y1": table["y1"].quantile([0.05, 0.95])}),
         "stream_coreset": stream.coreset(),
+        "jackknife": fit(cluster="clinic", cov_type="jackknife"),
     }
     return {f"table_{name}": item for name, item in samples.items()}
 
