@@ -53,8 +53,8 @@ axes[0].set_ylabel("correlation")
 # The grey line is the estimate from all rows. The naive intervals are narrow and miss it. `mctm` knows that
 # a sampled coreset was sampled, so its intervals are honest, and wide.
 #
-# The calibrated coreset gets both: its fit *is* the full fit, and it carries the full data's curvature and
-# score covariance, so that its replicates spread as those on all rows would. On a full fit, ask for it
+# The calibrated coreset gets both: its fit *is* the full fit, and each replicate reweights its rows to the
+# total score that a replicate on all rows would have. On a full fit, ask for it
 # with `k`.
 
 # %%
@@ -85,9 +85,23 @@ by_day = mctm(formula, flights, cluster="date").bootstrap(1000, k=500, seed=1)
 pd.concat({"by flight": boot.conf_int("correlation"), "by day": by_day.conf_int("correlation")})
 
 # %% [markdown]
+# ## When there are few groups
+#
+# Flights of one airline are alike too, but there are only 16 airlines, and a few large ones decide the fit.
+# The summary counts how many there are in effect. With so few, the sandwich and the bootstrap are too
+# narrow, and warn. The jackknife leaves out each airline in turn, and takes t quantiles.
+
+# %%
+by_airline = mctm(formula, flights[::10], cluster="carrier", cov_type="jackknife")
+by_airline.summary().tables["units"]
+
+# %%
+by_airline.conf_int("correlation")
+
+# %% [markdown]
 # ## Exercises
 #
 # 1. Time `full.bootstrap(20)`, on all rows. How long would 1,000 replicates take?
 # 2. What `k` would make the `"l2hull"` interval as narrow as the full data's?
-# 3. Cluster by `carrier`. There are only 16: what does the summary say?
+# 3. Fit `by_airline` without the jackknife. What does the warning say, and how much narrower is the interval?
 # 4. Draw `arviz.plot_forest(boot.to_arviz(), var_names=["theta"])`.

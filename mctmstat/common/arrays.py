@@ -63,6 +63,6 @@ def whitener(gram: Array, tolerance: float = 1e-11) -> Array:
     scale = np.sqrt(np.diag(gram))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    kept = values > tolerance * values[-1]
+    kept = values > tolerance * values.max(initial=0)
     directions = vectors[:, kept] / np.sqrt(values[kept])
     return directions.T / scale

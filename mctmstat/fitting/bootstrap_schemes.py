@@ -10,7 +10,7 @@ from mctmstat.coresets.calibration import Calibration, calibrate
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
 from mctmstat.coresets.record import CoresetRecord
-from mctmstat.fitting.cautions import calibration_cautions
+from mctmstat.fitting.cautions import calibration_cautions, interval_cautions
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.calibrated import CalibratedWeights, Roles
 from mctmstat.inference.information import Information
@@ -58,7 +58,8 @@ def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> R
     roles = calibration.roles or Roles.unknown(len(rows), information.weight / record.nobs)
     scheme = CalibratedWeights.of(record.model, record.params, rows, roles, information, record.weight_type)
     refits = Reweighted(Refitter(record.model, rows, record.params), scheme)
-    cautions = record.interval_cautions + calibration_cautions(record.design, calibration, len(rows))
+    cautions = interval_cautions(record.design, record.counts, information.units)
+    cautions += calibration_cautions(record.design, calibration, len(rows))
     return Refits(refits, f"random weights on a calibrated coreset of {len(rows):,} rows", cautions)
 
 

@@ -11,10 +11,15 @@ from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
 
 MOST_NAMED = 5
+LONE_UNIT = 1.5
 # Beyond these, the ends of calibrated intervals can be off by more than a tenth of the width.
 MOST_LEFT_OUT = 0.05
 UNEVEN_UNITS = 30
 LEAST_UNEVEN_K = 250
+ROUGH_JACKKNIFE = (
+    "The source is too large to refit without its largest units, so the jackknife takes one Newton step for "
+    "each, and its standard errors can be off by half. For the exact ones, pass the data as a table."
+)
 NOT_CONVERGED = (
     "The fit did not converge, so do not rely on its numbers. The likelihood may have no maximum: try a "
     "lower order, fewer terms, or more rows (for a coreset, a larger k)."
@@ -27,24 +32,33 @@ def warn_of(cautions: list[str]) -> None:
         warn(" ".join(cautions))
 
 
-def interval_cautions(
-    design: Design, counts: Counts, units: EffectiveUnits | None, is_sampled: bool
-) -> list[str]:
+def interval_cautions(design: Design, counts: Counts, units: EffectiveUnits | None) -> list[str]:
     """Those about the sandwich and the bootstrap, which learn each variance from the rows themselves."""
     cautions = []
     if design.rare_levels:
+        alternative = "" if counts.clusters else ', or use cov_type="model"'
         cautions.append(
             f"Very few rows have {listing(design.rare_levels, MOST_NAMED)}. The fit absorbs their residuals, "
             "so sandwich and bootstrap intervals for those levels are far too narrow. Merge them with "
-            'others, or use cov_type="model".'
+            f"others{alternative}."
         )
     cause = _few_units(design.model, counts, units)
     if cause:
-        remedy = 'Fit with cov_type="jackknife", and take the intervals from conf_int() or summary().'
-        if is_sampled:
-            remedy = 'Raise k, or fit with cov_type="jackknife" and use its conf_int() or summary().'
-        cautions.append(f"{cause}, so sandwich and bootstrap intervals are too narrow. {remedy}")
+        cautions.append(f"{cause}, so {_consequence(design.model, counts, units)}")
     return cautions
+
+
+def _consequence(model: Model, counts: Counts, units: EffectiveUnits | None) -> str:
+    """Which intervals are too narrow, and what to do."""
+    is_local = units is not None and INTERCEPT not in units.few() and not units.lacks_rows(model)
+    text = f"{'their ' if is_local else ''}sandwich and bootstrap intervals are too narrow."
+    text += ' Take them from conf_int() or summary() of a fit with cov_type="jackknife".'
+    if units is not None and units.counts.min() < LONE_UNIT:
+        noun = "cluster" if counts.clusters else "row"
+        text += f" A level that a single {noun} holds can have none: merge it with another."
+    if units is not None and units.are_sampled:
+        text += " If only the coreset has so few, raise k."
+    return text
 
 
 def _few_units(model: Model, counts: Counts, units: EffectiveUnits | None) -> str | None:

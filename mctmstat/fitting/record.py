@@ -13,7 +13,7 @@ from mctmstat.coresets.record import CoresetRecord
 from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
-from mctmstat.fitting.cautions import interval_cautions, warn_of
+from mctmstat.fitting.cautions import ROUGH_JACKKNIFE, interval_cautions, warn_of
 from mctmstat.inference.covariance import Covariance
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
@@ -132,10 +132,8 @@ class FitRecord:
 
     @property
     def lasting_jackknife(self) -> Jackknife | None:
-        """What a file holds of it: it is costly, so only if it has been used or is likely to be."""
-        units = self.information.units
-        is_advised = units is not None and units.are_few(self.model)
-        if self.cov_type == "jackknife" or is_advised or "jackknife" in vars(self):
+        """What a file holds of it: it is costly, so only if it is the fit's own or has been asked for."""
+        if self.cov_type == "jackknife" or "jackknife" in vars(self):
             return self.jackknife
         return None
 
@@ -150,6 +148,8 @@ class FitRecord:
             if kind == "sandwich":
                 warn_of(self.interval_cautions)
             jackknife = self.needed_jackknife() if kind == "jackknife" else None
+            if jackknife is not None and jackknife.is_rough:
+                warn_of([ROUGH_JACKKNIFE])
             weight_per_observation = self.counts.weight / self.nobs
             with blas_for(self.model.size):
                 self._covariances[kind] = Covariance.of(
@@ -167,7 +167,7 @@ class FitRecord:
     @property
     def interval_cautions(self) -> list[str]:
         """Why the sandwich and the bootstrap may be too narrow."""
-        return interval_cautions(self.design, self.counts, self.information.units, self.is_sampled)
+        return interval_cautions(self.design, self.counts, self.information.units)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

@@ -21,11 +21,13 @@ from mctmstat.solvers.batch import Refitter
 from mctmstat.solvers.constraints import Constraints
 
 LEAST_REFITTED_SHARE = 0.1  # of a curvature; below it, one step is within a few percent of a refit
+ROUGH_SHARE = 0.2
 REFITTED_ROWS = 20_000_000  # rows times refits
 LEAST_REFITTED = 20
 BATCH_NUMBERS = 2**21
 READ_NUMBERS = 2**24
 ALONE = 1e-9  # a unit that leaves the others less than this of some curvature decides that direction alone
+ALONE_UNDER_SCALE = 1e-4  # that direction is then curved, and cancels only as well as the fit has converged
 LEAST_KEPT_SHARE = 0.002  # smaller shares of a curvature hardly lower the degrees of freedom
 MOST_AXES = 50  # of one unit
 KEPT_NUMBERS = 2**17
@@ -41,6 +43,7 @@ class Jackknife:
     copies: Array  # (stepped units,): how many alike units each stands for
     unknown: Array  # (directions, params): those that one unit decides alone, with a curvature of 1
     overall_units: float
+    is_rough: bool  # whether single steps stand in for refits that would differ much
 
     @classmethod
     def of(
@@ -56,7 +59,8 @@ class Jackknife:
         root = subspace.extend(whitener(subspace.reduce_matrix(hessian), 1e-15).T).T  # (free, params)
 
         units = leading_units(model, params, rows, information, weight_type)
-        steps = [_Step.of(unit, root) for unit in units]
+        alone = ALONE_UNDER_SCALE if any(margin.scale for margin in model.margins) else ALONE
+        steps = [_Step.of(unit, root, alone) for unit in units]
         if isinstance(rows, Rows):
             _refit_largest(steps, Refitter(model, rows, params), root @ hessian)
 
@@ -74,6 +78,7 @@ class Jackknife:
             copies=np.array([step.copies for step in steps]),
             unknown=np.vstack([np.empty((0, len(root))), *(step.unknown for step in steps)]) @ root,
             overall_units=information.units.overall,
+            is_rough=not isinstance(rows, Rows) and any(step.largest_share > ROUGH_SHARE for step in steps),
         )
 
     def degrees(self, slopes: Array, curvature_variances: Array) -> Array:
@@ -110,12 +115,13 @@ def _listed(rows: Rows) -> Sums:
     return ([rows],)
 
 
-def _amplifications(shares: Array) -> Array:
+def _amplifications(shares: Array, is_alone: Array) -> Array:
     """By how much leaving a unit out lengthens the step, along axes where it has these shares of H."""
     others = 1 - shares
     # Where the others' loss is concave, Newton's step says nothing but that the estimate would move far.
     others = np.where(others < 0, np.maximum(-others, 0.1), others)
-    return np.where(np.abs(1 - shares) < ALONE, 1.0, 1 / np.maximum(others, ALONE))
+    # Where they have no curvature they have no gradient either, and what depends on that axis gets NaN.
+    return 1 / np.where(is_alone, 1.0, others)
 
 
 @dataclass(eq=False)
@@ -131,15 +137,16 @@ class _Step:
     remove: Callable[[Rows], Array]  # as in `Unit`
 
     @classmethod
-    def of(cls, unit: Unit, root: Array) -> "_Step":
+    def of(cls, unit: Unit, root: Array, alone: float) -> "_Step":
         gradient = root @ unit.gradient
         shares, vectors = np.linalg.eigh(root @ unit.hessian @ root.T)
+        is_alone = np.abs(1 - shares) < alone
         kept = np.flatnonzero(shares > LEAST_KEPT_SHARE)[-MOST_AXES:]
         return cls(
             gradient=gradient,
-            move=vectors @ (_amplifications(shares) * (gradient @ vectors)),
+            move=vectors @ (_amplifications(shares, is_alone) * (gradient @ vectors)),
             axes=(vectors[:, kept] * np.sqrt(shares[kept])).T,
-            unknown=vectors.T[np.abs(1 - shares) < ALONE],
+            unknown=vectors.T[is_alone],
             largest_share=np.abs(shares).max(initial=0),
             copies=unit.copies,
             remove=unit.remove,

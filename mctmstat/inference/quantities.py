@@ -69,10 +69,15 @@ class Quantity(ABC):
 
 def lost_variance(labels: pd.Index, covariance: Covariance) -> str:
     """The warning for quantities whose variance cannot be estimated."""
+    named = listing(labels, 5)
+    if labels.dtype.kind == "i":
+        named = f"the value at {named}"
     what = "is zero but for rounding" if covariance.jackknife is None else "cannot be estimated"
     return (
-        f"The variance of {listing(labels, 5)} {what}, so it is NaN. A single row or cluster decides it, and "
-        "leaves no residual to learn from. Merge that level with another, or leave out the term or outlier."
+        f"The variance of {named} {what}, so it is NaN. A single row or cluster decides it, and leaves no "
+        "residual to learn from. The other estimates are not affected. For an interval, merge the level that "
+        "it holds with another, or leave out the term or outlier. If that is the reference level, "
+        "choose another."
     )
 
 

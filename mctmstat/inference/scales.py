@@ -33,7 +33,7 @@ def scaled_ends(name: str, labels: pd.Index, estimate: Array, margins: Array) ->
     is_outside = (estimate < 0) | (estimate > scale.highest)
     if is_outside.any():
         raise MctmError(
-            f'scale="{name}" is for {scale.values}, and the estimate of {listing(labels[is_outside], 5)} is '
+            f'scale="{name}" is for {scale.values}, and the estimate of {listing(labels[is_outside][:1])} is '
             f"{estimate[is_outside][0]:.4g}. Leave out scale, or ask for the others by a function."
         )
     is_at_end = (estimate == 0) | (estimate == scale.highest)

@@ -89,8 +89,8 @@ def test_a_variance_that_is_zero_but_for_rounding_is_nan(table, cause):
 
 
 def test_fixed_parameters_and_constants_keep_a_variance_of_zero(table):
-    fit = mctm("y1 + y2 ~ x", table, fixed={"theta[y1,2]": -1.2, "beta[y2,x]": 0})
-    assert fit.bse[fit.bse == 0].index.tolist() == ["theta[y1,2]", "beta[y2,x]"]
+    fit = mctm("y1 + y2 ~ x", table, order=2, fixed={"theta[y1,1]": 0, "beta[y2,x]": 0})
+    assert fit.bse[fit.bse == 0].index.tolist() == ["theta[y1,1]", "beta[y2,x]"]
     assert half_widths(fit.conf_int(lambda d: d.correlation())).astype(bool).tolist() == [
         False,
         True,

@@ -38,12 +38,14 @@ def test_it_is_the_spread_of_fits_without_each_row(options):
     assert_allclose(fit.bse.filter(like="beta"), expected, rtol=0.02)
 
 
-def test_a_source_too_large_to_hold_takes_single_steps_which_are_a_little_long(monkeypatch):
+def test_a_source_too_large_to_hold_takes_single_steps_and_says_so(monkeypatch):
     data = clustered([60] * 12, seed=1)
     exact = mctm("y1 + y2 ~ x", data, cluster="c", cov_type="jackknife", **LINE).bse
     monkeypatch.setattr(jackknife, "READ_NUMBERS", 0)
-    stepped = mctm("y1 + y2 ~ x", chunks(data), cluster="c", cov_type="jackknife", **LINE).bse
-    assert (stepped / exact).filter(like="beta").between(1, 1.1).all()
+    stepped = mctm("y1 + y2 ~ x", chunks(data), cluster="c", cov_type="jackknife", **LINE)
+    with pytest.warns(MctmWarning, match="too large to refit"):
+        assert "too large to refit" in stepped.summary().notes[0]
+    assert (stepped.bse / exact).filter(like="beta").between(1, 1.1).all()
 
 
 def test_frequencies_are_repeated_rows(table):
@@ -99,6 +101,19 @@ def test_a_level_that_one_cluster_holds_has_no_interval():
     assert medians["lower"].isna().tolist() == [False, True]
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_nor_has_a_scale_term_that_one_cluster_holds(seed):
+    data = clustered([20] * 60, seed).eval("v = c == 0")
+    fit = mctm("y1 ~ 1", data, cluster="c", scale="v", cov_type="jackknife")
+    with pytest.warns(MctmWarning, match="cannot be estimated"):
+        assert fit.bse.isna().tolist() == [False] * 7 + [True]
+
+
+def test_with_every_parameter_fixed_there_is_no_error(table):
+    fixed = mctm("y1 + y2 ~ x", table, order=2).params.to_dict()
+    assert not mctm("y1 + y2 ~ x", table, order=2, fixed=fixed, cov_type="jackknife").bse.any()
+
+
 def test_the_advice_works_when_the_rows_are_gone(tmp_path):
     data = clustered([60] * 12, seed=1)
     path = tmp_path / "saved.mctm"
@@ -107,8 +122,6 @@ def test_the_advice_works_when_the_rows_are_gone(tmp_path):
     assert_allclose(mctm("y1 + y2 ~ x", coreset=load(path), cov_type="jackknife").bse, fit.bse, atol=1e-5)
     fit.save(path)
     assert str(load(path).summary()) == str(fit.summary())
-    mctm("y1 + y2 ~ x", data, cluster="c").save(path)
-    assert_allclose(load(path).cov_params("jackknife"), fit.cov_params())
     from_source = mctm("y1 + y2 ~ x", chunks(data), cluster="c", cov_type="jackknife")
     assert pickle.loads(pickle.dumps(from_source)).bse.equals(from_source.bse)
 
@@ -124,7 +137,7 @@ def test_without_the_rows_or_a_need_for_it_the_error_says_what_to_do(table):
 def test_it_widens_the_intervals_of_a_small_sampled_coreset():
     data = correlated(5000, 0.5, seed=1)
     coreset = build_coreset("y1 + y2 ~ 1", data, "uniform", 30, seed=1)
-    with pytest.warns(MctmWarning, match="Raise k"):
+    with pytest.warns(MctmWarning, match="raise k"):
         sandwich = mctm("y1 + y2 ~ 1", coreset=coreset).conf_int("correlation")
     widened = mctm("y1 + y2 ~ 1", coreset=coreset, cov_type="jackknife").conf_int("correlation")
     assert 1.05 < half_widths(widened) / half_widths(sandwich) < 2

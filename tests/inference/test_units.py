@@ -46,7 +46,7 @@ def test_frequencies_count_as_repeated_rows_and_sampling_weights_do_not(table):
 
 def test_the_columns_of_a_curve_are_one_term_and_those_of_a_factor_are_not(table):
     fit = mctm("y1 + y2 ~ g + x + I(x^2) + bs(site, df=3)", table)
-    assert set(effective(fit).index) == {"Intercept", "g[T.b]", "g[T.c]", "x + I(x ** 2)", "bs(site, df=3)"}
+    assert set(effective(fit).index) == {"Intercept", "g[T.b]", "g[T.c]", "x + I(x ^ 2)", "bs(site, df=3)"}
 
 
 FEW = {

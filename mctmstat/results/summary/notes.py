@@ -6,7 +6,7 @@ import pandas as pd
 from mctmstat.common.errors import listing
 from mctmstat.coresets.calibration import least_size
 from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
-from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions, shown_term
+from mctmstat.fitting.cautions import NOT_CONVERGED, ROUGH_JACKKNIFE, fit_cautions, shown_term
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.quantities import lost_variance
 from mctmstat.model.model import Model
@@ -22,6 +22,8 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     notes += fit_cautions(fit.design, fit.counts, fit.params)
     if fit.cov_type == "sandwich":
         notes += fit.interval_cautions or _fairly_few_units(fit)
+    if fit.cov_type == "jackknife" and fit.needed_jackknife().is_rough:
+        notes.append(ROUGH_JACKKNIFE)
     lost = coefficients.index[coefficients["std_error"].isna()]
     if len(lost) and fit.covariance().is_known:
         notes.append(lost_variance(lost, fit.covariance()))
