@@ -83,6 +83,11 @@ def test_few_units_are_warned_of_and_the_advice_ends_the_warning(data, side, opt
     assert (advised["upper"] - advised["lower"]).sum() > 3.92 * fit.bse.sum()
 
 
+def test_fairly_few_clusters_get_a_note_and_no_warning():
+    notes = mctm("y1 + y2 ~ 1", clustered([10] * 35, seed=1), cluster="c").summary().notes
+    assert "only 35 clusters" in notes[0]
+
+
 def test_ordinary_data_gets_no_warning_and_no_note(adults, flights):
     days = flights.assign(date=100 * flights["month"] + flights["day"])[::20]
     for fit in [

@@ -12,7 +12,7 @@ from mctmstat.inference.quantities import lost_variance
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
 
-FAIRLY_FEW_UNITS = 30
+FAIRLY_FEW = {"clusters": 50, "rows": 30}
 FAR_ORIGIN = 10  # in twice the logarithm of the scale factor
 
 
@@ -48,9 +48,9 @@ def _fairly_few_units(fit: FitRecord) -> list[str]:
     units = fit.information.units
     counts = {INTERCEPT: fit.counts.clusters or np.inf} if units is None else units.by_term()
     term = min(counts, key=counts.__getitem__)
-    if counts[term] >= FAIRLY_FEW_UNITS - 0.5:
-        return []
     noun = "clusters" if fit.counts.clusters else "rows"
+    if counts[term] >= FAIRLY_FEW[noun] - 0.5:
+        return []
     return [
         f"With in effect only {counts[term]:.0f} {noun} behind {shown_term(term)}, intervals may be a little "
         'too narrow. cov_type="jackknife" allows for that.'
