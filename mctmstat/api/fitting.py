@@ -25,7 +25,7 @@ T = TypeVar("T")
 PerResponse: TypeAlias = T | Mapping[str, T]
 
 # The options for which None is a value. For the others it stands for the default.
-TAKE_NONE = ("warp", "support", "scale", "strata", "fixed", "weights", "cluster")
+TAKE_NONE = ("warp", "support", "scale", "strata", "components", "fixed", "weights", "cluster")
 
 
 @told_of_its_call
@@ -41,6 +41,7 @@ def mctm(
     scale: PerResponse[str | None] = None,
     strata: PerResponse[str | None] = None,
     copula: str = "gaussian",
+    components: int | None = None,
     dependence: str = "1",
     parametrization: str = "marginal",
     fixed: Mapping[str, float] | None = None,
@@ -56,7 +57,7 @@ def mctm(
     progress: bool | None = None,
     **misspelt: Any,
 ) -> Fit:
-    """Fit a multivariate conditional transformation model: monotone margins joined by a Gaussian copula.
+    """Fit a multivariate conditional transformation model: monotone margins joined by a copula.
 
     Each margin is `F(h(y|x))` with `h(y|x) = exp(s'gamma / 2) a(y)'theta - x'beta`, so a positive
     `beta` means larger values. The options from `order` to `strata` take one value for all responses,
@@ -89,16 +90,19 @@ def mctm(
         A right-hand side for the scale term s, such as `"x + g"`.
     strata : str, optional
         A right-hand side by which all of theta varies: factors, a number, or `bs(x)`.
-    copula : {"gaussian"}
-        The family that joins the margins.
+    copula : {"gaussian", "t", "mixture"}
+        The family that joins the margins. Student's t adds joint extremes, through the parameter `df`.
+        Under "mixture" the vector h is a mixture of Gaussians, which can take any shape.
+    components : int, optional
+        The mixture's size. By default it is chosen from the data, the same at every call.
     dependence : str
-        A right-hand side for each entry of Lambda. `"0"` makes the responses independent. With
-        covariates here, the order of the responses is part of the model.
+        A right-hand side for each entry of Lambda, or for a mixture's weights. `"0"` makes the responses
+        independent. With covariates in Lambda, the order of the responses is part of the model.
     parametrization : {"marginal", "conditional"}
         Whether h is a margin's own transformation, or Lambda h is standard normal. With a constant
         Lambda they are one model. "conditional" needs probit links.
     fixed : dict, optional
-        Parameter names, and the values to hold them at.
+        Parameter names, and the values to hold them at, such as `{"df": 4}`.
     weights : str or array, optional
         A column's name, or one weight for each row.
     weight_type : {"frequency", "sampling"}

@@ -4,7 +4,7 @@ A margin turns its response into a score z. The family gives the joint law of th
 each margin's own distribution: a score need not be standard normal.
 
 `params` are the family's own working parameters: (parameters,), or (replicates, parameters) where a
-docstring allows a batch. A loss is minus a log density or a log probability.
+docstring allows a batch.
 """
 
 from abc import ABC, abstractmethod
@@ -13,12 +13,15 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from mctmstat.common.arrays import Array, row_products
+from mctmstat.common.arrays import Array
+from mctmstat.dependence.mass import Boxes, Mass
+from mctmstat.normal.matrices import lower_entries
 from mctmstat.parameters.table import Parameter
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
 
-CORRELATION_KINDS = ("latent", "spearman", "kendall", "partial")
+CORRELATION_KINDS = ("latent", "spearman", "kendall", "partial", "tail")
+TYPICAL_ROWS = 256  # over which probabilities under covariates are averaged
 
 
 class FamilyOptions(NamedTuple):
@@ -26,62 +29,7 @@ class FamilyOptions(NamedTuple):
 
     independent: bool  # dependence="0"
     parametrization: str
-
-
-class ExactMass(Protocol):
-    """The loss of exact scores z, (responses, rows), and its derivatives.
-
-    `pull` and `gradient` also serve a batch, in which z is (responses, replicates, rows).
-    """
-
-    @property
-    def loss(self) -> Array:
-        """Each row's loss, (rows,)."""
-
-    @property
-    def pull(self) -> Array:
-        """The derivatives in z, shaped like it."""
-
-    def curvature(self, j: int, k: int) -> Array:
-        """The second derivative in z[j] and z[k]: (rows,), or one number for all rows."""
-
-    def row_gradients(self) -> Array:
-        """The derivatives in the family's parameters, (parameters, rows)."""
-
-    def gradient(self, weights: Array) -> Array:
-        """Their weighted sum, shaped like `params`."""
-
-    def mixed(self, j: int, weighted_jacobian: Array) -> Array:
-        """The Hessian's block (parameters, margin j's), from weights * dz[j] / d the latter, (its, rows)."""
-
-    def hessian(self, weights: Array) -> Array:
-        """The Hessian's block (parameters, parameters)."""
-
-
-class Pattern(NamedTuple):
-    """Rows that are observed in the same way."""
-
-    rows: Array  # their places
-    responses: Array  # the observed ones, exact ones first
-    exact: int  # how many of them are exact
-
-
-class Boxes(NamedTuple):
-    """Scores that are known exactly (low == high), to an interval, or not at all."""
-
-    low: Array  # (responses, cases, rows); a case is a replicate, or a direction of differencing
-    high: Array
-    patterns: list[Pattern]
-    tightness: Array  # a guess at each interval's log probability, (responses, rows)
-
-
-class BoxMass(NamedTuple):
-    """The loss of `Boxes`, and its derivatives."""
-
-    loss: Array  # (cases, rows)
-    by_both_ends: Array  # (responses, cases, rows)
-    by_high: Array | None  # likewise, if it was asked for
-    by_inputs: Array  # (inputs, cases, rows); with weights, their sum: (inputs, cases, 1)
+    components: int | None
 
 
 class Known(NamedTuple):
@@ -124,17 +72,15 @@ class Corners(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
-    """A family for so many responses.
-
-    Its law on a row depends on a few inputs. Each is a parameter, or under `covariates` a linear
-    function of them, with a parameter for each term.
-    """
+    """A family for so many responses. Under `covariates` its law differs from row to row."""
 
     size: int  # the number of responses
     covariates: Covariates | None = None
 
     name: ClassVar[str]  # in the `copula` option
     title: ClassVar[str]  # in the summary
+    has_local_optima: ClassVar[bool] = False  # if so, a fit needs a search for its start
+    average_words: ClassVar[str] = "At the average Lambda."  # where correlations are, under covariates
 
     @classmethod
     @abstractmethod
@@ -152,9 +98,9 @@ class Family(ABC):
     def n_parameters(self) -> int: ...
 
     @property
-    @abstractmethod
-    def n_inputs(self) -> int:
-        """The number of inputs that parameters move."""
+    def n_terms(self) -> int:
+        """The number of parameters with which each earlier response enters a later one's law."""
+        return self.n_parameters // max(self.n_pairs, 1)
 
     @property
     def n_pairs(self) -> int:
@@ -163,6 +109,9 @@ class Family(ABC):
     @abstractmethod
     def parameters(self, responses: list[str]) -> list[Parameter]:
         """Its rows of the parameter table."""
+
+    def check_fixed(self, parameter: Parameter, value: float) -> None:  # noqa: B027
+        """Refuse to hold one of the model's parameters at this reported value, if the family cannot."""
 
     @property
     @abstractmethod
@@ -176,18 +125,16 @@ class Family(ABC):
     # A row's log mass
 
     @abstractmethod
-    def exact_mass(self, params: Array, z: Array, rows: Rows) -> ExactMass:
-        """The loss of rows whose scores are all exact. `params` may be a batch."""
+    def exact_mass(self, params: Array, z: Array, rows: Rows) -> Mass:
+        """The loss of exact scores: (responses, rows), or for a batch (responses, replicates, rows)."""
 
     @abstractmethod
-    def inputs(self, params: Array, rows: Rows) -> Array:
-        """For a batch of parameters: (inputs, replicates, rows), or (inputs, replicates, 1) if constant."""
+    def box_mass(self, params: Array, boxes: Boxes, rows: Rows) -> Mass:
+        """The loss of any rows. `params` may be a batch."""
 
-    @abstractmethod
-    def box_mass(
-        self, inputs: Array, boxes: Boxes, weights: Array | None, lattice: str, by_high: bool
-    ) -> BoxMass:
-        """The loss of any rows. `weights` come only with constant inputs; `lattice` names an accuracy."""
+    def penalty(self, params: Array) -> float:
+        """The part of every row's loss that is no likelihood, but keeps the estimate sound."""
+        return 0.0
 
     # Laws and margins
 
@@ -229,9 +176,24 @@ class Family(ABC):
         """Correlations of this kind, from those of its `interval_kind`."""
         return correlations
 
+    def typical_inputs(self, params: Array, sample: Rows) -> Array:
+        """What sets the law on a few rows that stand for the weighted sample, (inputs, those rows).
+
+        By default the inputs are the pairs' latent correlations, and under covariates their quantiles.
+        """
+        latent = self.correlation(params, sample, "latent")[lower_entries(self.size)]
+        if not self.covariates:
+            return latent[:, None]
+        shares = (np.arange(TYPICAL_ROWS) + 0.5) / TYPICAL_ROWS
+        return np.quantile(latent, shares, axis=1, weights=sample.weights, method="inverted_cdf").T
+
+    def mean_correlations(self, params: Array, typical: Array) -> Array:
+        """Each pair's latent correlation, (pairs,), averaged over the `typical_inputs`."""
+        return typical.mean(axis=1)
+
     @abstractmethod
-    def corner_probabilities(self, params: Array, latent: Array, corners: Corners, slack: float) -> Array:
-        """The probabilities of joint tails, (corners,), averaged over `latent` correlations (pairs, rows).
+    def corner_probabilities(self, params: Array, typical: Array, corners: Corners, slack: float) -> Array:
+        """The probabilities of joint tails, (corners,), averaged over the `typical_inputs`.
 
         `slack` first strengthens the dependence along each corner, by so much on Fisher's scale.
         """
@@ -243,13 +205,3 @@ class Family(ABC):
     @abstractmethod
     def contains(self, other: "Family", same_order: bool) -> bool:
         """Whether the other is a special case of it, if its covariates span the other's."""
-
-
-def hessian_through_terms(by_row: Array, terms: Array, weights: Array) -> Array:
-    """Sum second derivatives (inputs, inputs, rows) into those in each input's coefficients of the terms."""
-    n_inputs = len(by_row)
-    n_terms = len(terms)
-    products = row_products(terms * weights, terms)
-    sums = by_row.reshape(n_inputs**2, len(weights)) @ products.T
-    by_input_first = sums.reshape(n_inputs, n_inputs, n_terms, n_terms).swapaxes(1, 2)
-    return by_input_first.reshape(n_inputs * n_terms, n_inputs * n_terms)

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from mctmstat.common.arrays import Array, weighted_gram
-from mctmstat.dependence.family import Boxes, BoxMass, Corners, Family, FamilyOptions, Known, Law
-from mctmstat.dependence.gaussian_mass import GaussianMass, box_mass
+from mctmstat.dependence.box_mass import BoxLoss, BoxMass, loss_by_pattern
+from mctmstat.dependence.family import Corners, Family, FamilyOptions, Known, Law
+from mctmstat.dependence.gaussian_mass import GaussianMass
 from mctmstat.dependence.lambda_matrix import Lambda, rank_correlation
+from mctmstat.dependence.mass import Boxes, Mass
 from mctmstat.normal.law import ScoreLaw
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.normal.rectangles import bivariate
@@ -23,7 +25,7 @@ START_RIDGE = 1e-4  # keeps the starting correlation matrix definite
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Family):
-    """Its inputs are Lambda's entries below the diagonal, by row. Each has a parameter for each term."""
+    """Each of Lambda's entries below the diagonal, by row, has a parameter for each term."""
 
     conditional: bool = False  # the parametrization: Lambda z is standard normal, and z itself is not
     independent: bool = False  # Lambda is the identity
@@ -56,10 +58,6 @@ class Gaussian(Family):
     @property
     def n_parameters(self) -> int:
         return self.n_pairs * len(self.terms)
-
-    @property
-    def n_inputs(self) -> int:
-        return 0 if self.independent else self.n_pairs
 
     def parameters(self, responses: list[str]) -> list[Parameter]:
         rows = []
@@ -107,17 +105,23 @@ class Gaussian(Family):
         """Lambda and what follows from it. `params` may be a batch. Only Lambda(x) needs the rows."""
         return self._lambda(self._entries(params, rows))
 
-    def exact_mass(self, params: Array, z: Array, rows: Rows) -> GaussianMass:
-        return GaussianMass(self.at(params, rows), z, self.covariates, rows)
+    def exact_mass(self, params: Array, z: Array, rows: Rows) -> Mass:
+        return GaussianMass(self.at(params, rows), z, self.covariates, rows, self.n_parameters > 0)
 
-    def inputs(self, params: Array, rows: Rows) -> Array:
-        entries = self._entries(params, rows)
-        return entries if self.covariates else entries[..., None]
+    def box_mass(self, params: Array, boxes: Boxes, rows: Rows) -> Mass:
+        entries = self._entries(np.atleast_2d(params), rows)
+        is_batch = params.ndim == 2
+        if self.covariates:
+            return BoxMass(self._box_loss, entries, self.covariates(rows), boxes, is_batch)
+        return BoxMass(self._box_loss, entries[: self.n_parameters, :, None], None, boxes, is_batch)
 
-    def box_mass(
-        self, inputs: Array, boxes: Boxes, weights: Array | None, lattice: str, by_high: bool
-    ) -> BoxMass:
-        return box_mass(self._lambda, inputs, boxes, weights, lattice, by_high)
+    def _box_loss(self, entries: Array, boxes: Boxes, weights: Array | None, lattice: str) -> BoxLoss:
+        n_inputs = len(entries)
+        if self.independent:
+            entries = np.zeros((self.n_pairs, *entries.shape[1:]))
+        matrix = self._lambda(entries)
+        found = loss_by_pattern(matrix.score_covariance, boxes, weights, lattice)
+        return found._replace(by_inputs=matrix.by_entries(found.by_inputs)[:n_inputs])
 
     def moves_margins(self, responses: tuple[int, ...]) -> bool:
         if len(responses) > 1:
@@ -184,10 +188,10 @@ class Gaussian(Family):
     def from_interval_kind(self, correlations: Array, kind: str) -> Array:
         return rank_correlation(correlations, kind)
 
-    def corner_probabilities(self, params: Array, latent: Array, corners: Corners, slack: float) -> Array:
+    def corner_probabilities(self, params: Array, typical: Array, corners: Corners, slack: float) -> Array:
         # By symmetry every corner is a lower one, with the correlation negated where the tails differ.
         signs = np.where(corners.first_high == corners.second_high, 1, -1)
-        fisher = np.arctanh(latent[corners.pair].clip(-1 + 1e-12, 1 - 1e-12)) * signs[:, None]
+        fisher = np.arctanh(typical[corners.pair].clip(-1 + 1e-12, 1 - 1e-12)) * signs[:, None]
         first = special.ndtri(corners.first_share)[:, None]
         second = special.ndtri(corners.second_share)[:, None]
         return bivariate(first, second, np.tanh(fisher + slack)).mean(axis=1)

@@ -13,7 +13,9 @@ from mctmstat.normal.matrices import LOG_ROOT_TWO_PI, apply, diagonal, lower_ent
 
 
 def rank_correlation(latent: Array, kind: str) -> Array:
-    """Spearman's rho or Kendall's tau. Other kinds are left as they are."""
+    """Spearman's rho, Kendall's tau, or the tail dependence, which is none. Other kinds stay as they are."""
+    if kind == "tail":
+        return np.where(np.isnan(latent), np.nan, 0.0)
     if kind == "spearman":
         return 6 / np.pi * np.arcsin(latent / 2)
     if kind == "kendall":
@@ -107,7 +109,7 @@ class Lambda:
         return -2 * by_matrix[self.rows, self.columns]
 
     def correlation(self, kind: str = "latent") -> Array:
-        """The matrix of latent, partial, Spearman's or Kendall's correlations."""
+        """The matrix of correlations of any kind."""
         matrix = -self.precision if kind == "partial" else self._covariance
         deviations = np.sqrt(np.abs(diagonal(matrix)))
         scaled = (matrix / (deviations * deviations[:, None])).clip(-1, 1)

@@ -73,8 +73,7 @@ def check_size(plan: Plan, values: Mapping[str, Any], n_rows: int) -> None:
 
 def least_rows(model: Model) -> int:
     """One more than the coefficients of the largest regression of a response on the earlier ones."""
-    terms = model.family.n_parameters // max(model.family.n_pairs, 1)
-    return _least_rows([margin.size for margin in model.margins], terms)
+    return _least_rows([margin.size for margin in model.margins], model.family.n_terms)
 
 
 def _least_rows(margin_sizes: Sequence[int], terms: int) -> int:

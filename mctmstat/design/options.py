@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.errors import MctmError, check_choice, suggestion
+from mctmstat.common.errors import MctmError, check_choice, check_count, suggestion
 from mctmstat.dependence import FAMILIES
 from mctmstat.margins.options import MarginOptions
 from mctmstat.model.traits import uncovered
@@ -28,6 +28,7 @@ class Options:
     scale: Any = None
     strata: Any = None
     copula: str = "gaussian"
+    components: Any = None
     dependence: str = "1"
     parametrization: str = "marginal"
     fixed: Any = None
@@ -38,6 +39,10 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("copula", self.copula, FAMILIES)
+        if self.components is not None:
+            object.__setattr__(self, "components", check_count("components", self.components))
+            if self.copula != "mixture":
+                raise MctmError('components is the size of a mixture, so it needs copula="mixture".')
         check_choice("parametrization", self.parametrization, ("marginal", "conditional"))
         check_choice("weight_type", self.weight_type, ("frequency", "sampling"))
         check_choice("missing", self.missing, ("drop", "raise", "integrate"))

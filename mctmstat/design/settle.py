@@ -114,7 +114,7 @@ def _model(
         margins.append(replace(bare, shift=shift, scale=scale, strata=strata))
     _check_terms_beside_strata(margins, rows)
 
-    asked = FamilyOptions(plan.independent, options.parametrization)
+    asked = FamilyOptions(plan.independent, options.parametrization, options.components)
     family = FAMILIES[options.copula].settled(len(margins), covariates[plan.dependence], asked)
     free = Model(tuple(margins), family, inexact=variables.is_inexact)
     model = replace(free, fixed=_checked_fixed(options.fixed or {}, free))
@@ -192,4 +192,5 @@ def _checked_fixed(fixed: dict[Any, Any], model: Model) -> dict[str, float]:
             raise MctmError(f"fixed names {name!r}, which is no parameter. {hint}")
         if not (isinstance(value, int | float | np.number) and np.isfinite(value)):
             raise MctmError(f"fixed[{name!r}] must be a finite number, not {value!r}.")
+        model.family.check_fixed(model.parameters.rows[model.parameters.names.index(name)], float(value))
     return {name: float(value) for name, value in fixed.items()}

@@ -20,4 +20,4 @@ def completed_scores(model: Model, params: Array, rows: Rows) -> Array:
         return model.family.standard_scores(family_params, ExactState(features, params).z, rows)
     state = InexactState(features, params)
     rng = np.random.default_rng(zlib.crc32(features.censoring.anchor.tobytes()))
-    return model.family.completed_scores(family_params, state.boxes(state.z, state.widths), rows, rng)
+    return model.family.completed_scores(family_params, state.boxes, rows, rng)

@@ -25,7 +25,7 @@ LARGE_GAP = 0.025  # between a margin's fitted and empirical distribution functi
 LARGE_RATIO = 1.5  # between a joint tail's observed and fitted frequency
 FALSE_ALARMS = 0.001  # the chance of a flag on data from the model, over all margins or all tails
 QUANTILE_ROWS = 50_000  # from which the tails' thresholds are taken
-CORRELATION_ROWS = 256  # over which the probabilities under Lambda(x) are averaged
+TYPICAL_SAMPLE = 25_600  # rows from which the family takes its typical ones
 TINY = 1e-300  # stands for a probability of zero in ratios and logarithms
 
 
@@ -35,7 +35,7 @@ class Diagnostics:
 
     gaps: Array  # (responses,): each margin's Kolmogorov distance
     tail_rates: Array  # (levels, sides, sides): how often a row lies in both tails
-    correlations: Array  # (pairs, some rows): the fitted latent ones
+    typical: Array  # as `Family.typical_inputs`
     checked_rows: float  # how many independent rows the observed frequencies are worth
     sampled_rows: float  # and how many the estimate is, for a sampled coreset; else infinite
     on_all_rows: bool
@@ -62,8 +62,9 @@ class Diagnostics:
 
         weight, histograms, tails = rows.total(count, score_chunk_rows(model))
         gaps = np.abs(_shares_below(histograms) - special.ndtr(SCORE_EDGES)).max(axis=1)
-        correlations = _typical_correlations(model, params, rows)
-        return cls(gaps, tails / weight, correlations, float(checked_rows), float(sampled_rows), on_all_rows)
+        sample = rows.thinned(TYPICAL_SAMPLE if model.family.covariates else 1)
+        typical = model.family.typical_inputs(params[model.family_slice], sample)
+        return cls(gaps, tails / weight, typical, float(checked_rows), float(sampled_rows), on_all_rows)
 
     @property
     def poor_margins(self) -> Array:
@@ -76,7 +77,9 @@ class Diagnostics:
     def tails(self, model: Model, params: Array) -> pd.DataFrame:
         """A table of each pair's two corners along its correlation, at each level, worst first."""
         size = len(model.responses)
-        pair, first_high, second_high, level = self._corners_to_check()
+        family_params = params[model.family_slice]
+        correlations = model.family.mean_correlations(family_params, self.typical)
+        pair, first_high, second_high, level = _corners_to_check(correlations)
         later, earlier = lower_entries(size)
         first = earlier[pair]
         second = later[pair]
@@ -87,8 +90,7 @@ class Diagnostics:
         first_share = self._share_alone(level, first_side)
         second_share = self._share_alone(level, second_side)
         corners = Corners(pair, first_high, second_high, first_share, second_share)
-        family_params = params[model.family_slice]
-        probabilities = partial(model.family.corner_probabilities, family_params, self.correlations, corners)
+        probabilities = partial(model.family.corner_probabilities, family_params, self.typical, corners)
         fitted = probabilities(0)
         ratio = observed / np.maximum(fitted, TINY)
 
@@ -116,16 +118,6 @@ class Diagnostics:
         worst_first = np.lexsort([-deviance, ~poor])  # the poor ones, then by deviance
         return table.iloc[worst_first].reset_index(drop=True)
 
-    def _corners_to_check(self) -> tuple[Array, Array, Array, Array]:
-        """Each corner's pair, whether its first tail is high, whether its second is, and its level."""
-        pairs = np.arange(len(self.correlations))
-        levels = np.arange(len(TAIL_LEVELS))
-        grids = np.meshgrid(pairs, [0, 1], levels, indexing="ij")
-        pair, first_high, level = (grid.ravel() for grid in grids)
-        is_negative = self.correlations.mean(axis=1)[pair] < 0
-        second_high = first_high ^ is_negative  # a negative correlation joins opposite tails
-        return pair, first_high, second_high, level
-
     def _share_alone(self, level: Array, side: Array) -> Array:
         """How often rows lie in these single tails, kept off 0 and 1 so that it has a normal score."""
         return self.tail_rates[level, side, side].clip(1e-15, 1 - 1e-15)
@@ -139,6 +131,16 @@ class Diagnostics:
         return surprise > -special.ndtri(false_alarms)
 
 
+def _corners_to_check(correlations: Array) -> tuple[Array, Array, Array, Array]:
+    """Each corner's pair, whether its first tail is high, whether its second is, and its level."""
+    pairs = np.arange(len(correlations))
+    levels = np.arange(len(TAIL_LEVELS))
+    grids = np.meshgrid(pairs, [0, 1], levels, indexing="ij")
+    pair, first_high, level = (grid.ravel() for grid in grids)
+    second_high = first_high ^ (correlations[pair] < 0)  # a negative correlation joins opposite tails
+    return pair, first_high, second_high, level
+
+
 def _tail_thresholds(scores: Callable[[Rows], Array], rows: AnyRows) -> Array:
     """The scores `(levels, sides)` below which the tails lie. A high tail's applies to the negated score.
 
@@ -150,17 +152,6 @@ def _tail_thresholds(scores: Callable[[Rows], Array], rows: AnyRows) -> Array:
     lows = [np.interp(TAIL_LEVELS, shares, SCORE_EDGES) for shares in shares_below]
     highs = [np.interp(1 - TAIL_LEVELS, shares, SCORE_EDGES) for shares in shares_below]
     return np.vstack([lows, np.negative(highs)]).T
-
-
-def _typical_correlations(model: Model, params: Array, rows: AnyRows) -> Array:
-    """The fitted correlations, `(pairs, 1)`. Under Lambda(x), their quantiles `(pairs, CORRELATION_ROWS)`."""
-    pairs = lower_entries(len(model.margins))
-    if not model.family.covariates:
-        return model.correlation(params, rows.thinned(1))[pairs][:, None]
-    sample = rows.thinned(100 * CORRELATION_ROWS)
-    by_row = model.correlation(params, sample)[pairs]
-    shares = (np.arange(CORRELATION_ROWS) + 0.5) / CORRELATION_ROWS
-    return np.quantile(by_row, shares, axis=1, weights=sample.weights, method="inverted_cdf").T
 
 
 def _histograms(z: Array, weights: Array) -> Array:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mctmstat.common.arrays import Array, spans
 from mctmstat.common.errors import MctmError, check_choice, listing, warn
+from mctmstat.dependence.family import CORRELATION_KINDS
 from mctmstat.design.design import Design
 from mctmstat.distribution.joint import JointDistribution, dependence_rows
 from mctmstat.inference.covariance import Covariance, Spread
@@ -18,7 +19,7 @@ from mctmstat.inference.scales import scaled_ends
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.rows.rows import Rows
 
-KIND_OF = {"correlation": "latent", "spearman": "spearman", "kendall": "kendall", "partial": "partial"}
+KIND_OF = {"correlation": "latent"} | {kind: kind for kind in CORRELATION_KINDS if kind != "latent"}
 DIFFERENCE_STEP = 5e-3  # large enough that the integration error of a joint probability does not show
 WORK_NUMBERS = 2**21
 

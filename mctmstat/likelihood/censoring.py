@@ -7,7 +7,7 @@ import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.dependence.family import Pattern
+from mctmstat.dependence.mass import Pattern
 from mctmstat.model.model import Model
 from mctmstat.normal.rectangles import MOST_DIMENSIONS, log_interval
 from mctmstat.rows.rows import Rows

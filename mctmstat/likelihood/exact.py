@@ -6,12 +6,14 @@ Derivatives are taken row by row in z, and reach the margins' parameters by matr
 import numpy as np
 
 from mctmstat.common.arrays import Array
+from mctmstat.dependence.mass import Mass
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.margin_state import MarginState
+from mctmstat.model.model import Model
 
 
 class ExactState:
-    """The model on one chunk, at parameters (size,). `gradient` also serves (replicates, size)."""
+    """The model on one chunk, at parameters (size,). A batch has only losses and a `gradient`."""
 
     def __init__(self, features: Features, params: Array) -> None:
         model = features.model
@@ -29,36 +31,52 @@ class ExactState:
         log_slopes = sum(margin.log_slope for margin in self.margins) + self.features.log_jacobian
         return self.mass.loss - log_slopes
 
+    def margin_row_gradients(self) -> list[Array]:
+        """Each row's gradient in each margin's parameters, (those, rows)."""
+        return [margin.row_gradients(pull) for margin, pull in zip(self.margins, self.mass.pull, strict=True)]
+
     def row_gradients(self) -> Array:
         """Each row's gradient, which is minus its score: (size, rows)."""
-        blocks = [margin.row_gradients(self.mass.pull[j]) for j, margin in enumerate(self.margins)]
-        if self.model.family.n_parameters:
-            blocks.append(self.mass.row_gradients())
-        return np.concatenate(blocks)
+        return np.concatenate([*self.margin_row_gradients(), self.mass.row_gradients()])
 
     def gradient(self, weights: Array) -> Array:
         """The weighted sum of the rows' gradients. A batch has weights (replicates, rows)."""
-        blocks = [margin.gradient(self.mass.pull[j], weights) for j, margin in enumerate(self.margins)]
-        if self.model.family.n_parameters:
-            blocks.append(self.mass.gradient(weights))
-        return np.concatenate(blocks, axis=-1)
+        pulls, of_family = self.mass.gradients(weights)
+        blocks = [margin.gradient(pull, weights) for margin, pull in zip(self.margins, pulls, strict=True)]
+        return np.concatenate([*blocks, of_family], axis=-1)
 
     def hessian(self, weights: Array) -> Array:
-        """The weighted sum of the rows' Hessians, (size, size). It is built below the diagonal."""
-        model = self.model
-        family = model.family_slice
-        hessian = np.zeros((model.size, model.size))
+        """The weighted sum of the rows' Hessians, (size, size)."""
+        slices = self.model.slices
         jacobians = [margin.score_jacobian for margin in self.margins]
-        for j, place in enumerate(model.slices):
-            weighted = jacobians[j] * weights
-            for k in range(j + 1):
-                hessian[place, model.slices[k]] = _product(weighted, self.mass.curvature(j, k), jacobians[k])
-            hessian[place, place] += self.margins[j].own_hessian(self.mass.pull[j], weights)
-            if model.family.n_parameters:
-                hessian[family, place] = self.mass.mixed(j, weighted)
-        if model.family.n_parameters:
-            hessian[family, family] = self.mass.hessian(weights)
-        return np.tril(hessian) + np.tril(hessian, -1).T
+        hessian = hessian_through_scores(self.model, self.mass, slices, jacobians, weights)
+        for place, margin, pull in zip(slices, self.margins, self.mass.pull, strict=True):
+            hessian[place, place] += margin.own_hessian(pull, weights)
+        return hessian
+
+
+def hessian_through_scores(
+    model: Model, mass: Mass, places: list[slice], jacobians: list[Array], weights: Array
+) -> Array:
+    """The part of the Hessian, (size, size), that comes from the curvature of the family's loss.
+
+    Each direction has its margin's place among the parameters, and its derivatives in them, (those, rows).
+    """
+    family = model.family_slice
+    weighted = [jacobian * weights for jacobian in jacobians]
+    second = mass.second_order(weights, weighted)
+    hessian = np.zeros((model.size, model.size))
+    hessian[family, family] = second.own
+    for i, place in enumerate(places):
+        hessian[family, place] += second.mixed[i]
+        hessian[place, family] += second.mixed[i].T
+        for k, other_place in enumerate(places[: i + 1]):
+            block = _product(weighted[i], second.scores[i, k], jacobians[k])
+            if i == k:
+                block /= 2  # its transpose is the other half
+            hessian[place, other_place] += block
+            hessian[other_place, place] += block.T
+    return hessian
 
 
 def _product(left: Array, curvature: Array, right: Array) -> Array:

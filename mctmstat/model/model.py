@@ -28,6 +28,7 @@ class Model:
     family: Family
     fixed: dict[str, float] = field(default_factory=dict)  # as the user gave them; read `parameters`
     inexact: bool = field(default=False, compare=False)  # whether rows may be censored, ordinal or missing
+    start: Array | None = field(default=None, compare=False)  # (size,), where a search has found one
 
     @classmethod
     def of_one(cls, margin: Margin, inexact: bool) -> "Model":
@@ -84,6 +85,10 @@ class Model:
     def correlation(self, params: Array, rows: Rows, kind: str = "latent") -> Array:
         """As `Family.correlation`, from the whole model's parameters."""
         return self.family.correlation(params[..., self.family_slice], rows, kind)
+
+    def log_likelihood(self, params: Array, loss: float, weight: float) -> float:
+        """From the loss of rows of this total weight, which includes any penalty."""
+        return float(weight * self.family.penalty(params[self.family_slice]) - loss)
 
     def reaching(self, rows: Rows) -> "Model":
         """The model with the floors that suit these rows."""

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.normal.intervals import FAR, log_interval, truncated_quantile
 from mctmstat.normal.law import ScoreLaw
 from mctmstat.normal.matrices import diagonal
+from mctmstat.normal.quantiles import quantiles_by_search
 
 # Rejection sampling: its rounds when every row must be accepted and when not, and the proposals in a round.
 MOST_ROUNDS = 200
@@ -54,33 +54,7 @@ class TruncatedLaw:
 
     def colour(self, noise: Array) -> Array:
         """The one free score whose CDF equals that of the standard normal `noise`. Both are `(1, rows)`."""
-        from scipy.optimize import elementwise
-
-        def excess(guess: Array, rows: Array) -> Array:
-            return self[rows]._tail_excess(guess, noise[0, rows])
-
-        z = noise.copy()  # infinite and missing values stay as they are
-        finite = np.flatnonzero(np.isfinite(noise[0]))
-        if len(finite) == 0:
-            return z
-        mean = np.broadcast_to(self.joint.mean[-1], noise[0].shape)
-        start = mean[finite] + noise[0, finite]
-        bracket = elementwise.bracket_root(excess, start - 1, start + 1, args=(finite,)).bracket
-        root = elementwise.find_root(excess, bracket, args=(finite,), tolerances={"xatol": 1e-10})
-        z[0, finite] = root.x
-        return z
-
-    def _tail_excess(self, guess: Array, noise: Array) -> Array:
-        """A function that rises with `guess`, and is zero at the score for `noise`. All are `(rows,)`.
-
-        It compares log probabilities in the nearer tail, where they keep their digits.
-        """
-        is_upper = noise > 0
-        low = np.where(is_upper, guess, -np.inf)
-        high = np.where(is_upper, np.inf, guess)
-        log_tail = self.log_mass(low[None], high[None], np.zeros(1, dtype=bool))
-        log_wanted = special.log_ndtr(-np.abs(noise))
-        return np.where(is_upper, -1, 1) * (log_tail - log_wanted)
+        return quantiles_by_search(self, noise, self.joint.mean[-1] + noise[0])
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Random free scores `(free, count)`, one draw for each row."""

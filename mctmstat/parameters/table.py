@@ -17,6 +17,7 @@ class Kind(NamedTuple):
 
     symbol: str
     is_tested: bool  # whether the summary tests it against zero
+    is_shown: bool = True  # whether summaries list it
 
 
 # Theta's bounds void the normal theory, and no value of a theta is a hypothesis of interest.
@@ -24,6 +25,7 @@ THETA = Kind("theta", is_tested=False)
 BETA = Kind("beta", is_tested=True)
 GAMMA = Kind("gamma", is_tested=True)
 LAMBDA = Kind("lambda", is_tested=True)
+COMPONENT = Kind("component", is_tested=False, is_shown=False)  # of a mixture; they have no identity
 
 
 class Parameter(NamedTuple):
@@ -85,6 +87,10 @@ class ParameterTable:
     def is_tested(self) -> Array:
         """Which parameters get a p-value."""
         return np.array([parameter.kind.is_tested for parameter in self.rows]) & ~self.is_fixed
+
+    @cached_property
+    def is_shown(self) -> Array:
+        return np.array([parameter.kind.is_shown for parameter in self.rows])
 
     def is_of(self, kind: Kind) -> Array:
         """Which parameters are of this kind."""
