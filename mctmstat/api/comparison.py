@@ -24,6 +24,8 @@ from mctmstat.design.options import MODEL_OPTIONS, Options
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.parameters.table import LAMBDA, THETA
 from mctmstat.rows.rows import Rows, Sums
+from mctmstat.fitting.solve import coreset_solution
+from mctmstat.search.choice import searched
 from mctmstat.solvers.estimate import estimate
 from mctmstat.solvers.newton import Solution
 from mctmstat.sources.reading import read_new
@@ -91,6 +93,7 @@ def compare_coresets(
     runs = list(product(methods, sizes, range(check_count("repeats", repeats))))
     rng = generator(seed)
     design, dataset = read_new(formula, data, Options(**model_options), callers_scope())
+    design = searched(design, dataset.rows, progress=None)
 
     results = []
     with blas_for(design.model.size), progress_bar(None, "Comparing", "coresets", len(runs)) as bar:
@@ -133,7 +136,7 @@ class Reference:
         except MctmError as error:
             return {"converged": False, "note": str(error)}
         drawn = time.perf_counter()
-        found = estimate(likelihood(coreset.design.model, coreset.rows))
+        found = coreset_solution(coreset)
         fitted = time.perf_counter()
 
         with np.errstate(all="ignore"):

@@ -18,6 +18,7 @@ from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.likelihood import likelihood
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
+from mctmstat.search.choice import searched
 from mctmstat.solvers.estimate import SOLVERS
 from mctmstat.sources.reading import read_new
 
@@ -25,7 +26,7 @@ T = TypeVar("T")
 PerResponse: TypeAlias = T | Mapping[str, T]
 
 # The options for which None is a value. For the others it stands for the default.
-TAKE_NONE = ("warp", "support", "scale", "strata", "components", "fixed", "weights", "cluster")
+TAKE_NONE = ("warp", "support", "scale", "strata", "fixed", "weights", "cluster")
 
 
 @told_of_its_call
@@ -165,6 +166,8 @@ def mctm(
 
     check_choice("coreset", coreset, (None, *METHODS))
     design, dataset = read_new(formula, data, Options(**given), call.scope, progress)
+    if coreset is None or METHODS[coreset].fits_all_rows:
+        design = searched(design, dataset.rows, progress)
     with blas_for(design.model.size):
         full = likelihood(design.model, dataset.rows)
         if coreset is not None:
@@ -172,8 +175,8 @@ def mctm(
             if k < dataset.counts.used:
                 request = Request(k, rng, progress=progress, seed=seed_number)
                 chosen = draw_coreset(design, dataset, full, coreset, request)
-                return Fit._of(fit_coreset(chosen, dataset, full, settings))
-        return Fit._of(fit_all_rows(design, dataset, full, settings))
+                return Fit._of(fit_coreset(chosen, dataset, settings, full))
+        return Fit._of(fit_all_rows(searched(design, dataset.rows, progress), dataset, settings))
 
 
 def _given_options(call: Call) -> dict[str, Any]:
@@ -193,10 +196,8 @@ def _fit_given_coreset(
     built = coreset._record
     lent = for_model(built, formula, given, scope)
     dataset = None if data is None else dataset_behind(built, lent, data)
-    model = lent.design.model
-    with blas_for(model.size):
-        full = None if dataset is None else likelihood(model, dataset.rows)
-        record = fit_coreset(lent, dataset, full, settings)
+    with blas_for(lent.design.model.size):
+        record = fit_coreset(lent, dataset, settings)
     return Fit._of(record, coreset if lent is built else None)
 
 
@@ -246,6 +247,8 @@ def build_coreset(
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     rng, seed_number = settled_seed(seed)
     design, dataset = read_new(formula, data, Options(**model_options), callers_scope())
+    if METHODS[method].fits_all_rows:
+        design = searched(design, dataset.rows, progress=None)
     k = METHODS[method].chosen_size(design.model, k, dataset.counts.used)
     with blas_for(design.model.size):
         full = likelihood(design.model, dataset.rows)

@@ -66,3 +66,16 @@ def whitener(gram: Array, tolerance: float = 1e-11) -> Array:
     kept = values > tolerance * values.max(initial=0)
     directions = vectors[:, kept] / np.sqrt(values[kept])
     return directions.T / scale
+
+
+def inclusion_probabilities(sizes: Array, count: float) -> Array:
+    """Probabilities `(rows,)` in proportion to `sizes` `(rows,)`, capped at 1, that add up to `count`."""
+    if count >= len(sizes):
+        return np.ones(len(sizes))
+    capped = np.zeros(len(sizes), dtype=bool)
+    while True:
+        remaining = count - capped.sum()
+        probabilities = sizes * (remaining / sizes[~capped].sum())
+        if (probabilities[~capped] <= 1).all():
+            return np.minimum(probabilities, 1)
+        capped = probabilities > 1

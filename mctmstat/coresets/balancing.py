@@ -6,26 +6,13 @@
 import numpy as np
 from scipy import linalg
 
-from mctmstat.common.arrays import Array, weighted_gram, whitener
+from mctmstat.common.arrays import Array, inclusion_probabilities, weighted_gram, whitener
 
 RAKING_STEPS = 40
 RAKING_TOLERANCE = 1e-12  # on each total, for each unit of weight
 MOST_LOG_CHANGE = 5  # of a weight, in one raking step
 SHORTEST_STEP = 1e-6  # as a share of Newton's step
 LEAST_DIRECTIONS = 64  # in a full block of the random walk, so that its QR factorization serves many steps
-
-
-def inclusion_probabilities(sizes: Array, count: float) -> Array:
-    """Probabilities `(rows,)` in proportion to `sizes` `(rows,)`, capped at 1, that add up to `count`."""
-    if count >= len(sizes):
-        return np.ones(len(sizes))
-    capped = np.zeros(len(sizes), dtype=bool)
-    while True:
-        remaining = count - capped.sum()
-        probabilities = sizes * (remaining / sizes[~capped].sum())
-        if (probabilities[~capped] <= 1).all():
-            return np.minimum(probabilities, 1)
-        capped = probabilities > 1
 
 
 def rake(features: Array, weights: Array, totals: Array) -> Array | None:

@@ -144,6 +144,8 @@ def _cut_to_size(pool: Pool, raked: _Raked, dominant: Dominant, k: int, rng: np.
 
 def _lost_likelihood(model: Model, chosen: Rows, full: Calibration) -> float:
     """On all the rows, by a fit to the chosen ones from a cold start."""
+    if model.family.has_local_optima:  # no fit starts cold: the calibration holds the estimate
+        return 0.0
     refit = estimate(likelihood(model, chosen))
     if not refit.converged:
         return np.inf

@@ -21,6 +21,7 @@ from mctmstat.formulas.parsing import split_formulas
 from mctmstat.margins.options import AUTO
 from mctmstat.responses import read_response
 from mctmstat.rows.rows import Rows
+from mctmstat.search.choice import searched
 from mctmstat.tables.table import Table
 
 ROW_OPTIONS = ("weights", "weight_type", "cluster", "missing")  # they say what the rows stand for
@@ -53,9 +54,10 @@ def for_model(
         )
     assert isinstance(rows, Rows)
     _check_same_population(coreset, design, len(rows))
-    design = replace(
-        design, options=options, auto_bases=_still_chosen(own, design), hash_version=own.hash_version
-    )
+    auto_bases = _still_chosen(own, design)
+    design = searched(replace(design, auto_bases=()), rows)
+    options = replace(options, components=design.options.components)
+    design = replace(design, options=options, auto_bases=auto_bases, hash_version=own.hash_version)
     return replace(coreset, rows=rows, design=design)
 
 
@@ -78,6 +80,8 @@ def _check_row_options(own: Options, given: Mapping[str, Any]) -> None:
 def _lent_options(own: Design, responses: list[str], given: Mapping[str, Any]) -> Options:
     """The given options, and the coreset's for the rest. A dict by response keeps them for the others."""
     options = dict(given)
+    if given.get("copula", own.options.copula) != own.options.copula:  # a size goes with its family
+        options.setdefault("components", None)
     for name in MARGIN_OPTIONS:
         lent = getattr(own.options, name)
         asked = given.get(name, {})

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
+from mctmstat.common.arrays import Array, inclusion_probabilities
 from mctmstat.common.errors import MctmError
-from mctmstat.coresets.balancing import inclusion_probabilities
 from mctmstat.coresets.hull import hull_rows
 from mctmstat.coresets.rare_rows import centred_blocks, shared_draws
 from mctmstat.design.collinearity import dependent_columns, moments

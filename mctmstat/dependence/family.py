@@ -30,6 +30,7 @@ class FamilyOptions(NamedTuple):
     independent: bool  # dependence="0"
     parametrization: str
     components: int | None
+    links: tuple[str, ...]
 
 
 class Known(NamedTuple):
@@ -80,6 +81,8 @@ class Family(ABC):
     name: ClassVar[str]  # in the `copula` option
     title: ClassVar[str]  # in the summary
     has_local_optima: ClassVar[bool] = False  # if so, a fit needs a search for its start
+    has_tail_dependence: ClassVar[bool] = False
+    correlation_title: ClassVar[str] = "Correlations of the normal scores"  # of the latent ones
     average_words: ClassVar[str] = "At the average Lambda."  # where correlations are, under covariates
 
     @classmethod

@@ -49,13 +49,29 @@ def choose_bases(design: Design, rows: AnyRows) -> Design:
         own_rows = sample.of_responses([j])[np.flatnonzero(sample.known[j])]
         margins[j], options[name], _ = _best(margins[j], options[name], design.profiles[name], own_rows)
 
+    return replace(_with_margins(design, margins, options), auto_bases=asked)
+
+
+def with_polynomials(design: Design, order: int) -> Design:
+    """The design with Bernstein polynomials of this order in place of the bases that "auto" chose."""
+    model = design.model
+    options = dict(zip(model.responses, design.options.by_response(model.responses), strict=True))
+    margins = list(model.margins)
+    for j, (name, margin) in enumerate(zip(model.responses, model.margins, strict=True)):
+        if name in design.auto_bases and design.responses[j].has_basis:
+            options[name] = replace(options[name], basis=Options.basis, order=order)
+            basis = design.profiles[name].basis(options[name], margin.warp, margin.support)
+            margins[j] = replace(margin, basis=basis)
+    return _with_margins(design, margins, options)
+
+
+def _with_margins(design: Design, margins: list[Margin], options: dict[str, MarginOptions]) -> Design:
     bases = {name: own.basis for name, own in options.items()}
     orders = {name: own.order for name, own in options.items()}
     return replace(
         design,
         options=replace(design.options, basis=bases, order=orders),
-        model=replace(model, margins=tuple(margins)),
-        auto_bases=asked,
+        model=replace(design.model, margins=tuple(margins)),
     )
 
 

@@ -52,10 +52,12 @@ def check_size(plan: Plan, values: Mapping[str, Any], n_rows: int) -> None:
 
     responses = len(margin_sizes)
     size = sum(margin_sizes) + responses * (responses - 1) // 2 * terms
+    if plan.options.components:
+        size = sum(margin_sizes) + plan.options.components * (responses * (responses + 3) // 2 + terms)
     if size > MAX_PARAMETERS:
         raise MctmError(
             f"The model would have {size:,} parameters for its {responses} responses, and the limit is "
-            f"{MAX_PARAMETERS:,}.{_widest_factor(plan)}"
+            f"{MAX_PARAMETERS:,}.{_widest_factor(plan)}{' Use fewer components.' * bool(plan.options.components)}"
         )
     columns = sum(widths.values())
     if columns * n_rows > MAX_COVARIATE_CELLS:

@@ -114,7 +114,8 @@ def _model(
         margins.append(replace(bare, shift=shift, scale=scale, strata=strata))
     _check_terms_beside_strata(margins, rows)
 
-    asked = FamilyOptions(plan.independent, options.parametrization, options.components)
+    links = tuple(margin.link for margin in margins)
+    asked = FamilyOptions(plan.independent, options.parametrization, options.components, links)
     family = FAMILIES[options.copula].settled(len(margins), covariates[plan.dependence], asked)
     free = Model(tuple(margins), family, inexact=variables.is_inexact)
     model = replace(free, fixed=_checked_fixed(options.fixed or {}, free))

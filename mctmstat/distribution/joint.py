@@ -25,15 +25,16 @@ class JointDistribution(Distribution):
         return JointDistribution(design, working, _targets=everyone, _given=())
 
     def correlation(self, newdata: Any = None, kind: str = "latent") -> pd.DataFrame:
-        """The correlation matrix that Lambda implies, given the covariates.
+        """The correlation matrix of the fitted law, given the covariates.
 
         Parameters
         ----------
         newdata : table or dict, optional
             The covariates of `dependence`, if it has any.
-        kind : {"latent", "spearman", "kendall", "partial"}
-            The correlation of the normal scores; the responses' rank correlations; or the correlation
-            of two normal scores given all the others.
+        kind : {"latent", "spearman", "kendall", "partial", "tail"}
+            The correlation of the normal scores, or the t copula's parameter; the responses' rank
+            correlations; the partial correlations that the latent ones imply; or the coefficient of tail
+            dependence, which is zero but for the t copula.
 
         Returns
         -------

@@ -14,7 +14,8 @@ from mctmstat.fitting.cautions import calibration_cautions, interval_cautions
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.calibrated import CalibratedWeights, Roles
 from mctmstat.inference.information import Information
-from mctmstat.inference.replicates import Reweighted, Simulated
+from mctmstat.inference.projected import Projected
+from mctmstat.inference.replicates import Replicator, Reweighted, Simulated
 from mctmstat.inference.reweighting import Reweighting
 from mctmstat.likelihood import likelihood
 from mctmstat.rows.rows import AnyRows, Pool, Rows
@@ -22,7 +23,7 @@ from mctmstat.solvers.batch import Refitter
 
 
 class Refits(NamedTuple):
-    work: Reweighted | Simulated
+    work: Replicator
     description: str
     cautions: list[str]
 
@@ -48,7 +49,7 @@ def reweighted_refits(record: FitRecord, k: Any, data: Any, rng: np.random.Gener
     information = record.information
     if information.units is None:  # an old file lacks the sums that the replicates need
         information = Information.of(record.model, everything, record.solution, record.weight_type)
-    full = Calibration(record.params, -record.solution.loss, information)
+    full = Calibration(record.params, record.llf, information)
     picked, calibration = calibrate(likelihood(record.model, everything), full, k, record.weight_type, rng)
     return _on_calibrated(record, picked.rows, calibration)
 
@@ -56,8 +57,12 @@ def reweighted_refits(record: FitRecord, k: Any, data: Any, rng: np.random.Gener
 def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> Refits:
     information = calibration.information
     roles = calibration.roles or Roles.unknown(len(rows), information.weight / record.nobs)
-    scheme = CalibratedWeights.of(record.model, record.params, rows, roles, information, record.weight_type)
-    refits = Reweighted(Refitter(record.model, rows, record.params), scheme)
+    known = (record.model, record.params, rows, roles, information, record.weight_type)
+    refits: Replicator
+    if record.model.family.has_local_optima:
+        refits = Projected.of(*known)
+    else:
+        refits = Reweighted(Refitter(record.model, rows, record.params), CalibratedWeights.of(*known))
     cautions = interval_cautions(record.design, record.counts, information.units)
     cautions += calibration_cautions(record.design, calibration, len(rows))
     return Refits(refits, f"random weights on a calibrated coreset of {len(rows):,} rows", cautions)

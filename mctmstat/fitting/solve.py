@@ -13,6 +13,7 @@ from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions
 from mctmstat.fitting.record import FitRecord
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.solvers.estimate import estimate
+from mctmstat.solvers.newton import Solution
 from mctmstat.sources.reading import read_again, read_same
 
 
@@ -24,14 +25,14 @@ class Settings(NamedTuple):
     progress: bool | None
 
 
-def fit_all_rows(design: Design, dataset: Dataset, full: RowLikelihood, settings: Settings) -> FitRecord:
-    """The fit to a dataset, whose likelihood is `full`."""
-    solution = estimate(full, settings.solver, progress=settings.progress)
+def fit_all_rows(design: Design, dataset: Dataset, settings: Settings) -> FitRecord:
+    """The fit to a dataset."""
+    solution = estimate(likelihood(design.model, dataset.rows), settings.solver, progress=settings.progress)
     record = FitRecord(
         design=design,
         solution=solution,
         solver=settings.solver,
-        llf=float(-solution.loss),
+        llf=design.model.log_likelihood(solution.params, solution.loss, dataset.rows.weight),
         cov_type=settings.cov_type,
         counts=dataset.counts,
         fingerprint=dataset.fingerprint,
@@ -43,20 +44,25 @@ def fit_all_rows(design: Design, dataset: Dataset, full: RowLikelihood, settings
 
 
 def fit_coreset(
-    coreset: CoresetRecord, dataset: Dataset | None, full: RowLikelihood | None, settings: Settings
+    coreset: CoresetRecord, dataset: Dataset | None, settings: Settings, full: RowLikelihood | None = None
 ) -> FitRecord:
-    """The fit to a coreset. The dataset that it stands for, and that one's likelihood, may be unknown."""
-    own = likelihood(coreset.design.model, coreset.rows)
-    solution = estimate(own, settings.solver, progress=settings.progress)
+    """The fit to a coreset. The dataset that it stands for may be unknown.
+
+    `full` is a likelihood of that dataset which may have done some of its work already.
+    """
+    model = coreset.design.model
+    solution = coreset_solution(coreset, settings.solver, settings.progress)
     if coreset.calibration is not None:
         llf = coreset.calibration.llf
     elif not coreset.is_sampled:
-        llf = -solution.loss
-    elif full is None:
+        llf = model.log_likelihood(solution.params, solution.loss, coreset.rows.weight)
+    elif dataset is None:
         llf = np.nan
     else:
+        if full is None or model.family.has_local_optima:  # whose search has changed the model since
+            full = likelihood(model, dataset.rows)
         with np.errstate(all="ignore"):
-            llf = -full.loss(solution.params)
+            llf = model.log_likelihood(solution.params, full.loss(solution.params), full.weight)
     everything = dataset or coreset
     record = FitRecord(
         design=coreset.design,
@@ -73,6 +79,18 @@ def fit_coreset(
         record.needed_jackknife()  # better refused now than at the first interval
     _check_estimate(record)
     return record
+
+
+def coreset_solution(
+    coreset: CoresetRecord, solver: str = "newton", progress: bool | None = False
+) -> Solution:
+    """The estimate from a coreset."""
+    own = likelihood(coreset.design.model, coreset.rows)
+    if coreset.calibration is not None and own.model.family.has_local_optima and solver == "newton":
+        # The full data's estimate has a score of zero on these rows too, but they would have a better one.
+        params = coreset.calibration.params
+        return Solution(params, own.loss(params), converged=True, iterations=0)
+    return estimate(own, solver, progress=progress)
 
 
 def dataset_behind(built: CoresetRecord, lent: CoresetRecord, data: Any) -> Dataset:

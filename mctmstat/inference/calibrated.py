@@ -117,6 +117,14 @@ class ClusterUnits:
         return Drawn(weights, gradients * (weights.sum(axis=1) / total_weights)[:, None])
 
 
+def units_of(rows: Rows, roles: Roles, gradients: Array, full: Information, weight_type: str) -> Units:
+    """What varies independently in the full data. `gradients` are the coreset's, (params, rows)."""
+    if rows.clusters is not None:
+        return ClusterUnits.of(rows, roles, full)
+    unit_weights = roles.own_weights if weight_type == "sampling" else np.ones(len(rows))
+    return ObservationUnits.of(rows.weights, unit_weights, roles.is_certain, gradients, full)
+
+
 def _power(matrix: Array, exponent: float) -> Array:
     """Of a symmetric matrix whose eigenvalues are of order 1. Those near zero or below it stay zero."""
     values, vectors = np.linalg.eigh(matrix)
@@ -143,20 +151,13 @@ class CalibratedWeights:
         cls, model: Model, params: Array, rows: Rows, roles: Roles, full: Information, weight_type: str
     ) -> "CalibratedWeights":
         gradients = row_gradients(model, params, rows)
-        units: Units
-        if rows.clusters is not None:
-            units = ClusterUnits.of(rows, roles, full)
-        else:
-            unit_weights = roles.own_weights if weight_type == "sampling" else np.ones(len(rows))
-            units = ObservationUnits.of(rows.weights, unit_weights, roles.is_certain, gradients, full)
-
         constraints = Constraints.of(model)
         subspace = constraints.subspace()
         is_raked = ~roles.is_certain
         moments = subspace.reduce_matrix(full.row_moments) / full.weight
         whitening = subspace.extend(whitener(moments, RANK_TOLERANCE).T).T
         return cls(
-            units=units,
+            units=units_of(rows, roles, gradients, full, weight_type),
             weight=full.weight,
             gradients=gradients,
             whitening=whitening,

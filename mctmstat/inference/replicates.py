@@ -24,6 +24,19 @@ THREADED_ROWS = 5_000  # on fewer rows the refits are mostly Python, and threads
 MOST_SIMULATED = 50_000_000
 
 
+class Replicator(Protocol):
+    """A way to make replicates."""
+
+    @property
+    def rows_per_refit(self) -> int: ...
+
+    @property
+    def batch_size(self) -> int: ...
+
+    def __call__(self, generators: list[np.random.Generator]) -> Array:
+        """Working parameters (replicates, params), with a row of NaN for each that failed."""
+
+
 class Scheme(Protocol):
     """A way to perturb the rows' likelihood."""
 
@@ -103,7 +116,7 @@ def replicate_generators(entropy: int, replicates: slice) -> list[np.random.Gene
     return [np.random.default_rng([entropy, b]) for b in range(replicates.start, replicates.stop)]
 
 
-def run(refits: Reweighted | Simulated, count: int, entropy: int, progress: bool | None) -> Array:
+def run(refits: Replicator, count: int, entropy: int, progress: bool | None) -> Array:
     """Working parameters (replicates, params), with a row of NaN for each that failed."""
 
     def refit_batch(replicates: slice) -> Array:

@@ -66,12 +66,23 @@ class GeneralLikelihood:
     def loss(self, params: Array) -> float:
         return float(self._total(_loss, params)[0])
 
+    def slope(self, params: Array) -> tuple[float, Array]:
+        """The loss and its gradient."""
+        loss, gradient = self._total(_slope, params)
+        return float(loss), gradient
+
     def expand(self, params: Array) -> Expansion:
         return Expansion(*self._total(_expansion, params))
 
 
 def _loss(params: Array, features: Features) -> Sums:
     return (state(features, params).row_losses() @ features.rows.weights,)
+
+
+def _slope(params: Array, features: Features) -> Sums:
+    here = state(features, params)
+    weights = features.rows.weights
+    return here.row_losses() @ weights, here.gradient(weights)
 
 
 def _expansion(params: Array, features: Features) -> Sums:

@@ -20,11 +20,14 @@ COVERS = {
     "fast likelihood": _PLAIN | _FIXED_MARGINS,
     "cvxpy": _PLAIN,
     "conditional parametrization": _PLAIN | _FIXED_MARGINS | _GENERAL,
-    "anova": _PLAIN | _FIXED_MARGINS | _GENERAL | {"link"},
+    "anova": _PLAIN | _FIXED_MARGINS | _GENERAL | {"link", "t", "mixture", "count"},
 }
 
 # How errors speak of the traits, in the order in which they list them.
 WORDS = {
+    "t": 'copula="t"',
+    "mixture": 'copula="mixture"',
+    "count": 'copula="mixture"',
     "link": "links other than probit",
     "scale": "scale terms",
     "covariates": "covariates in the dependence",

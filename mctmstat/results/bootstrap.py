@@ -21,8 +21,8 @@ class Bootstrap:
     Its methods take `what`, which is one of
 
     - `"params"`;
-    - `"correlation"`, `"spearman"`, `"kendall"` or `"partial"`, named `corr[y2,y1]`. Lambda(x) needs
-      `newdata`, and the labels are then (row, name);
+    - `"correlation"`, `"spearman"`, `"kendall"`, `"partial"` or `"tail"`, named `corr[y2,y1]`. Covariates in
+      `dependence` need `newdata`, and the labels are then (row, name);
     - a function that takes a `Distribution` with `params`, and returns numbers.
 
     Examples
@@ -125,7 +125,7 @@ class Bootstrap:
         asked: dict[str, Parameters | Correlations] = {
             "coefficients": Parameters(self._design, self._estimate)
         }
-        if model.family.n_parameters:
+        if model.family.n_parameters and model.family.n_pairs:
             asked["correlations"] = Correlations(self._design, self._estimate, "latent", model.average_row)
         return asked
 
@@ -135,13 +135,18 @@ class Bootstrap:
             name: self._table(asked, 0.025, "percentile")
             for name, asked in self._standard_quantities().items()
         }
+        model = self._design.model
+        tables["coefficients"] = tables["coefficients"][model.parameters.is_shown]
+        if "correlations" in tables and not model.parameters.is_shown.all():
+            spearman = Correlations(self._design, self._estimate, "spearman", model.average_row)
+            tables["spearman"] = self._table(spearman, 0.025, "percentile")
         headers = ("Estimate", "Bias", "Std. error", "2.5%", "97.5%")
-        footnotes = {"correlations": "At the average Lambda." if self._design.model.family.covariates else ""}
+        footnote = model.family.average_words if model.family.covariates else ""
         sections = [
             Section(
                 name.capitalize(),
                 table.map(number).set_axis(headers, axis=1),
-                footnotes.get(name, ""),
+                "" if name == "coefficients" else footnote,
                 headers,
             )
             for name, table in reversed(tables.items())

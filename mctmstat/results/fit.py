@@ -127,8 +127,8 @@ class Fit(JointDistribution):
         Parameters
         ----------
         what : str or callable
-            "params", "correlation", "spearman", "kendall", "partial", or a smooth function that takes
-            a `Distribution` with `params` and returns numbers.
+            "params", "correlation", "spearman", "kendall", "partial", "tail", or a smooth function that
+            takes a `Distribution` with `params` and returns numbers.
         level : float
         newdata : table or dict, optional
             The covariates at which to take correlations.

@@ -117,6 +117,22 @@ class Rows:
         chosen = np.random.default_rng(0).choice(len(self), most, replace=False)
         return self[np.sort(chosen)]
 
+    def distinct(self) -> "Rows":
+        """Each distinct row once, with the weight of all its copies, and without clusters or levels.
+
+        Their order does not depend on that of the rows.
+        """
+        parts = [self.responses, *self.covariates, *(() if self.bounds is None else self.bounds)]
+        columns = [column for part in parts for column in part]
+        order = np.lexsort(columns[::-1])
+        is_new = np.arange(len(self)) == 0
+        for column in columns:
+            in_order = column[order]
+            is_new[1:] |= in_order[1:] != in_order[:-1]
+        starts = np.flatnonzero(is_new)
+        bare = Rows(self.responses, self.covariates, self.weights, bounds=self.bounds)
+        return bare[order[starts]].reweighted(np.add.reduceat(self.weights[order], starts))
+
     def reweighted(self, weights: Array) -> "Rows":
         """The same rows with other weights, of shape (rows,)."""
         return replace(self, weights=weights)

@@ -16,18 +16,21 @@ from mctmstat.common.arrays import Array, spans
 from mctmstat.likelihood import Expansion, Likelihood, is_fast_case, likelihood
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache
-from mctmstat.likelihood.general import state
+from mctmstat.likelihood.general import GeneralLikelihood, state
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import TOLERANCE, newton
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature
+from mctmstat.solvers.quasi_newton import Point, definite_inverse, descend, refine
 
 MAX_STEPS = 30
 MOST_SETBACK = 10  # a refit whose promised gain grows by this factor is diverging
 MEMORY = 4  # earlier steps that the extrapolation uses
 CACHE_NUMBERS = 2**15  # replicates times rows in one gradient's arrays
 STIFFENINGS = (0, 1e-4, 1e-2, 1, 1e2)
+MOST_DESCENT = 300  # steps of a mixture's refit, before it takes a Hessian of its own
+NEGLIGIBLE_GAIN = 1e-3  # over a few of those steps, for rows of weight 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +103,34 @@ class Refitter:
         solution = newton(Tilted(base, self.estimate, tilt), self._constraints, self.estimate)
         return solution.params if solution.converged else np.full(self.model.size, np.nan)
 
+    @cached_property
+    def _inverse(self) -> Array | None:
+        here = likelihood(self.model, self.rows).expand(self.estimate)
+        found = definite_inverse(here, self._constraints, self.estimate)
+        return None if found is None else found[0]
+
+    def _downhill(self, weights: Array) -> Array:
+        """One refit, by steps that each lower the loss, and so keep to the estimate's own valley."""
+        own = GeneralLikelihood(self.model, self.rows.reweighted(weights))
+        params = self.estimate
+        if self._inverse is not None:
+            least_gain = NEGLIGIBLE_GAIN * own.weight / len(self.rows)
+            with np.errstate(all="ignore"):
+                start = Point(params, *own.slope(params))
+                descent = descend(
+                    own, self._constraints, start, self._inverse.copy(), MOST_DESCENT, least_gain
+                )
+            if descent.has_stalled and descent.steps:
+                return descent.point.params
+            params = descent.point.params
+        solution = refine(own, self._constraints, params)
+        return solution.params if solution.converged else np.full(self.model.size, np.nan)
+
     def together(self, weights: Array, tilts: Array) -> Array:
         """A batch of refits. The arguments and the result have a row for each."""
+        if self.model.family.has_local_optima:
+            assert not tilts.any()
+            return np.array([self._downhill(own) for own in weights])
         params = np.tile(self.estimate, (len(weights), 1))
         done = np.zeros(len(weights), dtype=bool)
         with np.errstate(all="ignore"), suppress(LinAlgError, RuntimeError):

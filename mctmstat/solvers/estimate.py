@@ -7,9 +7,11 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.common.progress import progress_bar
 from mctmstat.likelihood import RowLikelihood
-from mctmstat.rows.rows import Rows
+from mctmstat.likelihood.general import GeneralLikelihood
+from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution, newton
+from mctmstat.solvers.quasi_newton import refine
 from mctmstat.solvers.start import linear_start
 
 SOLVERS = ("newton", "cvxpy")
@@ -22,16 +24,25 @@ def estimate(
     start: Array | None = None,
     progress: bool | None = False,
 ) -> Solution:
-    """Minimize the loss within the model's constraints, from `start` `(size,)` or from linear margins."""
+    """Minimize the loss within the model's constraints, from `start` `(size,)` or from the model's own."""
     model = exact.model
     rows = exact.rows
     constraints = Constraints.of(model)
+    if start is None:
+        start = model.start
     if start is None:
         start = linear_start(model, rows, constraints)
     with progress_bar(progress, "Fitting", "steps") as bar:
         if solver == "cvxpy":
             return _by_cvxpy(exact, start, bar.update)
+        if model.family.has_local_optima:
+            return refine(GeneralLikelihood(model, _without_repeats(rows)), constraints, start, bar.update)
         return _by_newton(exact, constraints, start, bar.update)
+
+
+def _without_repeats(rows: AnyRows) -> AnyRows:
+    """Large tables of rounded values have many, and a mixture takes many passes."""
+    return rows.distinct() if isinstance(rows, Rows) else rows
 
 
 def _by_cvxpy(exact: RowLikelihood, start: Array, on_step: Callable[[], object]) -> Solution:

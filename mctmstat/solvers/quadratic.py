@@ -47,7 +47,11 @@ class Curvature:
 
     def inverse(self) -> Array:
         """The inverse, restricted to the subspace, `(params, params)`."""
-        return self.solve(np.eye(len(self.subspace.free)))
+        triangle, _ = self._factor
+        if len(triangle) > 0:
+            triangle = np.tril(linalg.lapack.dpotri(triangle, lower=True)[0])
+        reduced = (triangle + np.tril(triangle, -1).T) * (self._scale * self._scale.T)
+        return self.subspace.extend(self.subspace.extend(reduced).T)
 
 
 class _Dual(NamedTuple):
@@ -99,7 +103,7 @@ class BoundedSteps:
         place = np.ix_(blocked, self.bounded)
         own_floors = floors[place]
         starts_on_bound = own_floors > -AT_FLOOR
-        pushes = _least_pushes(dual.coupling, shortfalls[blocked] * dual.scale, starts_on_bound)
+        pushes = least_pushes(dual.coupling, shortfalls[blocked] * dual.scale, starts_on_bound)
         steps[blocked] += pushes @ dual.moves.T
         # Land exactly on the bounds that push back, whatever the rounding.
         steps[place] = np.where(pushes > 0, own_floors, np.maximum(steps[place], own_floors))
@@ -111,7 +115,7 @@ def _inverse_roots(diagonal: Array, largest: float) -> Array:
     return 1 / np.sqrt(np.maximum(diagonal, 1e-14 * largest + 1e-300))
 
 
-def _least_pushes(coupling: Array, shortfalls: Array, active: Array) -> Array:
+def least_pushes(coupling: Array, shortfalls: Array, active: Array) -> Array:
     """The least non-negative pushes that make up each problem's shortfalls.
 
     `coupling` is `(bounds, bounds)`. The result, `shortfalls` and the mask `active`, a guess of the bounds
@@ -144,7 +148,7 @@ def _least_pushes(coupling: Array, shortfalls: Array, active: Array) -> Array:
 def _solve_on_active(coupling: Array, shortfalls: Array, active: Array) -> Array:
     """The pushes of either sign, on the active bounds alone, that make up exactly those bounds' shortfalls.
 
-    The shapes are those of `_least_pushes`.
+    The shapes are those of `least_pushes`.
     """
     # Each problem's active bounds come first, padded to a common count with rows of the identity.
     count = int(active.sum(axis=1).max())

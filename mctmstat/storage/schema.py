@@ -13,6 +13,7 @@ import numpy as np
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.dependence import FAMILIES
+from mctmstat.dependence.mixture.prior import Prior
 from mctmstat.design.design import Design
 from mctmstat.design.options import UNSAVED_WEIGHTS, Options
 from mctmstat.design.selection import Counts
@@ -101,6 +102,7 @@ RECORDS = {
     "strata": Record(Strata),
     "profile": Record(Profile),
     "model": Record(Model),
+    "mixture prior": Record(Prior),
     "continuous margin": Record(ContinuousMargin),
     "ordinal margin": Record(OrdinalMargin),
     "warp": Record(Warp),

@@ -13,6 +13,8 @@ from mctmstat.solvers.estimate import estimate
 
 
 class Calibrated(Method):
+    fits_all_rows = True
+
     def ample_size(self, model: Model) -> int:
         return calibration.ample_size(model)
 
@@ -31,5 +33,6 @@ class Calibrated(Method):
         jackknife = None
         if information.units.are_few(model):  # a warning will then advise it, perhaps when the rows are gone
             jackknife = Jackknife.of(model, solution.params, full.rows, information, request.weight_type)
-        target = Calibration(solution.params, -solution.loss, information, jackknife)
+        llf = model.log_likelihood(solution.params, solution.loss, full.weight)
+        target = Calibration(solution.params, llf, information, jackknife)
         return calibration.calibrate(full, target, request.k, request.weight_type, request.rng)

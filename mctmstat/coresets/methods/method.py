@@ -1,7 +1,7 @@
 """What every way of choosing a coreset offers."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Request(NamedTuple):
 
 
 class Method(ABC):
+    fits_all_rows: ClassVar[bool] = False  # if so, it needs the final model before it chooses
+
     @abstractmethod
     def ample_size(self, model: Model) -> int:
         """A k that serves this model well."""

@@ -18,9 +18,15 @@ def summarize(fit: FitRecord) -> Summary:
         "margins": checks.margins(fit),
     }
     sections = [estimates.coefficient_section(tables["coefficients"], model)]
-    if model.family.n_parameters:
+    if model.family.n_parameters and model.family.n_pairs:
         tables["correlations"] = estimates.correlations(fit)
-        sections.append(estimates.correlation_section(tables["correlations"], model))
+        title = model.family.correlation_title
+        shown = tables["correlations"]
+        if not model.parameters.is_shown.all():  # no correlation is a parameter, so give the familiar one
+            tables["spearman"] = estimates.rank_correlations(fit)
+            title = "Spearman's rank correlations"
+            shown = tables["spearman"].assign(kendall=shown["kendall"])
+        sections.append(estimates.correlation_section(title, shown, model))
     sections.append(checks.margin_section(tables["margins"], fit.diagnostics.on_all_rows))
     if model.family.n_pairs:
         tables["tails"] = fit.diagnostics.tails(model, fit.params)

@@ -13,6 +13,7 @@ from mctmstat.results.report import Section, number
 from mctmstat.solvers.constraints import Constraints
 
 STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
+HEADINGS = {"std_error": "Std. error", "lower": "2.5%", "upper": "97.5%"}
 
 
 def _with_intervals(asked: Quantity, spread: Spread) -> pd.DataFrame:
@@ -33,12 +34,12 @@ def coefficients(fit: FitRecord) -> pd.DataFrame:
     table["status"] = np.select([model.parameters.is_fixed, is_at_bound], ["fixed", "bound"], "")
     if fit.cov_type == "jackknife":
         table["df"] = np.where(spread.errors > 0, spread.degrees, np.nan)
-    return table
+    return table[model.parameters.is_shown]
 
 
 def coefficient_section(table: pd.DataFrame, model: Model) -> Section:
     # Theta comes last, where a long table is cut: it is read as a curve, not number by number.
-    table = table.iloc[np.argsort(model.parameters.is_of(THETA), kind="stable")]
+    table = table.iloc[np.argsort(model.parameters.is_of(THETA)[model.parameters.is_shown], kind="stable")]
     columns = {
         "Estimate": table["estimate"].map(number),
         "Std. error": table["std_error"].map(number).where(table["status"] != "fixed", ""),
@@ -52,6 +53,8 @@ def coefficient_section(table: pd.DataFrame, model: Model) -> Section:
     footnote = "*** p < 0.001, ** p < 0.01, * p < 0.05, . p < 0.1."
     if (table["status"] == "bound").any():
         footnote += " bound: held as near to the theta before it as a rising margin allows, which is normal."
+    if not model.parameters.is_shown.all():
+        footnote += " The components' own parameters mean little one by one, and are only in params."
     cells = pd.DataFrame(columns | {"": table.apply(_mark, axis=1)})
     return Section("Coefficients", cells, footnote, tuple(columns))
 
@@ -72,17 +75,25 @@ def correlations(fit: FitRecord) -> pd.DataFrame:
     table = _with_intervals(latent, latent.spread(fit.covariance()))
     for kind in ("spearman", "kendall"):
         table[kind] = Correlations(fit.design, fit.params, kind, row).estimate
+    if fit.model.family.has_tail_dependence:
+        table["tail"] = Correlations(fit.design, fit.params, "tail", row).estimate
     return table
 
 
-def correlation_section(table: pd.DataFrame, model: Model) -> Section:
+def rank_correlations(fit: FitRecord) -> pd.DataFrame:
+    """Spearman's, with their intervals."""
+    spearman = Correlations(fit.design, fit.params, "spearman", fit.model.average_row)
+    return _with_intervals(spearman, spearman.spread(fit.covariance()))
+
+
+def correlation_section(title: str, table: pd.DataFrame, model: Model) -> Section:
     cells = table.apply(_fixed_point, decimals=4)
     cells["std_error"] = table["std_error"].map(number)
-    cells.columns = pd.Index(["Estimate", "Std. error", "2.5%", "97.5%", "Spearman", "Kendall"])
+    cells.columns = table.columns.map(lambda name: HEADINGS.get(name, name.capitalize()))
     footnote = ""
     if model.family.covariates:
-        footnote = "At the average Lambda. For other covariates use correlation(newdata)."
-    return Section("Correlations of the normal scores", cells, footnote, tuple(cells.columns))
+        footnote = f"{model.family.average_words} For other covariates use correlation(newdata)."
+    return Section(title, cells, footnote, tuple(cells.columns))
 
 
 def effective_units(units: EffectiveUnits) -> pd.DataFrame:

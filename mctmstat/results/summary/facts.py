@@ -23,7 +23,7 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
         facts["Scale"] = _sides(options.scale)
     if options.strata:
         facts["Strata"] = _sides(options.strata)
-    if model.family.n_pairs:
+    if model.family.n_pairs or model.family.n_parameters:
         facts["Dependence"] = model.family.describe((options.dependence or "1").strip(" ~"))
     facts["Rows"] = _rows(fit)
     if options.weights is not None:
@@ -41,6 +41,8 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
     outcome = "converged" if fit.solution.converged else "DID NOT CONVERGE"
     steps = "step" if fit.solution.iterations == 1 else "steps"
     facts["Solver"] = f"{fit.solver}, {outcome} in {fit.solution.iterations} {steps}"
+    if not fit.solution.iterations:
+        facts["Solver"] = f"{fit.solver}, {outcome} on all the rows"
     return facts
 
 

@@ -90,10 +90,11 @@ def _poor_tails(model: Model, poor: pd.DataFrame) -> str:
     worst = poor.iloc[0]
     pairs = len(poor.drop_duplicates(["first", "second"]))
     extent = f" of {pairs} pairs" if pairs > 1 else ""
+    remedy = "Try more components." if model.family.has_local_optima else 'Try copula="mixture".'
     verb = "understates" if worst["ratio"] > 1 else "overstates"
     return (
         f"The {model.family.title} does not fit the joint tails{extent}: {worst['first']} and "
         f"{worst['second']} are both in their {worst['tail']:.0%} tails ({worst['corner']}) in "
         f"{worst['observed']:.2%} of the rows, where it expects {worst['fitted']:.2%}. That is beyond "
-        f"chance. It {verb} such joint extremes, so do not rely on cdf or sf for joint tail risk."
+        f"chance. It {verb} such joint extremes, so do not rely on cdf or sf for joint tail risk. {remedy}"
     )

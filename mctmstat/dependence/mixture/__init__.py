@@ -1,0 +1,1 @@
+"""The mixture family: the vector of scores is a mixture of Gaussians."""

@@ -1,0 +1,236 @@
+"""The correlations of a Gaussian mixture, and their derivatives.
+
+Kendall's tau is a sum of bivariate normal probabilities. Spearman's rho and the correlation of the normal
+scores are both means of a product g(z_j) g(z_k). Within a component Mehler's formula gives such a mean as a
+power series in its correlation, whose coefficients are products of the two g's Hermite coefficients.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mctmstat.common.arrays import Array
+from mctmstat.dependence.mixture.components import Components, entries_of, matrices_of
+from mctmstat.normal.intervals import scaled_density
+from mctmstat.normal.matrices import lower_entries
+from mctmstat.normal.rectangles import bivariate
+
+NODES = np.linspace(-6.5, 6.5, 131)  # even, since g can turn sharply where a narrow component lies
+HERMITE_TERMS = 60
+STEP = 1e-6
+
+
+class Shape(NamedTuple):
+    """The components by their moments."""
+
+    log_weights: Array  # (components,), up to a constant
+    means: Array  # (components, size)
+    deviations: Array  # (components, size)
+    correlations: Array  # (components, pairs)
+
+    @classmethod
+    def of(cls, components: Components, log_weights: Array) -> "Shape":
+        later, earlier = lower_entries(components.size)
+        deviations = components.deviations
+        correlations = components.covariances[:, later, earlier] / (
+            deviations[:, later] * deviations[:, earlier]
+        )
+        return cls(log_weights, components.means, deviations, correlations)
+
+    @property
+    def size(self) -> int:
+        return int(self.means.shape[1])
+
+    @property
+    def weights(self) -> Array:
+        return special.softmax(self.log_weights)
+
+    def by_pair(self) -> Array:
+        """(6, components, pairs): log weight, the two means, the two deviations, and the correlation."""
+        later, earlier = lower_entries(self.size)
+        log_weights = np.broadcast_to(self.log_weights[:, None], self.correlations.shape)
+        means = [self.means[:, later], self.means[:, earlier]]
+        deviations = [self.deviations[:, later], self.deviations[:, earlier]]
+        return np.array([log_weights, *means, *deviations, self.correlations])
+
+
+def pair_correlations(shape: Shape, kind: str) -> Array:
+    """Each pair's correlation of this kind, (pairs,)."""
+    if kind == "tail":  # far enough out, one Gaussian component is all that is left
+        return np.zeros(shape.correlations.shape[1])
+    if kind == "kendall":
+        return 4 * _concordances(shape.by_pair(), shape.by_pair()).sum(axis=0) - 1
+    if kind == "partial":
+        return _partial(pair_correlations(shape, "latent"), shape.size)
+    return _Mehler(shape, kind).values
+
+
+def pair_slopes(components: Components, log_weights: Array, kind: str) -> tuple[Array, Array]:
+    """Their derivatives in the log weights, (pairs, components), and the entries, (pairs, components, those)."""
+    shape = Shape.of(components, log_weights)
+    if kind == "tail":
+        by_shape = np.zeros_like(shape.by_pair())
+    elif kind == "kendall":
+        by_shape = _kendall_slopes(shape)
+    else:
+        by_shape = _Mehler(shape, "spearman" if kind == "spearman" else "latent").slopes()
+
+    # Each component's moments depend on its own entries alone, so one difference serves them all.
+    entries = entries_of(components.matrices)
+    by_entry = []
+    for step in STEP * np.eye(entries.shape[1]):
+        ahead = replace(components, matrices=matrices_of(entries + step, shape.size))
+        behind = replace(components, matrices=matrices_of(entries - step, shape.size))
+        change = Shape.of(ahead, log_weights).by_pair() - Shape.of(behind, log_weights).by_pair()
+        by_entry.append((by_shape * change).sum(axis=0) / (2 * STEP))
+    slopes = by_shape[0].T, np.array(by_entry).T
+    if kind != "partial":
+        return slopes
+    latent = pair_correlations(shape, "latent")
+    steps = STEP * np.eye(len(latent))
+    changes = [_partial(latent + step, shape.size) - _partial(latent - step, shape.size) for step in steps]
+    chain = np.array(changes).T / (2 * STEP)
+    return chain @ slopes[0], np.tensordot(chain, slopes[1], 1)
+
+
+def as_matrix(pairs: Array, size: int) -> Array:
+    """Correlation matrices (size, size, ...) from their entries below the diagonal, (pairs, ...)."""
+    later, earlier = lower_entries(size)
+    matrix = np.ones((size, size, *pairs.shape[1:]))
+    matrix[later, earlier] = pairs
+    matrix[earlier, later] = pairs
+    return matrix
+
+
+def _partial(latent: Array, size: int) -> Array:
+    later, earlier = lower_entries(size)
+    precision = np.linalg.inv(as_matrix(latent, size))
+    roots = np.sqrt(np.diag(precision))
+    return -precision[later, earlier] / (roots[later] * roots[earlier])
+
+
+def _concordances(first: Array, second: Array) -> Array:
+    """The chance that a draw from each component lies above one from a second mixture, times its weight.
+
+    Both mixtures are as `Shape.by_pair` gives them. The result is (components, pairs).
+    """
+    total = np.exp(second[0]).sum(axis=0)
+    log_weight, mean_j, mean_k, deviation_j, deviation_k, correlation = first[:, :, None]
+    spread_j = np.hypot(deviation_j, second[3])
+    spread_k = np.hypot(deviation_k, second[4])
+    covariance = correlation * deviation_j * deviation_k + second[3:].prod(axis=0)
+    gap_j = (mean_j - second[1]) / spread_j
+    gap_k = (mean_k - second[2]) / spread_k
+    chances = bivariate(gap_j, gap_k, covariance / (spread_j * spread_k))
+    reversed_chances = chances + 1 - special.ndtr(gap_j) - special.ndtr(gap_k)  # that both lie below
+    return (np.exp(log_weight + second[0]) * (chances + reversed_chances) / 2).sum(axis=1) / total**2
+
+
+def _kendall_slopes(shape: Shape) -> Array:
+    """In the shape of `Shape.by_pair`. Tau is symmetric in its two draws, so each brings half."""
+    here = shape.by_pair()
+    slopes = np.empty_like(here)
+    for i, step in enumerate(STEP * np.eye(len(here))[..., None, None]):
+        slopes[i] = 8 * (_concordances(here + step, here) - _concordances(here - step, here)) / (2 * STEP)
+    slopes[0] -= shape.weights[:, None] * slopes[0].sum(axis=0)  # the weights add up to one
+    return slopes
+
+
+@cache
+def _hermite_rule() -> Array:
+    """The matrix (nodes, terms) that takes a function's values to its orthonormal Hermite coefficients."""
+    orders = np.arange(HERMITE_TERMS)
+    polynomials = special.eval_hermitenorm(orders, NODES[:, None]) / np.sqrt(special.factorial(orders))
+    weights = scaled_density(NODES, 0.0)
+    return polynomials * (weights / weights.sum())[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Mehler:
+    """Spearman's or the latent correlations. Each component has its own nodes for each response."""
+
+    shape: Shape
+    kind: str
+
+    @cached_property
+    def _distances(self) -> Array:
+        """Of each node from each other component, in deviations: (others, components, size, nodes)."""
+        means = self.shape.means[..., None]
+        deviations = self.shape.deviations[..., None]
+        return (means + deviations * NODES - means[:, None]) / deviations[:, None]
+
+    @cached_property
+    def _other_cdfs(self) -> Array:
+        return special.ndtr(self._distances)
+
+    @cached_property
+    def _cdf(self) -> Array:
+        """The margins' CDFs at the nodes, (components, size, nodes)."""
+        return np.tensordot(self.shape.weights, self._other_cdfs, 1).clip(1e-15, 1 - 1e-15)
+
+    @cached_property
+    def _g(self) -> Array:
+        """The CDFs as values of mean 0 and variance 1."""
+        if self.kind == "spearman":
+            return np.sqrt(12) * (self._cdf - 0.5)
+        return special.ndtri(self._cdf)
+
+    @cached_property
+    def _coefficients(self) -> tuple[Array, Array]:
+        """Those of each pair's later response and of its earlier one, each (components, pairs, terms)."""
+        later, earlier = lower_entries(self.shape.size)
+        coefficients = self._g @ _hermite_rule()
+        return coefficients[:, later], coefficients[:, earlier]
+
+    @cached_property
+    def _powers(self) -> Array:
+        """Of each component's correlations, times its weight: (components, pairs, terms)."""
+        return self.shape.weights[:, None, None] * self.shape.correlations[..., None] ** np.arange(
+            HERMITE_TERMS
+        )
+
+    @cached_property
+    def _within(self) -> Array:
+        """What each component adds, (components, pairs)."""
+        first, second = self._coefficients
+        return (self._powers * first * second).sum(axis=-1)
+
+    @property
+    def values(self) -> Array:
+        return self._within.sum(axis=0).clip(-1, 1)
+
+    def slopes(self) -> Array:
+        """In the shape of `Shape.by_pair`."""
+        first, second = self._coefficients
+        slopes = np.zeros((6, *self._within.shape))
+        slopes[0] = self._within - self.shape.weights[:, None] * self._within.sum(axis=0)
+        slopes[5] = (self._powers[..., :-1] * (first * second)[..., 1:]) @ np.arange(1, HERMITE_TERMS)
+
+        # The rest passes through each response's CDF at its nodes.
+        by_g = [(self._powers * partner) @ _hermite_rule().T for partner in (second, first)]
+        for j in range(self.shape.size):
+            g_slopes = self._g_slopes(j)
+            for side, responses in enumerate(lower_entries(self.shape.size)):
+                pairs = np.flatnonzero(responses == j)
+                through = np.einsum("qoct,cpt->qop", g_slopes, by_g[side][:, pairs], optimize=True)
+                slopes[np.ix_([0, 1 + side, 3 + side], range(len(first)), pairs)] += through
+        return slopes
+
+    def _g_slopes(self, j: int) -> Array:
+        """Of response j's g in each log weight, mean and deviation: (3, others, components, nodes)."""
+        distances = self._distances[:, :, j]
+        weights = self.shape.weights[:, None, None]
+        densities = weights * scaled_density(distances, 0.0) / self.shape.deviations[:, j, None, None]
+        by_log_weight = weights * (self._other_cdfs[:, :, j] - self._cdf[:, j])
+        slopes = np.array([by_log_weight, -densities, -densities * distances])
+
+        # A component's own mean and deviation move its nodes too.
+        everyone = np.arange(len(distances))
+        slopes[1, everyone, everyone] += densities.sum(axis=0)
+        slopes[2, everyone, everyone] += densities.sum(axis=0) * NODES
+        if self.kind == "spearman":
+            return np.sqrt(12) * slopes
+        return slopes / scaled_density(self._g[:, j], 0.0)

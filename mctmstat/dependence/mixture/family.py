@@ -1,0 +1,280 @@
+"""The mixture as a `Family`."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse, special
+
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
+from mctmstat.dependence.family import Corners, Family, FamilyOptions, Known, Law
+from mctmstat.dependence.mass import Boxes
+from mctmstat.dependence.mixture.components import Components, entries_for, matrices_of, with_ones
+from mctmstat.dependence.mixture.correlations import Shape, as_matrix, pair_correlations, pair_slopes
+from mctmstat.dependence.mixture.mass import MixtureMass
+from mctmstat.dependence.mixture.parts import BoxParts, ExactParts, Parts
+from mctmstat.dependence.mixture.prior import Prior
+from mctmstat.dependence.mixture.standardization import Standardization
+from mctmstat.normal.matrices import lower_entries
+from mctmstat.normal.mixture_law import BoxedMixtureLaw, MixtureLaw
+from mctmstat.normal.rectangles import bivariate
+from mctmstat.parameters.table import COMPONENT, INTERCEPT, Parameter
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.rows import Rows
+
+TYPICAL_ROWS = 64  # over which probabilities under covariates are averaged
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(Family):
+    """Its parameters are the numbers of a raw mixture, which is then standardized.
+
+    That leaves shifts and stretches of the raw scores without effect, so the first component is the anchor:
+    it has a log weight and a mean of zero, and a unit diagonal. Alone, its matrix is Lambda.
+    """
+
+    count: int = 1  # of the components
+    is_chosen: bool = field(default=False, compare=False)  # whether the data decides that
+    is_anchored: bool = True  # a search does better without the anchor
+    prior: Prior | None = field(default=None, compare=False)  # a single component needs none
+
+    name = "mixture"
+    title = "Gaussian mixture"
+    has_local_optima = True
+    average_words = "At the average covariates."
+
+    @classmethod
+    def settled(cls, size: int, covariates: Covariates | None, options: FamilyOptions) -> Self:
+        if any(link != "probit" for link in options.links):
+            raise MctmError(
+                'copula="mixture" goes with no link but probit, since the components shape the margins too. '
+                'Leave link out, or use copula="t".'
+            )
+        if options.independent:
+            raise MctmError(
+                'dependence="0" does not go with a mixture. For independence use copula="gaussian".'
+            )
+        return cls(size, covariates, options.components or 1, is_chosen=options.components is None)
+
+    def describe(self, formula: str) -> str:
+        text = f"{self.title} of {self.count} component{'s' if self.count > 1 else ''}"
+        if self.is_chosen:
+            text += " (chosen from the data)"
+        return f"{text}, weights ~ {formula}" if self.covariates else text
+
+    # Its parameters
+
+    @cached_property
+    def _average(self) -> Array:
+        if self.covariates is None:
+            return np.ones(1)
+        return self.covariates.whitening @ (self.covariates.mean - self.covariates.centre)
+
+    def terms(self, rows: Rows) -> Array:
+        """Those of the log weights, (terms, rows), or (1, 1) without covariates."""
+        return self.covariates(rows) if self.covariates else np.ones((1, 1))
+
+    @cached_property
+    def _anchor(self) -> Array:
+        """The first component's held numbers, and NaN for all the free ones: (components, numbers)."""
+        _, columns, is_diagonal = entries_for(self.size)
+        numbers = np.full((self.count, len(self._average) + len(columns)), np.nan)
+        if self.is_anchored:
+            entries = np.select([is_diagonal, columns == 0], [1, 0], np.nan)
+            numbers[0] = np.r_[np.zeros(len(self._average)), entries]
+        return numbers
+
+    @cached_property
+    def _free(self) -> Array:
+        return np.flatnonzero(np.isnan(self._anchor))
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self._free)
+
+    @property
+    def n_terms(self) -> int:
+        return self.count
+
+    def parameters(self, responses: list[str]) -> list[Parameter]:
+        rows, columns, _ = entries_for(self.size)
+        names = [INTERCEPT, *responses]
+        labels = [f"weight,{term}" for term in (self.covariates.names if self.covariates else [INTERCEPT])]
+        labels += [f"{names[row]},{names[column]}" for row, column in zip(rows, columns, strict=True)]
+        everything = [f"{c},{label}" for c in range(self.count) for label in labels]
+        return [Parameter(COMPONENT, (), everything[place]) for place in self._free]
+
+    def check_fixed(self, parameter: Parameter, value: float) -> None:
+        if parameter.kind == COMPONENT:
+            raise MctmError(f"{parameter.name} cannot be fixed: a mixture's components have no identity.")
+
+    @property
+    def linear_report(self) -> Any:
+        one = np.eye(self._anchor.shape[1])
+        if self.covariates:
+            n_terms = len(self.covariates)
+            one[:n_terms, :n_terms] = self.covariates.whitening.T
+            one[0, :n_terms] -= self.covariates.offset  # only terms with an intercept are centred
+        everything = sparse.csr_array(sparse.kron(sparse.eye_array(self.count), one))
+        return everything[self._free][:, self._free]
+
+    def start(self, residuals: Array, shares: Array) -> tuple[Array, Array]:
+        """For a single component. More have their start from a search."""
+        assert self.count == 1
+        x = with_ones(residuals)
+        moments = (x * shares) @ x.T + 1e-4 * np.eye(len(x))
+        matrix = np.linalg.inv(np.linalg.cholesky(moments / moments[0, 0]))
+        single = Components(np.zeros((1, len(self._average))), matrix[None], self._average)
+        return self.params_of(single), np.ones(self.size)
+
+    def params_of(self, components: Components) -> Array:
+        """The parameters under which the standard mixture is that of these components."""
+        if not self.is_anchored:
+            return components.numbers.ravel()
+        heaviest_first = np.argsort(-components.weights, kind="stable")
+        ordered = components.with_numbers(components.numbers[heaviest_first])
+        numbers = ordered.rescaled(ordered.means[0], np.diag(ordered.factors[0])).numbers
+        numbers[:, : len(self._average)] -= ordered.logits[0]
+        return numbers.ravel()[self._free]
+
+    def _standardization(self, params: Array) -> Standardization:
+        numbers = np.tile(self._anchor.ravel(), (*params.shape[:-1], 1))
+        numbers[..., self._free] = params
+        logits, entries = np.split(
+            numbers.reshape(*params.shape[:-1], self.count, -1), [len(self._average)], -1
+        )
+        return Standardization(Components(logits, matrices_of(entries, self.size), self._average))
+
+    def components(self, params: Array) -> Components:
+        """The standard components, under which the scores have mean 0 and variance 1."""
+        return self._standardization(params).standard
+
+    # A row's log mass
+
+    def exact_mass(self, params: Array, z: Array, rows: Rows) -> MixtureMass:
+        chain = self._standardization(params)
+        return self._mass(chain, ExactParts(chain.standard.matrices, with_ones(z)), rows)
+
+    def box_mass(self, params: Array, boxes: Boxes, rows: Rows) -> MixtureMass:
+        chain = self._standardization(params)
+        return self._mass(chain, BoxParts(chain.standard.matrices, boxes), rows)
+
+    def _mass(self, chain: Standardization, parts: Parts, rows: Rows) -> MixtureMass:
+        return MixtureMass(chain, parts, self.terms(rows), self.prior, self._free)
+
+    def penalty(self, params: Array) -> float:
+        return 0.0 if self.prior is None else float(self.prior.loss(self.components(params)))
+
+    # Laws and margins
+
+    def moves_margins(self, responses: tuple[int, ...]) -> bool:
+        return True
+
+    def _joint_law(self, params: Array, rows: Rows) -> MixtureLaw:
+        components = self.components(params)
+        return MixtureLaw(
+            components.log_weights(self.terms(rows)), components.means[..., None], components.factors
+        )
+
+    def law(self, params: Array, rows: Rows, targets: tuple[int, ...], known: Known) -> Law:
+        law = self._joint_law(params, rows).given(known.boxed + targets, known.exact, known.values)
+        return BoxedMixtureLaw(law, known.low, known.high) if known.boxed else law
+
+    def standard_scores(self, params: Array, z: Array, rows: Rows) -> Array:
+        return self._joint_law(params, rows).marginal_scores(z)
+
+    def drawn_scores(self, params: Array, boxes: Boxes, rows: Rows, rng: np.random.Generator) -> Array:
+        """Scores (responses, rows), with those that are not exact drawn given all that is known."""
+        joint = self._joint_law(params, rows)
+        low = boxes.low[:, 0]
+        high = boxes.high[:, 0]
+        scores = low.copy()
+        for members, observed, n_exact in boxes.patterns:
+            if n_exact == self.size:
+                continue
+            exact = observed[:n_exact]
+            boxed = observed[n_exact:]
+            unknown = np.r_[boxed, np.setdiff1d(np.arange(self.size), observed)]
+            law = joint[members].given(tuple(unknown), tuple(exact), low[np.ix_(exact, members)])
+            within = BoxedMixtureLaw(law, low[np.ix_(boxed, members)], high[np.ix_(boxed, members)])
+            scores[np.ix_(unknown, members)] = within.draw_all(len(members), rng, insist=False)
+        return scores
+
+    def completed_scores(self, params: Array, boxes: Boxes, rows: Rows, rng: np.random.Generator) -> Array:
+        return self.standard_scores(params, self.drawn_scores(params, boxes, rows, rng), rows)
+
+    def innovations(self, params: Array, standard: Array, rows: Rows) -> Array:
+        joint = self._joint_law(params, rows)
+        z = np.vstack([joint.marginal(j).colour(standard[[j]]) for j in range(self.size)])
+        laws = [joint.given((j,), tuple(range(j)), z[:j]) for j in range(self.size)]
+        return np.vstack([law.marginal_scores(z[[j]]) for j, law in enumerate(laws)])
+
+    # Correlations
+
+    def correlation(self, params: Array, rows: Rows, kind: str) -> Array:
+        if params.ndim == 2:
+            return np.stack([self.correlation(own, rows, kind) for own in params], axis=2)
+        components = self.components(params)
+        terms, places = np.unique(self.terms(rows), axis=1, return_inverse=True)
+        pairs = self._pair_correlations(components, components.log_weights(terms), kind)
+        return as_matrix(pairs[:, places] if self.covariates else pairs[:, 0], self.size)
+
+    def _pair_correlations(self, components: Components, log_weights: Array, kind: str) -> Array:
+        """(pairs, rows), for log weights (components, rows)."""
+        by_row = [pair_correlations(Shape.of(components, own), kind) for own in log_weights.T]
+        return np.reshape(by_row, (len(by_row), self.n_pairs)).T
+
+    def correlation_slopes(self, params: Array, row: Rows, kind: str) -> Array:
+        raw = self._standardization(params).raw  # shifts and stretches change no correlation
+        terms = self.terms(row)
+        by_log_weight, by_entry = pair_slopes(raw, raw.log_weights(terms)[:, 0], kind)
+        slopes = np.concatenate([by_log_weight[..., None] * terms[:, 0], by_entry], axis=-1)
+        return slopes.reshape(self.n_pairs, self._anchor.size)[:, self._free]
+
+    def typical_inputs(self, params: Array, sample: Rows) -> Array:
+        """The components' log weights, on rows at even steps through the sample's weight."""
+        log_weights = self.components(params).log_weights(self.terms(sample))
+        if not self.covariates:
+            return log_weights
+        order = np.argsort(np.arange(self.count) @ np.exp(log_weights), kind="stable")  # alike rows together
+        steps = (np.arange(TYPICAL_ROWS) + 0.5) / TYPICAL_ROWS * sample.weight
+        return log_weights[:, order[np.searchsorted(np.cumsum(sample.weights[order]), steps)]]
+
+    def mean_correlations(self, params: Array, typical: Array) -> Array:
+        return self._pair_correlations(self.components(params), typical, "latent").mean(axis=1)
+
+    def corner_probabilities(self, params: Array, typical: Array, corners: Corners, slack: float) -> Array:
+        components = self.components(params)
+        joint = MixtureLaw(typical, components.means[..., None], components.factors)
+        later, earlier = lower_entries(self.size)
+        first = _tail_bounds(joint, earlier[corners.pair], corners.first_high, corners.first_share)
+        second = _tail_bounds(joint, later[corners.pair], corners.second_high, corners.second_share)
+
+        # By symmetry every corner is a lower one, with the correlation negated where the tails differ.
+        signs = np.where(corners.first_high == corners.second_high, 1, -1)
+        correlations = Shape.of(components, typical[:, 0]).correlations[:, corners.pair] * signs
+        fisher = np.arctanh(correlations.clip(-1 + 1e-12, 1 - 1e-12))[..., None]
+        within = bivariate(first, second, np.tanh(fisher + slack))
+        return (np.exp(typical)[:, None] * within).sum(axis=0).mean(axis=1)
+
+    def contains(self, other: Family, same_order: bool) -> bool:
+        return isinstance(other, Mixture) and other.count == self.count
+
+
+def _tail_bounds(joint: MixtureLaw, responses: Array, is_high: Array, shares: Array) -> Array:
+    """Where single tails with these shares end, in each component's deviations: (components, tails, rows).
+
+    A high tail is mirrored to a low one.
+    """
+    count, n_rows = joint.log_weights.shape
+    signs = np.where(is_high, -1, 1)[:, None]
+    bounds = np.empty((count, len(responses), n_rows))
+    for j in np.unique(responses):
+        own = responses == j
+        margin = joint.marginal(j)
+        noise = np.repeat(signs[own] * special.ndtri(shares[own, None]), n_rows, axis=1)
+        z = margin[np.arange(noise.size) % n_rows].colour(noise.reshape(1, -1)).reshape(noise.shape)
+        bounds[:, own] = (z - margin.means) / margin.factors
+    return signs * bounds

@@ -1,0 +1,120 @@
+"""Replicates of a mixture on a calibrated coreset.
+
+A mixture's likelihood has many optima and long, curved valleys. A refit to a few hundred rows would leave
+for an optimum of their own, and a Newton step in the parameters would leave the valley. But the log density
+is nearly linear in the data's weights. So a replicate takes the Newton step that all the rows would take,
+works out by how much that changes the log density on the coreset's rows to first order, and finds the
+mixture that makes these changes, by least squares.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mctmstat.common.arrays import Array, spans, weighted_gram
+from mctmstat.common.errors import MctmError
+from mctmstat.inference.calibrated import Roles, Units, units_of
+from mctmstat.inference.information import Information
+from mctmstat.likelihood.features import Features
+from mctmstat.likelihood.general import state
+from mctmstat.model.model import Model
+from mctmstat.rows.rows import Rows
+from mctmstat.solvers.batch import definite_steps
+from mctmstat.solvers.constraints import Constraints
+from mctmstat.solvers.quadratic import BoundedSteps, Curvature
+
+STEPS = 12
+# A row whose log density has about this variance among the replicates counts for less: it is far from linear.
+LINEAR_VARIANCE = 0.5
+DAMPING = 50  # in observations, against long steps in a parameter that few rows determine
+RIDGE = 1e-4
+MOST_LEFT = 0.7  # of the squared changes. A replicate that makes fewer of them has failed
+WORK_NUMBERS = 2**17  # replicates times rows times components in one gradient's arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Projected:
+    """A `Replicator`."""
+
+    features: Features  # of the coreset
+    estimate: Array  # (params,)
+    weights: Array  # in the least squares problem, (rows,)
+    losses: Array  # each row's at the estimate, (rows,)
+    gradients: Array  # likewise, (params, rows)
+    units: Units
+    full_steps: BoundedSteps  # by the full data's Hessian
+    own_steps: BoundedSteps  # by the least squares problem's
+    constraints: Constraints
+
+    batch_size = 128
+
+    @classmethod
+    def of(
+        cls, model: Model, params: Array, rows: Rows, roles: Roles, full: Information, weight_type: str
+    ) -> "Projected":
+        features = Features.of(model, rows)
+        here = state(features, params)
+        gradients = here.row_gradients()
+        constraints = Constraints.of(model)
+        full_steps = definite_steps(full.hessian, constraints, params)
+        if full_steps is None:
+            raise MctmError(
+                "The rows do not determine every parameter, so there is no bootstrap on a coreset."
+            )
+
+        moves = full_steps.curvature.solve(gradients)
+        variances = np.einsum("pn,pn->n", moves, full.meat @ moves)
+        weights = rows.weights / (1 + variances / LINEAR_VARIANCE) ** 2
+        one_observation = full.weight / full.effective_rows(model, params)
+        damping = np.diag(DAMPING * one_observation / (1 + params**2))
+        curvature = Curvature(weighted_gram(gradients, weights) + damping, constraints.subspace(), RIDGE)
+        return cls(
+            features=features,
+            estimate=params,
+            weights=weights,
+            losses=here.row_losses(),
+            gradients=gradients,
+            units=units_of(rows, roles, gradients, full, weight_type),
+            full_steps=full_steps,
+            own_steps=BoundedSteps(curvature, np.isfinite(constraints.floors)),
+            constraints=constraints,
+        )
+
+    @property
+    def rows_per_refit(self) -> int:
+        return len(self.features.rows)
+
+    def _newton_steps(self, generators: list[np.random.Generator]) -> Array:
+        """Those that all the rows would take under random weights, (replicates, params)."""
+        weights, totals = self.units.draw(generators)
+        totals = totals * (self.features.rows.weight / weights.sum(axis=1, keepdims=True))
+        floors = np.broadcast_to(self.constraints.step_floors(self.estimate), totals.shape)
+        return self.full_steps(totals, floors)
+
+    def __call__(self, generators: list[np.random.Generator]) -> Array:
+        targets = self.losses + self._newton_steps(generators) @ self.gradients
+        size = max(1, WORK_NUMBERS // (self.rows_per_refit * self.features.model.family.n_terms))
+        with np.errstate(all="ignore"):
+            return np.concatenate([self._matching(targets[batch]) for batch in spans(len(targets), size)])
+
+    def _matching(self, targets: Array) -> Array:
+        """The parameters (replicates, params) under which the rows' losses are near these (replicates, rows)."""
+        weights = self.weights
+        params = np.tile(self.estimate, (len(targets), 1))
+        gaps = self.losses - targets
+        errors = gaps**2 @ weights
+        most_errors = MOST_LEFT * errors
+        slopes = (gaps * weights) @ self.gradients.T
+        lengths = np.ones(len(targets))
+        for _ in range(STEPS):
+            steps = self.own_steps(slopes, self.constraints.step_floors(params))
+            trial = np.maximum(params + lengths[:, None] * steps, self.constraints.floors)
+            there = state(self.features, trial)
+            gaps = there.row_losses() - targets
+            is_better = gaps**2 @ weights < errors
+            params[is_better] = trial[is_better]
+            errors[is_better] = (gaps**2 @ weights)[is_better]
+            slopes[is_better] = there.gradient(gaps * weights)[is_better]
+            lengths = np.where(is_better, np.minimum(2 * lengths, 1), lengths / 3)
+        params[~(errors <= most_errors)] = np.nan
+        return params

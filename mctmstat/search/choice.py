@@ -1,0 +1,139 @@
+"""A mixture's size, its start, and under `basis="auto"` its bases.
+
+Each choice of bases starts from one component and grows by splitting, for as long as that pays. The
+components can do a margin's work, so stiff bases compete with those that suit each margin alone.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mctmstat.common.errors import MctmError
+from mctmstat.common.progress import progress_bar
+from mctmstat.common.threads import blas_for
+from mctmstat.dependence.mixture.family import Mixture
+from mctmstat.design.auto_basis import with_polynomials
+from mctmstat.design.checks import MAX_PARAMETERS
+from mctmstat.design.design import Design
+from mctmstat.model.model import Model
+from mctmstat.rows.rows import AnyRows
+from mctmstat.search.sample import Sample
+from mctmstat.search.trial import Trial
+
+SIZES = (2, 3, 4, 6, 8, 11, 15, 20, 26, 33, 40)
+MOST_PARAMETERS = 1700  # beyond which the size grows no further than `ALWAYS_TRIED`
+ALWAYS_TRIED = 3
+MISSES = 2  # sizes in a row that may fail to pay
+STIFF_ORDERS = (3, 6)
+CHEAP_WORK = 100_000  # rows times squared responses, up to which no choice of bases is dropped early
+HOPELESS = 5  # log-likelihood that stiff bases lose for each parameter that they save
+
+
+def searched(design: Design, rows: AnyRows, progress: bool | None = False) -> Design:
+    """The design, with the mixture and the start that suit these rows. Any other comes back as it is."""
+    family = design.model.family
+    if not isinstance(family, Mixture) or design.model.start is not None:
+        return design
+    sample = Sample.of(design.model, rows, design.options.weight_type)
+    sizes = _sizes(design.model, family, sample)
+    candidates = [design]
+    if design.auto_bases and sizes:
+        candidates += [with_polynomials(design, order) for order in STIFF_ORDERS]
+
+    # A trial step may overflow; it is then shortened.
+    with (
+        blas_for(0),
+        np.errstate(all="ignore"),
+        progress_bar(progress, "Growing the mixture", "sizes") as bar,
+    ):
+        tracks = [_Track.started(candidate, sample) for candidate in candidates]
+        for size in sizes:
+            for track in tracks:
+                track.grow(size, must=not family.is_chosen)
+            tracks = _hopeful(tracks, sample)
+            bar.update()
+        best = min(tracks, key=lambda track: track.best.criterion)
+        model = best.best.anchored()
+    assert isinstance(model.family, Mixture)
+    return replace(
+        best.design, model=model, options=replace(best.design.options, components=model.family.count)
+    )
+
+
+@dataclass(eq=False)
+class _Track:
+    """The growth of the mixture under one choice of bases."""
+
+    design: Design
+    latest: Trial
+    best: Trial
+    misses: int = 0
+
+    @classmethod
+    def started(cls, design: Design, sample: Sample) -> "_Track":
+        first = Trial.single(sample, design.model)
+        return cls(design, first, first)
+
+    def grow(self, size: int, must: bool) -> None:
+        if self.misses == MISSES:
+            return
+        self.latest = self.latest.grown(size)
+        self.misses += 1
+        if must or self.latest.criterion < self.best.criterion:
+            self.best = self.latest
+            self.misses = 0
+
+
+def _hopeful(tracks: list[_Track], sample: Sample) -> list[_Track]:
+    """The tracks that are worth their cost. The first has the margins' own bases."""
+    own = tracks[0].best
+    if len(sample.rows) * len(own.model.margins) ** 2 <= CHEAP_WORK:
+        return tracks
+    kept = []
+    for track in tracks:
+        saved = max(own.model.margins_size - track.best.model.margins_size, 0)
+        if track.best.criterion - own.criterion <= HOPELESS * saved:
+            kept.append(track)
+    return kept
+
+
+def _sizes(model: Model, family: Mixture, sample: Sample) -> list[int]:
+    """The sizes through which to grow from one component."""
+    rows_for_one = family.size + 2
+    most = math.floor(min(len(sample.rows), sample.observations + 1e-6) / rows_for_one)
+
+    def n_parameters(count: int) -> int:
+        return model.margins_size + replace(family, count=count).n_parameters
+
+    if family.is_chosen:
+        sizes = [size for size in SIZES if size <= most / 2 and n_parameters(size) <= MAX_PARAMETERS]
+        if model.inexact and _is_unidentified(model, n_parameters(2)):
+            return []
+        return [size for size in sizes if size <= ALWAYS_TRIED or n_parameters(size) <= MOST_PARAMETERS]
+
+    if family.count == 1:
+        return []
+    remedy = "Use fewer, or leave components out to choose it from the data."
+    if family.count > most:
+        raise MctmError(
+            f"{family.count:,} components are too many: each needs {rows_for_one} distinct rows, and there "
+            f"are in effect {min(len(sample.rows), sample.observations):,.0f}. {remedy}"
+        )
+    if _is_unidentified(model, model.size):
+        raise MctmError(
+            f"The responses have too few combinations of levels to determine {family.count} components. {remedy}"
+        )
+    sizes = [size for size in SIZES if size < family.count]
+    while sizes and 2 * sizes[-1] < family.count:
+        sizes.append(2 * sizes[-1])
+    return [*sizes, family.count]
+
+
+def _is_unidentified(model: Model, n_parameters: int) -> bool:
+    """Whether all the responses are ordinal, and their table has fewer free cells than the model needs."""
+    if not all(margin.is_discrete for margin in model.margins):
+        return False
+    cells = math.prod(margin.basis.order + 2 for margin in model.margins)
+    of_covariates = sum(margin.size - margin.basis.order - 1 for margin in model.margins)
+    return cells - 1 < n_parameters - of_covariates

@@ -1,0 +1,62 @@
+"""The rows on which a search runs, and how coarsely their values are rounded."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mctmstat.common.arrays import Array, inclusion_probabilities
+from mctmstat.model.model import Model
+from mctmstat.rows.rows import AnyRows, Rows
+
+MOST_VALUES = 100_000  # rows times responses
+LEAST_ROWS = 10_000
+MOST_EVIDENCE = 50_000  # observations
+HEAVY_TIE = 5  # observations that make a value a rounded one, even if all their other values are equal too
+
+
+class Sample(NamedTuple):
+    rows: Rows  # distinct ones, with weights that say how many observations they are worth
+    steps: Array  # of the rounding, as positions: (responses, rows); zero for a value without ties
+    observations: float  # that all the rows are worth
+
+    @classmethod
+    def of(cls, model: Model, rows: AnyRows, weight_type: str) -> "Sample":
+        """The same rows give the same sample, in any order, and whether as repeats or as frequencies."""
+        at_hand = rows if isinstance(rows, Rows) else rows.thinned(len(rows))
+        worth = _worth(at_hand, weight_type)
+        distinct = at_hand.distinct()
+        distinct = distinct.reweighted(distinct.weights * (worth / distinct.weight))
+        steps = _rounding_steps(model, distinct)
+
+        most = max(LEAST_ROWS, MOST_VALUES // len(model.margins))
+        chances = inclusion_probabilities(distinct.weights, most)
+        places = np.flatnonzero(np.random.default_rng(0).random(len(distinct)) < chances)
+        weights = distinct.weights[places] / chances[places]
+        sampling_variance = weights**2 @ (1 - chances[places]) / weights.sum() ** 2
+        evidence = min(1 / max(1 / worth, sampling_variance), MOST_EVIDENCE)
+        chosen = distinct[places].reweighted(weights * (evidence / weights.sum()))
+        return cls(chosen, steps[:, places], worth * len(rows) / len(at_hand))
+
+
+def _worth(rows: Rows, weight_type: str) -> float:
+    """How many observations the rows are. Unless they are frequencies, the unweighted rows of equal precision."""
+    by_precision = rows.weight**2 / (rows.weights @ rows.weights)
+    if weight_type == "sampling" or rows.draws is not None:
+        return float(by_precision)
+    return float(max(rows.weight, by_precision))
+
+
+def _rounding_steps(model: Model, rows: Rows) -> Array:
+    """For each tied value the distance to the nearest other one, (responses, rows)."""
+    steps = np.zeros_like(rows.responses)
+    for j, (margin, exact) in enumerate(zip(model.margins, rows.exact, strict=True)):
+        positions = margin.position(rows.responses[j, exact])
+        values, places, counts = np.unique(positions, return_inverse=True, return_counts=True)
+        if len(values) < 2:
+            continue
+        gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+        is_tied = counts > 1
+        if is_tied.any() or len(rows.responses) == 1:
+            is_tied |= np.bincount(places, rows.weights[exact]) >= HEAVY_TIE
+        steps[j, exact] = (np.minimum(gaps[:-1], gaps[1:]) * is_tied)[places]
+    return steps
