@@ -11,6 +11,7 @@ from mctmstat.common.errors import MctmError, listing, warn
 from mctmstat.fitting.nesting import may_be_nested, observed_differently
 from mctmstat.fitting.record import FitRecord
 from mctmstat.model.traits import traits, uncovered
+from mctmstat.parameters.table import DF
 from mctmstat.results.fit import Fit
 
 COLUMNS = ["formula", "n_params", "llf", "aic", "bic", "statistic", "df", "p_value"]
@@ -27,7 +28,9 @@ def anova(*fits: Fit) -> pd.DataFrame:
 
     The fits must have seen the same observations, censored in the same way. A test needs one model
     to be a special case of the other, in either order, and independent rows. Where it plainly is not so,
-    the p-value is NaN and a warning says why; AIC and BIC still stand.
+    the p-value is NaN and a warning says why; AIC and BIC still stand. A Gaussian copula lies on the edge of
+    a t copula with a free `df`, so that test takes the mean of the chi-squared laws with one degree fewer and
+    with all of them.
 
     Parameters
     ----------
@@ -108,12 +111,35 @@ def _test(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
     if df == 0:
         return RatioTest(df=0)
     statistic = small.deviance - large.deviance
-    obstacle = _obstacle(small, large, statistic)
+    is_on_edge = large.model.parameters.is_of(DF).any() and not small.model.parameters.is_of(DF).any()
+    obstacle = _obstacle(small, large, statistic + _cost_of_floor(large) if is_on_edge else statistic)
     if obstacle:
         warn(f"No test of fits {place - 1} and {place}: {obstacle}.")
         return RatioTest(statistic, df)
     statistic = max(statistic, 0.0)
-    return RatioTest(statistic, df, special.chdtrc(df, statistic))
+    p_value = special.chdtrc(df, statistic)
+    if is_on_edge:  # half of the time the estimate is on that edge too (Self and Liang, 1987)
+        p_value = (
+            (p_value + special.chdtrc(df - 1, statistic)) / 2 if df > 1 else _one_sided(statistic, small)
+        )
+    return RatioTest(statistic, df, p_value)
+
+
+def _one_sided(statistic: float, record: FitRecord) -> float:
+    """The p-value when df is all that differs. A statistic of zero then has the probability one half."""
+    return 1.0 if statistic <= _rounding(record) else special.chdtrc(1, statistic) / 2
+
+
+def _cost_of_floor(record: FitRecord) -> float:
+    """The deviance that a t copula loses because 1 / df stops just short of zero."""
+    table = record.model.parameters
+    is_df = table.is_of(DF)
+    return 2 * float(table.floors[is_df] @ np.abs(record.information.gradient[is_df]))
+
+
+def _rounding(record: FitRecord) -> float:
+    """How far the solver's tolerance can move a statistic."""
+    return 1e-6 * max(1, np.sqrt(record.nobs))
 
 
 def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | None:
@@ -125,7 +151,6 @@ def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | Non
     unknown = uncovered("anova", traits(small.model) | traits(large.model))
     if unknown:
         return f"the ratio is not known to be chi-squared with {' or '.join(unknown)}; compare AIC or BIC"
-    rounding = 1e-6 * max(1, np.sqrt(small.nobs))
-    if statistic < -rounding or not may_be_nested(small, large):
+    if statistic < -_rounding(small) or not may_be_nested(small, large):
         return "neither model is a special case of the other; compare AIC or BIC"
     return None

@@ -2,5 +2,6 @@
 
 from mctmstat.dependence.family import Family
 from mctmstat.dependence.gaussian import Gaussian
+from mctmstat.dependence.student import Student
 
-FAMILIES: dict[str, type[Family]] = {"gaussian": Gaussian}
+FAMILIES: dict[str, type[Family]] = {"gaussian": Gaussian, "t": Student}

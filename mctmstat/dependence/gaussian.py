@@ -1,19 +1,21 @@
 """The Gaussian family: the scores are jointly normal, with the dependence that Lambda gives them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse, special
 
 from mctmstat.common.arrays import Array, weighted_gram
-from mctmstat.dependence.box_mass import BoxLoss, BoxMass, loss_by_pattern
+from mctmstat.dependence.box_mass import BoxLoss, BoxMass, PatternLikelihood, loss_by_pattern
 from mctmstat.dependence.family import Corners, Family, FamilyOptions, Known, Law
 from mctmstat.dependence.gaussian_mass import GaussianMass
 from mctmstat.dependence.lambda_matrix import Lambda, rank_correlation
 from mctmstat.dependence.mass import Boxes, Mass
 from mctmstat.normal.law import ScoreLaw
 from mctmstat.normal.matrices import lower_entries
+from mctmstat.normal.mixed_mass import observed
 from mctmstat.normal.rectangles import bivariate
 from mctmstat.normal.truncated import TruncatedLaw
 from mctmstat.parameters.table import INTERCEPT, LAMBDA, Parameter
@@ -105,22 +107,33 @@ class Gaussian(Family):
         """Lambda and what follows from it. `params` may be a batch. Only Lambda(x) needs the rows."""
         return self._lambda(self._entries(params, rows))
 
-    def exact_mass(self, params: Array, z: Array, rows: Rows) -> Mass:
+    def exact_mass(self, params: Array, z: Array, rows: Rows) -> GaussianMass:
         return GaussianMass(self.at(params, rows), z, self.covariates, rows, self.n_parameters > 0)
 
-    def box_mass(self, params: Array, boxes: Boxes, rows: Rows) -> Mass:
+    def box_mass(
+        self, params: Array, boxes: Boxes, rows: Rows, likelihood: PatternLikelihood = observed
+    ) -> Mass:
+        """Another `likelihood` gives the loss under another law that has the same matrix."""
+        box_loss = partial(self._box_loss, likelihood=likelihood)
         entries = self._entries(np.atleast_2d(params), rows)
         is_batch = params.ndim == 2
         if self.covariates:
-            return BoxMass(self._box_loss, entries, self.covariates(rows), boxes, is_batch)
-        return BoxMass(self._box_loss, entries[: self.n_parameters, :, None], None, boxes, is_batch)
+            return BoxMass(box_loss, entries, self.covariates(rows), boxes, is_batch)
+        return BoxMass(box_loss, entries[: self.n_parameters, :, None], None, boxes, is_batch)
 
-    def _box_loss(self, entries: Array, boxes: Boxes, weights: Array | None, lattice: str) -> BoxLoss:
+    def _box_loss(
+        self,
+        entries: Array,
+        boxes: Boxes,
+        weights: Array | None,
+        lattice: str,
+        likelihood: PatternLikelihood = observed,
+    ) -> BoxLoss:
         n_inputs = len(entries)
         if self.independent:
             entries = np.zeros((self.n_pairs, *entries.shape[1:]))
         matrix = self._lambda(entries)
-        found = loss_by_pattern(matrix.score_covariance, boxes, weights, lattice)
+        found = loss_by_pattern(matrix.score_covariance, boxes, weights, lattice, likelihood)
         return found._replace(by_inputs=matrix.by_entries(found.by_inputs)[:n_inputs])
 
     def moves_margins(self, responses: tuple[int, ...]) -> bool:
@@ -154,12 +167,12 @@ class Gaussian(Family):
         high = boxes.high[:, 0] / deviations
         factor = self._factor(params, rows)
         scores = low.copy()
-        for members, observed, n_exact in boxes.patterns:
+        for members, seen, n_exact in boxes.patterns:
             if n_exact == self.size:
                 continue
-            exact = observed[:n_exact]
-            boxed = observed[n_exact:]
-            missing = np.setdiff1d(np.arange(self.size), observed)
+            exact = seen[:n_exact]
+            boxed = seen[n_exact:]
+            missing = np.setdiff1d(np.arange(self.size), seen)
             unknown = np.r_[boxed, missing]
             own_factor = factor[..., members] if self.covariates else factor
             law = ScoreLaw.of(own_factor, tuple(unknown), tuple(exact), low[np.ix_(exact, members)])
@@ -189,12 +202,9 @@ class Gaussian(Family):
         return rank_correlation(correlations, kind)
 
     def corner_probabilities(self, params: Array, typical: Array, corners: Corners, slack: float) -> Array:
-        # By symmetry every corner is a lower one, with the correlation negated where the tails differ.
-        signs = np.where(corners.first_high == corners.second_high, 1, -1)
-        fisher = np.arctanh(typical[corners.pair].clip(-1 + 1e-12, 1 - 1e-12)) * signs[:, None]
         first = special.ndtri(corners.first_share)[:, None]
         second = special.ndtri(corners.second_share)[:, None]
-        return bivariate(first, second, np.tanh(fisher + slack)).mean(axis=1)
+        return bivariate(first, second, corner_correlations(typical, corners, slack)).mean(axis=1)
 
     def lambda_matrix(self, params: Array, rows: Rows) -> Array:
         return self.at(params, rows).lambda_matrix
@@ -208,3 +218,11 @@ class Gaussian(Family):
             return same_order and self.conditional == other.conditional
         # Under a conditional Lambda(x), a constant Lambda is still the same model as a marginal one.
         return not self.independent
+
+
+def corner_correlations(typical: Array, corners: Corners, slack: float) -> Array:
+    """The correlations (corners, typical rows) under which each corner is a lower one, with the `slack`."""
+    # By symmetry it is enough to negate the correlation where the tails differ.
+    signs = np.where(corners.first_high == corners.second_high, 1, -1)
+    fisher = np.arctanh(typical[corners.pair].clip(-1 + 1e-12, 1 - 1e-12)) * signs[:, None]
+    return np.tanh(fisher + slack)

@@ -37,8 +37,14 @@ class GaussianMass:
         return np.moveaxis(sums, (-2, -1), (0, 1))
 
     @property
+    def log_constant(self) -> Array:
+        """The log density at zero, in a shape that broadcasts to the `loss`."""
+        constant = self.matrix.log_constant
+        return constant if self.covariates else constant[..., None]
+
+    @property
     def loss(self) -> Array:
-        return (self.z * self.pull).sum(axis=0) / 2 - self.matrix.log_constant
+        return (self.z * self.pull).sum(axis=0) / 2 - self.log_constant
 
     @cached_property
     def pull(self) -> Array:

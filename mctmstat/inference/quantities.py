@@ -15,20 +15,26 @@ from mctmstat.dependence.family import CORRELATION_KINDS
 from mctmstat.design.design import Design
 from mctmstat.distribution.joint import JointDistribution, dependence_rows
 from mctmstat.inference.covariance import Covariance, Spread
-from mctmstat.inference.scales import scaled_ends
+from mctmstat.inference.scales import reciprocal_ends, scaled_ends
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.rows.rows import Rows
+from mctmstat.solvers.constraints import Constraints
 
 KIND_OF = {"correlation": "latent"} | {kind: kind for kind in CORRELATION_KINDS if kind != "latent"}
 DIFFERENCE_STEP = 5e-3  # large enough that the integration error of a joint probability does not show
 WORK_NUMBERS = 2**21
+LEAST_SLOPE = 1e-200  # of a kind of correlation in that of its intervals: underflow must not lose their width
+TAIL_AT_BOUND = (
+    "df is at its bound, where the copula is Gaussian, so the delta method gives no interval for the tail "
+    "dependence. Use bootstrap()."
+)
 
 
 class Quantity(ABC):
     """A vector of labelled numbers that depends on the working parameters."""
 
     labels: pd.Index
-    limits = (-np.inf, np.inf)
+    limits: tuple[Any, Any] = (-np.inf, np.inf)  # of all the numbers, or of each
 
     def __init__(self, design: Design, params: Array) -> None:
         self.design = design
@@ -45,6 +51,12 @@ class Quantity(ABC):
     @property
     def estimate(self) -> Array:
         return self(self.params[None])[0]
+
+    @property
+    def _is_endless(self) -> Array:
+        """A mask (params,) of the reciprocals that the rows, and not the user, hold at their bounds."""
+        table = self.model.parameters
+        return table.is_reciprocal & ~table.is_fixed & Constraints.of(self.model).active(self.params)
 
     def spread(self, covariance: Covariance) -> Spread:
         """Standard errors by the delta method, with a warning for those that are lost."""
@@ -102,6 +114,7 @@ class Parameters(Quantity):
     def __init__(self, design: Design, params: Array) -> None:
         super().__init__(design, params)
         self.labels = pd.Index(self.model.parameters.names)
+        self.limits = (np.where(self.model.parameters.is_reciprocal, 0, -np.inf), np.inf)
 
     def __call__(self, replicates: Array) -> Array:
         return self.model.report(replicates)
@@ -114,7 +127,17 @@ class Parameters(Quantity):
         return groups
 
     def _spread(self, covariance: Covariance) -> Spread:
-        return covariance.spread(self.model.report_jacobian(self.params))
+        spread = covariance.spread(self.model.report_jacobian(self.params))
+        # The covariance holds such a parameter, which is far from knowing it.
+        return spread._replace(errors=np.where(self._is_endless, np.nan, spread.errors))
+
+    def _own_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
+        """A reciprocal's interval is that of its working parameter."""
+        lower, upper = super()._own_ends(estimate, margins)
+        own = self.model.parameters.is_reciprocal
+        lower[own], upper[own] = reciprocal_ends(estimate[own], margins[own])
+        upper[self._is_endless] = np.inf
+        return lower, upper
 
 
 class Correlations(Quantity):
@@ -127,6 +150,8 @@ class Correlations(Quantity):
         if not self.model.family.n_pairs:
             raise MctmError("A model of one response has no correlation.")
         self.kind = kind
+        if kind == "tail":
+            self.limits = (0.0, 1.0)
         names = [f"corr[{j},{k}]" for j, k in self.model.pairs]
         self.labels = pd.Index(names)
         if isinstance(newdata, Rows):
@@ -169,9 +194,12 @@ class Correlations(Quantity):
         low = np.maximum(self._base - 1e-7, -1)
         high = np.minimum(self._base + 1e-7, 1)
         rise = family.from_interval_kind(high, self.kind) - family.from_interval_kind(low, self.kind)
-        return rise / (high - low)
+        return np.maximum(rise / (high - low), LEAST_SLOPE)
 
     def _spread(self, covariance: Covariance) -> Spread:
+        if self.kind == "tail" and self._is_endless.any():
+            warn(TAIL_AT_BOUND)
+            return Spread.unknown(len(self.labels))
         family = self.model.family
         own = self.model.family_slice
         base_kind = family.interval_kind(self.kind)

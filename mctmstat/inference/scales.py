@@ -27,6 +27,16 @@ SCALES = {
 }
 
 
+def reciprocal_ends(estimate: Array, margins: Array) -> tuple[Array, Array]:
+    """The ends of intervals that are symmetric in one over a positive estimate. Arrays are (labels,).
+
+    The upper end is infinite where the interval of the reciprocal reaches zero.
+    """
+    relative = margins / estimate
+    with np.errstate(divide="ignore"):
+        return estimate / (1 + relative), estimate / np.maximum(1 - relative, 0)
+
+
 def scaled_ends(name: str, labels: pd.Index, estimate: Array, margins: Array) -> tuple[Array, Array]:
     """The ends of intervals with the half widths `margins` on their own scale. Arrays are (labels,)."""
     scale = SCALES[name]

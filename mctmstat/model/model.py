@@ -99,7 +99,7 @@ class Model:
 
     @cached_property
     def linear_report(self) -> sparse.csr_array:
-        """The map from working to reported parameters, but for the centring of scale covariates."""
+        """The map from working to reported parameters, but for reciprocals and centred scale covariates."""
         blocks = [margin.linear_report for margin in self.margins]
         matrix = sparse.csr_array(sparse.block_diag([*blocks, self.family.linear_report]))
         matrix.eliminate_zeros()
@@ -112,6 +112,8 @@ class Model:
             if margin.scale:
                 factor = _centring_factor(margin, params[..., place])
                 reported[..., place][..., margin.theta] *= factor[..., None]
+        is_reciprocal = self.parameters.is_reciprocal
+        reported[..., is_reciprocal] = 1 / reported[..., is_reciprocal]
         for parameter in self.parameters.fixed():
             reported[..., parameter.place] = parameter.fixed
         return reported
@@ -127,6 +129,8 @@ class Model:
                 gamma = own_places[margin.gamma]
                 jacobian[theta] *= _centring_factor(margin, params[place])
                 jacobian[np.ix_(theta, gamma)] = -np.outer(reported[theta], margin.scale.offset) / 2
+        for own_place in np.flatnonzero(self.parameters.is_reciprocal):
+            jacobian[own_place, own_place] = -(reported[own_place] ** 2)
         for parameter in self.parameters.fixed():
             jacobian[[parameter.place]] = 0
         return jacobian.tocsr()

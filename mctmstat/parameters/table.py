@@ -18,6 +18,7 @@ class Kind(NamedTuple):
     symbol: str
     is_tested: bool  # whether the summary tests it against zero
     is_shown: bool = True  # whether summaries list it
+    is_reciprocal: bool = False  # whether users read one over the working parameter
 
 
 # Theta's bounds void the normal theory, and no value of a theta is a hypothesis of interest.
@@ -25,6 +26,7 @@ THETA = Kind("theta", is_tested=False)
 BETA = Kind("beta", is_tested=True)
 GAMMA = Kind("gamma", is_tested=True)
 LAMBDA = Kind("lambda", is_tested=True)
+DF = Kind("df", is_tested=False, is_reciprocal=True)  # of the t copula
 COMPONENT = Kind("component", is_tested=False, is_shown=False)  # of a mixture; they have no identity
 
 
@@ -32,7 +34,7 @@ class Parameter(NamedTuple):
     """One row of the table."""
 
     kind: Kind
-    responses: tuple[str, ...]  # its margin, or the pair whose dependence it describes
+    responses: tuple[str, ...]  # its margin, or the pair whose dependence it describes; none if it is of all
     term: str  # a covariate's column; for theta, its number and stratum
     floor: float = -np.inf  # the least value of the working parameter
     is_guarded: bool = False  # whether it can stand alone under a logarithm
@@ -46,8 +48,8 @@ class Parameter(NamedTuple):
 
     @property
     def name(self) -> str:
-        """What users call it, such as `beta[y1,x]`."""
-        return f"{self.kind.symbol}[{self.label}]"
+        """What users call it, such as `beta[y1,x]`. The only one of its kind has no label."""
+        return f"{self.kind.symbol}[{self.label}]" if self.label else self.kind.symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,10 @@ class ParameterTable:
     @cached_property
     def is_shown(self) -> Array:
         return np.array([parameter.kind.is_shown for parameter in self.rows])
+
+    @cached_property
+    def is_reciprocal(self) -> Array:
+        return np.array([parameter.kind.is_reciprocal for parameter in self.rows])
 
     def is_of(self, kind: Kind) -> Array:
         """Which parameters are of this kind."""

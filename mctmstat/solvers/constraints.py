@@ -58,6 +58,8 @@ class Constraints:
         for parameter in model.parameters.fixed():
             value = parameter.fixed
             assert value is not None
+            if parameter.kind.is_reciprocal:
+                value = 1 / value
             equation = model.linear_report[[parameter.place]]
             if equation.nnz == 1:
                 pinned[equation.indices[0]] = value / equation.data[0]

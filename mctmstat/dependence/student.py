@@ -1,0 +1,221 @@
+"""The t copula: the scores' t variables are multivariate t, with the correlations that Lambda gives them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError
+from mctmstat.dependence.family import Corners, Family, FamilyOptions, Known, Law
+from mctmstat.dependence.gaussian import Gaussian, corner_correlations
+from mctmstat.dependence.mass import Boxes, Mass
+from mctmstat.dependence.student_mass import StudentMass, WithEta
+from mctmstat.normal.matrices import lower_entries
+from mctmstat.normal.mixed_mass import Observed
+from mctmstat.normal.rectangles import bivariate
+from mctmstat.parameters.table import DF, Parameter
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.rows import Rows
+from mctmstat.student.constants import LEAST_DF, MOST_DF
+from mctmstat.student.correlations import log_tail_dependence, spearman
+from mctmstat.student.law import StudentLaw
+from mctmstat.student.mixed_mass import Conditioned
+from mctmstat.student.rectangles import rule_order, scale_nodes
+from mctmstat.student.variables import Variables
+
+START_DF = 8
+DIFFERENCE_STEP = 1e-6
+# Tail dependence vanishes like exp(-df). Its intervals are taken in 1 / (1 - log of it), which goes like eta.
+TAIL_INDEX = "tail index"
+OF_PAIR = {  # the kinds of correlation that depend on df, from the latent one and eta
+    "spearman": spearman,
+    "tail": lambda rho, eta: np.exp(log_tail_dependence(rho, eta)),
+    TAIL_INDEX: lambda rho, eta: 1 / (1 - log_tail_dependence(rho, eta)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Student(Family):
+    """Its parameters are the Gaussian family's, and then eta = 1 / df. Each score is standard normal."""
+
+    name = "t"
+    title = "t copula"
+
+    @classmethod
+    def settled(cls, size: int, covariates: Covariates | None, options: FamilyOptions) -> Any:
+        if size == 1:  # there is nothing to join
+            return Gaussian.settled(size, covariates, options)
+        if options.independent:
+            raise MctmError(
+                'dependence="0" means independent responses, and under copula="t" even uncorrelated ones '
+                'share their extremes. For independence use copula="gaussian". For an uncorrelated t copula, '
+                "hold each lambda at 0 with fixed."
+            )
+        return cls(size, covariates)
+
+    def describe(self, formula: str) -> str:
+        shape = f"Lambda ~ {formula}" if self.covariates else "constant Lambda"
+        return f"{self.title}, {shape}; in effect Gaussian if df is at its bound"
+
+    @property
+    def _gaussian(self) -> Gaussian:
+        """The limit for large df, which takes all parameters but the last."""
+        return Gaussian(self.size, self.covariates)
+
+    @property
+    def n_parameters(self) -> int:
+        return self._gaussian.n_parameters + 1
+
+    @property
+    def n_terms(self) -> int:
+        return self._gaussian.n_terms
+
+    def parameters(self, responses: list[str]) -> list[Parameter]:
+        return [*self._gaussian.parameters(responses), Parameter(DF, (), "", floor=1 / MOST_DF)]
+
+    def check_fixed(self, parameter: Parameter, value: float) -> None:
+        if parameter.kind == DF and not LEAST_DF <= value <= MOST_DF:
+            raise MctmError(
+                f"fixed['df'] must be from {LEAST_DF:g} to {MOST_DF:,.0f}, not {value:g}. For an infinite df "
+                'use copula="gaussian".'
+            )
+
+    @property
+    def linear_report(self) -> Any:
+        return sparse.block_diag([self._gaussian.linear_report, sparse.eye_array(1)])
+
+    def start(self, residuals: Array, shares: Array) -> tuple[Array, Array]:
+        params, _ = self._gaussian.start(residuals, shares)
+        return np.append(params, 1 / START_DF), np.ones(self.size)
+
+    def exact_mass(self, params: Array, z: Array, rows: Rows) -> Mass:
+        gaussian = self._gaussian.exact_mass(params[..., :-1], z, rows)
+        return WithEta(partial(StudentMass, gaussian), _eta(params))
+
+    def box_mass(self, params: Array, boxes: Boxes, rows: Rows) -> Mass:
+        least_df = 1 / np.fmax.reduce(
+            params[..., -1], axis=None
+        )  # one rule serves all points of a difference
+
+        def at(eta: Array) -> Mass:
+            likelihood = partial(_observed, eta, least_df)
+            return self._gaussian.box_mass(params[..., :-1], boxes, rows, likelihood)
+
+        return WithEta(at, _eta(params))
+
+    def moves_margins(self, responses: tuple[int, ...]) -> bool:
+        return len(responses) > 1
+
+    def _matrix(self, params: Array, rows: Rows) -> Array:
+        """The copula's correlations, (responses, responses, rows or 1)."""
+        return self._gaussian.correlation(params[:-1], rows, "latent").reshape(self.size, self.size, -1)
+
+    def law(self, params: Array, rows: Rows, targets: tuple[int, ...], known: Known) -> Law:
+        order = known.exact + known.boxed + targets
+        if not self.moves_margins(order):
+            return self._gaussian.law(params[:-1], rows, targets, known)
+        matrix = self._matrix(params, rows)[np.ix_(order, order)]
+        low = np.vstack([known.values, known.low])
+        high = np.vstack([known.values, known.high])
+        return StudentLaw(matrix, _eta(params), len(known.exact), low, high)
+
+    def standard_scores(self, params: Array, z: Array, rows: Rows) -> Array:
+        return z
+
+    def completed_scores(self, params: Array, boxes: Boxes, rows: Rows, rng: np.random.Generator) -> Array:
+        low = boxes.low[:, 0]
+        high = boxes.high[:, 0]
+        matrix = self._matrix(params, rows)
+        scores = low.copy()
+        for members, observed, n_exact in boxes.patterns:
+            if n_exact == self.size:
+                continue
+            order = np.r_[observed, np.setdiff1d(np.arange(self.size), observed)]
+            own_matrix = matrix[..., members] if self.covariates else matrix
+            given = np.ix_(observed, members)
+            law = StudentLaw(own_matrix[np.ix_(order, order)], _eta(params), n_exact, low[given], high[given])
+            scores[np.ix_(order[n_exact:], members)] = law.draw_all(rng, insist=False)
+        return scores
+
+    def innovations(self, params: Array, standard: Array, rows: Rows) -> Array:
+        matrix = self._matrix(params, rows)
+        noise = standard.copy()
+        for j in range(1, self.size):
+            law = StudentLaw(matrix[: j + 1, : j + 1], _eta(params), j, standard[:j], standard[:j])
+            noise[j] = law.whiten(standard[j : j + 1])[0]
+        return noise
+
+    def correlation(self, params: Array, rows: Rows, kind: str) -> Array:
+        if kind not in OF_PAIR:
+            return self._gaussian.correlation(params[..., :-1], rows, kind)
+        matrix = self._gaussian.correlation(params[..., :-1], rows, "latent")
+        later, earlier = lower_entries(self.size)
+        rho = matrix[later, earlier]
+        by_row = rho if self.covariates else rho[..., None]
+        matrix[later, earlier] = matrix[earlier, later] = OF_PAIR[kind](by_row, _eta(params)).reshape(
+            rho.shape
+        )
+        return matrix
+
+    def correlation_slopes(self, params: Array, row: Rows, kind: str) -> Array:
+        slopes = self._gaussian.correlation_slopes(params[:-1], row, kind)
+        if kind not in OF_PAIR:
+            return np.column_stack([slopes, np.zeros(self.n_pairs)])
+        of_pair = OF_PAIR[kind]
+        rho = self._matrix(params, row)[lower_entries(self.size)]  # (pairs, 1)
+        eta = _eta(params)
+        step = DIFFERENCE_STEP * np.maximum(1 - rho**2, DIFFERENCE_STEP)
+        low = np.maximum(rho - step, -1)
+        high = np.minimum(rho + step, 1)
+        by_rho = (of_pair(high, eta) - of_pair(low, eta)) / (high - low)
+        by_eta = (of_pair(rho, eta + DIFFERENCE_STEP) - of_pair(rho, eta)) / DIFFERENCE_STEP
+        return np.hstack([by_rho * slopes, by_eta])
+
+    def interval_kind(self, kind: str) -> str:
+        return {"kendall": "latent", "tail": TAIL_INDEX}.get(kind, kind)
+
+    def from_interval_kind(self, correlations: Array, kind: str) -> Array:
+        if kind == "tail":
+            return np.exp(1 - 1 / np.maximum(correlations, 1e-300))
+        return correlations if kind == "spearman" else self._gaussian.from_interval_kind(correlations, kind)
+
+    def corner_probabilities(self, params: Array, typical: Array, corners: Corners, slack: float) -> Array:
+        eta = _eta(params)
+        rho = corner_correlations(typical, corners, slack)
+        shares = np.array([corners.first_share, corners.second_share])
+        first, second = Variables(special.ndtri(shares), eta).values()[..., None]
+        probabilities = np.zeros(rho.shape)
+        for scale, log_weight in scale_nodes(eta, rule_order(1 / params[-1], "fine")):
+            probabilities += np.exp(log_weight) * bivariate(scale * first, scale * second, rho)
+        return probabilities.mean(axis=1)
+
+    def lambda_matrix(self, params: Array, rows: Rows) -> Array:
+        return self._gaussian.lambda_matrix(params[..., :-1], rows)
+
+    def contains(self, other: Family, same_order: bool) -> bool:
+        inner = other._gaussian if isinstance(other, Student) else other
+        return self._gaussian.contains(inner, same_order)
+
+
+def _eta(params: Array) -> Array:
+    """A scalar array, or for a batch (replicates, 1)."""
+    return params[:, -1:] if params.ndim == 2 else np.asarray(params[-1])
+
+
+def _observed(
+    eta: Array,
+    least_df: float,
+    low: Array,
+    high: Array,
+    covariance: Array,
+    exact: int,
+    weights: Array | None,
+    lattice: str,
+    tightness: Array,
+) -> Observed:
+    """A `PatternLikelihood`, once its first two arguments are given."""
+    split = Conditioned(low, high, covariance, exact, eta)
+    return split.observed(split.rectangle(least_df, lattice, tightness), weights)
