@@ -6,7 +6,7 @@ from scipy import special
 from mctmstat.common.arrays import Array, spans
 from mctmstat.student.variables import normal_scores
 
-BETA_NODES = 32
+BETA_NODES = 40
 WORK_NUMBERS = 2**18
 
 
