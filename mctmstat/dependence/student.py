@@ -12,9 +12,8 @@ from mctmstat.common.errors import MctmError
 from mctmstat.dependence.family import Corners, Family, FamilyOptions, Known, Law
 from mctmstat.dependence.gaussian import Gaussian, corner_correlations
 from mctmstat.dependence.mass import Boxes, Mass
-from mctmstat.dependence.student_mass import StudentMass, WithEta
+from mctmstat.dependence.student_mass import StudentMass, StudentPatterns, WithEta
 from mctmstat.normal.matrices import lower_entries
-from mctmstat.normal.mixed_mass import Observed
 from mctmstat.normal.rectangles import bivariate
 from mctmstat.parameters.table import DF, Parameter
 from mctmstat.rows.covariates import Covariates
@@ -22,7 +21,6 @@ from mctmstat.rows.rows import Rows
 from mctmstat.student.constants import LEAST_DF, MOST_DF
 from mctmstat.student.correlations import log_tail_dependence, spearman
 from mctmstat.student.law import StudentLaw
-from mctmstat.student.mixed_mass import Conditioned
 from mctmstat.student.rectangles import rule_order, scale_nodes
 from mctmstat.student.variables import Variables
 
@@ -101,7 +99,7 @@ class Student(Family):
         )  # one rule serves all points of a difference
 
         def at(eta: Array) -> Mass:
-            likelihood = partial(_observed, eta, least_df)
+            likelihood = StudentPatterns(eta, least_df)
             return self._gaussian.box_mass(params[..., :-1], boxes, rows, likelihood)
 
         return WithEta(at, _eta(params))
@@ -203,19 +201,3 @@ class Student(Family):
 def _eta(params: Array) -> Array:
     """A scalar array, or for a batch (replicates, 1)."""
     return params[:, -1:] if params.ndim == 2 else np.asarray(params[-1])
-
-
-def _observed(
-    eta: Array,
-    least_df: float,
-    low: Array,
-    high: Array,
-    covariance: Array,
-    exact: int,
-    weights: Array | None,
-    lattice: str,
-    tightness: Array,
-) -> Observed:
-    """A `PatternLikelihood`, once its first two arguments are given."""
-    split = Conditioned(low, high, covariance, exact, eta)
-    return split.observed(split.rectangle(least_df, lattice, tightness), weights)

@@ -1,4 +1,4 @@
-"""A row's loss under the t copula: that of exact scores at a given df, and df's part in any loss."""
+"""A row's loss under the t copula: of exact or inexact scores at a given df, and df's part in any loss."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,16 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
+from mctmstat.common.arrays import Array, spans
 from mctmstat.dependence.gaussian_mass import GaussianMass
 from mctmstat.dependence.mass import Mass, SecondOrder
 from mctmstat.normal.matrices import diagonal
-from mctmstat.student.mixed_mass import log_kernel
+from mctmstat.normal.mixed_mass import Observed
+from mctmstat.student.mixed_mass import Conditioned, log_kernel
 from mctmstat.student.variables import Variables, log_unit_of
 
 # The step of differences in eta. The loss bends fastest near zero, so there it is least.
 LEAST_STEP = 2e-5
 RELATIVE_STEP = 1e-4
+WORK_NUMBERS = 2**16  # scores times cases times rows in one piece of work
 
 
 class StudentMass:
@@ -89,6 +91,33 @@ class StudentMass:
         variables = self._variables
         diagonal(scores)[...] += self._form_pull * variables.log_slope_rise - variables.log_slope_curvature
         return SecondOrder(scores, mixed, own)
+
+
+@dataclass(frozen=True, eq=False)
+class StudentPatterns:
+    """A `PatternLikelihood`. It takes a few cases at a time, since it needs many arrays for each."""
+
+    eta: Array  # a scalar, or (cases, 1)
+    least_df: float  # which the rule for the t's scale must suit
+
+    def __call__(
+        self,
+        low: Array,
+        high: Array,
+        covariance: Array,
+        exact: int,
+        weights: Array | None,
+        lattice: str,
+        tightness: Array,
+    ) -> Observed:
+        size, n_cases, n_rows = low.shape
+        parts = []
+        for cases in spans(n_cases, max(1, WORK_NUMBERS // max(size * n_rows, 1))):
+            eta = self.eta[cases] if self.eta.ndim else self.eta
+            own_weights = weights[cases] if weights is not None and weights.ndim == 2 else weights
+            split = Conditioned(low[:, cases], high[:, cases], covariance[:, :, cases], exact, eta)
+            parts.append(split.observed(split.rectangle(self.least_df, lattice, tightness), own_weights))
+        return Observed(*(np.concatenate(arrays, axis=-2) for arrays in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)

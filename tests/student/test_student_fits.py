@@ -104,7 +104,8 @@ def test_derivatives_hold_beside_a_gross_outlier(data, formula, outlier):
 
 
 @pytest.mark.parametrize(("formula", "options"), MODELS.values(), ids=MODELS)
-def test_a_batch_equals_its_members(data, formula, options):
+def test_a_batch_equals_its_members(data, formula, options, monkeypatch):
+    monkeypatch.setattr("mctmstat.dependence.student_mass.WORK_NUMBERS", 200)  # so that it comes in pieces
     model, rows, params = as_t(formula, data[:80], 0.2, **options)
     rng = np.random.default_rng(3)
     batch = params + rng.uniform(0, 0.05, (3, model.size))
