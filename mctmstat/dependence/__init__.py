@@ -3,5 +3,6 @@
 from mctmstat.dependence.family import Family
 from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.dependence.mixture.family import Mixture
+from mctmstat.dependence.student import Student
 
-FAMILIES: dict[str, type[Family]] = {"gaussian": Gaussian, "mixture": Mixture}
+FAMILIES: dict[str, type[Family]] = {"gaussian": Gaussian, "t": Student, "mixture": Mixture}

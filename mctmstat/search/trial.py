@@ -1,6 +1,5 @@
 """One mixture, fitted to the sample as closely as a comparison needs."""
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,7 +21,7 @@ from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quasi_newton import Point, descend
 from mctmstat.solvers.start import linear_start
 
-PRICE = float(os.environ.get("PRICE", 1.5))  # of a parameter, in log-likelihood
+PRICE = 1.5  # of a parameter, in log-likelihood
 MEAN_ANCHOR = 0.01  # the part of an imaginary row that holds a component's mean near zero
 ROUNDS = 2
 STEPS_PER_ROUND = 30
