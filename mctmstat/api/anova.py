@@ -30,7 +30,7 @@ def anova(*fits: Fit) -> pd.DataFrame:
     to be a special case of the other, in either order, and independent rows. Where it plainly is not so,
     the p-value is NaN and a warning says why; AIC and BIC still stand. A Gaussian copula lies on the edge of
     a t copula with a free `df`, so that test takes the mean of the chi-squared laws with one degree fewer and
-    with all of them.
+    with all of them. Mixtures are tested only against mixtures of the same size.
 
     Parameters
     ----------
@@ -119,9 +119,9 @@ def _test(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
     statistic = max(statistic, 0.0)
     p_value = special.chdtrc(df, statistic)
     if is_on_edge:  # half of the time the estimate is on that edge too (Self and Liang, 1987)
-        p_value = (
-            (p_value + special.chdtrc(df - 1, statistic)) / 2 if df > 1 else _one_sided(statistic, small)
-        )
+        if df == 1:
+            return RatioTest(statistic, df, _one_sided(statistic, small))
+        p_value = (p_value + special.chdtrc(df - 1, statistic)) / 2
     return RatioTest(statistic, df, p_value)
 
 
@@ -148,6 +148,9 @@ def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | Non
         options = record.design.options
         if options.cluster or (options.weight_type == "sampling" and options.weights is not None):
             return "the ratio is not chi-squared with clusters or sampling weights; use the z tests"
+    families = small.model.family, large.model.family
+    if any(family.has_local_optima for family in families) and not families[1].contains(families[0], True):
+        return "the ratio is not chi-squared across the sizes of a mixture; compare AIC or BIC"
     unknown = uncovered("anova", traits(small.model) | traits(large.model))
     if unknown:
         return f"the ratio is not known to be chi-squared with {' or '.join(unknown)}; compare AIC or BIC"

@@ -21,10 +21,10 @@ from mctmstat.coresets.record import draw_coreset
 from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
 from mctmstat.design.options import MODEL_OPTIONS, Options
+from mctmstat.fitting.solve import coreset_solution
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.parameters.table import LAMBDA, THETA
 from mctmstat.rows.rows import Rows, Sums
-from mctmstat.fitting.solve import coreset_solution
 from mctmstat.search.choice import searched
 from mctmstat.solvers.estimate import estimate
 from mctmstat.solvers.newton import Solution

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from mctmstat.common.arrays import Array
-from mctmstat.dependence.mass import Boxes, Mass
+from mctmstat.dependence.mass import Boxes, Mass, Penalty
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.parameters.table import Parameter
 from mctmstat.rows.covariates import Covariates
@@ -87,7 +87,7 @@ class Family(ABC):
 
     @classmethod
     @abstractmethod
-    def settled(cls, size: int, covariates: Covariates | None, options: FamilyOptions) -> Self:
+    def settled(cls, size: int, covariates: Covariates | None, options: FamilyOptions) -> "Family":
         """The family for a design."""
 
     @abstractmethod
@@ -135,9 +135,9 @@ class Family(ABC):
     def box_mass(self, params: Array, boxes: Boxes, rows: Rows) -> Mass:
         """The loss of any rows. `params` may be a batch."""
 
-    def penalty(self, params: Array) -> float:
-        """The part of every row's loss that is no likelihood, but keeps the estimate sound."""
-        return 0.0
+    def penalty(self, of_margins: Array, params: Array) -> Penalty | None:
+        """What keeps the estimate sound, if anything. It takes the margins' parameters too, and a batch."""
+        return None
 
     # Laws and margins
 

@@ -46,6 +46,20 @@ class Mass(Protocol):
         """
 
 
+class Penalty(Protocol):
+    """A part of the loss that is no likelihood, for each unit of weight, in all the model's parameters."""
+
+    @property
+    def value(self) -> Array:
+        """A scalar, or (replicates,)."""
+
+    def gradient(self) -> Array:
+        """In the shape of the parameters."""
+
+    def hessian(self) -> Array:
+        """(parameters, parameters). Not for a batch."""
+
+
 class Pattern(NamedTuple):
     """Rows that are observed in the same way."""
 

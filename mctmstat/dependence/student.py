@@ -41,9 +41,11 @@ class Student(Family):
 
     name = "t"
     title = "t copula"
+    has_tail_dependence = True
+    correlation_title = "Correlations of the t copula"
 
     @classmethod
-    def settled(cls, size: int, covariates: Covariates | None, options: FamilyOptions) -> Any:
+    def settled(cls, size: int, covariates: Covariates | None, options: FamilyOptions) -> Family:
         if size == 1:  # there is nothing to join
             return Gaussian.settled(size, covariates, options)
         if options.independent:
@@ -56,7 +58,7 @@ class Student(Family):
 
     def describe(self, formula: str) -> str:
         shape = f"Lambda ~ {formula}" if self.covariates else "constant Lambda"
-        return f"{self.title}, {shape}; in effect Gaussian if df is at its bound"
+        return f"{self.title}, {shape}"
 
     @property
     def _gaussian(self) -> Gaussian:
@@ -94,9 +96,8 @@ class Student(Family):
         return WithEta(partial(StudentMass, gaussian), _eta(params))
 
     def box_mass(self, params: Array, boxes: Boxes, rows: Rows) -> Mass:
-        least_df = 1 / np.fmax.reduce(
-            params[..., -1], axis=None
-        )  # one rule serves all points of a difference
+        # One rule serves all the points of a difference.
+        least_df = 1 / np.fmax.reduce(params[..., -1], axis=None)
 
         def at(eta: Array) -> Mass:
             likelihood = StudentPatterns(eta, least_df)
@@ -153,9 +154,9 @@ class Student(Family):
         later, earlier = lower_entries(self.size)
         rho = matrix[later, earlier]
         by_row = rho if self.covariates else rho[..., None]
-        matrix[later, earlier] = matrix[earlier, later] = OF_PAIR[kind](by_row, _eta(params)).reshape(
-            rho.shape
-        )
+        of_kind = OF_PAIR[kind](by_row, _eta(params)).reshape(rho.shape)
+        matrix[later, earlier] = of_kind
+        matrix[earlier, later] = of_kind
         return matrix
 
     def correlation_slopes(self, params: Array, row: Rows, kind: str) -> Array:

@@ -55,9 +55,10 @@ def check_size(plan: Plan, values: Mapping[str, Any], n_rows: int) -> None:
     if plan.options.components:
         size = sum(margin_sizes) + plan.options.components * (responses * (responses + 3) // 2 + terms)
     if size > MAX_PARAMETERS:
+        remedy = " Use fewer components." if plan.options.components else _widest_factor(plan)
         raise MctmError(
             f"The model would have {size:,} parameters for its {responses} responses, and the limit is "
-            f"{MAX_PARAMETERS:,}.{_widest_factor(plan)}{' Use fewer components.' * bool(plan.options.components)}"
+            f"{MAX_PARAMETERS:,}.{remedy}"
         )
     columns = sum(widths.values())
     if columns * n_rows > MAX_COVARIATE_CELLS:

@@ -160,7 +160,11 @@ def _between_responses(model: Model, rows: AnyRows) -> str | None:
     n_levels = {j: own.n_levels for j, own in enumerate(model.margins) if isinstance(own, OrdinalMargin)}
     together, *reaches = rows.total(partial(_pair_evidence, n_levels))
     fixed = model.parameters.fixed()
-    held = {frozenset(parameter.responses) for parameter in fixed if not _only_drops_term(model, parameter)}
+    held = {
+        frozenset(parameter.responses)
+        for parameter in fixed
+        if parameter.responses and not _only_drops_term(model, parameter)
+    }
 
     # A fixed entry of Lambda can tie an unseen correlation to the others.
     if not any(len(responses) > 1 for responses in held) and not together.all():

@@ -98,7 +98,7 @@ class Projected:
             return np.concatenate([self._matching(targets[batch]) for batch in spans(len(targets), size)])
 
     def _matching(self, targets: Array) -> Array:
-        """The parameters (replicates, params) under which the rows' losses are near these (replicates, rows)."""
+        """Parameters (replicates, params) that give the rows nearly these losses (replicates, rows)."""
         weights = self.weights
         params = np.tile(self.estimate, (len(targets), 1))
         gaps = self.losses - targets

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from mctmstat.common.arrays import Array
+from mctmstat.dependence.mass import Penalty
 from mctmstat.likelihood.exact import ExactState
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache
 from mctmstat.likelihood.inexact import InexactState
@@ -17,14 +18,43 @@ SKETCH_ROWS = 10_000
 SKETCH_ROWS_PER_PARAMETER = 50
 LEAST_SKETCH_SAVING = 4  # it pays only if the data has more than so many times its rows
 
-State = ExactState | InexactState
+PlainState = ExactState | InexactState
 
 
-def state(features: Features, params: Array) -> State:
-    """The model on one chunk. Only `gradient` also takes a batch of parameters and weights."""
+@dataclass(frozen=True, eq=False)
+class PenalizedState:
+    """A state in which every row bears its share of a penalty, so that no sum over rows can forget it."""
+
+    plain: PlainState
+    penalty: Penalty
+
+    def row_losses(self) -> Array:
+        return self.plain.row_losses() + self.penalty.value[..., None]
+
+    def row_gradients(self) -> Array:
+        gradients = self.plain.row_gradients()
+        gradients += self.penalty.gradient()[:, None]
+        return gradients
+
+    def gradient(self, weights: Array) -> Array:
+        return self.plain.gradient(weights) + weights.sum(axis=-1, keepdims=True) * self.penalty.gradient()
+
+    def hessian(self, weights: Array) -> Array:
+        return self.plain.hessian(weights) + weights.sum() * self.penalty.hessian()
+
+
+def plain_state(features: Features, params: Array) -> PlainState:
+    """As `state`, without any penalty."""
     if features.model.inexact:
         return InexactState(features, params)
     return ExactState(features, params)
+
+
+def state(features: Features, params: Array) -> PlainState | PenalizedState:
+    """The model on one chunk. `row_losses` and `gradient` also take a batch of parameters and weights."""
+    plain = plain_state(features, params)
+    penalty = features.model.penalty(params)
+    return plain if penalty is None else PenalizedState(plain, penalty)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from scipy import sparse
 from mctmstat.common.arrays import Array
 from mctmstat.dependence.family import Family
 from mctmstat.dependence.gaussian import Gaussian
+from mctmstat.dependence.mass import Penalty
 from mctmstat.margins.margin import Margin
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.parameters.table import ParameterTable
@@ -86,9 +87,14 @@ class Model:
         """As `Family.correlation`, from the whole model's parameters."""
         return self.family.correlation(params[..., self.family_slice], rows, kind)
 
+    def penalty(self, params: Array) -> Penalty | None:
+        """As `Family.penalty`, from the whole model's parameters."""
+        return self.family.penalty(params[..., : self.margins_size], params[..., self.family_slice])
+
     def log_likelihood(self, params: Array, loss: float, weight: float) -> float:
         """From the loss of rows of this total weight, which includes any penalty."""
-        return float(weight * self.family.penalty(params[self.family_slice]) - loss)
+        penalty = self.penalty(params)
+        return float(-loss if penalty is None else weight * penalty.value - loss)
 
     def reaching(self, rows: Rows) -> "Model":
         """The model with the floors that suit these rows."""

@@ -20,12 +20,13 @@ COVERS = {
     "fast likelihood": _PLAIN | _FIXED_MARGINS,
     "cvxpy": _PLAIN,
     "conditional parametrization": _PLAIN | _FIXED_MARGINS | _GENERAL,
-    "anova": _PLAIN | _FIXED_MARGINS | _GENERAL | {"link", "t", "mixture", "count"},
+    "anova": _PLAIN | _FIXED_MARGINS | _GENERAL | {"link", "t", "fixed df", "mixture", "count"},
 }
 
 # How errors speak of the traits, in the order in which they list them.
 WORDS = {
     "t": 'copula="t"',
+    "fixed df": 'copula="t"',
     "mixture": 'copula="mixture"',
     "count": 'copula="mixture"',
     "link": "links other than probit",

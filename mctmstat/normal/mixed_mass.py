@@ -59,13 +59,13 @@ def observed(
 
     # The density of the exact scores.
     z = low[known]
-    precision, log_determinant = _inverse_and_log_determinant(covariance[known, known])
+    precision, log_determinant = inverse_and_log_determinant(covariance[known, known])
     pull = apply(precision, z)
     log_likelihood = -((z * pull).sum(axis=0) + log_determinant) / 2 - exact * LOG_ROOT_TWO_PI
     by_low = np.zeros(low.shape)
     by_high = np.zeros(low.shape)
     by_low[known] = -pull
-    by_covariance = np.zeros((size, size, *_summed(log_likelihood, weights).shape))
+    by_covariance = np.zeros((size, size, *summed(log_likelihood, weights).shape))
     # Several terms of `by_covariance` are outer products with `pull`. This collects their other factors.
     pull_partner = np.zeros(low.shape)
     pull_partner[known] = pull / 2
@@ -88,7 +88,7 @@ def observed(
         pull_partner[rest] = by_mean
 
         # The chain rule through the conditional covariance. Block rk stands for block kr too.
-        by_residual = _summed(box.by_covariance, weights)
+        by_residual = summed(box.by_covariance, weights)
         through_residual = product(by_residual, regression)
         by_covariance[rest, rest] = by_residual
         by_covariance[rest, known] = -2 * through_residual
@@ -105,7 +105,7 @@ def observed(
     return Observed(log_likelihood, by_low, by_high, by_covariance)
 
 
-def _inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
+def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a matrix `(size, size, ...)`, NaN if singular, and its log determinant `(...)`."""
     stacked = np.moveaxis(matrix, (0, 1), (-2, -1))
     try:
@@ -116,7 +116,7 @@ def _inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
     return inverse, log_determinant
 
 
-def _summed(array: Array, weights: Array | None) -> Array:
+def summed(array: Array, weights: Array | None) -> Array:
     """The weighted sum `(..., 1)` of an array `(..., rows)`, or without weights the array itself."""
     if weights is None:
         return array

@@ -27,7 +27,8 @@ class MixtureLaw:
         """The law of the `targets` scores, when the `given` ones are `known`, `(given, rows)`."""
         order = [*given, *targets]
         means = self.means[:, order]
-        factors = np.linalg.qr(self.factors[:, order].swapaxes(1, 2), mode="r").swapaxes(1, 2)
+        upper = np.linalg.qr(self.factors[:, order].swapaxes(1, 2), mode="r")  # as in `ScoreLaw.of`
+        factors = np.swapaxes(upper, 1, 2)
         factors = factors * np.sign(_diagonals(factors))[:, None]
         if not given:
             return MixtureLaw(self.log_weights, means, factors)

@@ -20,6 +20,7 @@ from mctmstat.results.fit import Fit
 from mctmstat.tables.table import Table
 
 KIND_LABELS = {
+    "tail": "tail dependence",
     "latent": "correlation",
     "spearman": "Spearman's rho",
     "kendall": "Kendall's tau",
@@ -37,7 +38,7 @@ def correlation_matrix(fit: Fit, newdata: Any = None, kind: str = "latent", *, a
     fit : Fit
     newdata : table or dict, optional
         One row of the covariates of `dependence`. By default the average Lambda is shown.
-    kind : {"latent", "spearman", "kendall", "partial"}
+    kind : {"latent", "spearman", "kendall", "partial", "tail"}
     ax : Axes, optional
 
     Returns
@@ -66,7 +67,7 @@ def correlation_matrix(fit: Fit, newdata: Any = None, kind: str = "latent", *, a
     name_ticks(ax.xaxis, fit.responses, rotation=45, ha="right")
     name_ticks(ax.yaxis, fit.responses)
     if model.family.covariates and newdata is None:
-        label(ax, title="At the average Lambda")
+        label(ax, title=model.family.average_words.rstrip("."))
     return ax
 
 
@@ -93,7 +94,7 @@ def correlation_curve(
         By default the first two responses.
     at : dict, optional
         Values of the other covariates. By default their median, or most common level.
-    kind : {"latent", "spearman", "kendall", "partial"}
+    kind : {"latent", "spearman", "kendall", "partial", "tail"}
     level : float
     bootstrap : Bootstrap, optional
         Take the band from it, and not from the delta method.

@@ -176,18 +176,23 @@ class Bootstrap:
         Returns
         -------
         xarray.Dataset
-            The variables `theta`, `beta`, `gamma`, `lambda` and `corr`, as far as the model has them.
+            The variables `theta`, `beta`, `gamma`, `lambda`, `df`, `component` and `corr`, as far as the
+            model has them.
             Their coordinates are named so that ArviZ's labels are those of `params`. Under Lambda(x),
             `corr` is at the average Lambda.
         """
         import xarray
 
         replicates = self._replicates[self._converged]
-        variables = {}
+        variables: dict[str, Any] = {}
         coordinates: dict[str, Any] = {"chain": [0], "draw": np.flatnonzero(self._converged)}
         for asked in self._standard_quantities().values():
             values = asked(replicates)
             for symbol, labels in asked.by_symbol().items():
-                variables[symbol] = (("chain", "draw", f"{symbol}_name"), values[None, :, list(labels)])
+                own = values[None, :, list(labels)]
+                if not any(labels.values()):  # the only one of its kind, such as df
+                    variables[symbol] = (("chain", "draw"), own[..., 0])
+                    continue
+                variables[symbol] = (("chain", "draw", f"{symbol}_name"), own)
                 coordinates[f"{symbol}_name"] = list(labels.values())
         return xarray.Dataset(variables, coordinates)

@@ -26,8 +26,9 @@ MOST_PARAMETERS = 1700  # beyond which the size grows no further than `ALWAYS_TR
 ALWAYS_TRIED = 3
 MISSES = 2  # sizes in a row that may fail to pay
 STIFF_ORDERS = (3, 6)
-CHEAP_WORK = 100_000  # rows times squared responses, up to which no choice of bases is dropped early
-HOPELESS = 5  # log-likelihood that stiff bases lose for each parameter that they save
+CHEAP_WORK = 200_000  # rows times squared responses times size, up to which no choice of bases is dropped
+LAST_RIVALRY = 15  # the size from which only the best one grows on
+HOPELESS = 5  # log-likelihood by which bases trail, for each parameter by which they differ
 
 
 def searched(design: Design, rows: AnyRows, progress: bool | None = False) -> Design:
@@ -49,9 +50,9 @@ def searched(design: Design, rows: AnyRows, progress: bool | None = False) -> De
     ):
         tracks = [_Track.started(candidate, sample) for candidate in candidates]
         for size in sizes:
+            tracks = _hopeful(tracks, sample, size)
             for track in tracks:
                 track.grow(size, must=not family.is_chosen)
-            tracks = _hopeful(tracks, sample)
             bar.update()
         best = min(tracks, key=lambda track: track.best.criterion)
         model = best.best.anchored()
@@ -85,15 +86,17 @@ class _Track:
             self.misses = 0
 
 
-def _hopeful(tracks: list[_Track], sample: Sample) -> list[_Track]:
-    """The tracks that are worth their cost. The first has the margins' own bases."""
-    own = tracks[0].best
-    if len(sample.rows) * len(own.model.margins) ** 2 <= CHEAP_WORK:
+def _hopeful(tracks: list[_Track], sample: Sample, size: int) -> list[_Track]:
+    """The tracks that are worth their cost at this size."""
+    leader = min(tracks, key=lambda track: track.best.criterion)
+    if len(sample.rows) * len(leader.best.model.margins) ** 2 * size <= CHEAP_WORK:
         return tracks
+    if size >= LAST_RIVALRY:
+        return [leader]
     kept = []
     for track in tracks:
-        saved = max(own.model.margins_size - track.best.model.margins_size, 0)
-        if track.best.criterion - own.criterion <= HOPELESS * saved:
+        difference = abs(track.best.model.margins_size - leader.best.model.margins_size)
+        if track.best.criterion - leader.best.criterion <= HOPELESS * difference:
             kept.append(track)
     return kept
 
@@ -115,14 +118,12 @@ def _sizes(model: Model, family: Mixture, sample: Sample) -> list[int]:
     if family.count == 1:
         return []
     remedy = "Use fewer, or leave components out to choose it from the data."
+    if _is_unidentified(model, model.size):
+        raise MctmError(f"The responses have too few levels to determine {family.count} components. {remedy}")
     if family.count > most:
         raise MctmError(
             f"{family.count:,} components are too many: each needs {rows_for_one} distinct rows, and there "
             f"are in effect {min(len(sample.rows), sample.observations):,.0f}. {remedy}"
-        )
-    if _is_unidentified(model, model.size):
-        raise MctmError(
-            f"The responses have too few combinations of levels to determine {family.count} components. {remedy}"
         )
     sizes = [size for size in SIZES if size < family.count]
     while sizes and 2 * sizes[-1] < family.count:

@@ -10,7 +10,7 @@ from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.dependence.mixture.components import entries_for
 from mctmstat.dependence.mixture.mass import MixtureMass
 from mctmstat.dependence.mixture.prior import shaping_rows
-from mctmstat.likelihood.general import State
+from mctmstat.likelihood.general import PlainState
 from mctmstat.model.model import Model
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quadratic import Curvature
@@ -19,7 +19,7 @@ RIDGE = 1e-3
 CAUTION = 0.5  # the margins and the components may both mend the same misfit
 
 
-def rough_inverse(here: State, params: Array) -> Array:
+def rough_inverse(here: PlainState, params: Array) -> Array:
     """(size, size), for a mixture without an anchor whose raw components are standard."""
     model = here.model
     weights = here.features.rows.weights

@@ -39,7 +39,7 @@ class Sample(NamedTuple):
 
 
 def _worth(rows: Rows, weight_type: str) -> float:
-    """How many observations the rows are. Unless they are frequencies, the unweighted rows of equal precision."""
+    """How many observations the rows are: their frequencies, or the unweighted rows of equal precision."""
     by_precision = rows.weight**2 / (rows.weights @ rows.weights)
     if weight_type == "sampling" or rows.draws is not None:
         return float(by_precision)

@@ -6,25 +6,28 @@ from functools import cached_property
 import numpy as np
 
 from mctmstat.common.arrays import Array
+from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.dependence.mixture.components import Components, with_ones
 from mctmstat.dependence.mixture.family import Mixture
 from mctmstat.dependence.mixture.mass import MixtureMass
-from mctmstat.dependence.mixture.prior import Prior, shaping_rows
+from mctmstat.dependence.mixture.prior import Prior
+from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.exact import ExactState
 from mctmstat.likelihood.features import Features
-from mctmstat.likelihood.general import State, state
+from mctmstat.likelihood.general import PlainState, plain_state, state
 from mctmstat.model.model import Model
+from mctmstat.search.guards import Guards
 from mctmstat.search.metric import rough_inverse
 from mctmstat.search.sample import Sample
 from mctmstat.search.splitting import with_more
 from mctmstat.solvers.constraints import Constraints
+from mctmstat.solvers.estimate import estimate
 from mctmstat.solvers.quasi_newton import Point, descend
-from mctmstat.solvers.start import linear_start
 
 PRICE = 1.5  # of a parameter, in log-likelihood
-MEAN_ANCHOR = 0.01  # the part of an imaginary row that holds a component's mean near zero
-ROUNDS = 2
 STEPS_PER_ROUND = 30
+CLOSE_STEPS = 200  # of the last round, which spares the final fit some Hessians
+CLOSE_GAIN = 0.03
 NEGLIGIBLE_GAIN = 0.005  # for each parameter, over a few steps
 
 
@@ -38,12 +41,13 @@ class Trial:
 
     @classmethod
     def single(cls, sample: Sample, model: Model) -> "Trial":
-        """The fit of the model's margins with one component."""
+        """The fit of the model's margins with one component, which is the Gaussian one."""
         assert isinstance(model.family, Mixture)
+        gaussian = replace(model, family=Gaussian(model.family.size))
+        params = estimate(likelihood(gaussian, sample.rows)).params
         model = replace(model, family=replace(model.family, count=1, prior=None))
-        start = linear_start(model, sample.rows, Constraints.of(model))
-        anchored = cls(sample, Features.of(model, sample.rows), start)
-        return anchored._with(anchored.components).fitted()
+        anchored = cls(sample, Features.of(model, sample.rows), params)
+        return anchored._with(anchored.components)
 
     @property
     def model(self) -> Model:
@@ -68,59 +72,30 @@ class Trial:
         features = replace(self.features, model=replace(self.model, family=family))
         return Trial(self.sample, features, np.r_[self.of_margins, family.params_of(components)])
 
-    @cached_property
-    def _state(self) -> State:
-        return state(self.features, self.params)
+    def _prior(self, observations: float) -> Prior | None:
+        return Guards(self.sample, self._state).prior(self.of_margins, observations)
 
     @cached_property
-    def _weighted_memberships(self) -> Array:
-        """(components, rows)."""
-        assert isinstance(self._state.mass, MixtureMass)
-        return self._state.mass.memberships * self.sample.rows.weights
-
-    @cached_property
-    def _rounding(self) -> Array:
-        """The squares that rounding hides from each component's scores, (components, responses).
-
-        They are what the scores' sums of squares would gain, were each value spread evenly over its step.
-        """
-        slopes = np.exp([margin.log_slope for margin in self._state.margins])
-        return self._weighted_memberships @ ((self.sample.steps * slopes) ** 2).T / 12
+    def _state(self) -> PlainState:
+        return plain_state(self.features, self.params)
 
     @cached_property
     def criterion(self) -> float:
-        """The loss on values that are spread over their rounding, plus a price for each parameter."""
-        rows = self.sample.rows
-        loss = self._state.row_losses() @ rows.weights
-        precisions = (self.components.matrices[:, 1:, 1:] ** 2).sum(axis=1)
-        of_rounding = (precisions * self._rounding).sum() / 2
-        found = (
-            of_rounding - self.model.log_likelihood(self.params, loss, rows.weight) + PRICE * self.model.size
-        )
+        """The loss without what spikes gain, plus a price for each parameter."""
+        loss = self._state.row_losses() @ self.sample.rows.weights
+        found = loss + Guards(self.sample, self._state).unearned_gain + PRICE * self.model.size
         return float(found) if np.isfinite(found) else np.inf
-
-    def _prior(self, observations: float) -> Prior | None:
-        """The prior that suits these components, for data that is worth so many observations.
-
-        Its imaginary rows have the components' mean precision, so that a relation which is tight in all
-        of them stays so. Each component also gets back the squares that rounding hides from it.
-        """
-        components = self.components
-        if self.family.count == 1:
-            return None
-        precision = np.tensordot(components.weights, np.linalg.inv(components.covariances), 1)
-        moments = np.zeros_like(components.matrices)
-        moments[:, 0, 0] = MEAN_ANCHOR / observations
-        moments[:, 1:, 1:] = shaping_rows(components.size) * np.linalg.inv(precision) / observations
-        moments[:, 1:, 1:] += self._rounding[..., None] * np.eye(components.size) / self.weight
-        return Prior(1 / observations, moments)
 
     def anchored(self) -> Model:
         """The model to fit to all the rows, with its start."""
-        family = replace(self.family, is_anchored=True, prior=self._prior(self.sample.observations))
-        return replace(
-            self.model, family=family, start=np.r_[self.of_margins, family.params_of(self.components)]
-        )
+        ordered = self._with(self.components.heaviest_first())  # the best known one makes the best anchor
+        final = ordered.improved(closely=True)
+        prior = final.family.prior
+        if self.weight < 0.999 * self.sample.observations:  # on more rows, the imaginary ones weigh less
+            prior = final._prior(self.sample.observations)
+        family = replace(self.family, is_anchored=True, prior=prior)
+        start = np.r_[final.of_margins, family.params_of(final.components)]
+        return replace(self.model, family=family, start=start)
 
     def grown(self, count: int) -> "Trial":
         """With so many components, at most twice as many as now, and fitted."""
@@ -131,30 +106,24 @@ class Trial:
         else:
             own = self.params[self.model.family_slice]
             z = self.family.drawn_scores(own, here.boxes, rows, np.random.default_rng(0))
+        assert isinstance(here.mass, MixtureMass)
         terms = self.family.terms(rows)
-        more = with_more(self.components, with_ones(z), self._weighted_memberships, terms, count)
-        return self._with(more).fitted()
+        more = with_more(self.components, with_ones(z), here.mass.memberships * rows.weights, terms, count)
+        grown = self._with(more).improved()
+        # A size that pays twice over is only a stage on the way, and the next one goes on from it anyway.
+        if self.criterion - grown.criterion > PRICE * (grown.model.size - self.model.size):
+            return grown
+        return grown.improved()
 
-    def fitted(self) -> "Trial":
-        """After some rounds of BFGS, each with a fresh prior and a fresh guess of the Hessian."""
-        trial = self
-        least_gain = 0.1 + NEGLIGIBLE_GAIN * self.model.size
-        for _ in range(ROUNDS):
-            trial = trial._with(trial.components, trial._prior(self.weight))
-            start = Point(trial.params, *trial.slope(trial.params))
-            constraints = Constraints.of(trial.model)
-            descent = descend(
-                trial,
-                constraints,
-                start,
-                rough_inverse(trial._state, trial.params),
-                STEPS_PER_ROUND,
-                least_gain,
-            )
-            trial = replace(trial, params=descent.point.params)
-            if descent.has_stalled:
-                break
-        return trial
+    def improved(self, closely: bool = False) -> "Trial":
+        """After a round of BFGS, with a fresh prior and a fresh guess of the Hessian."""
+        trial = self._with(self.components, self._prior(self.weight))
+        start = Point(trial.params, *trial.slope(trial.params))
+        inverse = rough_inverse(trial._state, trial.params)
+        steps = CLOSE_STEPS if closely else STEPS_PER_ROUND
+        least_gain = CLOSE_GAIN if closely else 0.1 + NEGLIGIBLE_GAIN * self.model.size
+        descent = descend(trial, Constraints.of(trial.model), start, inverse, steps, least_gain)
+        return replace(trial, params=descent.point.params)
 
     # What BFGS needs
 

@@ -20,7 +20,7 @@ from mctmstat.solvers.newton import SUFFICIENT_GAIN, TOLERANCE, UNMEASURABLE_GAI
 from mctmstat.solvers.quadratic import DUAL_RIDGE, Curvature, least_pushes
 
 MOST_HESSIANS = 40
-STEPS_PER_HESSIAN = 60
+STEPS_PER_HESSIAN = 120
 RIDGES = (0, 1e-10, *np.logspace(-7, 3, 11))  # as in `Curvature`
 HARMLESS_RIDGE = 1e-10  # a Hessian that needs no more is flat somewhere, and not concave
 STIFFENING = 1e3  # of the directions that bounds block, in which even a minimum may be concave
@@ -80,7 +80,7 @@ def descend(
 
 
 def _update(inverse: Array, here: Point, there: Point, free_step: Array) -> Array:
-    """Update the inverse in place, and return the step that it takes from `there` if no bound is in the way."""
+    """Update the inverse in place, and return its step from `there`, were there no bounds."""
     move = there.params - here.params
     change = there.gradient - here.gradient
     next_step = linalg.blas.dsymv(-1.0, inverse, there.gradient)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.normal.matrices import LOG_ROOT_TWO_PI, apply, product
-from mctmstat.normal.mixed_mass import Observed, _inverse_and_log_determinant, _summed
+from mctmstat.normal.mixed_mass import Observed, inverse_and_log_determinant, summed
 from mctmstat.normal.rectangles import Rectangle
 from mctmstat.student.constants import log_constant
 from mctmstat.student.rectangles import log_t_rectangle, rule_order
@@ -42,7 +42,7 @@ class Conditioned:
         self.log_unit = log_unit_of(np.concatenate([self._known.growth, nearest]))
 
         x = self._known.values(self.log_unit)
-        self._precision, log_determinant = _inverse_and_log_determinant(matrix[:exact, :exact])
+        self._precision, log_determinant = inverse_and_log_determinant(matrix[:exact, :exact])
         self._pull = apply(self._precision, x)
         self._form = (x * self._pull).sum(axis=0)
         self._regression = product(matrix[exact:, :exact], self._precision)
@@ -122,9 +122,9 @@ class Conditioned:
         """The derivatives in the matrix. `pull_partner` is the other factor of its terms with the pull."""
         exact = self.exact
         size = len(pull_partner)
-        by_residual = _summed(by_residual, weights)
+        by_residual = summed(by_residual, weights)
         through_residual = product(by_residual, self._regression)
-        counts = _summed(np.ones(self._form.shape), weights)
+        counts = summed(np.ones(self._form.shape), weights)
 
         by_matrix = np.zeros((size, size, *counts.shape))
         by_matrix[exact:, exact:] = by_residual

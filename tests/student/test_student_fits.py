@@ -13,7 +13,6 @@ from mctmstat import CoresetStream, MctmError, MctmWarning, anova, load, mctm
 from mctmstat.dependence.student import Student
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import GeneralLikelihood, state
-from mctmstat.model.traits import COVERS
 
 PAIR = "y1 + y2 ~ 1"
 
@@ -250,8 +249,7 @@ def test_one_response_has_no_copula(data):
     assert_same_fit(mctm("y1 ~ x", data, copula="t"), mctm("y1 ~ x", data))
 
 
-def test_anova_knows_that_the_gaussian_is_on_the_edge(data, light_tails, monkeypatch):
-    monkeypatch.setitem(COVERS, "anova", COVERS["anova"] | {"t", "fixed df"})
+def test_anova_knows_that_the_gaussian_is_on_the_edge(data, light_tails):
     table = data[:300]
     gaussian = mctm(PAIR, table, order=2)
     free = mctm(PAIR, table, order=2, copula="t")

@@ -103,6 +103,23 @@ def normal_losses(matrices: Array, products: Array) -> Array:
     return coefficients @ products
 
 
+def entry_gradients(matrices: Array, moments: Array, counts: Array) -> Array:
+    """Of the loss of rows with these sums of x x' and total weights (..., components), in the entries."""
+    gradients = entries_of(matrices @ moments)
+    gradients[..., entries_for(matrices.shape[-1] - 1).is_diagonal] -= counts[..., None] / diagonals_of(
+        matrices
+    )
+    return gradients
+
+
+def entry_hessian(matrix: Array, moments: Array, count: float) -> Array:
+    """Likewise the second derivatives for one component, (entries, entries)."""
+    rows, columns, is_diagonal = entries_for(len(matrix) - 1)
+    hessian = (rows[:, None] == rows) * moments[np.ix_(columns, columns)]
+    hessian[is_diagonal, is_diagonal] += count / diagonals_of(matrix) ** 2
+    return hessian
+
+
 def memberships_of(log_joint: Array) -> tuple[Array, Array]:
     """From log(weight * density), (..., components, rows): their posterior shares, and the log density."""
     largest = log_joint.max(axis=-2, keepdims=True)
@@ -130,9 +147,10 @@ class Components:
         """(..., components, terms + entries)."""
         return np.concatenate([self.logits, entries_of(self.matrices)], axis=-1)
 
-    def with_numbers(self, numbers: Array) -> "Components":
-        logits, entries = np.split(numbers, [len(self.average)], axis=-1)
-        return replace(self, logits=logits, matrices=matrices_of(entries, self.size))
+    def heaviest_first(self) -> "Components":
+        """The same mixture. Not for a batch."""
+        order = np.argsort(-self.weights, kind="stable")
+        return replace(self, logits=self.logits[order], matrices=self.matrices[order])
 
     def log_weights(self, terms: Array) -> Array:
         """(..., components, rows), for terms (terms, rows)."""

@@ -69,7 +69,7 @@ def pair_correlations(shape: Shape, kind: str) -> Array:
 
 
 def pair_slopes(components: Components, log_weights: Array, kind: str) -> tuple[Array, Array]:
-    """Their derivatives in the log weights, (pairs, components), and the entries, (pairs, components, those)."""
+    """Their derivatives in the log weights, (pairs, components), and in each component's entries."""
     shape = Shape.of(components, log_weights)
     if kind == "tail":
         by_shape = np.zeros_like(shape.by_pair())
@@ -216,7 +216,7 @@ class _Mehler:
             for side, responses in enumerate(lower_entries(self.shape.size)):
                 pairs = np.flatnonzero(responses == j)
                 through = np.einsum("qoct,cpt->qop", g_slopes, by_g[side][:, pairs], optimize=True)
-                slopes[np.ix_([0, 1 + side, 3 + side], range(len(first)), pairs)] += through
+                slopes[np.ix_(np.array([0, 1 + side, 3 + side]), np.arange(len(first)), pairs)] += through
         return slopes
 
     def _g_slopes(self, j: int) -> Array:

@@ -1,7 +1,7 @@
 """The mixture as a `Family`."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -10,12 +10,12 @@ from scipy import sparse, special
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.dependence.family import Corners, Family, FamilyOptions, Known, Law
-from mctmstat.dependence.mass import Boxes
+from mctmstat.dependence.mass import Boxes, Penalty
 from mctmstat.dependence.mixture.components import Components, entries_for, matrices_of, with_ones
 from mctmstat.dependence.mixture.correlations import Shape, as_matrix, pair_correlations, pair_slopes
 from mctmstat.dependence.mixture.mass import MixtureMass
 from mctmstat.dependence.mixture.parts import BoxParts, ExactParts, Parts
-from mctmstat.dependence.mixture.prior import Prior
+from mctmstat.dependence.mixture.prior import MixturePenalty, Prior
 from mctmstat.dependence.mixture.standardization import Standardization
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.normal.mixture_law import BoxedMixtureLaw, MixtureLaw
@@ -133,19 +133,12 @@ class Mixture(Family):
         """The parameters under which the standard mixture is that of these components."""
         if not self.is_anchored:
             return components.numbers.ravel()
-        heaviest_first = np.argsort(-components.weights, kind="stable")
-        ordered = components.with_numbers(components.numbers[heaviest_first])
-        numbers = ordered.rescaled(ordered.means[0], np.diag(ordered.factors[0])).numbers
-        numbers[:, : len(self._average)] -= ordered.logits[0]
+        numbers = components.rescaled(components.means[0], np.diag(components.factors[0])).numbers
+        numbers[:, : len(self._average)] -= components.logits[0]
         return numbers.ravel()[self._free]
 
     def _standardization(self, params: Array) -> Standardization:
-        numbers = np.tile(self._anchor.ravel(), (*params.shape[:-1], 1))
-        numbers[..., self._free] = params
-        logits, entries = np.split(
-            numbers.reshape(*params.shape[:-1], self.count, -1), [len(self._average)], -1
-        )
-        return Standardization(Components(logits, matrices_of(entries, self.size), self._average))
+        return _standardization(self, params.tobytes(), params.shape[:-1])
 
     def components(self, params: Array) -> Components:
         """The standard components, under which the scores have mean 0 and variance 1."""
@@ -162,10 +155,12 @@ class Mixture(Family):
         return self._mass(chain, BoxParts(chain.standard.matrices, boxes), rows)
 
     def _mass(self, chain: Standardization, parts: Parts, rows: Rows) -> MixtureMass:
-        return MixtureMass(chain, parts, self.terms(rows), self.prior, self._free)
+        return MixtureMass(chain, parts, self.terms(rows), self._free)
 
-    def penalty(self, params: Array) -> float:
-        return 0.0 if self.prior is None else float(self.prior.loss(self.components(params)))
+    def penalty(self, of_margins: Array, params: Array) -> Penalty | None:
+        if self.prior is None:
+            return None
+        return MixturePenalty(self.prior, of_margins, self._standardization(params), self._free)
 
     # Laws and margins
 
@@ -261,6 +256,14 @@ class Mixture(Family):
 
     def contains(self, other: Family, same_order: bool) -> bool:
         return isinstance(other, Mixture) and other.count == self.count
+
+
+@lru_cache(maxsize=1)  # every chunk's mass and penalty ask for the same one
+def _standardization(family: Mixture, params: bytes, batch: tuple[int, ...]) -> Standardization:
+    numbers = np.tile(family._anchor.ravel(), (*batch, 1))
+    numbers[..., family._free] = np.frombuffer(params).reshape(*batch, family.n_parameters)
+    logits, entries = np.split(numbers.reshape(*batch, family.count, -1), [len(family._average)], axis=-1)
+    return Standardization(Components(logits, matrices_of(entries, family.size), family._average))
 
 
 def _tail_bounds(joint: MixtureLaw, responses: Array, is_high: Array, shares: Array) -> Array:

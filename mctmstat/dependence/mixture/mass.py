@@ -18,7 +18,6 @@ from mctmstat.common.arrays import Array, row_products
 from mctmstat.dependence.mass import SecondOrder
 from mctmstat.dependence.mixture.components import Components, memberships_of
 from mctmstat.dependence.mixture.parts import Part, Parts
-from mctmstat.dependence.mixture.prior import Prior
 from mctmstat.dependence.mixture.standardization import Standardization
 
 NEGLIGIBLE = 1e-14  # a membership below this adds nothing to a row's derivatives
@@ -36,12 +35,11 @@ class _Members(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MixtureMass:
-    """A `Mass`. Every row bears the prior's penalty, so that no sum over rows can forget it."""
+    """A `Mass`."""
 
     standardization: Standardization
     parts: Parts  # of the standard components
     terms: Array  # (terms, rows), or (1, 1) without covariates
-    prior: Prior | None
     free: Array  # the places of the family's parameters among the raw numbers
 
     @property
@@ -67,10 +65,8 @@ class MixtureMass:
 
     @property
     def loss(self) -> Array:
-        log_density = self._posterior[1]
-        if self.prior is None:
-            return -log_density
-        return self.prior.loss(self._components)[..., None] - log_density
+        _, log_density = self._posterior
+        return -log_density
 
     @cached_property
     def pull(self) -> Array:
@@ -86,8 +82,6 @@ class MixtureMass:
         weighted = self.memberships * weights
         by_logit = (np.exp(self._log_weights) * weights - weighted) @ self._row_terms.T
         gradient = np.concatenate([by_logit, self.parts.entry_gradients(weighted)], axis=-1)
-        if self.prior is not None:
-            gradient += weights.sum(axis=-1, keepdims=True) * self.prior.gradient(self._components)
         return gradient.reshape(*gradient.shape[:-2], -1)
 
     def _members(self) -> Iterator[_Members]:
@@ -107,8 +101,6 @@ class MixtureMass:
         for c, places, shares, _, own in self._members():
             gradients[places, c] = (own * shares).T
         gradients[..., : len(self.terms)] += np.exp(self._log_weights).T[..., None] * self.terms.T[:, None]
-        if self.prior is not None:
-            gradients += self.prior.gradient(self._components)
         raw = self.standardization.pull_back(gradients.reshape(len(gradients), -1))
         return raw.T[self.free]
 
@@ -137,8 +129,6 @@ class MixtureMass:
         scaled *= np.sqrt(weights)[:, None]
         own += (scaled.T @ scaled).reshape(own.shape)
         own[:, :n_terms, :, :n_terms] += self._normalizer_hessian(weights)
-        if self.prior is not None:
-            self.prior.add_hessian(own, self._components, weights.sum())
 
         chain = self.standardization
         own = chain.pull_back_hessian(self._standard_gradient(weights), own.reshape(count * width, -1))

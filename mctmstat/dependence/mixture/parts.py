@@ -13,13 +13,14 @@ from mctmstat.dependence.mixture.components import (
     diagonals_of,
     entries_for,
     entries_of,
+    entry_gradients,
+    entry_hessian,
     inverse_of,
     matrices_of,
     moments_of,
     normal_losses,
     products_of,
 )
-from mctmstat.dependence.mixture.prior import entry_gradients, entry_hessian
 from mctmstat.normal.matrices import product
 
 
@@ -42,7 +43,7 @@ class Parts(Protocol):
         """(..., components, rows)."""
 
     def mean_pull(self, memberships: Array) -> Array:
-        """The losses' derivatives in the directions, averaged over the components: (directions, ..., rows)."""
+        """The derivatives in the directions, averaged over the components: (directions, ..., rows)."""
 
     def entry_gradients(self, weights: Array) -> Array:
         """Their weighted sums' derivatives in each component's entries, (..., components, entries)."""
@@ -67,7 +68,7 @@ class ExactParts:
     def mean_pull(self, memberships: Array) -> Array:
         *batch, count, width, _ = self.matrices.shape
         slopes = self.matrices[..., 1:, 1:].swapaxes(-1, -2) @ self.matrices[..., 1:, :]
-        by_row = slopes.reshape(*batch, count, -1).swapaxes(-1, -2) @ memberships
+        by_row = np.ascontiguousarray(slopes.reshape(*batch, count, -1).swapaxes(-1, -2)) @ memberships
         return np.einsum("...jsn,...sn->j...n", by_row.reshape(*batch, width - 1, width, -1), self.x)
 
     def entry_gradients(self, weights: Array) -> Array:

@@ -1,14 +1,26 @@
-"""What keeps a mixture's components from collapsing or dying out: a few imaginary rows for each."""
+"""What keeps a mixture's components from collapsing or dying out: a few imaginary rows for each.
+
+Those rows are fixed in the responses' units, so their scores stretch when a margin grows steeper where the
+component lies. Were they fixed as scores, a fit could bend its margins and weights to escape them.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mctmstat.common.arrays import Array
-from mctmstat.dependence.mixture.components import Components, diagonals_of, entries_for, entries_of
+from mctmstat.dependence.mixture.components import (
+    Components,
+    diagonals_of,
+    entries_for,
+    entry_gradients,
+    entry_hessian,
+)
+from mctmstat.dependence.mixture.standardization import Standardization
 
-# Covariates could separate the components perfectly. Against that, a log weight that moves by this much
-# over their standard deviation costs as much as one imaginary row's half.
+# Covariates could separate the components perfectly. Against that, the slopes of the log weights have a
+# normal prior with this deviation, for each standard deviation of a covariate.
 LOGIT_SPREAD = 5
 
 
@@ -19,67 +31,121 @@ def shaping_rows(size: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """A penalty for each unit of the data's weight. `...` is a batch, which the Hessian does not take."""
+    """The imaginary rows, for each unit of the data's weight."""
 
     share: float  # the weight of one observation, over the data's
-    moments: (
-        Array  # the imaginary rows' sums of x x', over the data's weight: (components, size + 1, size + 1)
-    )
+    moments: Array  # their sums of x x' at a stretch of 1, over that weight: (components, size + 1, size + 1)
+    # The stretches, (components, size), are `offsets + slopes @ the margins' parameters`.
+    offsets: Array
+    slopes: Array
 
-    def _ridge(self, components: Components) -> Array:
-        """The terms' covariance, scaled to a penalty: (terms, terms). The terms are white."""
-        average = components.average
-        return (np.eye(len(average)) - np.outer(average, average)) * self.share / LOGIT_SPREAD**2
 
-    def loss(self, components: Components) -> Array:
-        """(...)."""
-        whitening = components.matrices[..., 1:, :]
-        squares = ((whitening @ self.moments) * whitening).sum(axis=(-2, -1))
-        log_determinants = np.log(diagonals_of(components.matrices)).sum(axis=-1)
-        logs = shaping_rows(components.size) * log_determinants + np.log(components.weights)
-        centred = _centred_logits(components)
-        slopes = ((centred @ self._ridge(components)) * centred).sum(axis=-1)
-        return np.asarray((squares / 2 - self.share * logs + slopes / 2).sum(axis=-1))
+@dataclass(frozen=True, eq=False)
+class MixturePenalty:
+    """A `Penalty`: the imaginary rows' loss. `...` is a batch, which the Hessian does not take."""
 
-    def gradient(self, components: Components) -> Array:
-        """(..., components, terms + entries)."""
-        by_weight = self.share * (len(self.moments) * components.weights - 1)
-        by_logit = by_weight[..., None] * components.average
-        by_logit += _centred_logits(components) @ self._ridge(components)
-        counts = np.full(len(self.moments), shaping_rows(components.size) * self.share)
-        return np.concatenate([by_logit, entry_gradients(components.matrices, self.moments, counts)], axis=-1)
+    prior: Prior
+    of_margins: Array  # their parameters, (..., those)
+    standardization: Standardization
+    free: Array  # the places of the family's parameters among the raw numbers
 
-    def add_hessian(self, blocks: Array, components: Components, weight: float) -> None:
-        """Add it in place, for data of this weight, to `blocks` (components, numbers, components, numbers)."""
-        count, n_terms = components.logits.shape
-        average = components.average
+    @property
+    def _components(self) -> Components:
+        return self.standardization.standard
+
+    @property
+    def _shaping_share(self) -> float:
+        return shaping_rows(self._components.size) * self.prior.share
+
+    @cached_property
+    def _stretches(self) -> Array:
+        """Of x, whose one in front has none: (..., components, size + 1)."""
+        stretches = self.prior.offsets + np.tensordot(self.of_margins, self.prior.slopes, (-1, -1))
+        return np.concatenate([np.ones_like(stretches[..., :1]), stretches], axis=-1)
+
+    @cached_property
+    def _moments(self) -> Array:
+        return self.prior.moments * self._stretches[..., None] * self._stretches[..., None, :]
+
+    @cached_property
+    def _squares(self) -> Array:
+        """The terms of the imaginary rows' sum of squared noise, in the shape of the moments."""
+        whitening = self._components.matrices[..., 1:, :]
+        return (whitening.swapaxes(-1, -2) @ whitening) * self._moments
+
+    @cached_property
+    def _ridge(self) -> Array:
+        """The covariance of the terms, which are white, scaled to a penalty: (terms, terms)."""
+        average = self._components.average
+        return (np.eye(len(average)) - np.outer(average, average)) * self.prior.share / LOGIT_SPREAD**2
+
+    @property
+    def _centred_logits(self) -> Array:
+        logits = self._components.logits
+        return logits - logits.mean(axis=-2, keepdims=True)
+
+    @property
+    def value(self) -> Array:
+        components = self._components
+        log_jacobians = np.log(diagonals_of(components.matrices) * self._stretches[..., 1:]).sum(axis=-1)
+        of_shapes = self._squares.sum(axis=(-2, -1)) / 2 - self._shaping_share * log_jacobians
+        of_weights = -self.prior.share * np.log(components.weights)
+        of_slopes = ((self._centred_logits @ self._ridge) * self._centred_logits).sum(axis=-1) / 2
+        return np.asarray((of_shapes + of_weights + of_slopes).sum(axis=-1))
+
+    @cached_property
+    def _standard_gradient(self) -> Array:
+        """In the standard components' numbers, (..., numbers)."""
+        components = self._components
+        count = len(self.prior.moments)
+        by_weight = self.prior.share * (count * components.weights - 1)
+        by_logit = by_weight[..., None] * components.average + self._centred_logits @ self._ridge
+        by_entry = entry_gradients(components.matrices, self._moments, np.full(count, self._shaping_share))
+        gradient = np.concatenate([by_logit, by_entry], axis=-1)
+        return gradient.reshape(*gradient.shape[:-2], -1)
+
+    def gradient(self) -> Array:
+        by_stretch = (self._squares.sum(axis=-1) - self._shaping_share) / self._stretches
+        by_margins = np.tensordot(by_stretch[..., 1:], self.prior.slopes, 2)
+        raw = self.standardization.pull_back(self._standard_gradient[..., None, :])
+        return np.concatenate([by_margins, raw[..., 0, self.free]], axis=-1)
+
+    def hessian(self) -> Array:
+        chain = self.standardization
+        own = chain.pull_back_hessian(self._standard_gradient, self._standard_hessian())
+        mixed = chain.pull_back(self._with_margins().T)[:, self.free]
+
+        stretches = self._stretches[:, 1:]
+        in_stretches = self._squares[:, 1:, 1:] + self._shaping_share * np.eye(self._components.size)
+        in_stretches /= stretches[:, None] * stretches[..., None]
+        in_margins = np.tensordot(self.prior.slopes, in_stretches @ self.prior.slopes, ((0, 1), (0, 1)))
+        return np.block([[in_margins, mixed], [mixed.T, own[np.ix_(self.free, self.free)]]])
+
+    def _standard_hessian(self) -> Array:
+        """(numbers, numbers)."""
+        components = self._components
+        count, width = components.numbers.shape
+        n_terms = len(components.average)
         weights = components.weights
-        of_weights = count * self.share * (np.diag(weights) - np.outer(weights, weights))
-        of_logits = np.kron(of_weights, np.outer(average, average))
-        of_logits += np.kron(np.eye(count) - 1 / count, self._ridge(components))
-        blocks[:, :n_terms, :, :n_terms] += weight * of_logits.reshape(count, n_terms, count, n_terms)
-        for c, (matrix, moments) in enumerate(zip(components.matrices, self.moments, strict=True)):
-            blocks[c, n_terms:, c, n_terms:] += weight * entry_hessian(
-                matrix, moments, shaping_rows(components.size) * self.share
-            )
+        of_weights = count * self.prior.share * (np.diag(weights) - np.outer(weights, weights))
+        of_logits = np.kron(of_weights, np.outer(components.average, components.average))
+        of_logits += np.kron(np.eye(count) - 1 / count, self._ridge)
 
+        blocks = np.zeros((count, width, count, width))
+        blocks[:, :n_terms, :, :n_terms] = of_logits.reshape(count, n_terms, count, n_terms)
+        for c, (matrix, moments) in enumerate(zip(components.matrices, self._moments, strict=True)):
+            blocks[c, n_terms:, c, n_terms:] = entry_hessian(matrix, moments, self._shaping_share)
+        return blocks.reshape(count * width, -1)
 
-def _centred_logits(components: Components) -> Array:
-    return components.logits - components.logits.mean(axis=-2, keepdims=True)
-
-
-def entry_gradients(matrices: Array, moments: Array, counts: Array) -> Array:
-    """Of the loss of rows with these sums of x x' and total weights (..., components), in the entries."""
-    gradients = entries_of(matrices @ moments)
-    gradients[..., entries_for(matrices.shape[-1] - 1).is_diagonal] -= counts[..., None] / diagonals_of(
-        matrices
-    )
-    return gradients
-
-
-def entry_hessian(matrix: Array, moments: Array, count: float) -> Array:
-    """Likewise the second derivatives for one component, (entries, entries)."""
-    rows, columns, is_diagonal = entries_for(len(matrix) - 1)
-    hessian = (rows[:, None] == rows) * moments[np.ix_(columns, columns)]
-    hessian[is_diagonal, is_diagonal] += count / diagonals_of(matrix) ** 2
-    return hessian
+    def _with_margins(self) -> Array:
+        """The second derivatives in the standard numbers and the margins' parameters, (numbers, those)."""
+        components = self._components
+        matrices = components.matrices
+        rows, columns, _ = entries_for(components.size)
+        # An entry's gradient is that of `matrices @ moments`, and a stretch scales a row and a column.
+        with_stretches = matrices[:, rows, 1:] * self._moments[:, columns, 1:]
+        is_own_column = columns[:, None] == np.arange(1, components.size + 1)
+        with_stretches += (matrices @ self._moments)[:, rows, columns, None] * is_own_column
+        of_entries = (with_stretches / self._stretches[:, None, 1:]) @ self.prior.slopes
+        of_logits = np.zeros((*components.logits.shape, len(self.of_margins)))
+        return np.concatenate([of_logits, of_entries], axis=1).reshape(-1, len(self.of_margins))

@@ -8,7 +8,7 @@ from mctmstat.inference.covariance import Spread
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity
 from mctmstat.inference.units import EffectiveUnits
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import THETA
+from mctmstat.parameters.table import DF, THETA
 from mctmstat.results.report import Section, number
 from mctmstat.solvers.constraints import Constraints
 
@@ -51,12 +51,24 @@ def coefficient_section(table: pd.DataFrame, model: Model) -> Section:
     columns[statistic] = _fixed_point(table["z"], 2)
     columns[f"P(>|{statistic}|)"] = table["p_value"].map(lambda p: "<2e-16" if p < 2e-16 else number(p))
     footnote = "*** p < 0.001, ** p < 0.01, * p < 0.05, . p < 0.1."
-    if (table["status"] == "bound").any():
+    is_df = table.index == DF.symbol
+    if is_df.any():
+        footnote += _degrees_sentence(table.loc[DF.symbol])
+    if (table["status"][~is_df] == "bound").any():
         footnote += " bound: held as near to the theta before it as a rising margin allows, which is normal."
     if not model.parameters.is_shown.all():
         footnote += " The components' own parameters mean little one by one, and are only in params."
     cells = pd.DataFrame(columns | {"": table.apply(_mark, axis=1)})
     return Section("Coefficients", cells, footnote, tuple(columns))
+
+
+def _degrees_sentence(df: pd.Series) -> str:
+    """On the t copula's degrees of freedom, whose interval is far from symmetric."""
+    if df["status"] == "bound":
+        return " df is at its bound, where the copula is Gaussian."
+    if df["status"] == "fixed":
+        return ""
+    return f" The 95% interval of df is {df['lower']:.3g} to {df['upper']:.3g}."
 
 
 def _fixed_point(values: pd.Series, decimals: int) -> pd.Series:

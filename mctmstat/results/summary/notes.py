@@ -10,7 +10,7 @@ from mctmstat.fitting.cautions import NOT_CONVERGED, ROUGH_JACKKNIFE, fit_cautio
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.quantities import lost_variance
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import INTERCEPT
+from mctmstat.parameters.table import DF, INTERCEPT
 
 FAIRLY_FEW = {"clusters": 50, "rows": 30}
 FAR_ORIGIN = 10  # in twice the logarithm of the scale factor
@@ -24,7 +24,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
         notes += fit.interval_cautions or _fairly_few_units(fit)
     if fit.cov_type == "jackknife" and fit.needed_jackknife().is_rough:
         notes.append(ROUGH_JACKKNIFE)
-    lost = coefficients.index[coefficients["std_error"].isna()]
+    lost = coefficients.index[coefficients["std_error"].isna() & (coefficients.index != DF.symbol)]
     if len(lost) and fit.covariance().is_known:
         notes.append(lost_variance(lost, fit.covariance()))
     for margin, place in zip(model.margins, model.slices, strict=True):

@@ -1,0 +1,329 @@
+"""Mixtures from known truth, beside Gaussian fits, and on data that invites a collapse."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMULA, chunks, correlated, half_widths
+from mixtures import (
+    CENTRE,
+    COVARIANCES,
+    MEANS,
+    NAMES,
+    SHIFT,
+    SPREAD,
+    WEIGHTS,
+    drawn,
+    scores,
+    true_log_density,
+    with_inexact,
+)
+from numpy.testing import assert_allclose
+from scipy import special
+
+import mctmstat
+from mctmstat import CoresetStream, MctmError, anova, build_coreset, compare_coresets, mctm, plots
+
+PAIR = "y1 + y2 ~ x"
+CORNER = {"y1": 2.0, "y2": 2.5, "x": 0.0}
+
+
+def mixture(formula, data, **options):
+    return mctm(formula, data, copula="mixture", **options)
+
+
+def components_of(fit):
+    model = fit._design.model
+    return model.family.components(fit._working[model.family_slice])
+
+
+def size_of(fit):
+    return len(components_of(fit).weights)
+
+
+def corner_and_spearman(distribution):
+    return [distribution.sf(CORNER).iloc[0], distribution.correlation(kind="spearman").iloc[1, 0]]
+
+
+@pytest.fixture(scope="module")
+def data():
+    return drawn(4000, seed=1)
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return mixture(PAIR, data, order=3)
+
+
+def test_known_parameters_and_the_size_are_recovered():
+    fit = mixture("y1 + y2 + y3 ~ x", drawn(20_000, seed=3), order=1, warp=None)
+    components = components_of(fit)
+    assert_allclose(components.weights, WEIGHTS, atol=0.015)
+    assert_allclose(components.means, (MEANS - CENTRE) / SPREAD, atol=0.03)
+    assert_allclose(components.covariances, COVARIANCES / np.outer(SPREAD, SPREAD), atol=0.03)
+    errors = (fit.params.filter(like="beta") - [SHIFT, 0, 0]) / fit.bse.filter(like="beta")
+    assert errors.abs().max() < 3
+    new = drawn(20_000, seed=4)
+    assert (true_log_density(new) - fit.logpdf(new)).mean() < 0.003
+
+
+def test_inexact_responses_recover_the_law():
+    table = with_inexact(drawn(1200, seed=5))
+    fit = mixture(
+        "Surv(y1c, y1 < 3) + holed ~ x",
+        table.assign(y1c=table["y1"].clip(upper=3)),
+        missing="integrate",
+        order=1,
+        warp=None,
+    )
+    truth = scores(400_000, np.random.default_rng(0))
+    true = [((truth[:, 0] > 2) & (truth[:, 1] > 2.5)).mean(), pd.DataFrame(truth).corr("spearman").iloc[1, 0]]
+    found = pd.concat(
+        [
+            fit.conf_int(lambda d: d.sf({"y1c": 2, "holed": 2.5, "x": 0}), 0.995),
+            fit.conf_int("spearman", 0.995),
+        ]
+    )
+    assert size_of(fit) == 3
+    assert ((found["lower"] < true) & (true < found["upper"])).all()
+    assert not fit.summary().tables["tails"]["poor"].any()
+
+
+def test_covariates_move_the_weights():
+    rng = np.random.default_rng(6)
+    x = rng.normal(size=4000)
+    table = pd.DataFrame(
+        scores(4000, rng, special.softmax(np.outer(x, [0, 1.5, -1.5]), axis=1)), columns=NAMES
+    )
+    fit = mixture("y1 + y2 ~ 1", table.assign(x=x), dependence="x", order=1, warp=None)
+    for value in (-1, 1):
+        truth = pd.DataFrame(scores(200_000, rng, special.softmax([0, 1.5 * value, -1.5 * value])))
+        spearman = fit.correlation({"x": value}, "spearman").iloc[1, 0]
+        assert_allclose(spearman, truth.corr("spearman").iloc[1, 0], atol=0.05)
+        assert_allclose(fit.marginal("y1").mean({"x": value}), truth[0].mean(), atol=0.12)
+    assert not fit.summary().tables["tails"]["poor"].any()
+    with pytest.raises(MctmError, match="'x'"):
+        fit.marginal("y1").quantile(0.5)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"scale": "x"}, {"fixed": {"beta[y1,x]": 0.4}}, {"cluster": "site"}, {"basis": "auto"}]
+)
+def test_one_component_is_the_gaussian_fit(table, options):
+    single = mixture(FORMULA, table, components=1, **options)
+    gaussian = mctm(FORMULA, table, **options)
+    assert_allclose([single.llf, single.aic], [gaussian.llf, gaussian.aic], rtol=1e-10)
+    assert_allclose(single.params, gaussian.params, atol=1e-5)
+    assert_allclose(single.bse, gaussian.bse, atol=1e-5)
+    for kind in ("correlation", "spearman", "kendall", "partial"):
+        assert_allclose(single.conf_int(kind)["estimate"], gaussian.conf_int(kind)["estimate"], atol=1e-6)
+        assert_allclose(half_widths(single.conf_int(kind)), half_widths(gaussian.conf_int(kind)), rtol=2e-3)
+
+
+def test_gaussian_data_gets_one_component(table):
+    assert size_of(mixture(FORMULA, table)) == 1
+
+
+def test_the_fit_depends_on_the_rows_alone_and_not_on_their_order_or_form(data):
+    table = data[:500].assign(w=np.arange(500) % 3 + 1)
+    weighted = mixture(PAIR, table, weights="w", order=3)
+    repeated = mixture(
+        PAIR, table.loc[table.index.repeat(table["w"])].sample(frac=1, random_state=0), order=3
+    )
+    assert_allclose(weighted.llf, repeated.llf, rtol=1e-8)
+    small = mixture(PAIR, table, weights=table["w"] / 1000, weight_type="sampling", order=3)
+    large = mixture(PAIR, table, weights=table["w"] * 1000, weight_type="sampling", order=3)
+    assert_allclose(small.conf_int("spearman"), large.conf_int("spearman"), atol=1e-5)
+
+
+def test_a_fixed_shift_is_held_in_deviations_of_the_score(data, fit):
+    held = mixture(PAIR, data, order=3, fixed={"beta[y1,x]": fit.params["beta[y1,x]"]})
+    assert_allclose(held.llf, fit.llf, atol=0.05)
+
+
+def test_stiff_bases_win_where_the_components_do_the_margins_work(data):
+    options = {"basis": "auto", "warp": None}
+    orders = mixture(PAIR, data[:500], **options).summary().tables["margins"]["order"]
+    assert orders.tolist() == [3, 3]
+    assert mctm(PAIR, data[:500], **options).summary().tables["margins"]["order"].max() > 3
+
+
+# Data that invites a collapse
+
+
+@pytest.mark.filterwarnings("ignore:The response")
+@pytest.mark.parametrize("components", [None, 8])
+@pytest.mark.parametrize("step", [0.25, 1])
+def test_rounded_values_get_no_spikes(components, step):
+    rounded = (correlated(3000, 0.6, seed=1) / step).round() * step
+    fit = mixture("y1 + y2 ~ 1", rounded, components=components)
+    gaussian = mctm("y1 + y2 ~ 1", rounded)
+    assert fit.converged
+    for points in (rounded, rounded + step / 2):
+        assert abs(fit.logpdf(points).mean() - gaussian.logpdf(points).mean()) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:The response")
+@pytest.mark.parametrize("case", ["zeros", "copies", "equal", "outlier"])
+def test_a_point_or_a_line_of_rows_leaves_a_sound_fit(case):
+    table = np.exp(correlated(1000, 0.6, seed=2) / 2)
+    if case == "zeros":
+        table.loc[:299, "y1"] = 0
+    if case == "copies":
+        table.loc[:99] = [1.0, 2.0]
+    if case == "equal":
+        table.loc[:299, "y1"] = table["y2"]
+    if case == "outlier":
+        table.loc[0] = [1e6, -1e6]
+    fit = mixture("y1 + y2 ~ 1", table)
+    interval = fit.conf_int("spearman").iloc[0]
+    assert fit.converged
+    assert 0.02 < interval["upper"] - interval["lower"] < 0.2
+    assert abs(interval["estimate"] - table.corr("spearman").iloc[1, 0]) < 0.03
+    assert abs(fit.sf({"y1": 1.3, "y2": 1.3}).iloc[0] - (table > 1.3).all(axis=1).mean()) < 0.02
+
+
+def test_far_too_many_components_still_predict(data):
+    fit = mixture(PAIR, data[:120], components=20, order=3)
+    assert fit.converged
+    with pytest.warns(UserWarning, match="120 rows are few"):
+        assert np.isfinite(fit.conf_int("spearman").to_numpy()).all()
+    assert fit.logpdf(data[120:]).median() > mctm(PAIR, data[:120]).logpdf(data[120:]).median() - 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"components": 40}, "40 components are too many"),
+        ({"components": 10**9}, "Use fewer components"),
+        ({"components": 0}, "components"),
+        ({"components": 2.5}, "components"),
+        ({"components": 2, "copula": "t"}, 'needs copula="mixture"'),
+        ({"link": "logit"}, "no link but probit"),
+        ({"dependence": "0"}, 'use copula="gaussian"'),
+        ({"parametrization": "conditional"}, 'Use "marginal"'),
+        ({"solver": "cvxpy"}, 'copula="mixture".*newton'),
+        ({"components": 2, "fixed": {"component[1,weight,Intercept]": 0}}, "no identity"),
+    ],
+)
+def test_what_cannot_work_is_refused(data, options, message):
+    with pytest.raises(MctmError, match=message):
+        mctm(PAIR, data[:100], **{"copula": "mixture"} | options)
+
+
+def test_binary_responses_cannot_determine_a_mixture(data):
+    binary = data[NAMES] > 0.5
+    assert size_of(mixture("y1 + y2 + y3 ~ 1", binary)) == 1
+    with pytest.raises(MctmError, match="too few levels"):
+        mixture("y1 + y2 + y3 ~ 1", binary, components=2)
+
+
+# What users do with the fit
+
+
+def test_the_summary_shows_no_component(fit):
+    summary = fit.summary()
+    assert not summary.tables["coefficients"].index.str.startswith("component").any()
+    assert "3 components (chosen from the data)" in str(summary)
+    assert_allclose(summary.tables["spearman"][["estimate", "lower", "upper"]], fit.conf_int("spearman"))
+    assert not summary.tables["tails"]["poor"].any()
+    assert not summary.tables["margins"]["poor"].any()
+    with pytest.raises(MctmError, match="no Lambda"):
+        fit.lambda_matrix()
+
+
+def test_a_poor_gaussian_tail_points_to_the_mixture(data):
+    assert any('copula="mixture"' in note for note in mctm(PAIR, data).summary().notes)
+
+
+def test_anova_tests_within_a_size_and_not_across(data, fit):
+    without = mixture(["y1 ~ x", "y2 ~ 1"], data, order=3, components=3)
+    z = fit.params["beta[y2,x]"] / np.sqrt(fit.cov_params("model").loc["beta[y2,x]", "beta[y2,x]"])
+    assert_allclose(anova(without, fit)["p_value"].iloc[1], special.chdtrc(1, z**2), atol=0.03)
+    for smaller in (mctm(PAIR, data, order=3), mixture(PAIR, data, order=3, components=2)):
+        with pytest.warns(UserWarning, match="across the sizes"):
+            assert anova(smaller, fit)["p_value"].isna().all()
+
+
+def test_the_bootstraps_agree_with_the_delta_method(fit):
+    delta = fit.conf_int(corner_and_spearman)
+    calibrated = fit.bootstrap(400, k=300, seed=1)
+    assert calibrated.n_failed == 0
+    gaps = (calibrated.conf_int(corner_and_spearman) - delta).abs().max(axis=1)
+    assert (gaps < 0.25 * half_widths(delta)).all()
+    for kind in ("bayesian", "parametric"):
+        errors = fit.bootstrap(40, kind=kind, seed=1).draws(corner_and_spearman).std()
+        assert_allclose(errors, half_widths(delta) / 1.96, rtol=0.35)  # three standard errors
+    assert "component[" not in str(calibrated.summary())
+
+
+def test_calibrated_replicates_follow_those_on_all_rows_one_by_one(data):
+    fit = mixture(PAIR, data[:2000].assign(site=np.arange(2000) % 60), order=3, components=3, cluster="site")
+    on_all = fit.bootstrap(30, seed=1).draws(corner_and_spearman)
+    on_coreset = fit.bootstrap(30, k=400, seed=1).draws(corner_and_spearman)
+    assert ((on_all - on_coreset).std() < 0.25 * on_all.std()).all()
+
+
+def test_a_calibrated_coreset_gives_the_fit_to_all_rows_also_from_its_file(data, fit, tmp_path):
+    build_coreset(PAIR, data, "calibrated", 200, seed=1, copula="mixture", order=3).save(tmp_path / "file")
+    coreset = mctmstat.load(tmp_path / "file")
+    for options in ({}, {"copula": "mixture"}, {"components": 3}):
+        small = mctm(PAIR, coreset=coreset, **options)
+        assert_allclose(small.llf, fit.llf, rtol=1e-12)
+        assert_allclose(small.conf_int("spearman"), fit.conf_int("spearman"), atol=1e-9)
+    for options in ({"components": 2}, {"copula": "gaussian"}):
+        with pytest.raises(MctmError, match="calibrated to one model"):
+            mctm(PAIR, coreset=coreset, **options)
+
+
+@pytest.mark.parametrize("way", ["l2hull", "uniform", "stream", "lent"])
+def test_sampled_coresets_find_the_mixture_and_allow_for_their_error(data, fit, way):
+    if way == "stream":
+        stream = CoresetStream(PAIR, 600, seed=1, copula="mixture", order=3)
+        for part in chunks(data)():
+            stream.update(part)
+        small = mctm(PAIR, data, coreset=stream.coreset())
+    elif way == "lent":
+        small = mixture(PAIR, data, coreset=build_coreset(PAIR, data, k=600, seed=1, order=3))
+    else:
+        small = mixture(PAIR, data, coreset=way, k=600, seed=1, order=3)
+    interval = small.conf_int(corner_and_spearman, 0.995)
+    assert size_of(small) >= 3
+    assert_allclose(small.llf, small.logpdf(data).sum(), rtol=1e-10)
+    assert pd.Series(corner_and_spearman(fit)).between(interval["lower"], interval["upper"]).all()
+    assert (half_widths(interval) > 2 * half_widths(fit.conf_int(corner_and_spearman, 0.995))).all()
+
+
+def test_coresets_can_be_compared(data):
+    table = compare_coresets(
+        PAIR, data, ["uniform", "calibrated"], [300], repeats=1, seed=1, copula="mixture", order=3
+    )
+    uniform, calibrated = table["excess_per_row"]
+    assert abs(calibrated) < 1e-9 < uniform < 0.2
+
+
+def test_a_source_gives_the_fit_in_memory(data, fit):
+    from_source = mixture(PAIR, lambda: (data[:2500], data[2500:]), order=3)
+    assert_allclose(from_source.llf, fit.llf, rtol=1e-8)
+    assert_allclose(from_source.conf_int("spearman"), fit.conf_int("spearman"), atol=1e-5)
+
+
+def test_a_saved_fit_answers_as_before(fit, data, tmp_path):
+    fit.save(tmp_path / "fit")
+    loaded = mctmstat.load(tmp_path / "fit")
+    assert str(loaded.summary()) == str(fit.summary())
+    assert_allclose(loaded.logpdf(data), fit.logpdf(data), rtol=0)
+    assert loaded.bootstrap(3, data=data, seed=1).draws().equals(fit.bootstrap(3, seed=1).draws())
+
+
+def test_the_qq_plot_of_a_right_model_is_straight(fit):
+    for panel in plots.qq(fit):
+        expected, observed = panel.lines[-1].get_data()
+        assert np.abs(observed - expected)[np.abs(expected) < 2].max() < 0.15
+
+
+def test_flights_have_their_observed_dependence(flights):
+    delays = flights[["dep_delay", "arr_delay"]].dropna()
+    fit = mixture("dep_delay + arr_delay ~ 1", delays)
+    assert_allclose(fit.sf({"dep_delay": 60, "arr_delay": 60}), (delays > 60).all(axis=1).mean(), rtol=0.05)
+    assert_allclose(fit.correlation(kind="spearman"), delays.corr("spearman"), atol=0.005)
+    assert not fit.summary().tables["tails"]["poor"].any()
