@@ -9,14 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from mctmstat.common.arrays import Array
-from mctmstat.dependence.mixture.components import Components
+from mctmstat.dependence.mixture.components import Components, diagonals_of
 from mctmstat.dependence.mixture.mass import MixtureMass
-from mctmstat.dependence.mixture.prior import Prior, shaping_rows
+from mctmstat.dependence.mixture.prior import MixturePenalty, Prior, shaping_rows
 from mctmstat.likelihood.general import PlainState
 from mctmstat.search.sample import Sample
 
 MEAN_ANCHOR = 0.01  # the part of an imaginary row that holds a component's mean near where it is
 WIDE_ROW = 0.02  # the part of one that has the overall covariance, should a component lie on a line
+NEGLIGIBLE_WIDENING = 0.2  # of a variance
 BLUR = 1e-4  # of that covariance. Being narrower still earns a component nothing when sizes are compared
 
 
@@ -83,6 +84,19 @@ class Guards:
         moments[:, 1:, 1:] += (shares @ self._hidden_variances.T)[..., None] * np.eye(components.size)
         slopes = self._stretch_slopes(of_margins, shares)
         return Prior(1 / observations, moments, 1 - slopes @ of_margins, slopes)
+
+    def raised(self, penalty: MixturePenalty) -> Prior | None:
+        """The penalty's prior, with more squares where a component has gathered ties. None if none has."""
+        rows = self.sample.rows
+        shares = self._mass.memberships * (rows.weights / rows.weight)
+        lacking = np.maximum(shares @ self._hidden_variances.T - diagonals_of(penalty.moments), 0)
+        widenings = lacking * np.einsum("cjj->cj", self._precisions) / self._components.weights[:, None]
+        if not widenings.max() > NEGLIGIBLE_WIDENING:
+            return None
+        moments = penalty.moments.copy()
+        diagonals_of(moments)[...] += lacking
+        slopes = self._stretch_slopes(penalty.of_margins, shares)
+        return Prior(penalty.prior.share, moments, 1 - slopes @ penalty.of_margins, slopes)
 
     def _stretch_slopes(self, of_margins: Array, shares: Array) -> Array:
         """Of each margin's mean slope among each component's rows, over its present value.

@@ -10,7 +10,7 @@ from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.dependence.mixture.components import Components, with_ones
 from mctmstat.dependence.mixture.family import Mixture
 from mctmstat.dependence.mixture.mass import MixtureMass
-from mctmstat.dependence.mixture.prior import Prior
+from mctmstat.dependence.mixture.prior import MixturePenalty, Prior
 from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.exact import ExactState
 from mctmstat.likelihood.features import Features
@@ -28,6 +28,7 @@ PRICE = 1.5  # of a parameter, in log-likelihood
 STEPS_PER_ROUND = 30
 CLOSE_STEPS = 200  # of the last round, which spares the final fit some Hessians
 CLOSE_GAIN = 0.03
+MOST_RAISES = 12  # of the prior, against components that gather tied values
 NEGLIGIBLE_GAIN = 0.005  # for each parameter, over a few steps
 
 
@@ -89,11 +90,18 @@ class Trial:
     def anchored(self) -> Model:
         """The model to fit to all the rows, with its start."""
         ordered = self._with(self.components.heaviest_first())  # the best known one makes the best anchor
-        final = ordered.improved(closely=True)
-        prior = final.family.prior
-        if self.weight < 0.999 * self.sample.observations:  # on more rows, the imaginary ones weigh less
-            prior = final._prior(self.sample.observations)
-        family = replace(self.family, is_anchored=True, prior=prior)
+        # Its prior is that of all the rows, on which the imaginary ones weigh less than on a sample.
+        prior = ordered._prior(self.sample.observations)
+        final = ordered._descended(prior, CLOSE_STEPS, CLOSE_GAIN)
+        for _ in range(MOST_RAISES):
+            penalty = final.model.penalty(final.params)
+            if not isinstance(penalty, MixturePenalty):
+                break
+            prior = Guards(self.sample, final._state).raised(penalty)
+            if prior is None:
+                break
+            final = final._descended(prior, CLOSE_STEPS, CLOSE_GAIN)
+        family = replace(final.family, is_anchored=True)
         start = np.r_[final.of_margins, family.params_of(final.components)]
         return replace(self.model, family=family, start=start)
 
@@ -115,13 +123,15 @@ class Trial:
             return grown
         return grown.improved()
 
-    def improved(self, closely: bool = False) -> "Trial":
-        """After a round of BFGS, with a fresh prior and a fresh guess of the Hessian."""
-        trial = self._with(self.components, self._prior(self.weight))
+    def improved(self) -> "Trial":
+        """After a round of BFGS with a fresh prior."""
+        least_gain = 0.1 + NEGLIGIBLE_GAIN * self.model.size
+        return self._descended(self._prior(self.weight), STEPS_PER_ROUND, least_gain)
+
+    def _descended(self, prior: Prior | None, steps: int, least_gain: float) -> "Trial":
+        trial = self._with(self.components, prior)
         start = Point(trial.params, *trial.slope(trial.params))
         inverse = rough_inverse(trial._state, trial.params)
-        steps = CLOSE_STEPS if closely else STEPS_PER_ROUND
-        least_gain = CLOSE_GAIN if closely else 0.1 + NEGLIGIBLE_GAIN * self.model.size
         descent = descend(trial, Constraints.of(trial.model), start, inverse, steps, least_gain)
         return replace(trial, params=descent.point.params)
 

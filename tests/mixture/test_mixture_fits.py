@@ -152,7 +152,7 @@ def test_stiff_bases_win_where_the_components_do_the_margins_work(data):
 
 @pytest.mark.filterwarnings("ignore:The response")
 @pytest.mark.parametrize("components", [None, 8])
-@pytest.mark.parametrize("step", [0.25, 1])
+@pytest.mark.parametrize("step", [0.25, 0.5])
 def test_rounded_values_get_no_spikes(components, step):
     rounded = (correlated(3000, 0.6, seed=1) / step).round() * step
     fit = mixture("y1 + y2 ~ 1", rounded, components=components)
@@ -160,6 +160,17 @@ def test_rounded_values_get_no_spikes(components, step):
     assert fit.converged
     for points in (rounded, rounded + step / 2):
         assert abs(fit.logpdf(points).mean() - gaussian.logpdf(points).mean()) < 0.05
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_seven_values_are_warned_of_and_no_component_collapses_on_one(seed):
+    rounded = correlated(3000, 0.6, seed).round()
+    with pytest.warns(UserWarning, match="heavy ties"):
+        fit = mixture("y1 + y2 ~ 1", rounded, components=8)
+    # With steps of 1, a density cannot honestly beat the cells' own shares. A bump with the variance of
+    # the rounding exceeds them by this much.
+    shares = rounded.value_counts(normalize=True)
+    assert fit.llf / 3000 < shares @ np.log(shares) + 2 * np.log(12 / (2 * np.pi)) / 2
 
 
 @pytest.mark.filterwarnings("ignore:The response")

@@ -64,14 +64,15 @@ class MixturePenalty:
         return np.concatenate([np.ones_like(stretches[..., :1]), stretches], axis=-1)
 
     @cached_property
-    def _moments(self) -> Array:
+    def moments(self) -> Array:
+        """The prior's, at the present stretches."""
         return self.prior.moments * self._stretches[..., None] * self._stretches[..., None, :]
 
     @cached_property
     def _squares(self) -> Array:
         """The terms of the imaginary rows' sum of squared noise, in the shape of the moments."""
         whitening = self._components.matrices[..., 1:, :]
-        return (whitening.swapaxes(-1, -2) @ whitening) * self._moments
+        return (whitening.swapaxes(-1, -2) @ whitening) * self.moments
 
     @cached_property
     def _ridge(self) -> Array:
@@ -100,7 +101,7 @@ class MixturePenalty:
         count = len(self.prior.moments)
         by_weight = self.prior.share * (count * components.weights - 1)
         by_logit = by_weight[..., None] * components.average + self._centred_logits @ self._ridge
-        by_entry = entry_gradients(components.matrices, self._moments, np.full(count, self._shaping_share))
+        by_entry = entry_gradients(components.matrices, self.moments, np.full(count, self._shaping_share))
         gradient = np.concatenate([by_logit, by_entry], axis=-1)
         return gradient.reshape(*gradient.shape[:-2], -1)
 
@@ -133,7 +134,7 @@ class MixturePenalty:
 
         blocks = np.zeros((count, width, count, width))
         blocks[:, :n_terms, :, :n_terms] = of_logits.reshape(count, n_terms, count, n_terms)
-        for c, (matrix, moments) in enumerate(zip(components.matrices, self._moments, strict=True)):
+        for c, (matrix, moments) in enumerate(zip(components.matrices, self.moments, strict=True)):
             blocks[c, n_terms:, c, n_terms:] = entry_hessian(matrix, moments, self._shaping_share)
         return blocks.reshape(count * width, -1)
 
@@ -143,9 +144,9 @@ class MixturePenalty:
         matrices = components.matrices
         rows, columns, _ = entries_for(components.size)
         # An entry's gradient is that of `matrices @ moments`, and a stretch scales a row and a column.
-        with_stretches = matrices[:, rows, 1:] * self._moments[:, columns, 1:]
+        with_stretches = matrices[:, rows, 1:] * self.moments[:, columns, 1:]
         is_own_column = columns[:, None] == np.arange(1, components.size + 1)
-        with_stretches += (matrices @ self._moments)[:, rows, columns, None] * is_own_column
+        with_stretches += (matrices @ self.moments)[:, rows, columns, None] * is_own_column
         of_entries = (with_stretches / self._stretches[:, None, 1:]) @ self.prior.slopes
         of_logits = np.zeros((*components.logits.shape, len(self.of_margins)))
         return np.concatenate([of_logits, of_entries], axis=1).reshape(-1, len(self.of_margins))
