@@ -9,10 +9,20 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from common import PAPER, all_columns, covertype, cpu_seconds, data_file, equicorrelated, markdown, yardstick
+from common import (
+    PAPER,
+    all_columns,
+    covertype,
+    cpu_seconds,
+    data_file,
+    equicorrelated,
+    markdown,
+    stocks,
+    yardstick,
+)
 from scipy import stats
 
-from mctmstat import mctm
+from mctmstat import datasets, mctm
 
 TRAM = {"timing_n10000_J10": 1400, "timing_n100000_J2": 760, "undernutrition": 800}  # in yardsticks
 forest = cache(covertype)
@@ -78,6 +88,24 @@ def draws():
     return lambda: fit.sample(1_000_000, seed=1)
 
 
+def table_fit(table, **options):
+    return lambda: mctm(all_columns(table), table, **options)
+
+
+def delays():
+    return datasets.flights()[["dep_delay", "arr_delay"]]
+
+
+def density_table(name):
+    return pd.read_csv(data_file(f"density/{name}.csv.xz")).query("set == 'train'").drop(columns="set")
+
+
+def late_interval():
+    fit = table_fit(delays(), copula="mixture")()
+    late = {"dep_delay": 60, "arr_delay": 60}
+    return lambda: fit.bootstrap(1000, k=500, seed=1).conf_int(lambda d: d.sf(late))
+
+
 # Each function prepares a piece of work, and returns it.
 WORK = {
     "timing_n10000_J10": lambda: timing_table("timing_n10000_J10"),
@@ -95,6 +123,13 @@ WORK = {
     "A million rows with Lambda(x), l2hull, k = 2,000": lambda: regression(coreset="l2hull", k=2000),
     "A million rows in 100,000 clusters, to 1,000 replicates": many_clusters,
     "100,000 rows, censored and 20% missing": incomplete,
+    "Ten stocks, t copula": lambda: table_fit(stocks(10), copula="t"),
+    "All the flights, mixture": lambda: table_fit(delays(), copula="mixture"),
+    "A probability of that mixture, from 1,000 calibrated replicates": late_interval,
+    'All the flights, mixture, basis="auto"': lambda: table_fit(delays(), copula="mixture", basis="auto"),
+    '3,000 rows of Covertype, mixture, basis="auto"': lambda: table_fit(
+        density_table("covertype"), copula="mixture", basis="auto"
+    ),
 }
 
 

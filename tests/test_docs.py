@@ -10,7 +10,7 @@ import mctmstat
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-@pytest.mark.parametrize("page", ["index.md", "large-data.md", "intervals.md"])
+@pytest.mark.parametrize("page", ["index.md", "large-data.md", "intervals.md", "copulas.md"])
 def test_code_in_the_manual(page):
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), flags=re.DOTALL):

@@ -51,7 +51,7 @@ plots.qq(auto)
 # The model gives less than half of the true share, with either basis, and its scores are not normal. Short
 # delays are loosely related and long ones almost equal, but a Gaussian copula has one correlation for both.
 # Under it extremes become independent far out, so it understates joint risk. No margin can mend that, and a
-# narrow confidence interval does not notice it.
+# narrow confidence interval does not notice it. The vignette on joint extremes mends the copula.
 #
 # ## What a Gaussian copula cannot fit
 #

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mctmstat.common.arrays import Array
+from mctmstat.common.threads import WIDE_MODEL
 from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.dependence.mixture.components import Components, with_ones
 from mctmstat.dependence.mixture.family import Mixture
@@ -26,7 +27,7 @@ from mctmstat.solvers.quasi_newton import Point, descend
 
 PRICE = 1.5  # of a parameter, in log-likelihood
 STEPS_PER_ROUND = 30
-CLOSE_STEPS = 200  # of the last round, which spares the final fit some Hessians
+CLOSE_STEPS = 200  # of the last round. They spare the final fit some Hessians, but not in a wide model
 CLOSE_GAIN = 0.03
 MOST_RAISES = 12  # of the prior, against components that gather tied values
 NEGLIGIBLE_GAIN = 0.005  # for each parameter, over a few steps
@@ -92,7 +93,8 @@ class Trial:
         ordered = self._with(self.components.heaviest_first())  # the best known one makes the best anchor
         # Its prior is that of all the rows, on which the imaginary ones weigh less than on a sample.
         prior = ordered._prior(self.sample.observations)
-        final = ordered._descended(prior, CLOSE_STEPS, CLOSE_GAIN)
+        steps = CLOSE_STEPS if self.model.size < WIDE_MODEL else STEPS_PER_ROUND
+        final = ordered._descended(prior, steps, CLOSE_GAIN)
         for _ in range(MOST_RAISES):
             penalty = final.model.penalty(final.params)
             if not isinstance(penalty, MixturePenalty):
@@ -100,7 +102,7 @@ class Trial:
             prior = Guards(self.sample, final._state).raised(penalty)
             if prior is None:
                 break
-            final = final._descended(prior, CLOSE_STEPS, CLOSE_GAIN)
+            final = final._descended(prior, steps, CLOSE_GAIN)
         family = replace(final.family, is_anchored=True)
         start = np.r_[final.of_margins, family.params_of(final.components)]
         return replace(self.model, family=family, start=start)
