@@ -18,6 +18,8 @@ from mctmstat.search.sample import Sample
 MEAN_ANCHOR = 0.01  # the part of an imaginary row that holds a component's mean near where it is
 WIDE_ROW = 0.02  # the part of one that has the overall covariance, should a component lie on a line
 NEGLIGIBLE_WIDENING = 0.2  # of a variance
+POOLED_ROWS = 0.4  # imaginary rows with the pooled covariance, for each response
+NEEDLE = 0.5  # a component gets more of them if its mean variance is below this share of the typical one
 BLUR = 1e-4  # of that covariance. Being narrower still earns a component nothing when sizes are compared
 
 
@@ -63,13 +65,19 @@ class Guards:
         _, widenings = np.linalg.slogdet(np.eye(len(self._overall)) + BLUR * self._overall @ self._precisions)
         return float(of_rounding + weighted.sum(axis=1) @ widenings) / 2
 
-    def _scatter(self) -> Array:
-        """The imaginary rows' sums of squares and products, (responses, responses).
+    def _scatters(self) -> Array:
+        """The imaginary rows' sums of squares and products, (components, responses, responses)."""
+        components = self._components
+        size = components.size
+        # Most have the components' mean precision, so that a relation which is tight in all of them stays so.
+        tight = np.linalg.inv(np.tensordot(components.weights, self._precisions, 1))
+        pooled = np.tensordot(components.weights, components.covariances, 1)
 
-        They have the components' mean precision, so that a relation which is tight in all of them stays so.
-        """
-        precision = np.tensordot(self._components.weights, self._precisions, 1)
-        return shaping_rows(len(precision)) * np.linalg.inv(precision) + WIDE_ROW * self._overall
+        # A needle on a few dozen rows is blunted further, unless all the components are as thin.
+        log_variances = np.linalg.slogdet(components.covariances)[1] / size
+        relative = np.exp(log_variances - components.weights @ log_variances)
+        pooled_rows = POOLED_ROWS * size + size**2 * np.maximum(1 - relative / NEEDLE, 0)
+        return shaping_rows(size) * tight + pooled_rows[:, None, None] * pooled + WIDE_ROW * self._overall
 
     def prior(self, of_margins: Array, observations: float) -> Prior | None:
         """At the margins' parameters, for data worth so many observations. One component needs none."""
@@ -80,7 +88,7 @@ class Guards:
         shares = self._mass.memberships * (rows.weights / rows.weight)  # (components, rows)
         centres = components.inverses[:, :, :1]  # each mean, with a one in front
         moments = MEAN_ANCHOR / observations * centres * centres.swapaxes(1, 2)
-        moments[:, 1:, 1:] += self._scatter() / observations
+        moments[:, 1:, 1:] += self._scatters() / observations
         moments[:, 1:, 1:] += (shares @ self._hidden_variances.T)[..., None] * np.eye(components.size)
         slopes = self._stretch_slopes(of_margins, shares)
         return Prior(1 / observations, moments, 1 - slopes @ of_margins, slopes)
