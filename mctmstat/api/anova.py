@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from mctmstat.common.errors import MctmError, listing, warn
-from mctmstat.fitting.nesting import may_be_nested, observed_differently
+from mctmstat.fitting.nesting import agrees_with_wald, may_be_nested, observed_differently
 from mctmstat.fitting.record import FitRecord
 from mctmstat.model.traits import traits, uncovered
 from mctmstat.parameters.table import DF
@@ -30,7 +30,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
     to be a special case of the other, in either order, and independent rows. Where it plainly is not so,
     the p-value is NaN and a warning says why; AIC and BIC still stand. A Gaussian copula lies on the edge of
     a t copula with a free `df`, so that test takes the mean of the chi-squared laws with one degree fewer and
-    with all of them. Mixtures are tested only against mixtures of the same size.
+    with all of them. A mixture is tested only against one of the same size, and only where Wald's test
+    confirms that both are at the same optimum.
 
     Parameters
     ----------
@@ -151,6 +152,11 @@ def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | Non
     families = small.model.family, large.model.family
     if any(family.has_local_optima for family in families) and not families[1].contains(families[0], True):
         return "the ratio is not chi-squared across the sizes of a mixture; compare AIC or BIC"
+    if large.model.penalty(large.params) is not None and not agrees_with_wald(small, large, statistic):
+        return (
+            "the ratio of two mixtures is chi-squared only if they differ in shift or scale terms alone, and "
+            "their searches ended at the same optimum; use the z tests"
+        )
     unknown = uncovered("anova", traits(small.model) | traits(large.model))
     if unknown:
         return f"the ratio is not known to be chi-squared with {' or '.join(unknown)}; compare AIC or BIC"

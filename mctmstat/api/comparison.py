@@ -47,6 +47,9 @@ def compare_coresets(
 ) -> pd.DataFrame:
     """Fit coresets of several methods and sizes, and measure each against the fit to all rows.
 
+    A mixture keeps the size and the start that all the rows give it, where `mctm` would choose from a sampled
+    coreset's own rows.
+
     Parameters
     ----------
     formula : str or list of str
@@ -142,6 +145,7 @@ class Reference:
         with np.errstate(all="ignore"):
             excess = self.full.loss(found.params) - self.solution.loss
         gaps = model.report(found.params) - model.report(self.solution.params)
+        lambda_distance = np.linalg.norm(gaps[model.parameters.is_of(LAMBDA)])
         return {
             "rows": len(coreset.rows),
             "likelihood_ratio": 1 + excess / self._standardized_loss
@@ -149,7 +153,7 @@ class Reference:
             else np.nan,
             "excess_per_row": excess / self.full.weight,
             "theta_distance": np.linalg.norm(gaps[model.parameters.is_of(THETA)]),
-            "lambda_distance": np.linalg.norm(gaps[model.parameters.is_of(LAMBDA)]),
+            "lambda_distance": np.nan if model.family.has_local_optima else lambda_distance,
             "sampling_seconds": drawn - started,
             "fitting_seconds": fitted - drawn,
             "converged": found.converged,

@@ -83,6 +83,7 @@ class Family(ABC):
     has_local_optima: ClassVar[bool] = False  # if so, a fit needs a search for its start
     has_tail_dependence: ClassVar[bool] = False
     correlation_title: ClassVar[str] = "Correlations of the normal scores"  # of the latent ones
+    tail_remedy: ClassVar[str] = 'Try copula="mixture".'  # where it fails the check of the joint tails
     average_words: ClassVar[str] = "At the average Lambda."  # where correlations are, under covariates
 
     @classmethod

@@ -1,5 +1,6 @@
 """Faults that show before any column is coded: a column of the wrong kind, or a model of the wrong size."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from mctmstat.design.formulas import Formulas
 from mctmstat.design.plan import Plan
 from mctmstat.design.selection import Selection
 from mctmstat.model.model import Model
+from mctmstat.parameters.table import INTERCEPT
 from mctmstat.tables.table import Table
 from mctmstat.tables.text import check_is_factor
 
@@ -71,6 +73,25 @@ def check_size(plan: Plan, values: Mapping[str, Any], n_rows: int) -> None:
         raise MctmError(
             f"The model needs at least {least:,} complete rows, and the data has {n_rows:,}. Lower the order "
             f"or use fewer terms.{_widest_factor(plan)}"
+        )
+
+
+def has_too_few_cells(model: Model) -> bool:
+    """Whether all the responses are ordinal, and their table has fewer free cells than the model needs."""
+    if not all(margin.is_discrete for margin in model.margins):
+        return False
+    cells = math.prod(margin.basis.order + 2 for margin in model.margins)
+    thresholds = sum(margin.basis.order + 1 for margin in model.margins)
+    is_free = ~model.parameters.is_fixed[model.family_slice]
+    n_terms = len(model.family.covariates or [INTERCEPT])
+    return cells - 1 < thresholds + is_free.sum() / n_terms
+
+
+def check_enough_cells(model: Model) -> None:
+    if has_too_few_cells(model):
+        raise MctmError(
+            f"The responses have too few levels to determine this {model.family.title}. Use "
+            'copula="gaussian", fewer components, or a fixed df.'
         )
 
 

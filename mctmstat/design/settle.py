@@ -12,7 +12,7 @@ from mctmstat.common.errors import MctmError, suggestion, warn
 from mctmstat.dependence import FAMILIES
 from mctmstat.dependence.family import FamilyOptions
 from mctmstat.design.auto_basis import choose_bases
-from mctmstat.design.checks import check_size
+from mctmstat.design.checks import check_enough_cells, check_size
 from mctmstat.design.collinearity import check_independent, check_responses_vary_freely, moments
 from mctmstat.design.design import Design
 from mctmstat.design.options import Options
@@ -120,6 +120,7 @@ def _model(
     free = Model(tuple(margins), family, inexact=variables.is_inexact)
     model = replace(free, fixed=_checked_fixed(options.fixed or {}, free))
     _check_parametrization(model, options.parametrization)
+    check_enough_cells(model)
     return _uncentred_where_needed(model).reaching(rows)
 
 

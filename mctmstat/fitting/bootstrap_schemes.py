@@ -10,7 +10,7 @@ from mctmstat.coresets.calibration import Calibration, calibrate
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
 from mctmstat.coresets.record import CoresetRecord
-from mctmstat.fitting.cautions import calibration_cautions, interval_cautions
+from mctmstat.fitting.cautions import calibration_cautions, interval_cautions, spread_cautions
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.calibrated import CalibratedWeights, Roles
 from mctmstat.inference.information import Information
@@ -58,13 +58,14 @@ def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> R
     information = calibration.information
     roles = calibration.roles or Roles.unknown(len(rows), information.weight / record.nobs)
     known = (record.model, record.params, rows, roles, information, record.weight_type)
+    cautions = interval_cautions(record.design, record.counts, information.units)
+    cautions += calibration_cautions(record.design, calibration, len(rows))
     refits: Replicator
     if record.model.family.has_local_optima:
         refits = Projected.of(*known)
+        cautions += spread_cautions(refits.least_spread())
     else:
         refits = Reweighted(Refitter(record.model, rows, record.params), CalibratedWeights.of(*known))
-    cautions = interval_cautions(record.design, record.counts, information.units)
-    cautions += calibration_cautions(record.design, calibration, len(rows))
     return Refits(refits, f"random weights on a calibrated coreset of {len(rows):,} rows", cautions)
 
 

@@ -1,11 +1,13 @@
 """Reasons to distrust a fit's numbers. Each is both a warning and a note in the summary."""
 
+
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import listing, warn
 from mctmstat.coresets.calibration import Calibration, least_size
 from mctmstat.design.checks import least_rows
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
+from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.units import FEW_CLUSTERS, EffectiveUnits
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
@@ -16,6 +18,7 @@ LONE_UNIT = 1.5
 MOST_LEFT_OUT = 0.05
 UNEVEN_UNITS = 30
 LEAST_UNEVEN_K = 250
+NARROW_REPLICATES = 0.75
 ROUGH_JACKKNIFE = (
     "The source is too large to refit without its largest units, so the jackknife takes one Newton step for "
     "each, and its standard errors can be off by half. For the exact ones, pass the data as a table."
@@ -108,6 +111,31 @@ def calibration_cautions(design: Design, calibration: Calibration, n_rows: int) 
         f"A coreset of {n_rows:,} rows has too little room for the rows or clusters that dominate this fit, "
         f"so its intervals may differ from those on all the rows. Use k={max(4 * n_rows, 2 * least)}, or all "
         "the rows."
+    ]
+
+
+def spread_cautions(least_spread: float) -> list[str]:
+    """For a mixture's replicates on a calibrated coreset, with this share of the right spread."""
+    if least_spread >= NARROW_REPLICATES:
+        return []
+    return [
+        "A few rows decide some of this mixture's components, and replicates on a coreset cannot follow "
+        f"them: one correlation has only {least_spread:.0%} of its standard error. Use bootstrap() of a fit to "
+        "all the rows, without k."
+    ]
+
+
+def shift_cautions(model: Model, diagnostics: Diagnostics) -> list[str]:
+    """For a mixture whose shifts miss how the covariates move the responses."""
+    poor = diagnostics.poor_shifts(model)
+    if not poor.any():
+        return []
+    names = [name for name, is_poor in zip(model.responses, poor, strict=True) if is_poor]
+    return [
+        f"The covariates move {listing(names)} in a way that the mixture's shifts miss, by up to "
+        f"{diagnostics.trends[poor].max():.2f} standard deviations, so do not read beta as their effect. "
+        "Name them in dependence too, and compare quantiles. For shifts that say how a response moves on "
+        'average, use copula="gaussian".'
     ]
 
 

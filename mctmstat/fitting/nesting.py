@@ -57,6 +57,27 @@ def may_be_nested(small: FitRecord, large: FitRecord) -> bool:
     return all(_free_terms_suffice(small, large, kind, responses) for kind, responses in sides)
 
 
+def agrees_with_wald(small: FitRecord, large: FitRecord, statistic: float) -> bool:
+    """Whether a likelihood ratio is near Wald's statistic for the coefficients that the smaller model holds.
+
+    It is not if the fits lie at different local optima, or if the models differ in more than those.
+    """
+    own = {parameter.name: parameter for parameter in small.model.parameters}
+    places = []
+    held_at = []
+    for parameter in large.model.parameters:
+        value = own[parameter.name].fixed if parameter.name in own else 0.0
+        if parameter.kind in (BETA, GAMMA) and parameter.fixed is None and value is not None:
+            places.append(parameter.place)
+            held_at.append(value)
+    if len(places) != large.model.n_free - small.model.n_free:
+        return False
+    slopes = large.model.report_jacobian(large.params)[places].toarray()
+    gaps = large.model.report(large.params)[places] - held_at
+    wald = gaps @ np.linalg.solve(slopes @ large.covariance("model").matrix @ slopes.T, gaps)
+    return bool(np.isclose(np.sqrt(max(statistic, 0)), np.sqrt(wald), rtol=0.2, atol=0.2))
+
+
 def _margin_may_be_nested(small: FitRecord, inner: Margin, large: FitRecord, outer: Margin) -> bool:
     if (inner.link, inner.warp) != (outer.link, outer.warp):
         return False

@@ -9,7 +9,7 @@ from mctmstat.coresets.record import CoresetRecord
 from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
 from mctmstat.design.separation import check_not_determined
-from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions
+from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions, shift_cautions, warn_of
 from mctmstat.fitting.record import FitRecord
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.solvers.estimate import estimate
@@ -118,5 +118,7 @@ def _check_estimate(record: FitRecord) -> None:
         warn(NOT_CONVERGED)
     for caution in fit_cautions(record.design, record.counts, record.params):
         warn(caution)
+    if record.model.family.has_local_optima and any(margin.shift for margin in record.model.margins):
+        warn_of(shift_cautions(record.model, record.diagnostics))
     if record.cov_type == "model" and record.counts.clusters:
         warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Use "sandwich".')

@@ -22,6 +22,7 @@ from mctmstat.rows.rows import AnyRows, Rows, Sums
 SCORE_EDGES = np.linspace(-4, 4, 2049)  # of the bins in which normal scores are counted
 TAIL_LEVELS = np.array([0.05, 0.01])
 LARGE_GAP = 0.025  # between a margin's fitted and empirical distribution function
+LARGE_TREND = 0.08
 LARGE_RATIO = 1.5  # between a joint tail's observed and fitted frequency
 FALSE_ALARMS = 0.001  # the chance of a flag on data from the model, over all margins or all tails
 QUANTILE_ROWS = 50_000  # from which the tails' thresholds are taken
@@ -35,6 +36,7 @@ class Diagnostics:
 
     gaps: Array  # (responses,): each margin's Kolmogorov distance
     tail_rates: Array  # (levels, sides, sides): how often a row lies in both tails
+    trends: Array  # (responses,): how far its shift covariates still move a score, in its deviations
     typical: Array  # as `Family.typical_inputs`
     checked_rows: float  # how many independent rows the observed frequencies are worth
     sampled_rows: float  # and how many the estimate is, for a sampled coreset; else infinite
@@ -58,13 +60,17 @@ class Diagnostics:
             z = scores(chunk)
             sides = np.concatenate([z, -z])
             tails = [weighted_gram(sides < threshold[:, None], chunk.weights) for threshold in thresholds]
-            return chunk.weights.sum(), _histograms(z, chunk.weights), np.array(tails)
+            moments = _moments_with_shifts(model, z, chunk)
+            return chunk.weights.sum(), _histograms(z, chunk.weights), np.array(tails), *moments
 
-        weight, histograms, tails = rows.total(count, score_chunk_rows(model))
+        weight, histograms, tails, *moments = rows.total(count, score_chunk_rows(model))
         gaps = np.abs(_shares_below(histograms) - special.ndtr(SCORE_EDGES)).max(axis=1)
         sample = rows.thinned(TYPICAL_SAMPLE if model.family.covariates else 1)
         typical = model.family.typical_inputs(params[model.family_slice], sample)
-        return cls(gaps, tails / weight, typical, float(checked_rows), float(sampled_rows), on_all_rows)
+        trends = np.array([_trend(own / weight) for own in moments])
+        return cls(
+            gaps, tails / weight, trends, typical, float(checked_rows), float(sampled_rows), on_all_rows
+        )
 
     @property
     def poor_margins(self) -> Array:
@@ -73,6 +79,13 @@ class Diagnostics:
         false_alarms = FALSE_ALARMS / len(self.gaps)
         by_chance = np.sqrt(-np.log(false_alarms / 2) / (2 * rows))  # Dvoretzky, Kiefer and Wolfowitz's bound
         return self.gaps > max(LARGE_GAP, by_chance)
+
+    def poor_shifts(self, model: Model) -> Array:
+        """A mask `(responses,)` of the margins whose trend is both large and beyond chance."""
+        rows = min(self.checked_rows, self.sampled_rows)
+        terms = np.array([max(len(margin.shift or ()), 1) for margin in model.margins])
+        by_chance = np.sqrt(special.chdtri(terms, FALSE_ALARMS / len(terms)) / rows)
+        return self.trends > np.maximum(LARGE_TREND, by_chance)
 
     def tails(self, model: Model, params: Array) -> pd.DataFrame:
         """A table of each pair's two corners along its correlation, at each level, worst first."""
@@ -152,6 +165,30 @@ def _tail_thresholds(scores: Callable[[Rows], Array], rows: AnyRows) -> Array:
     lows = [np.interp(TAIL_LEVELS, shares, SCORE_EDGES) for shares in shares_below]
     highs = [np.interp(1 - TAIL_LEVELS, shares, SCORE_EDGES) for shares in shares_below]
     return np.vstack([lows, np.negative(highs)]).T
+
+
+def _moments_with_shifts(model: Model, z: Array, rows: Rows) -> list[Array]:
+    """For each margin, the sums of products of a one, its shift covariates and its score.
+
+    Only a mixture needs them. Its narrow components can hold a shift where the bulk of the rows is not, while
+    the other families' estimates leave no trend.
+    """
+    moments = []
+    for margin, scores in zip(model.margins, z, strict=True):
+        columns = [np.ones(len(rows))]
+        if margin.shift and model.family.has_local_optima:
+            columns.append(margin.shift(rows))
+        moments.append(weighted_gram(np.vstack([*columns, scores]), rows.weights))
+    return moments
+
+
+def _trend(moments: Array) -> float:
+    """The standard deviation of a score's regression on the covariates, from the means of their products."""
+    covariance = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
+    with_score = covariance[:-1, -1]
+    if not (len(with_score) and np.isfinite(covariance).all()):
+        return 0.0
+    return float(np.sqrt(max(with_score @ np.linalg.lstsq(covariance[:-1, :-1], with_score)[0], 0)))
 
 
 def _histograms(z: Array, weights: Array) -> Array:

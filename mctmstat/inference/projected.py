@@ -4,7 +4,8 @@ A mixture's likelihood has many optima and long, curved valleys. A refit to a fe
 for an optimum of their own, and a Newton step in the parameters would leave the valley. But the log density
 is nearly linear in the data's weights. So a replicate takes the Newton step that all the rows would take,
 works out by how much that changes the log density on the coreset's rows to first order, and finds the
-mixture that makes these changes, by least squares.
+mixture whose changes have the same regression on the rows' gradients. To fit the changes themselves by least
+squares would shrink the replicates.
 """
 
 from dataclasses import dataclass
@@ -15,19 +16,22 @@ from mctmstat.common.arrays import Array, spans, weighted_gram
 from mctmstat.common.errors import MctmError
 from mctmstat.inference.calibrated import Roles, Units, units_of
 from mctmstat.inference.information import Information
+from mctmstat.inference.replicates import replicate_generators
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
+from mctmstat.normal.matrices import lower_entries
 from mctmstat.rows.rows import Rows
 from mctmstat.solvers.batch import definite_steps
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature
 
-STEPS = 12
+STEPS = 16
 # A row whose log density has about this variance among the replicates counts for less: it is far from linear.
-LINEAR_VARIANCE = 0.5
-DAMPING = 50  # in observations, against long steps in a parameter that few rows determine
-RIDGE = 1e-4
+LINEAR_VARIANCE = 0.1
+DAMPING = 200  # in observations, against long steps in a parameter that few rows determine
+RIDGE = 1e-7
+PILOT_REPLICATES = 40
 MOST_LEFT = 0.7  # of the squared changes. A replicate that makes fewer of them has failed
 WORK_NUMBERS = 2**17  # replicates times rows times components in one gradient's arrays
 
@@ -38,12 +42,12 @@ class Projected:
 
     features: Features  # of the coreset
     estimate: Array  # (params,)
-    weights: Array  # in the least squares problem, (rows,)
+    weights: Array  # in the regression, (rows,)
     losses: Array  # each row's at the estimate, (rows,)
     gradients: Array  # likewise, (params, rows)
     units: Units
     full_steps: BoundedSteps  # by the full data's Hessian
-    own_steps: BoundedSteps  # by the least squares problem's
+    own_steps: BoundedSteps  # by the regression's
     constraints: Constraints
 
     batch_size = 128
@@ -91,6 +95,22 @@ class Projected:
         floors = np.broadcast_to(self.constraints.step_floors(self.estimate), totals.shape)
         return self.full_steps(totals, floors)
 
+    def least_spread(self) -> float:
+        """The least share of its first-order standard error that a correlation has in a few replicates."""
+        model = self.features.model
+        own = model.family_slice
+        pilot = slice(0, PILOT_REPLICATES)
+        replicates = self(replicate_generators(0, pilot))
+        is_made = ~np.isnan(replicates[:, 0])
+        if is_made.sum() < PILOT_REPLICATES / 2:  # which the failures will tell
+            return 1.0
+        row = model.average_row
+        matrices = model.correlation(replicates[is_made], row, "kendall")
+        made = matrices[lower_entries(model.family.size)].reshape(model.family.n_pairs, is_made.sum())
+        slopes = model.family.correlation_slopes(self.estimate[own], row, "kendall")
+        wanted = slopes @ self._newton_steps(replicate_generators(0, pilot))[:, own].T
+        return float((made.std(axis=1) / wanted.std(axis=1)).min(initial=1))
+
     def __call__(self, generators: list[np.random.Generator]) -> Array:
         targets = self.losses + self._newton_steps(generators) @ self.gradients
         size = max(1, WORK_NUMBERS // (self.rows_per_refit * self.features.model.family.n_terms))
@@ -99,22 +119,26 @@ class Projected:
 
     def _matching(self, targets: Array) -> Array:
         """Parameters (replicates, params) that give the rows nearly these losses (replicates, rows)."""
-        weights = self.weights
         params = np.tile(self.estimate, (len(targets), 1))
-        gaps = self.losses - targets
-        errors = gaps**2 @ weights
+        steps, errors = self._corrections(params, self.losses - targets)
         most_errors = MOST_LEFT * errors
-        slopes = (gaps * weights) @ self.gradients.T
         lengths = np.ones(len(targets))
         for _ in range(STEPS):
-            steps = self.own_steps(slopes, self.constraints.step_floors(params))
             trial = np.maximum(params + lengths[:, None] * steps, self.constraints.floors)
-            there = state(self.features, trial)
-            gaps = there.row_losses() - targets
-            is_better = gaps**2 @ weights < errors
+            new_steps, new_errors = self._corrections(
+                trial, state(self.features, trial).row_losses() - targets
+            )
+            is_better = new_errors < errors
             params[is_better] = trial[is_better]
-            errors[is_better] = (gaps**2 @ weights)[is_better]
-            slopes[is_better] = there.gradient(gaps * weights)[is_better]
+            steps[is_better] = new_steps[is_better]
+            errors[is_better] = new_errors[is_better]
             lengths = np.where(is_better, np.minimum(2 * lengths, 1), lengths / 3)
         params[~(errors <= most_errors)] = np.nan
         return params
+
+    def _corrections(self, params: Array, gaps: Array) -> tuple[Array, Array]:
+        """The steps that would undo the gaps' regression on the rows' gradients, and its sum of squares."""
+        is_finite = np.isfinite(gaps).all(axis=1)
+        slopes = (np.where(is_finite[:, None], gaps, 0) * self.weights) @ self.gradients.T
+        steps = self.own_steps(slopes, self.constraints.step_floors(params))
+        return steps, np.where(is_finite, -np.einsum("bp,bp->b", steps, slopes), np.inf)

@@ -136,6 +136,8 @@ class Bootstrap:
             for name, asked in self._standard_quantities().items()
         }
         model = self._design.model
+        # Such as df: its replicates can be all but infinite, so only their quantiles mean anything.
+        tables["coefficients"].loc[model.parameters.is_reciprocal, ["bias", "std_error"]] = np.nan
         tables["coefficients"] = tables["coefficients"][model.parameters.is_shown]
         if "correlations" in tables and not model.parameters.is_shown.all():
             spearman = Correlations(self._design, self._estimate, "spearman", model.average_row)

@@ -14,7 +14,7 @@ from mctmstat.common.progress import progress_bar
 from mctmstat.common.threads import blas_for
 from mctmstat.dependence.mixture.family import Mixture
 from mctmstat.design.auto_basis import with_polynomials
-from mctmstat.design.checks import MAX_PARAMETERS
+from mctmstat.design.checks import MAX_PARAMETERS, has_too_few_cells
 from mctmstat.design.design import Design
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows
@@ -51,8 +51,9 @@ def searched(design: Design, rows: AnyRows, progress: bool | None = False) -> De
         tracks = [_Track.started(candidate, sample) for candidate in candidates]
         for size in sizes:
             tracks = _hopeful(tracks, sample, size)
+            is_needed = not family.is_chosen or (size == 2 and family.covariates is not None)
             for track in tracks:
-                track.grow(size, must=not family.is_chosen)
+                track.grow(size, is_needed)
             bar.update()
         best = min(tracks, key=lambda track: track.best.criterion)
         model = best.best.anchored()
@@ -76,12 +77,12 @@ class _Track:
         first = Trial.single(sample, design.model)
         return cls(design, first, first)
 
-    def grow(self, size: int, must: bool) -> None:
+    def grow(self, size: int, is_needed: bool) -> None:
         if self.misses == MISSES:
             return
         self.latest = self.latest.grown(size)
         self.misses += 1
-        if must or self.latest.criterion < self.best.criterion:
+        if is_needed or self.latest.criterion < self.best.criterion:
             self.best = self.latest
             self.misses = 0
 
@@ -106,35 +107,29 @@ def _sizes(model: Model, family: Mixture, sample: Sample) -> list[int]:
     rows_for_one = family.size + 2
     most = math.floor(min(len(sample.rows), sample.observations + 1e-6) / rows_for_one)
 
-    def n_parameters(count: int) -> int:
-        return model.margins_size + replace(family, count=count).n_parameters
-
     if family.is_chosen:
-        sizes = [size for size in SIZES if size <= most / 2 and n_parameters(size) <= MAX_PARAMETERS]
-        if model.inexact and _is_unidentified(model, n_parameters(2)):
-            return []
-        return [size for size in sizes if size <= ALWAYS_TRIED or n_parameters(size) <= MOST_PARAMETERS]
+        sizes = []
+        for size in SIZES:
+            limit = MAX_PARAMETERS if size <= ALWAYS_TRIED else MOST_PARAMETERS
+            larger = replace(model, family=replace(family, count=size))
+            if size <= most / 2 and larger.size <= limit and not has_too_few_cells(larger):
+                sizes.append(size)
+        if family.covariates and not sizes:
+            raise MctmError(
+                "The covariates of dependence move a mixture's weights, and this data cannot determine two "
+                'components. Use copula="gaussian".'
+            )
+        return sizes
 
     if family.count == 1:
         return []
-    remedy = "Use fewer, or leave components out to choose it from the data."
-    if _is_unidentified(model, model.size):
-        raise MctmError(f"The responses have too few levels to determine {family.count} components. {remedy}")
     if family.count > most:
         raise MctmError(
             f"{family.count:,} components are too many: each needs {rows_for_one} distinct rows, and there "
-            f"are in effect {min(len(sample.rows), sample.observations):,.0f}. {remedy}"
+            f"are in effect {min(len(sample.rows), sample.observations):,.0f}. Use fewer, or leave "
+            "components out to choose it from the data."
         )
     sizes = [size for size in SIZES if size < family.count]
     while sizes and 2 * sizes[-1] < family.count:
         sizes.append(2 * sizes[-1])
     return [*sizes, family.count]
-
-
-def _is_unidentified(model: Model, n_parameters: int) -> bool:
-    """Whether all the responses are ordinal, and their table has fewer free cells than the model needs."""
-    if not all(margin.is_discrete for margin in model.margins):
-        return False
-    cells = math.prod(margin.basis.order + 2 for margin in model.margins)
-    of_covariates = sum(margin.size - margin.basis.order - 1 for margin in model.margins)
-    return cells - 1 < n_parameters - of_covariates

@@ -1,12 +1,17 @@
 """The rows on which a search runs, and how coarsely their values are rounded."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mctmstat.common.arrays import Array, inclusion_probabilities
+from mctmstat.dependence.gaussian import Gaussian
+from mctmstat.inference.information import Information
+from mctmstat.likelihood import likelihood
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows
+from mctmstat.solvers.estimate import estimate
 
 MOST_VALUES = 100_000  # rows times responses
 LEAST_ROWS = 10_000
@@ -18,6 +23,7 @@ class Sample(NamedTuple):
     rows: Rows  # distinct ones, with weights that say how many observations they are worth
     steps: Array  # of the rounding, as positions: (responses, rows); zero for a value without ties
     observations: float  # that all the rows are worth
+    design_effect: float  # by which clusters inflate variances, and what a needless parameter seems to gain
 
     @classmethod
     def of(cls, model: Model, rows: AnyRows, weight_type: str) -> "Sample":
@@ -35,7 +41,11 @@ class Sample(NamedTuple):
         sampling_variance = weights**2 @ (1 - chances[places]) / weights.sum() ** 2
         evidence = min(1 / max(1 / worth, sampling_variance), MOST_EVIDENCE)
         chosen = distinct[places].reweighted(weights * (evidence / weights.sum()))
-        return cls(chosen, steps[:, places], worth * len(rows) / len(at_hand))
+        observations = worth * len(rows) / len(at_hand)
+        design_effect = 1.0
+        if at_hand.clusters is not None:
+            design_effect = max(evidence / _independent_rows(model, rows, weight_type), 1)
+        return cls(chosen, steps[:, places], observations, design_effect)
 
 
 def _worth(rows: Rows, weight_type: str) -> float:
@@ -44,6 +54,13 @@ def _worth(rows: Rows, weight_type: str) -> float:
     if weight_type == "sampling" or rows.draws is not None:
         return float(by_precision)
     return float(max(rows.weight, by_precision))
+
+
+def _independent_rows(model: Model, rows: AnyRows, weight_type: str) -> float:
+    """How many would give the Gaussian fit the precision that it has on these."""
+    gaussian = replace(model, family=Gaussian(model.family.size))
+    solution = estimate(likelihood(gaussian, rows))
+    return Information.of(gaussian, rows, solution, weight_type).effective_rows(gaussian, solution.params)
 
 
 def _rounding_steps(model: Model, rows: Rows) -> Array:

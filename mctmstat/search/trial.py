@@ -81,11 +81,15 @@ class Trial:
     def _state(self) -> PlainState:
         return plain_state(self.features, self.params)
 
+    @property
+    def _price(self) -> float:
+        return PRICE * self.sample.design_effect
+
     @cached_property
     def criterion(self) -> float:
         """The loss without what spikes gain, plus a price for each parameter."""
         loss = self._state.row_losses() @ self.sample.rows.weights
-        found = loss + Guards(self.sample, self._state).unearned_gain + PRICE * self.model.size
+        found = loss + Guards(self.sample, self._state).unearned_gain + self._price * self.model.size
         return float(found) if np.isfinite(found) else np.inf
 
     def anchored(self) -> Model:
@@ -121,7 +125,7 @@ class Trial:
         more = with_more(self.components, with_ones(z), here.mass.memberships * rows.weights, terms, count)
         grown = self._with(more).improved()
         # A size that pays twice over is only a stage on the way, and the next one goes on from it anyway.
-        if self.criterion - grown.criterion > PRICE * (grown.model.size - self.model.size):
+        if self.criterion - grown.criterion > self._price * (grown.model.size - self.model.size):
             return grown
         return grown.improved()
 

@@ -120,7 +120,7 @@ class Refitter:
                 descent = descend(
                     own, self._constraints, start, self._inverse.copy(), MOST_DESCENT, least_gain
                 )
-            if descent.has_stalled and descent.steps:
+            if descent.has_settled:
                 return descent.point.params
             params = descent.point.params
         solution = refine(own, self._constraints, params)

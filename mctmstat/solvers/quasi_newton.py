@@ -45,7 +45,7 @@ class Point(NamedTuple):
 class Descent(NamedTuple):
     point: Point
     steps: int
-    has_stalled: bool  # rather than run out of steps
+    has_settled: bool  # rather than run out of steps, or find none that gains
 
 
 def descend(
@@ -69,14 +69,14 @@ def descend(
         slope = float(here.gradient @ step)
         is_slow = count >= PATIENCE and losses[-1 - PATIENCE] - here.loss < least_gain
         if is_slow or not slope < -1e-2 * TOLERANCE * likelihood.weight:
-            return Descent(here, count, has_stalled=True)
+            return Descent(here, count, has_settled=True)
         there = _line_search(likelihood, constraints, here, step, slope)
         if there is None:
-            return Descent(here, count, has_stalled=True)
+            return Descent(here, count, has_settled=False)
         free_step = _update(inverse, here, there, free_step)
         here = there
         losses.append(here.loss)
-    return Descent(here, most_steps, has_stalled=False)
+    return Descent(here, most_steps, has_settled=False)
 
 
 def _update(inverse: Array, here: Point, there: Point, free_step: Array) -> Array:

@@ -1,5 +1,7 @@
 """Mixtures from known truth, beside Gaussian fits, and on data that invites a collapse."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -226,6 +228,8 @@ def test_binary_responses_cannot_determine_a_mixture(data):
     assert size_of(mixture("y1 + y2 + y3 ~ 1", binary)) == 1
     with pytest.raises(MctmError, match="too few levels"):
         mixture("y1 + y2 + y3 ~ 1", binary, components=2)
+    with pytest.raises(MctmError, match="too few levels to determine this t copula"):
+        mctm("y1 + y2 ~ 1", binary, copula="t")
 
 
 # What users do with the fit
@@ -253,6 +257,53 @@ def test_anova_tests_within_a_size_and_not_across(data, fit):
     for smaller in (mctm(PAIR, data, order=3), mixture(PAIR, data, order=3, components=2)):
         with pytest.warns(UserWarning, match="across the sizes"):
             assert anova(smaller, fit)["p_value"].isna().all()
+
+
+def test_anova_refuses_mixtures_at_different_optima_or_with_other_weights():
+    ring = mctmstat.datasets.simulate("spiral", 600, seed=3).assign(
+        x=np.random.default_rng(0).normal(size=600)
+    )
+    without = mixture("y1 + y2 ~ 1", ring, components=4, order=3)
+    shifted = mixture("y1 + y2 ~ x", ring, components=4, order=3)
+    elsewhere = type(without)._of(replace(without._record, llf=without.llf - 30))
+    weighted = mixture("y1 + y2 ~ 1", ring, components=4, order=3, dependence="x")
+    for pair in ((elsewhere, shifted), (without, weighted)):
+        with pytest.warns(UserWarning, match="use the z tests"):
+            assert anova(*pair)["p_value"].isna().all()
+
+
+def test_a_shift_that_misses_a_change_of_weights_is_warned_of_and_the_advice_works():
+    rng = np.random.default_rng(8)
+    x = rng.integers(2, size=2000)
+    weights = np.where(x[:, None], [0.3, 0.6, 0.1], [0.4, 0.2, 0.4])
+    table = pd.DataFrame(scores(2000, rng, weights), columns=NAMES).assign(x=x)
+    with pytest.warns(UserWarning, match="do not read beta as their effect"):
+        mixture(PAIR, table, order=3)
+    mended = mixture(PAIR, table, order=3, dependence="x")
+    means = mended.marginal("y1").mean({"x": [0, 1]})
+    assert_allclose(means, table.groupby("x")["y1"].mean(), atol=0.05)
+    assert any("only the shift within a component" in note for note in mended.summary().notes)
+
+
+def test_covariates_in_dependence_are_never_dropped(table):
+    assert size_of(mixture("y1 + y2 ~ 1", table, dependence="x")) == 2
+    with pytest.raises(MctmError, match="two components or more"):
+        mixture("y1 + y2 ~ 1", table, dependence="x", components=1)
+
+
+def test_clusters_do_not_each_get_a_component():
+    centres = correlated(60, 0.5, seed=1)
+    table = centres.loc[np.repeat(range(60), 20)].reset_index(names="site")
+    table[["y1", "y2"]] += 0.2 * correlated(1200, 0, seed=2)
+    assert size_of(mixture("y1 + y2 ~ 1", table)) > 8
+    assert size_of(mixture("y1 + y2 ~ 1", table, cluster="site")) == 1
+
+
+def test_replicates_that_are_too_narrow_are_warned_of(fit, monkeypatch):
+    monkeypatch.setattr("mctmstat.inference.projected.DAMPING", 1e6)
+    monkeypatch.setattr("mctmstat.inference.projected.MOST_LEFT", 1)
+    with pytest.warns(UserWarning, match="of its standard error"):
+        fit.bootstrap(10, k=300, seed=1)
 
 
 def test_the_bootstraps_agree_with_the_delta_method(fit):

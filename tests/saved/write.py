@@ -139,6 +139,9 @@ def table_samples():
         "uniform_coreset": coreset("uniform", support={"y1": table["y1"].quantile([0.05, 0.95])}),
         "stream_coreset": stream.coreset(),
         "jackknife": fit(cluster="clinic", cov_type="jackknife"),
+        "t": fit(copula="t", dependence="v", fixed={"df": 5}),
+        "mixture": fit(copula="mixture", components=2, dependence="v"),
+        "calibrated_mixture": coreset("calibrated", copula="mixture", components=2),
     }
     return {f"table_{name}": item for name, item in samples.items()}
 

@@ -43,6 +43,7 @@ class Mixture(Family):
     name = "mixture"
     title = "Gaussian mixture"
     has_local_optima = True
+    tail_remedy = "Try more components."
     average_words = "At the average covariates."
 
     @classmethod
@@ -55,6 +56,11 @@ class Mixture(Family):
         if options.independent:
             raise MctmError(
                 'dependence="0" does not go with a mixture. For independence use copula="gaussian".'
+            )
+        if covariates and options.components == 1:
+            raise MctmError(
+                "The covariates of dependence move a mixture's weights, so it needs two components or more. "
+                'For a correlation that moves, use copula="gaussian".'
             )
         return cls(size, covariates, options.components or 1, is_chosen=options.components is None)
 

@@ -6,7 +6,7 @@ import pandas as pd
 from mctmstat.common.errors import listing
 from mctmstat.coresets.calibration import least_size
 from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
-from mctmstat.fitting.cautions import NOT_CONVERGED, ROUGH_JACKKNIFE, fit_cautions, shown_term
+from mctmstat.fitting.cautions import NOT_CONVERGED, ROUGH_JACKKNIFE, fit_cautions, shift_cautions, shown_term
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.quantities import lost_variance
 from mctmstat.model.model import Model
@@ -20,6 +20,8 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     model = fit.model
     notes = [] if fit.solution.converged else [NOT_CONVERGED]
     notes += fit_cautions(fit.design, fit.counts, fit.params)
+    notes += shift_cautions(model, fit.diagnostics)
+    notes += _shifts_beside_weights(model)
     if fit.cov_type == "sandwich":
         notes += fit.interval_cautions or _fairly_few_units(fit)
     if fit.cov_type == "jackknife" and fit.needed_jackknife().is_rough:
@@ -41,6 +43,21 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
             "so they see less misfit the less is observed."
         )
     return notes
+
+
+def _shifts_beside_weights(model: Model) -> list[str]:
+    """A note for covariates that move a mixture's margins in two ways."""
+    covariates = model.family.covariates
+    if not (covariates and model.family.has_local_optima):
+        return []
+    shifts = {name for margin in model.margins if margin.shift for name in margin.shift.names}
+    shared = [name for name in covariates.names if name in shifts]
+    if not shared:
+        return []
+    return [
+        f"The components' weights also move with {listing(shared)}, so beta is only the shift within a "
+        "component. For the whole effect compare quantiles or means."
+    ]
 
 
 def _fairly_few_units(fit: FitRecord) -> list[str]:
@@ -90,11 +107,11 @@ def _poor_tails(model: Model, poor: pd.DataFrame) -> str:
     worst = poor.iloc[0]
     pairs = len(poor.drop_duplicates(["first", "second"]))
     extent = f" of {pairs} pairs" if pairs > 1 else ""
-    remedy = "Try more components." if model.family.has_local_optima else 'Try copula="mixture".'
     verb = "understates" if worst["ratio"] > 1 else "overstates"
     return (
         f"The {model.family.title} does not fit the joint tails{extent}: {worst['first']} and "
         f"{worst['second']} are both in their {worst['tail']:.0%} tails ({worst['corner']}) in "
         f"{worst['observed']:.2%} of the rows, where it expects {worst['fitted']:.2%}. That is beyond "
-        f"chance. It {verb} such joint extremes, so do not rely on cdf or sf for joint tail risk. {remedy}"
+        f"chance. It {verb} such joint extremes, so do not rely on cdf or sf for joint tail risk. "
+        f"{model.family.tail_remedy}"
     )

@@ -10,3 +10,4 @@ def migrate(tree: Tree) -> None:
         node["fields"]["start"] = None
     for node in tree.named("diagnostics"):
         node["fields"]["typical"] = node["fields"].pop("correlations")
+        node["fields"]["trends"] = 0.0  # for every margin: only a mixture can have one
