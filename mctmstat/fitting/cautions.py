@@ -120,8 +120,8 @@ def spread_cautions(least_spread: float) -> list[str]:
         return []
     return [
         "A few rows decide some of this mixture's components, and replicates on a coreset cannot follow "
-        f"them: one correlation has only {least_spread:.0%} of its standard error. Use bootstrap() of a fit to "
-        "all the rows, without k."
+        f"them: one correlation has only {least_spread:.0%} of its standard error. Use bootstrap() of a fit "
+        "to all the rows, without k."
     ]
 
 

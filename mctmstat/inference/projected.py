@@ -138,7 +138,7 @@ class Projected:
 
     def _corrections(self, params: Array, gaps: Array) -> tuple[Array, Array]:
         """The steps that would undo the gaps' regression on the rows' gradients, and its sum of squares."""
-        is_finite = np.isfinite(gaps).all(axis=1)
+        is_finite = np.isfinite(gaps.sum(axis=1))
         slopes = (np.where(is_finite[:, None], gaps, 0) * self.weights) @ self.gradients.T
         steps = self.own_steps(slopes, self.constraints.step_floors(params))
         return steps, np.where(is_finite, -np.einsum("bp,bp->b", steps, slopes), np.inf)

@@ -286,7 +286,7 @@ def test_a_shift_that_misses_a_change_of_weights_is_warned_of_and_the_advice_wor
 
 
 def test_covariates_in_dependence_are_never_dropped(table):
-    assert size_of(mixture("y1 + y2 ~ 1", table, dependence="x")) == 2
+    assert size_of(mixture(FORMULA, table, dependence="x")) == 2
     with pytest.raises(MctmError, match="two components or more"):
         mixture("y1 + y2 ~ 1", table, dependence="x", components=1)
 
