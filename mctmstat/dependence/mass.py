@@ -6,6 +6,7 @@ each response's score, and then the width of each response that has intervals wi
 Values for each row are (rows,). A batch of parameters makes them (replicates, rows), written `...`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -93,6 +94,18 @@ class Boxes:
     def high(self) -> Array:
         """The upper ends, (responses, cases, rows)."""
         return self.z + self.widths + self.open_above[:, None]
+
+    def incomplete(self) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """For each pattern that is not all exact: its rows, and its exact, boxed and unknown responses.
+
+        The unknown ones are the boxed ones, and then the missing.
+        """
+        size = len(self.z)
+        for rows, observed, n_exact in self.patterns:
+            if n_exact < size:
+                boxed = observed[n_exact:]
+                missing = np.setdiff1d(np.arange(size), observed)
+                yield rows, observed[:n_exact], boxed, np.r_[boxed, missing]
 
     def of_rows(self, places: Array) -> "Boxes":
         """The boxes of the rows at these distinct places."""

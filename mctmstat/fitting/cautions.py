@@ -1,6 +1,5 @@
 """Reasons to distrust a fit's numbers. Each is both a warning and a note in the summary."""
 
-
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import listing, warn
 from mctmstat.coresets.calibration import Calibration, least_size

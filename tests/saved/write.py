@@ -88,7 +88,7 @@ def table_answers(item, name):
         found["llf_with_data"] = mctm(TABLE_FORMULA, table, coreset=item).llf
     if isinstance(item, Coreset) and item.method != "calibrated":
         found["another_model"] = mctm("y1 + y2 ~ x * g", coreset=item, link="logit").params
-    if "calibrated" not in name and "array" not in name:
+    if not any(word in name for word in ("calibrated", "array", "mixture")):
         found["replicates"] = fit.bootstrap(2, data=table, seed=1).draws()
     return {key: np.ravel(values).astype(float).tolist() for key, values in found.items()}
 
