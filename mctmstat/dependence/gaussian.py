@@ -167,13 +167,7 @@ class Gaussian(Family):
         high = boxes.high[:, 0] / deviations
         factor = self._factor(params, rows)
         scores = low.copy()
-        for members, seen, n_exact in boxes.patterns:
-            if n_exact == self.size:
-                continue
-            exact = seen[:n_exact]
-            boxed = seen[n_exact:]
-            missing = np.setdiff1d(np.arange(self.size), seen)
-            unknown = np.r_[boxed, missing]
+        for members, exact, boxed, unknown in boxes.incomplete():
             own_factor = factor[..., members] if self.covariates else factor
             law = ScoreLaw.of(own_factor, tuple(unknown), tuple(exact), low[np.ix_(exact, members)])
             truncated = TruncatedLaw(law, low[np.ix_(boxed, members)], high[np.ix_(boxed, members)])

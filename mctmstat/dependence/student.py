@@ -129,14 +129,12 @@ class Student(Family):
         high = boxes.high[:, 0]
         matrix = self._matrix(params, rows)
         scores = low.copy()
-        for members, observed, n_exact in boxes.patterns:
-            if n_exact == self.size:
-                continue
-            order = np.r_[observed, np.setdiff1d(np.arange(self.size), observed)]
-            own_matrix = matrix[..., members] if self.covariates else matrix
-            given = np.ix_(observed, members)
-            law = StudentLaw(own_matrix[np.ix_(order, order)], _eta(params), n_exact, low[given], high[given])
-            scores[np.ix_(order[n_exact:], members)] = law.draw_all(rng, insist=False)
+        for members, exact, boxed, unknown in boxes.incomplete():
+            order = np.r_[exact, unknown]
+            own_matrix = (matrix[..., members] if self.covariates else matrix)[np.ix_(order, order)]
+            given = np.ix_(np.r_[exact, boxed], members)
+            law = StudentLaw(own_matrix, _eta(params), len(exact), low[given], high[given])
+            scores[np.ix_(unknown, members)] = law.draw_all(rng, insist=False)
         return scores
 
     def innovations(self, params: Array, standard: Array, rows: Rows) -> Array:

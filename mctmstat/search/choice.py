@@ -32,7 +32,11 @@ HOPELESS = 5  # log-likelihood by which bases trail, for each parameter by which
 
 
 def searched(design: Design, rows: AnyRows, progress: bool | None = False) -> Design:
-    """The design, with the mixture and the start that suit these rows. Any other comes back as it is."""
+    """The design, with the mixture and the start that suit these rows.
+
+    Call it with the rows of the fit: all of them, or a sampled coreset's. A design of another family, or one
+    that has had its search, comes back as it is.
+    """
     family = design.model.family
     if not isinstance(family, Mixture) or design.model.start is not None:
         return design
@@ -58,9 +62,8 @@ def searched(design: Design, rows: AnyRows, progress: bool | None = False) -> De
         best = min(tracks, key=lambda track: track.best.criterion)
         model = best.best.anchored()
     assert isinstance(model.family, Mixture)
-    return replace(
-        best.design, model=model, options=replace(best.design.options, components=model.family.count)
-    )
+    options = replace(best.design.options, components=model.family.count)
+    return replace(best.design, model=model, options=options)
 
 
 @dataclass(eq=False)

@@ -20,11 +20,13 @@ WIDE_ROW = 0.02  # the part of one that has the overall covariance, should a com
 NEGLIGIBLE_WIDENING = 0.2  # of a variance
 POOLED_ROWS = 0.4  # imaginary rows with the pooled covariance, for each response
 NEEDLE = 0.5  # a component gets more of them if its mean variance is below this share of the typical one
-BLUR = 1e-4  # of that covariance. Being narrower still earns a component nothing when sizes are compared
+BLUR = 1e-4  # of the overall covariance. When sizes are compared, being narrower still earns nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Guards:
+    """What follows from one fit to the sample."""
+
     sample: Sample
     here: PlainState  # on the sample
 
@@ -119,7 +121,6 @@ class Guards:
             basis_slopes = self.here.features.margins[j].slopes
             relative = basis_slopes / (of_margins[place][margin.theta] @ basis_slopes)
             own_shares = shares * self.sample.rows.known[j] + 1e-100
-            slopes[:, j, place][:, margin.theta] = (
-                own_shares @ relative.T / own_shares.sum(axis=1, keepdims=True)
-            )
+            own_shares /= own_shares.sum(axis=1, keepdims=True)
+            slopes[:, j, place][:, margin.theta] = own_shares @ relative.T
         return slopes

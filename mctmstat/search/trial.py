@@ -28,7 +28,7 @@ from mctmstat.solvers.quasi_newton import Point, descend
 PRICE = 1.5  # of a parameter, in log-likelihood
 STEPS_PER_ROUND = 30
 CLOSE_STEPS = 200  # of the last round. They spare the final fit some Hessians, but not in a wide model
-CLOSE_GAIN = 0.03
+CLOSE_GAIN = 0.03  # over a few of those steps, below which they stop
 MOST_RAISES = 12  # of the prior, against components that gather tied values
 NEGLIGIBLE_GAIN = 0.005  # for each parameter, over a few steps
 

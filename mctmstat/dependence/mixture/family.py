@@ -192,12 +192,7 @@ class Mixture(Family):
         low = boxes.low[:, 0]
         high = boxes.high[:, 0]
         scores = low.copy()
-        for members, observed, n_exact in boxes.patterns:
-            if n_exact == self.size:
-                continue
-            exact = observed[:n_exact]
-            boxed = observed[n_exact:]
-            unknown = np.r_[boxed, np.setdiff1d(np.arange(self.size), observed)]
+        for members, exact, boxed, unknown in boxes.incomplete():
             law = joint[members].given(tuple(unknown), tuple(exact), low[np.ix_(exact, members)])
             within = BoxedMixtureLaw(law, low[np.ix_(boxed, members)], high[np.ix_(boxed, members)])
             scores[np.ix_(unknown, members)] = within.draw_all(len(members), rng, insist=False)
