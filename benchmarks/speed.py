@@ -78,6 +78,16 @@ def many_clusters():
     return lambda: mctm("a + b + c + d + e ~ x", table, cluster="group").bootstrap(1000, k=500, seed=1)
 
 
+def smooths(n_rows, **options):
+    """Two responses, each with smooths of three covariates of its own."""
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.random((n_rows, 6)), columns=[*"abcdef"])
+    z = rng.multivariate_normal(np.zeros(2), equicorrelated(2), n_rows).T
+    table["y1"] = np.exp((z[0] + table.eval("sin(6 * a) + b**2 + c")) / 3)
+    table["y2"] = z[1] + table.eval("cos(9 * d) + abs(e - 0.5)")
+    return lambda: mctm(["y1 ~ s(a) + s(b) + s(c)", "y2 ~ s(d) + s(e) + s(f)"], table, **options)
+
+
 def replicates(count, **options):
     fit = forest_fit(**options)
     return lambda: fit.bootstrap(count, seed=1).conf_int("correlation", method="normal")
@@ -123,6 +133,10 @@ WORK = {
     "A million rows with Lambda(x), l2hull, k = 2,000": lambda: regression(coreset="l2hull", k=2000),
     "A million rows in 100,000 clusters, to 1,000 replicates": many_clusters,
     "100,000 rows, censored and 20% missing": incomplete,
+    "100,000 rows, two responses with three smooths each": lambda: smooths(100_000),
+    "A million rows with those smooths": lambda: smooths(1_000_000),
+    "100,000 rows with those smooths and logit links": lambda: smooths(100_000, link="logit"),
+    "A million rows with those smooths and logit links": lambda: smooths(1_000_000, link="logit"),
     "Ten stocks, t copula": lambda: table_fit(stocks(10), copula="t"),
     "All the flights, mixture": lambda: table_fit(delays(), copula="mixture"),
     "A probability of that mixture, from 1,000 calibrated replicates": late_interval,

@@ -10,6 +10,7 @@ from scipy import special
 from mctmstat.common.errors import MctmError, listing, warn
 from mctmstat.fitting.nesting import agrees_with_wald, may_be_nested, observed_differently
 from mctmstat.fitting.record import FitRecord
+from mctmstat.model.model import Model
 from mctmstat.model.traits import traits, uncovered
 from mctmstat.parameters.table import DF
 from mctmstat.results.fit import Fit
@@ -31,7 +32,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
     the p-value is NaN and a warning says why; AIC and BIC still stand. A Gaussian copula lies on the edge of
     a t copula with a free `df`, so that test takes the mean of the chi-squared laws with one degree fewer and
     with all of them. A mixture is tested only against one of the same size, and only where Wald's test
-    confirms that both are at the same optimum.
+    confirms that both are at the same optimum. In `n_params` a smooth counts by its `edf`. In a test it
+    counts by a somewhat larger number, and the p-value is approximate.
 
     Parameters
     ----------
@@ -65,7 +67,9 @@ def anova(*fits: Fit) -> pd.DataFrame:
         tests.append(_test(before, after, place))
     rows = []
     for record, test in zip(records, tests, strict=True):
-        rows.append((record.design.title, record.model.n_free, record.llf, record.aic, record.bic, *test))
+        rows.append(
+            (record.design.title, record.model.n_effective, record.llf, record.aic, record.bic, *test)
+        )
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
@@ -108,9 +112,11 @@ def _written(record: FitRecord) -> dict[str, object]:
 
 def _test(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
     small, large = sorted((before, after), key=lambda record: record.model.n_free)
-    df = large.model.n_free - small.model.n_free
+    df: float = large.model.n_free - small.model.n_free
     if df == 0:
         return RatioTest(df=0)
+    if small.model.curves or large.model.curves:
+        df = _smooth_df(small.model, large.model)
     statistic = small.deviance - large.deviance
     is_on_edge = large.model.parameters.is_of(DF).any() and not small.model.parameters.is_of(DF).any()
     obstacle = _obstacle(small, large, statistic + _cost_of_floor(large) if is_on_edge else statistic)
@@ -124,6 +130,26 @@ def _test(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
             return RatioTest(statistic, df, _one_sided(statistic, small))
         p_value = (p_value + special.chdtrc(df - 1, statistic)) / 2
     return RatioTest(statistic, df, p_value)
+
+
+def _smooth_df(small: Model, large: Model) -> float:
+    """The degrees of freedom between two models with smooths.
+
+    Only the curves that the larger one adds count: the others' differences are noise. A curve that has shrunk
+    to what the smaller model has was still free to do better, so there is at least one.
+    """
+    names = {curve.name for curve in small.curves}
+    added = [curve for curve in large.curves if curve.name not in names]
+    unpenalized = large.n_free - small.n_free - sum(curve.places.size for curve in added)
+    if names - {curve.name for curve in large.curves}:  # other curves hold the smaller model's
+        return max(_test_size(large) - _test_size(small), 1)
+    return max(unpenalized + sum(large.smoothness_of(curve).test_df for curve in added), 1)
+
+
+def _test_size(model: Model) -> float:
+    return model.n_free - sum(
+        curve.places.size - model.smoothness_of(curve).test_df for curve in model.curves
+    )
 
 
 def _one_sided(statistic: float, record: FitRecord) -> float:
@@ -152,7 +178,7 @@ def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | Non
     families = small.model.family, large.model.family
     if any(family.has_local_optima for family in families) and not families[1].contains(families[0], True):
         return "the ratio is not chi-squared across the sizes of a mixture; compare AIC or BIC"
-    if large.model.penalty(large.params) is not None and not agrees_with_wald(small, large, statistic):
+    if large.model.family_penalty(large.params) is not None and not agrees_with_wald(small, large, statistic):
         return (
             "the ratio of two mixtures is chi-squared only if they differ in shift or scale terms alone, and "
             "their searches ended at the same optimum; use the z tests"
@@ -160,6 +186,7 @@ def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | Non
     unknown = uncovered("anova", traits(small.model) | traits(large.model))
     if unknown:
         return f"the ratio is not known to be chi-squared with {' or '.join(unknown)}; compare AIC or BIC"
-    if statistic < -_rounding(small) or not may_be_nested(small, large):
+    is_worse = statistic < -_rounding(small) and not large.model.curves  # which a penalty can make it
+    if is_worse or not may_be_nested(small, large):
         return "neither model is a special case of the other; compare AIC or BIC"
     return None

@@ -25,7 +25,7 @@ from mctmstat.fitting.solve import coreset_solution
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.parameters.table import LAMBDA, THETA
 from mctmstat.rows.rows import Rows, Sums
-from mctmstat.search.choice import searched
+from mctmstat.search.tuning import tuned
 from mctmstat.solvers.estimate import estimate
 from mctmstat.solvers.newton import Solution
 from mctmstat.sources.reading import read_new
@@ -96,7 +96,7 @@ def compare_coresets(
     runs = list(product(methods, sizes, range(check_count("repeats", repeats))))
     rng = generator(seed)
     design, dataset = read_new(formula, data, Options(**model_options), callers_scope())
-    design = searched(design, dataset.rows, progress=None)
+    design = tuned(design, dataset.rows, progress=None)
 
     results = []
     with blas_for(design.model.size), progress_bar(None, "Comparing", "coresets", len(runs)) as bar:

@@ -18,7 +18,7 @@ from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.likelihood import likelihood
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
-from mctmstat.search.choice import searched
+from mctmstat.search.tuning import tuned
 from mctmstat.solvers.estimate import SOLVERS
 from mctmstat.sources.reading import read_new
 
@@ -41,6 +41,7 @@ def mctm(
     link: PerResponse[str] = "probit",
     scale: PerResponse[str | None] = None,
     strata: PerResponse[str | None] = None,
+    scale_shift: PerResponse[bool] = False,
     copula: str = "gaussian",
     components: int | None = None,
     dependence: str = "1",
@@ -61,7 +62,7 @@ def mctm(
     """Fit a multivariate conditional transformation model: monotone margins joined by a copula.
 
     Each margin is `F(h(y|x))` with `h(y|x) = exp(s'gamma / 2) a(y)'theta - x'beta`, so a positive
-    `beta` means larger values. The options from `order` to `strata` take one value for all responses,
+    `beta` means larger values. The options from `order` to `scale_shift` take one value for all responses,
     or a dict by response name.
 
     Parameters
@@ -70,7 +71,9 @@ def mctm(
         `"y1 + y2 ~ x + g"`: the responses, and the shift covariates of every margin. A list gives each
         margin its own. A response such as `log(y)` is modelled, and predicted, on that scale.
         An ordered categorical or boolean response is ordinal, and so is `ordered(y)`. `Surv(time, event)`,
-        `Surv(y, event, type="left")` and `Interval(low, high)` are censored.
+        `Surv(y, event, type="left")` and `Interval(low, high)` are censored. `Surv(entry, exit, event)` has
+        delayed entry, and `Count(y)` is a count. On the right, `s(x)` is a penalized smooth, and `offset(x)`
+        a shift with the coefficient 1.
     data : table, dict of arrays, path, function or Dask DataFrame
         A pandas, polars or Arrow table; or, for data larger than memory, a Parquet file or folder, a
         function that returns a fresh iterator of tables, or a Dask DataFrame. Not needed when `coreset`
@@ -91,6 +94,9 @@ def mctm(
         A right-hand side for the scale term s, such as `"x + g"`.
     strata : str, optional
         A right-hand side by which all of theta varies: factors, a number, or `bs(x)`.
+    scale_shift : bool
+        Let the scale multiply the shift too: `h = exp(s'gamma / 2) (a(y)'theta - x'beta)`. This is the
+        location-scale model, which no covariate's origin affects. Prefer it wherever a margin has both.
     copula : {"gaussian", "t", "mixture"}
         The family that joins the margins. Student's t adds joint extremes, through the parameter `df`.
         Under "mixture" the vector h is a mixture of Gaussians, which can take any shape.
@@ -167,7 +173,7 @@ def mctm(
     check_choice("coreset", coreset, (None, *METHODS))
     design, dataset = read_new(formula, data, Options(**given), call.scope, progress)
     if coreset is None or METHODS[coreset].fits_all_rows:
-        design = searched(design, dataset.rows, progress)
+        design = tuned(design, dataset.rows, progress)
     with blas_for(design.model.size):
         full = likelihood(design.model, dataset.rows)
         if coreset is not None:
@@ -176,7 +182,7 @@ def mctm(
                 request = Request(k, rng, progress=progress, seed=seed_number)
                 chosen = draw_coreset(design, dataset, full, coreset, request)
                 return Fit._of(fit_coreset(chosen, dataset, settings, full))
-        return Fit._of(fit_all_rows(searched(design, dataset.rows, progress), dataset, settings))
+        return Fit._of(fit_all_rows(tuned(design, dataset.rows, progress), dataset, settings))
 
 
 def _given_options(call: Call) -> dict[str, Any]:
@@ -248,7 +254,7 @@ def build_coreset(
     rng, seed_number = settled_seed(seed)
     design, dataset = read_new(formula, data, Options(**model_options), callers_scope())
     if METHODS[method].fits_all_rows:
-        design = searched(design, dataset.rows, progress=None)
+        design = tuned(design, dataset.rows, progress=None)
     k = METHODS[method].chosen_size(design.model, k, dataset.counts.used)
     with blas_for(design.model.size):
         full = likelihood(design.model, dataset.rows)

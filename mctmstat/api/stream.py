@@ -86,7 +86,8 @@ class CoresetStream:
         rng, self._seed = settled_seed(seed)
         self._entropy = int(rng.integers(2**63))
         check_weights_are_a_column(self._options)
-        codes = [factor.text for factor in all_factors(formula, self._options) if factor.is_code]
+        scope = callers_scope()
+        codes = [factor.text for factor in all_factors(formula, self._options, scope) if factor.is_code]
         for code in codes:
             if learns_from_data(code):
                 raise MctmError(
@@ -94,7 +95,7 @@ class CoresetStream:
                     "Give it, as in scale(x, center=40, scale=10), bs(x, knots=[1, 2], lower_bound=0, "
                     "upper_bound=3) or bernstein(x, 4, (0, 3))."
                 )
-        self._scope = _names_used(callers_scope(), codes)
+        self._scope = _names_used(scope, codes)
         self._names: list[str] = []
         self._updates = 0
         self._members = {uuid.uuid4()}  # of the streams whose rows it holds

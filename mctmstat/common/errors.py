@@ -17,6 +17,20 @@ class MctmError(ValueError):
     """Input that cannot give a right answer. The message names the cause and what to do."""
 
 
+class BadRows(MctmError):
+    """A fault in the rows that a mask marks. Whoever knows their labels turns it into an error with those."""
+
+    def __init__(self, fault: str, mask: Any, remedy: str) -> None:
+        super().__init__(fault, mask, remedy)
+
+    def naming(self, labels: Any) -> MctmError:
+        """The error for rows with this index."""
+        fault, mask, remedy = self.args
+        found = labels[mask].tolist()
+        rows = "the row" if len(found) == 1 else f"{len(found):,} rows:"
+        return MctmError(f"{fault} in {rows} {listing(found, 5)}. {remedy}")
+
+
 class MctmWarning(UserWarning):
     """A result that is usable, but needs a second look."""
 

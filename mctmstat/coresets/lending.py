@@ -21,7 +21,7 @@ from mctmstat.formulas.parsing import split_formulas
 from mctmstat.margins.options import AUTO
 from mctmstat.responses import read_response
 from mctmstat.rows.rows import Rows
-from mctmstat.search.choice import searched
+from mctmstat.search.tuning import tuned
 from mctmstat.tables.table import Table
 
 ROW_OPTIONS = ("weights", "weight_type", "cluster", "missing")  # they say what the rows stand for
@@ -38,7 +38,7 @@ def for_model(
         return coreset
 
     table = Table(coreset.data)
-    written = [read_response(factor) for factor, _ in split_formulas(formula, table.names)]
+    written = [read_response(factor, scope) for factor, _ in split_formulas(formula, table.names)]
     responses = [response.factors["value"].text for response in written]
     options = _lent_options(own, responses, given)
     plan = Plan.of(formula, replace(options, weights=coreset.rows.weights), table.names, scope, own)
@@ -55,7 +55,7 @@ def for_model(
     assert isinstance(rows, Rows)
     _check_same_population(coreset, design, len(rows))
     auto_bases = _still_chosen(own, design)
-    design = searched(replace(design, auto_bases=()), rows)
+    design = tuned(replace(design, auto_bases=()), rows)
     options = replace(options, components=design.options.components)
     design = replace(design, options=options, auto_bases=auto_bases, hash_version=own.hash_version)
     return replace(coreset, rows=rows, design=design)

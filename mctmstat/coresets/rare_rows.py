@@ -66,10 +66,14 @@ def _rare_levels(rows: Rows, expected: Array) -> Iterator[Array]:
         yield rows.levels[factor] == level
 
 
-def centred_blocks(model: Model, rows: Rows) -> list[bool]:
-    """For each block of covariates, whether the model adds an intercept to it."""
-    centred = {part.block for margin in model.margins for part in (margin.shift, margin.scale) if part}
-    return [block in centred for block in range(len(rows.covariates))]
+def columns_to_tell_apart(model: Model, rows: Rows) -> list[tuple[Array, bool]]:
+    """Each block's columns (columns, rows) that the rows must determine, and whether it gets an intercept."""
+    centred = [part for margin in model.margins for part in (margin.shift, margin.scale) if part]
+    others = [
+        part for part in (*(margin.strata for margin in model.margins), model.family.covariates) if part
+    ]
+    by_block = {part.block: (part.unpenalized_columns(rows), part in centred) for part in centred + others}
+    return [by_block[block] for block in sorted(by_block) if len(by_block[block][0])]
 
 
 def _exceptions(model: Model, rows: Rows, expected: Array, draws: int) -> Iterator[Array]:
@@ -78,7 +82,7 @@ def _exceptions(model: Model, rows: Rows, expected: Array, draws: int) -> Iterat
     Examples are a covariate that is nearly always zero, a sparse cell of an interaction, and two covariates
     that differ in few rows. The pilots do not depend on the coreset's seed.
     """
-    matrices = list(zip(rows.covariates, centred_blocks(model, rows), strict=True))
+    matrices = columns_to_tell_apart(model, rows)
     matrices += [(y[None], True) for y in rows.responses]
     widest = max(len(matrix) for matrix, _ in matrices)
     size = max(draws // PILOTS, 2 * widest + 10)

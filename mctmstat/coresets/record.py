@@ -15,7 +15,7 @@ from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.rows.rows import Pool, Rows
-from mctmstat.search.choice import searched
+from mctmstat.search.tuning import tuned
 from mctmstat.tables.fingerprints import Fingerprint
 from mctmstat.tables.table import Table
 
@@ -44,7 +44,7 @@ class CoresetRecord:
         """The record of rows that a method has picked."""
         if picked.rows.draws is not None:  # a sample may not reach the ends that all the rows do
             design = replace(design, model=design.model.reaching(picked.rows))
-        design = searched(design, picked.rows, request.progress)  # a mixture that these rows can carry
+        design = tuned(design, picked.rows, request.progress)  # to what these rows can carry
         positions = picked.places
         data = picked.table
         if everything.kept is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from mctmstat.common.arrays import Array, inclusion_probabilities
 from mctmstat.common.errors import MctmError
 from mctmstat.coresets.hull import hull_rows
-from mctmstat.coresets.rare_rows import centred_blocks, shared_draws
+from mctmstat.coresets.rare_rows import columns_to_tell_apart, shared_draws
 from mctmstat.design.collinearity import dependent_columns, moments
 from mctmstat.design.separation import separation
 from mctmstat.model.model import Model
@@ -159,7 +159,7 @@ def identifies(model: Model, chosen: Rows, level_weights: list[Array]) -> bool:
     if separation(model, chosen):
         return False
     ones = np.ones(len(chosen))
-    for matrix, is_centred in zip(chosen.covariates, centred_blocks(model, chosen), strict=True):
+    for matrix, is_centred in columns_to_tell_apart(model, chosen):
         _, gram = moments(matrix, ones, is_centred)
         if dependent_columns(gram):
             return False

@@ -62,7 +62,8 @@ class Targets:
         of_correlations[:, own] = model.family.correlation_slopes(
             self.params[own], model.average_row, "latent"
         )
-        of_shifts = model.linear_report[np.flatnonzero(model.parameters.is_of(BETA))].toarray()
+        is_shift = model.parameters.is_of(BETA) & model.parameters.is_shown
+        of_shifts = model.linear_report[np.flatnonzero(is_shift)].toarray()
         bread = restricted_inverse(model, self.params, self.full.hessian)
         influence = np.vstack([of_correlations, of_shifts]) @ bread
         variances = np.einsum("qp,qp->q", influence @ self._covariance, influence)

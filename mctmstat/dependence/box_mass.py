@@ -167,7 +167,7 @@ def loss_by_pattern(
     if varies:
         covariance = covariance.take(order, axis=-1)
 
-    loss = np.empty((n_cases, n_rows))
+    loss = np.zeros((n_cases, n_rows))
     by_both_ends = np.zeros(low.shape)
     by_high = np.zeros(low.shape)
     by_covariance = np.zeros((size, size, n_cases, n_rows if weights is None else 1))
@@ -175,6 +175,8 @@ def loss_by_pattern(
     for rows, responses, n_exact in boxes.patterns:
         span = slice(start, start + len(rows))
         start = span.stop
+        if not len(responses):  # such rows say nothing, as one does that is censored at the very start
+            continue
         own = (responses, slice(None), span)
         pairs = (responses[:, None], responses)
         part = likelihood(

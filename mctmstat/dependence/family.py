@@ -16,7 +16,8 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.dependence.mass import Boxes, Mass, Penalty
 from mctmstat.normal.matrices import lower_entries
-from mctmstat.parameters.table import Parameter
+from mctmstat.parameters.smooths import PenalizedCurve
+from mctmstat.parameters.table import LAMBDA, Parameter
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
 
@@ -113,6 +114,14 @@ class Family(ABC):
     @abstractmethod
     def parameters(self, responses: list[str]) -> list[Parameter]:
         """Its rows of the parameter table."""
+
+    def curves(self, responses: list[str]) -> list[PenalizedCurve]:
+        """Those of the smooths among its covariates. By default each pair has a parameter for each column."""
+        found = []
+        for pair, (later, earlier) in enumerate(zip(*lower_entries(self.size), strict=True)):
+            names = (responses[later], responses[earlier])
+            found += PenalizedCurve.all_of(LAMBDA, names, self.covariates, pair * len(self.covariates or ()))
+        return found
 
     def check_fixed(self, parameter: Parameter, value: float) -> None:  # noqa: B027
         """Refuse to hold one of the model's parameters at this reported value, if the family cannot."""

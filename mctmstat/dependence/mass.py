@@ -61,6 +61,24 @@ class Penalty(Protocol):
         """(parameters, parameters). Not for a batch."""
 
 
+@dataclass(frozen=True, eq=False)
+class SummedPenalty:
+    """A `Penalty` that is the sum of two."""
+
+    first: Penalty
+    second: Penalty
+
+    @property
+    def value(self) -> Array:
+        return np.asarray(self.first.value + self.second.value)
+
+    def gradient(self) -> Array:
+        return self.first.gradient() + self.second.gradient()
+
+    def hessian(self) -> Array:
+        return self.first.hessian() + self.second.hessian()
+
+
 class Pattern(NamedTuple):
     """Rows that are observed in the same way."""
 

@@ -1,6 +1,8 @@
 """`basis="auto"`: each margin's basis and order, by the AIC of that margin fitted alone."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +12,14 @@ from mctmstat.design.design import Design
 from mctmstat.design.options import Options
 from mctmstat.likelihood import likelihood
 from mctmstat.margins.bases import BASES
+from mctmstat.margins.bases.basis import Basis
 from mctmstat.margins.margin import Margin
 from mctmstat.margins.options import AUTO, MarginOptions
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import THETA
-from mctmstat.responses.profile import Profile
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.estimate import estimate
+from mctmstat.solvers.smoothing import with_smoothness
 
 MOST_ROWS = 50_000
 ROWS_PER_PARAMETER = 10
@@ -47,7 +50,8 @@ def choose_bases(design: Design, rows: AnyRows) -> Design:
         if model.parameters.fixed(THETA, (name,)):
             raise MctmError(f'A theta of {name!r} cannot be fixed while basis="auto" picks its meaning.')
         own_rows = sample.of_responses([j])[np.flatnonzero(sample.known[j])]
-        margins[j], options[name], _ = _best(margins[j], options[name], design.profiles[name], own_rows)
+        basis_for = partial(_basis, design, j)
+        margins[j], options[name], _ = _best(margins[j], options[name], basis_for, own_rows)
 
     return replace(_with_margins(design, margins, options), auto_bases=asked)
 
@@ -60,9 +64,14 @@ def with_polynomials(design: Design, order: int) -> Design:
     for j, (name, margin) in enumerate(zip(model.responses, model.margins, strict=True)):
         if name in design.auto_bases and design.responses[j].has_basis:
             options[name] = replace(options[name], basis=Options.basis, order=order)
-            basis = design.profiles[name].basis(options[name], margin.warp, margin.support)
-            margins[j] = replace(margin, basis=basis)
+            margins[j] = replace(margin, basis=_basis(design, j, options[name]))
     return _with_margins(design, margins, options)
+
+
+def _basis(design: Design, j: int, options: MarginOptions) -> Basis:
+    """The basis that these options give response j."""
+    margin = design.model.margins[j]
+    return design.responses[j].basis(design.profiles[margin.name], options, margin.warp, margin.support)
 
 
 def _with_margins(design: Design, margins: list[Margin], options: dict[str, MarginOptions]) -> Design:
@@ -85,16 +94,21 @@ def _sample(design: Design, rows: AnyRows) -> Rows:
     return sample
 
 
-def _best(margin: Margin, options: MarginOptions, profile: Profile, rows: Rows) -> Candidate:
+def _best(
+    margin: Margin, options: MarginOptions, basis_for: Callable[[MarginOptions], Basis], rows: Rows
+) -> Candidate:
     """The best of the bases that the rows can carry. The straight line is always among them."""
+    alone = Model.of_one(margin, rows.bounds is not None, rows.entries is not None)
+    if alone.curves:  # the default basis decides their smoothness for all
+        alone = replace(with_smoothness(likelihood(alone, rows)), start=None)
     candidates = []
     for basis, kind in BASES.items():
         for order in kind.auto_orders:
             own_options = replace(options, basis=basis, order=order)
-            own_margin = replace(margin, basis=profile.basis(own_options, margin.warp, margin.support))
+            own_margin = replace(margin, basis=basis_for(own_options))
             if order > 1 and ROWS_PER_PARAMETER * own_margin.theta.stop > len(rows):
                 continue
-            solution = estimate(likelihood(Model.of_one(own_margin, rows.bounds is not None), rows))
+            solution = estimate(likelihood(replace(alone, margins=(own_margin,)), rows))
             criterion = solution.loss + own_margin.size if solution.converged else np.inf
             candidates.append(Candidate(own_margin, own_options, criterion))
     return min(candidates, key=lambda candidate: candidate.criterion)

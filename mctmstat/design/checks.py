@@ -10,8 +10,11 @@ from mctmstat.common.errors import MctmError, listing
 from mctmstat.design.formulas import Formulas
 from mctmstat.design.plan import Plan
 from mctmstat.design.selection import Selection
+from mctmstat.margins.ordinal import OrdinalMargin
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.curves import LEAST_CURVE_SIZE
 from mctmstat.tables.table import Table
 from mctmstat.tables.text import check_is_factor
 
@@ -76,9 +79,18 @@ def check_size(plan: Plan, values: Mapping[str, Any], n_rows: int) -> None:
         )
 
 
+def check_parameter_count(model: Model) -> None:
+    """As `check_size`, once the smooths' sizes are known."""
+    if model.size > MAX_PARAMETERS:
+        raise MctmError(
+            f"The model would have {model.size:,} parameters, and the limit is {MAX_PARAMETERS:,}. Use fewer "
+            "smooths, or fewer knots, as in s(x, k=8)."
+        )
+
+
 def has_too_few_cells(model: Model) -> bool:
     """Whether all the responses are ordinal, and their table has fewer free cells than the model needs."""
-    if not all(margin.is_discrete for margin in model.margins):
+    if not all(isinstance(margin, OrdinalMargin) for margin in model.margins):
         return False
     cells = math.prod(margin.basis.order + 2 for margin in model.margins)
     thresholds = sum(margin.basis.order + 1 for margin in model.margins)
@@ -97,7 +109,17 @@ def check_enough_cells(model: Model) -> None:
 
 def least_rows(model: Model) -> int:
     """One more than the coefficients of the largest regression of a response on the earlier ones."""
-    return _least_rows([margin.size for margin in model.margins], model.family.n_terms)
+    sizes = [margin.size - _spared(margin.shift) - _spared(margin.scale) for margin in model.margins]
+    terms = model.family.n_terms
+    if not model.family.has_local_optima:  # whose terms are its components
+        terms -= _spared(model.family.covariates)
+    return _least_rows(sizes, terms)
+
+
+def _spared(covariates: Covariates | None) -> int:
+    """The number of columns for which a penalty can stand in for the rows."""
+    curves = covariates.curves if covariates else ()
+    return sum(len(curve.columns) - LEAST_CURVE_SIZE for curve in curves)
 
 
 def _least_rows(margin_sizes: Sequence[int], terms: int) -> int:

@@ -110,8 +110,8 @@ def _linear_set(model: Model, rows: Rows) -> list[str]:
         rows = rows[np.flatnonzero(inside)]
 
     for shift in dict.fromkeys(margin.shift for margin in model.margins):
-        covariates = list(shift.names) if shift else []
-        columns = np.vstack([rows.covariates[shift.block], rows.responses]) if shift else rows.responses
+        covariates = list(shift.names[: shift.n_unpenalized]) if shift else []
+        columns = np.vstack([shift.unpenalized_columns(rows), rows.responses]) if shift else rows.responses
         _, gram = moments(columns, rows.weights)
         involved = dependent_columns(gram)
         if len(involved) > 1 and involved[-1] >= len(covariates):

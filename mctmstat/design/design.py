@@ -45,7 +45,7 @@ class Design(Formulas):
         y = np.zeros((len(self.responses), count))
         covariates = [np.zeros((0, count))] * len(self.blocks)
         for block in blocks:
-            covariates[block] = np.zeros((len(self.blocks[block].names), count))
+            covariates[block] = np.zeros((len(self.blocks[block].names), 0))
         if count:
             columns = {name: column[present] for name, column in columns.items()}
             values = {text: expression(columns) for text, expression in expressions.items()}

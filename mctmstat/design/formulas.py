@@ -2,14 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 from mctmstat.design.options import Options
 from mctmstat.formulas.expressions import Expression, columns_of
+from mctmstat.formulas.offsets import Offsets
 from mctmstat.formulas.strata import Strata
 from mctmstat.formulas.terms import Terms
 from mctmstat.responses.response import Response
 from mctmstat.tables.fingerprints import HASH_VERSION
+
+Block: TypeAlias = Terms | Strata | Offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +23,7 @@ class Formulas:
     options: Options
     expressions: dict[str, Expression]  # all of them, by text
     responses: tuple[Response, ...]
-    blocks: tuple[Terms | Strata, ...]  # one for each distinct right-hand side
+    blocks: tuple[Block, ...]  # one for each distinct right-hand side
     hash_version: int = field(default=HASH_VERSION, kw_only=True)  # for the fingerprints of its rows
 
     @property

@@ -27,6 +27,7 @@ class Options:
     link: Any = "probit"
     scale: Any = None
     strata: Any = None
+    scale_shift: Any = False
     copula: str = "gaussian"
     components: Any = None
     dependence: str = "1"

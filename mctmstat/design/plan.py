@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from mctmstat.common.errors import MctmError, listing
 from mctmstat.design.design import Design
-from mctmstat.design.formulas import Formulas
+from mctmstat.design.formulas import Block, Formulas
 from mctmstat.design.options import Options
 from mctmstat.formulas.expressions import Expression, columns_of
-from mctmstat.formulas.parsing import Factor, RightSide, right_side, split_formulas
+from mctmstat.formulas.offsets import Offsets
+from mctmstat.formulas.parsing import Factor, call_arguments, right_side, split_formulas
+from mctmstat.formulas.smooths import Smooth, WrittenSmooth
 from mctmstat.formulas.strata import Strata
 from mctmstat.formulas.terms import Terms
 from mctmstat.margins.options import MarginOptions
@@ -25,6 +27,7 @@ class MarginPlan:
     shift: int | None
     scale: int | None
     strata: int | None
+    offset: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +61,12 @@ class Plan(Formulas):
         parser.reserve(options.role_columns + _stratifying_factors(options))
         margins = []
         for (_, shift), own in zip(pairs, options.by_response(labels), strict=True):
-            shift_block = parser.margin_block(shift, "formula")
-            scale_block = parser.margin_block(own.scale, "scale")
-            margins.append(MarginPlan(own, shift_block, scale_block, parser.strata_block(own.strata)))
+            shift_block = parser.margin_block(shift, "formula", own.strata)
+            scale_block = parser.margin_block(own.scale, "scale", own.strata)
+            strata_block = parser.strata_block(own.strata)
+            margins.append(
+                MarginPlan(own, shift_block, scale_block, strata_block, parser.offset_block(shift))
+            )
         dependence, independent = parser.dependence_block(options.dependence or "1")
 
         plan = cls(
@@ -77,12 +83,21 @@ class Plan(Formulas):
         return plan
 
 
+class _Side(NamedTuple):
+    """A right-hand side, by the texts of its expressions."""
+
+    terms: tuple[tuple[str, ...], ...]
+    smooths: tuple[Smooth, ...]
+    offsets: tuple[str, ...]
+    intercept: bool
+
+
 class _Parser:
     """Collects each distinct expression and block once. Its block methods return a place among them."""
 
     def __init__(self, names: list[str], scope: Mapping[str, Any], earlier: Design | None) -> None:
         self.expressions: dict[str, Expression] = {}
-        self.blocks: list[Terms | Strata] = []
+        self.blocks: list[Block] = []
         self._names = names
         self._scope = scope
         self._earlier = earlier
@@ -90,7 +105,7 @@ class _Parser:
         self._places: dict[Any, int] = {}
 
     def response(self, factor: Factor, source: str) -> Response:
-        kind, factors, settings = read_response(factor)
+        kind, factors, settings = read_response(factor, self._scope)
         may_be_ordinal = kind.function is None
         expressions = {name: self._expression(own, source, may_be_ordinal) for name, own in factors.items()}
         # An expression that was lent may have levels already, which makes the response ordinal.
@@ -101,41 +116,95 @@ class _Parser:
         taken = {*columns, *columns_of(self.expressions.values())}
         self._unused = [name for name in self._names if name not in taken]
 
-    def margin_block(self, text: Any, argument: str) -> int | None:
+    def margin_block(self, text: Any, argument: str, strata: Any) -> int | None:
         if text is None:
             return None
-        _, terms = self._side(text, argument)
-        return self._place("margin", terms, Terms(terms, spans_intercept=True, keeps_intercept=False))
+        side = self._side(text, argument)
+        terms = self._with_main_effects(side, strata)
+        block = Terms(terms, spans_intercept=True, keeps_intercept=False, smooths=side.smooths)
+        return self._place("margin", terms + side.smooths, block)
+
+    def offset_block(self, text: str) -> int | None:
+        offsets = self._side(text, "formula").offsets
+        return self._place("offset", offsets, Offsets(list(offsets)))
 
     def strata_block(self, text: Any) -> int | None:
         if text is None:
             return None
-        side, terms = self._side(text, "strata")
+        side = self._side(text, "strata")
+        if side.smooths:
+            raise MctmError(
+                "strata cannot hold a smooth. Use bs() there, or s() in the formula and in scale."
+            )
         ranges = {}
         for block in self._earlier.blocks if self._earlier else ():
             if isinstance(block, Strata):
                 ranges.update(block.ranges)
-        return self._place("strata", terms, Strata([factor.text for factor in side.factors], ranges))
+        factors = dict.fromkeys(text for term in side.terms for text in term)
+        return self._place("strata", side.terms, Strata(list(factors), ranges))
 
     def dependence_block(self, text: Any) -> tuple[int | None, bool]:
         """Its place, and whether the responses are independent."""
-        side, terms = self._side(text, "dependence")
-        block = Terms(terms, spans_intercept=side.intercept, keeps_intercept=side.intercept)
-        return self._place("dependence", terms, block), not (terms or side.intercept)
+        side = self._side(text, "dependence")
+        terms = self._with_main_effects(side, None)
+        if side.smooths and not (side.intercept or terms):
+            raise MctmError(
+                'A smooth has no level of its own, so dependence needs its intercept: drop the "0".'
+            )
+        block = Terms(terms, side.intercept, keeps_intercept=side.intercept, smooths=side.smooths)
+        return self._place("dependence", terms + side.smooths, block), not (terms or side.intercept)
 
-    def _side(self, text: Any, argument: str) -> tuple[RightSide, tuple[tuple[str, ...], ...]]:
-        """A right-hand side, and its terms as the texts of their expressions."""
+    def _side(self, text: Any, argument: str) -> _Side:
         side = right_side(text, argument, self._names, self._unused)
-        terms = [tuple(self._expression(factor, text).text for factor in term) for term in side.terms]
-        return side, tuple(terms)
+        terms = []
+        smooths = []
+        offsets = []
+        for term in side.terms:
+            smooth = self._arguments_of("s", term)
+            if smooth is not None:
+                x, by = WrittenSmooth.read(smooth)
+                by_text = None if by is None else self._expression(by, text).text
+                smooths.append(Smooth(term[0].text, self._expression(x, text).text, by_text))
+            elif self._arguments_of("offset", term) is not None:
+                offsets.append(self._expression(term[0], text).text)
+            else:
+                terms.append(tuple(self._expression(factor, text).text for factor in term))
+        if offsets and argument != "formula":
+            raise MctmError(f"{offsets[0]} is a shift, so it belongs in the formula, and not in {argument}.")
+        return _Side(tuple(terms), tuple(smooths), tuple(offsets), side.intercept)
 
-    def _place(self, role: str, terms: tuple[tuple[str, ...], ...], block: Terms | Strata) -> int | None:
-        if not terms:
+    def _arguments_of(self, function: str, term: tuple[Factor, ...]) -> str | None:
+        """Those of the term, if it is a call of this function, which may not be part of an interaction."""
+        found = [call_arguments(factor, function, self._scope) for factor in term]
+        if len(term) > 1 and any(arguments is not None for arguments in found):
+            remedy = "Write s(x, by=g)." if function == "s" else "Multiply inside it."
+            text = ":".join(factor.text for factor in term)
+            raise MctmError(f"{function}() cannot be part of the interaction {text}. {remedy}")
+        return found[0]
+
+    def _with_main_effects(self, side: _Side, strata: Any) -> tuple[tuple[str, ...], ...]:
+        """The terms, and before them each smooth's `by` that neither they nor the strata hold.
+
+        A curve has no level of its own, so without that term all the groups would share one.
+        """
+        held = [term[0] for term in side.terms if len(term) == 1]
+        if strata is not None and side.smooths:
+            held += [text for term in self._side(strata, "strata").terms for text in term]
+        held_columns = [self.expressions[text].columns for text in held]
+        added = []
+        for smooth in side.smooths:
+            if smooth.by is not None and self.expressions[smooth.by].columns not in held_columns:
+                held_columns.append(self.expressions[smooth.by].columns)
+                added.append((smooth.by,))
+        return (*added, *side.terms)
+
+    def _place(self, role: str, contents: tuple[Any, ...], block: Block) -> int | None:
+        if not contents:
             return None
-        if (role, terms) not in self._places:
-            self._places[role, terms] = len(self.blocks)
+        if (role, contents) not in self._places:
+            self._places[role, contents] = len(self.blocks)
             self.blocks.append(block)
-        return self._places[role, terms]
+        return self._places[role, contents]
 
     def _expression(self, factor: Factor, source: str, may_be_ordinal: bool = False) -> Expression:
         if factor.text not in self.expressions:
@@ -170,13 +239,15 @@ def _check_sides(plan: Plan) -> None:
             )
 
 
-def all_factors(formula: Any, options: Options) -> list[Factor]:
+def all_factors(formula: Any, options: Options, scope: Mapping[str, Any]) -> list[Factor]:
     """The factors of the responses and of every right-hand side, as far as they are known without data."""
     pairs = split_formulas(formula, [])
     factors: list[Factor] = []
     for response, _ in pairs:
-        factors += read_response(response).factors.values()
+        factors += read_response(response, scope).factors.values()
     sides = [side for _, side in pairs] + [options.dependence or "1"]
     for side in sides + options.sides("scale") + options.sides("strata"):
-        factors += right_side(side, "formula", None, []).factors
+        for factor in right_side(side, "formula", None, []).factors:
+            smooth = call_arguments(factor, "s", scope)
+            factors += [factor] if smooth is None else filter(None, WrittenSmooth.read(smooth))
     return factors

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, warn
+from mctmstat.common.errors import BadRows, MctmError, warn
 from mctmstat.design.formulas import Formulas
 from mctmstat.design.options import Options
 from mctmstat.formulas.expressions import check_finite, columns_of
+from mctmstat.responses.bounds import Bounds
+from mctmstat.responses.response import Response
 from mctmstat.tables.fingerprints import HASHES, Fingerprint, label_codes
 from mctmstat.tables.table import (
     Column,
@@ -98,6 +100,7 @@ class Selection:
     clusters: Array | None  # a code for each group, the same in every table
     kept: Array  # a mask, (the table's rows,)
     tally: Tally
+    index: pd.Index  # the table's
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -134,7 +137,14 @@ class Selection:
             clusters=None if clusters is None else pd.unique(clusters),
             fingerprint=HASHES[formulas.hash_version](columns, response_columns, weights, clusters),
         )
-        return cls(columns, weights, clusters, kept, tally)
+        return cls(columns, weights, clusters, kept, tally, table.index)
+
+    def bounds(self, response: Response) -> Bounds:
+        """What these rows say of a response."""
+        try:
+            return response.bounds(self.columns, len(self))
+        except BadRows as fault:
+            raise fault.naming(self.index[self.kept]) from None
 
     def check_covariates_finite(self, formulas: Formulas) -> None:
         """Refuse infinite values in the columns of the right-hand sides."""

@@ -105,9 +105,16 @@ def _conditions(alone: Model, j: int, rows: Rows) -> Array:
 
 
 def _move_limits(model: Model, j: int) -> Array:
-    """The least and the greatest move, (theta and beta, 2). An increment cannot fall for ever."""
-    floors = model.parameters.floors[model.slices[j]][: model.margins[j].beta.stop]
-    return np.column_stack([np.where(np.isfinite(floors), 0.0, -1.0), np.ones(len(floors))])
+    """The least and the greatest move, (theta and beta, 2). An increment cannot fall for ever.
+
+    Nor can a penalized parameter move for ever.
+    """
+    margin = model.margins[j]
+    floors = model.parameters.floors[model.slices[j]][: margin.beta.stop]
+    limits = np.column_stack([np.where(np.isfinite(floors), 0.0, -1.0), np.ones(len(floors))])
+    if margin.shift:
+        limits[margin.beta][margin.shift.n_unpenalized :] = 0
+    return limits
 
 
 def _held(model: Model, j: int) -> Array:
@@ -146,9 +153,13 @@ def _causes(margin: Margin, direction: Array) -> list[str]:
     """The terms that take part in a direction of escape."""
     if margin.shift is None or np.abs(direction[margin.beta]).max() <= 1e-6:
         return ["its strata"]
-    whitening = margin.shift.whitening
-    sizes = np.abs(whitening.T @ direction[margin.beta]) / np.diag(whitening)  # free of the terms' units
-    return [name for name, size in zip(margin.shift.names, sizes, strict=True) if size > 1e-3 * sizes.max()]
+    free = slice(margin.shift.n_unpenalized)
+    whitening = margin.shift.whitening[free, free]
+    sizes = np.abs(whitening.T @ direction[margin.beta][free]) / np.diag(
+        whitening
+    )  # free of the terms' units
+    names = margin.shift.names[free]
+    return [name for name, size in zip(names, sizes, strict=True) if size > 1e-3 * sizes.max()]
 
 
 # By another response

@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from mctmstat.common.errors import MctmError, suggestion, warn
 from mctmstat.dependence import FAMILIES
 from mctmstat.dependence.family import FamilyOptions
 from mctmstat.design.auto_basis import choose_bases
-from mctmstat.design.checks import check_enough_cells, check_size
+from mctmstat.design.checks import check_enough_cells, check_parameter_count, check_size
 from mctmstat.design.collinearity import check_independent, check_responses_vary_freely, moments
 from mctmstat.design.design import Design
+from mctmstat.design.formulas import Block
 from mctmstat.design.options import Options
 from mctmstat.design.overview import Overview
 from mctmstat.design.plan import Plan
 from mctmstat.design.separation import check_separation
 from mctmstat.design.variables import Variables
-from mctmstat.formulas.strata import Strata
+from mctmstat.design.whitening import whitened
 from mctmstat.formulas.terms import Terms
 from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
 from mctmstat.model.traits import traits, uncovered
-from mctmstat.parameters.table import THETA
+from mctmstat.parameters.table import BETA, THETA
 from mctmstat.responses.profile import Profile
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import AnyRows, Rows
@@ -99,25 +99,38 @@ def _rare_levels(plan: Plan, overview: Overview) -> list[str]:
 
 
 def _model(
-    variables: Variables[Plan], blocks: tuple[Terms | Strata, ...], profiles: dict[str, Profile], rows: Rows
+    variables: Variables[Plan], blocks: tuple[Block, ...], profiles: dict[str, Profile], rows: Rows
 ) -> Model:
     plan = variables.formulas
     options = plan.options
     covariates: dict[int | None, Covariates | None] = {None: None}
     for place, block in enumerate(blocks):
-        covariates[place] = _whitened(place, block, rows)
+        if isinstance(block, Terms):
+            covariates[place] = whitened(place, block, rows)
+        else:
+            covariates[place] = Covariates.unchanged(place, block.names, block.labels)
 
     margins = []
     for response, bounds, own in zip(plan.responses, variables.bounds, plan.margins, strict=True):
         bare = response.margin(bounds, profiles[response.name], own.options)
-        shift, scale, strata = covariates[own.shift], covariates[own.scale], covariates[own.strata]
-        margins.append(replace(bare, shift=shift, scale=scale, strata=strata))
+        is_shifted = own.shift is not None or own.offset is not None
+        margins.append(
+            replace(
+                bare,
+                shift=covariates[own.shift],
+                scale=covariates[own.scale],
+                strata=covariates[own.strata],
+                offset=covariates[own.offset],
+                scale_shift=bool(own.options.scale_shift) and own.scale is not None and is_shifted,
+            )
+        )
     _check_terms_beside_strata(margins, rows)
 
     links = tuple(margin.link for margin in margins)
     asked = FamilyOptions(plan.independent, options.parametrization, options.components, links)
     family = FAMILIES[options.copula].settled(len(margins), covariates[plan.dependence], asked)
-    free = Model(tuple(margins), family, inexact=variables.is_inexact)
+    free = Model(tuple(margins), family, inexact=variables.is_inexact, truncated=rows.entries is not None)
+    check_parameter_count(free)
     model = replace(free, fixed=_checked_fixed(options.fixed or {}, free))
     _check_parametrization(model, options.parametrization)
     check_enough_cells(model)
@@ -134,30 +147,11 @@ def _check_parametrization(model: Model, parametrization: str) -> None:
         )
 
 
-def _whitened(place: int, block: Terms | Strata, rows: Rows) -> Covariates:
-    """A block's covariates, centred and whitened on these rows. An intercept stays as it is."""
-    if isinstance(block, Strata):
-        return Covariates.unchanged(place, block.names, block.labels)
-    columns = rows.covariates[place]
-    intercepts = int(block.keeps_intercept)
-    centre, gram = moments(columns[intercepts:], rows.weights, centred=block.spans_intercept)
-    check_independent(gram, block.names[intercepts:], "covariate")
-    whitening = linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True)
-    return Covariates(
-        block=place,
-        names=block.names,
-        labels=block.labels,
-        centre=np.r_[np.zeros(intercepts), centre],
-        whitening=linalg.block_diag(np.eye(intercepts), whitening),
-        mean=np.average(columns, axis=1, weights=rows.weights),
-    )
-
-
 def _uncentred_where_needed(model: Model) -> Model:
     """The model without the centring that theta cannot absorb.
 
-    Under a scale term theta cannot absorb that of the shift. It absorbs that of the scale by a factor,
-    which would make a fixed theta a nonlinear constraint.
+    If the scale does not multiply the shift, theta cannot absorb the shift's. The scaled parameters absorb
+    the scale's by a factor, which would make a fixed one a nonlinear constraint.
     """
     uncentred: dict[Covariates, Covariates] = {}  # margins that share covariates go on sharing them
 
@@ -166,12 +160,19 @@ def _uncentred_where_needed(model: Model) -> Model:
 
     margins = []
     for margin in model.margins:
-        if margin.scale and margin.shift:
+        if margin.scale and margin.shift and not margin.scale_shift:
             margin = replace(margin, shift=without_centre(margin.shift))
-        if margin.scale and model.parameters.fixed(THETA, (margin.name,)):
+        if margin.scale and _has_fixed_scaled_term(model, margin):
             margin = replace(margin, scale=without_centre(margin.scale))
         margins.append(margin)
     return replace(model, margins=tuple(margins))
+
+
+def _has_fixed_scaled_term(model: Model, margin: Margin) -> bool:
+    if model.parameters.fixed(THETA, (margin.name,)):
+        return True
+    shifts = model.parameters.fixed(BETA, (margin.name,))
+    return margin.scale_shift and (margin.offset is not None or any(beta.fixed != 0 for beta in shifts))
 
 
 def _check_terms_beside_strata(margins: list[Margin], rows: Rows) -> None:
@@ -181,8 +182,8 @@ def _check_terms_beside_strata(margins: list[Margin], rows: Rows) -> None:
         if margin.strata:
             pairs += [(margin.strata, part) for part in (margin.shift, margin.scale) if part]
     for strata, part in dict.fromkeys(pairs):
-        columns = np.vstack([rows.covariates[strata.block][1:], rows.covariates[part.block]])
-        names = [*(f"strata {name}" for name in strata.names[1:]), *part.names]
+        columns = np.vstack([rows.covariates[strata.block][1:], part.unpenalized_columns(rows)])
+        names = [*(f"strata {name}" for name in strata.names[1:]), *part.names[: part.n_unpenalized]]
         _, gram = moments(columns, rows.weights)
         check_independent(gram, names, "term")
 
@@ -194,5 +195,8 @@ def _checked_fixed(fixed: dict[Any, Any], model: Model) -> dict[str, float]:
             raise MctmError(f"fixed names {name!r}, which is no parameter. {hint}")
         if not (isinstance(value, int | float | np.number) and np.isfinite(value)):
             raise MctmError(f"fixed[{name!r}] must be a finite number, not {value!r}.")
-        model.family.check_fixed(model.parameters.rows[model.parameters.names.index(name)], float(value))
+        parameter = model.parameters.rows[model.parameters.names.index(name)]
+        if parameter.is_smooth:
+            raise MctmError(f"{name} cannot be fixed: a smooth's coefficients mean nothing one by one.")
+        model.family.check_fixed(parameter, float(value))
     return {name: float(value) for name, value in fixed.items()}

@@ -40,7 +40,7 @@ class Variables(Generic[F]):
             if not expression.is_plain:
                 check_finite(text, as_matrix(values[text]), is_column=False)
         formulas = with_learnt_responses(formulas.with_expressions(learnt), selection)
-        bounds = [response.bounds(selection.columns, len(selection)) for response in formulas.responses]
+        bounds = [selection.bounds(response) for response in formulas.responses]
         return cls(formulas, selection, values, bounds)
 
     @classmethod
@@ -65,9 +65,10 @@ class Variables(Generic[F]):
     @cached_property
     def binaries(self) -> dict[str, float]:
         """The numeric covariates with two values, which act as factors, and their higher value."""
+        in_terms = {text for block in self.formulas.blocks for term in block.terms for text in term}
         binaries = {}
         for text, values in self.values.items():
-            if not isinstance(values, FactorCall) and width(values) == 1:
+            if text in in_terms and not isinstance(values, FactorCall) and width(values) == 1:
                 (x,) = as_matrix(values)
                 if ((x == x.min()) | (x == x.max())).all():
                     binaries[text] = float(x.max())
@@ -108,7 +109,16 @@ class Variables(Generic[F]):
                 levels += (np.nan_to_num(y[j] + 1).astype(np.int32),)
         filled = np.where(np.isnan(y), np.array(fillers)[:, None], y)
         ends = np.array([[own.low for own in self.bounds], [own.high for own in self.bounds]])
-        return replace(rows, responses=filled, levels=levels, bounds=ends)
+        return replace(rows, responses=filled, levels=levels, bounds=ends, entries=entries_of(self.bounds))
+
+
+def entries_of(bounds: Sequence[Bounds]) -> Array | None:
+    """`Rows.entries`, from each response's bounds."""
+    if all(own.entries is None for own in bounds):
+        return None
+    return np.array(
+        [np.full_like(own.low, -np.inf) if own.entries is None else own.entries for own in bounds]
+    )
 
 
 def with_learnt_responses(formulas: F, selection: Selection) -> F:

@@ -7,20 +7,9 @@ import numpy as np
 from scipy import special
 
 from mctmstat.common.arrays import Array, spans
-from mctmstat.common.errors import warn
 from mctmstat.dependence.family import Known, Law
-from mctmstat.margins.continuous import ContinuousMargin
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
-
-# A mean is integrated in panels, with edges at the quantiles of these scores and at these positions.
-MEAN_SCORES = np.linspace(-12, 12, 33)
-MEAN_POSITIONS = np.linspace(0, 1, 25)
-PANEL_NODES = 6
-HEAVY_TAIL = 1e-6  # if an outermost panel has more than this share of the integral, there is no mean
-# A warp's inverse saturates: at the largest float, or for shares at 0 and 1. Edges stay within these limits.
-EDGE_LIMITS: dict[str | None, tuple[float, float]] = {"log": (1e-300, 1e300), "logit": (1e-300, 1 - 1e-16)}
-WIDEST_EDGE_LIMITS = (-1e300, 1e300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +26,21 @@ class Conditional:
     def of(
         cls, model: Model, params: Array, targets: tuple[int, ...], given: tuple[int, ...], rows: Rows
     ) -> "Conditional":
-        """The law of the targets, given the rows' values of the responses at the places `given`."""
+        """The law of the targets, given the responses at the places `given`.
 
-        def scores(responses: tuple[int, ...], offset: int = 0) -> Array:
-            values = rows.responses[list(responses)] + offset
-            z, _ = _scores(model, params, responses, values, rows)
+        Of those the rows hold values, or else bounds. A response is then exact in all the rows, or in none.
+        """
+        low, high = (rows.responses,) * 2 if rows.bounds is None else rows.bounds
+        # A level says that the score lies between that of the level below and its own.
+        low = low - np.array([[margin.is_discrete] for margin in model.margins])
+        boxed = tuple(j for j in given if model.margins[j].is_discrete or (low[j] != high[j]).any())
+        exact = tuple(j for j in given if j not in boxed)
+
+        def scores(responses: tuple[int, ...], ends: Array) -> Array:
+            z, _ = _scores(model, params, responses, ends[list(responses)], rows)
             return z
 
-        discrete = tuple(j for j in given if model.margins[j].is_discrete)
-        exact = tuple(j for j in given if j not in discrete)
-        # A level says that the score lies between that of the level below and its own.
-        known = Known(exact, scores(exact), discrete, low=scores(discrete, offset=-1), high=scores(discrete))
+        known = Known(exact, scores(exact, high), boxed, scores(boxed, low), scores(boxed, high))
         law = model.family.law(params[model.family_slice], rows, targets, known)
         return cls(model, params, targets, rows, law)
 
@@ -67,7 +60,7 @@ class Conditional:
     def log_density(self, responses: Array | None = None) -> Array:
         """The log density `(rows,)` of these values, or of the rows' own.
 
-        An ordinal response contributes its level's probability.
+        An ordinal response or a count contributes its probability.
         """
         if responses is None:
             responses = self._observed()
@@ -77,6 +70,9 @@ class Conditional:
         if not exact.all():
             z_below, _ = self.scores(responses - 1)
         log_mass = self.law.log_mass(z_below, z, exact)
+        for j, values in zip(self.targets, responses, strict=True):
+            if self.model.margins[j].is_discrete:
+                log_mass = np.where(self.model.margins[j].can_be(values), log_mass, -np.inf)
         # Where the scores have no mass, the Jacobian may be infinite or undefined.
         return log_mass + np.where(np.isinf(log_mass), 0, log_jacobian)
 
@@ -84,6 +80,20 @@ class Conditional:
         """The log probability `(rows,)` that every target is at most the row's value, or every one above."""
         z, _ = self.scores()
         return self.law.log_probability(z, above=above)
+
+    def survivor(self, values: Array) -> Array:
+        """The probabilities `(rows, values)` that the single target lies above each of some values."""
+        n_rows = len(self.rows)
+        repeated = self[np.repeat(np.arange(n_rows), len(values))]
+        z, _ = repeated.scores(np.tile(values, n_rows)[None])
+        return np.exp(repeated.law.log_probability(z, above=True)).reshape(n_rows, len(values))
+
+    def hazard(self) -> Array:
+        """The single target's density `(rows,)`, over the probability that it is at least the row's value."""
+        values = self._observed()
+        z, _ = self.scores(values - self.model.margins[self.targets[0]].is_discrete)
+        with np.errstate(invalid="ignore"):  # nothing is left beyond the largest possible value
+            return np.exp(self.log_density() - self.law.log_probability(z, above=True))
 
     def normal_score(self) -> Array:
         """The single target's standard normal score `(rows,)`, given the others.
@@ -133,60 +143,12 @@ class Conditional:
                 values[place, span] = self.model.margins[j].response(margin_params, scores[place], part.rows)
         return values.reshape(len(self.targets), len(self.rows), repeats)
 
-    def level_probabilities(self) -> Array:
-        """The probabilities `(levels, rows)` of the single, ordinal target."""
-        n_thresholds = self.model.margins[self.targets[0]].basis.order + 1
-        log_probabilities = []
-        for level in range(n_thresholds + 1):
-            values = np.full((1, len(self.rows)), float(level))
-            log_probabilities.append(self.log_density(values))
-        return np.exp(log_probabilities)
-
-    def mean(self) -> Array:
-        """The single target's mean `(rows,)`. It is NaN, with a warning, where a tail is too heavy."""
-        margin = self.model.margins[self.targets[0]]
-        assert isinstance(margin, ContinuousMargin)
-        quantiles = self.quantiles(MEAN_SCORES)
-        median = quantiles[:, len(MEAN_SCORES) // 2]
-        panels = self._panel_integrals(margin, _panel_edges(margin, quantiles), median)
-
-        outermost = np.abs(panels[:, [0, -1]]).max(axis=1)
-        is_heavy = outermost > HEAVY_TAIL * np.abs(panels).sum(axis=1)
-        diverges = is_heavy | np.isinf(quantiles).any(axis=1)
-        if diverges.any():
-            warn(f"A fitted tail of {margin.name!r} is too heavy to have a mean. Use quantile(0.5).")
-        return np.where(diverges, np.nan, median + panels.sum(axis=1))
-
-    def _panel_integrals(self, margin: ContinuousMargin, edges: Array, centre: Array) -> Array:
-        """The integrals `(rows, panels)` of `y - centre` times the density, by Gauss-Legendre's rule.
-
-        `edges` are positions, `(rows, panels + 1)`, and `centre` is `(rows,)`.
-        """
-        n_rows = len(self.rows)
-        nodes, node_weights = np.polynomial.legendre.leggauss(PANEL_NODES)
-        half_widths = np.diff(edges)[..., None] / 2
-        t = (edges[:, :-1, None] + half_widths * (1 + nodes)).ravel()  # by row, panel and node
-        y = margin.response_at(t)
-        repeated = self[np.repeat(np.arange(n_rows), len(t) // n_rows)]
-        density_in_t = np.exp(repeated.log_density(y[None]) - margin.log_position_slope(t))
-        masses = density_in_t.reshape(n_rows, -1, PANEL_NODES) * half_widths * node_weights
-        from_centre = y.reshape(masses.shape) - centre[:, None, None]
-        return (masses * from_centre).sum(axis=2)
-
-
-def _panel_edges(margin: ContinuousMargin, quantiles: Array) -> Array:
-    """Sorted positions `(rows, edges)` that follow the law's quantiles `(rows, scores)` and the basis."""
-    least, most = EDGE_LIMITS.get(margin.warp.kind, WIDEST_EDGE_LIMITS)
-    law_edges = margin.position(quantiles.clip(least, most))
-    basis_edges = MEAN_POSITIONS.clip(law_edges[:, :1], law_edges[:, -1:])
-    return np.sort(np.hstack([law_edges, basis_edges]))
-
 
 def _scores(
     model: Model, params: Array, which: tuple[int, ...], responses: Array, rows: Rows
 ) -> tuple[Array, Array]:
     """The scores of some responses' values, (those responses, rows), and the log Jacobian, (rows,)."""
-    z = np.empty_like(responses)
+    z = np.empty(responses.shape)
     log_jacobian = np.zeros(len(rows))
     for place, j in enumerate(which):
         z[place], log_slope = model.margins[j].normal_score(params[model.slices[j]], responses[place], rows)

@@ -1,7 +1,7 @@
 """The public face of a fitted distribution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mctmstat.common.arrays import Array, Seed, generator
-from mctmstat.common.errors import MctmError, check_choice, check_count, listing, suggestion
+from mctmstat.common.arrays import Array, Seed, generator, spans
+from mctmstat.common.errors import MctmError, check_choice, check_count, listing, suggestion, warn
 from mctmstat.design.design import Design
+from mctmstat.distribution import means
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.new_rows import NewRows
+from mctmstat.distribution.observed import can_occur, count_censored, says_how_observed, with_censoring
 from mctmstat.normal.law import ScoreLaw
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
+from mctmstat.tables.table import Table
 
 MEAN_CHUNK_ROWS = 64  # few, because a mean takes the density at hundreds of points for each row
 
@@ -77,6 +80,9 @@ class Distribution:
     def given(self, *responses: str) -> "Distribution":
         """The distribution of the other responses, given the values of these in `newdata`.
 
+        If `newdata` also has a censored response's event column, or both its ends, the condition is what
+        was observed: that it lies beyond its limit, or in its interval.
+
         Parameters
         ----------
         *responses : str
@@ -94,15 +100,20 @@ class Distribution:
         return Distribution(self._design, self._working, targets, all_given)
 
     def logpdf(self, newdata: Any) -> pd.Series:
-        """The log of the joint density at each row of `newdata`, as a Series."""
-        return self._series("logpdf", newdata, Conditional.log_density)
+        """The log of the joint density at each row of `newdata`, as a Series.
+
+        It reads every value as exact, and warns if `newdata` marks some as censored. See `Fit.loglik`.
+        """
+        values = self._series("logpdf", newdata, Conditional.log_density)
+        self._warn_of_censoring(newdata)
+        return values
 
     def pdf(self, newdata: Any) -> pd.Series:
         """The joint density at each row of `newdata`, as a Series.
 
-        An ordinal response contributes the probability of its level.
+        An ordinal response or a count contributes its probability.
         """
-        return np.exp(self.logpdf(newdata)).rename("pdf")
+        return np.exp(self._series("pdf", newdata, Conditional.log_density))
 
     def logcdf(self, newdata: Any) -> pd.Series:
         """The log of `cdf`, accurate where that underflows."""
@@ -122,6 +133,14 @@ class Distribution:
         With more than one response this is not `1 - cdf`.
         """
         return np.exp(self.logsf(newdata)).rename("sf")
+
+    def hazard(self, newdata: Any) -> pd.Series:
+        """The hazard of a single response at each row of `newdata`, as a Series: `pdf / sf`.
+
+        For an ordinal response or a count it is the probability of the value, given at least that value.
+        """
+        self._check_single("hazard")
+        return self._series("hazard", newdata, Conditional.hazard)
 
     def predict(self, newdata: Any, type: str = "density") -> pd.Series:
         """`pdf`, `logpdf`, `cdf` or `sf`, in R's spelling.
@@ -169,25 +188,37 @@ class Distribution:
         columns = {place: response.labelled(column) for place, column in enumerate(values)}
         return pd.DataFrame(columns, new.index).set_axis(probabilities, axis=1)
 
-    def mean(self, newdata: Any = None) -> pd.Series:
-        """The mean of a single response for each row of `newdata`, as a Series.
+    def mean(self, newdata: Any = None, *, clip: Any = None) -> pd.Series:
+        """The mean of a single response.
 
         It is NaN, with a warning, where a fitted tail is too heavy to have one. The mean of a
         boolean response is its probability.
+
+        Parameters
+        ----------
+        newdata : table or dict, optional
+            The covariates and given responses, if there are any.
+        clip : (low, high), optional
+            Take the mean of the response clipped to these limits, either of which may be None:
+            `(None, 5)` for a survival time restricted to 5, or `(0, None)` for rainfall with its zeros.
+
+        Returns
+        -------
+        pandas.Series
         """
         self._check_single("mean")
+        limits = _checked_clip(clip)
         new = self._read(newdata, with_targets=False)
         levels = self._design.responses[self._targets[0]].levels
         if levels is None:
-            means = self._by_chunk(new, Conditional.mean, size=MEAN_CHUNK_ROWS)
+            values = self._by_chunk(new, partial(means.mean, limits), size=MEAN_CHUNK_ROWS)
         elif all(isinstance(level, int | float) for level in levels):
-            numbers = np.array(levels, float)
-            means = self._by_chunk(new, lambda conditional: numbers @ conditional.level_probabilities())
+            values = self._by_chunk(new, partial(means.level_mean, np.array(levels, float), limits))
         else:
             raise MctmError(
                 f"The levels of {self.responses[0]!r} are labels, which have no mean. Use pdf or quantile."
             )
-        return pd.Series(means, new.index, name=self.responses[0])
+        return pd.Series(values, new.index, name=self.responses[0])
 
     def sample(self, n: int = 1, newdata: Any = None, *, seed: Seed = None) -> pd.DataFrame:
         """Random draws of the responses.
@@ -279,20 +310,25 @@ class Distribution:
         if model.family.covariates and model.family.moves_margins(involved):
             blocks.add(model.family.covariates.block)
         responses = involved if with_targets else self._given
-        new = NewRows.read(self._design, newdata, list(responses), blocks)
-        return self._without_impossible_rows(new)
+        table = Table({} if newdata is None else newdata, "newdata")
+        censored = [j for j in self._given if says_how_observed(table, self._design.responses[j])]
+        if censored:
+            new = NewRows.of(self._design, table, [j for j in responses if j not in censored], blocks)
+            new = with_censoring(new, self._design, table, censored)
+        else:
+            new = NewRows.read(self._design, newdata, list(responses), blocks)
+        return new.only(can_occur(model, new.rows, self._given))  # nothing is known given any other value
 
-    def _without_impossible_rows(self, new: NewRows) -> NewRows:
-        """Mark a row as unusable if a given value has no density: nothing is known given such a value."""
-        possible = np.ones(len(new.rows), dtype=bool)
-        for j in self._given:
-            margin = self._design.model.margins[j]
-            possible &= np.isfinite(margin.position(new.rows.responses[j])) | margin.is_discrete
-        if possible.all():
-            return new
-        usable = new.usable.copy()
-        usable[new.usable] = possible
-        return replace(new, rows=new.rows[np.flatnonzero(possible)], usable=usable)
+    def _warn_of_censoring(self, newdata: Any) -> None:
+        table = Table(newdata, "newdata")
+        for j in self._targets:
+            response = self._design.responses[j].without_entry
+            count = count_censored(table, response)
+            if count:
+                warn(
+                    f"newdata marks {count:,} values of {response.name!r} as censored, and logpdf reads them "
+                    "as exact. To score a fit, use its loglik()."
+                )
 
     def _by_chunk(
         self,
@@ -307,14 +343,38 @@ class Distribution:
         def on_chunk(chunk: Rows) -> Array:
             return function(Conditional.of(model, self._working, self._targets, self._given, chunk))
 
-        no_rows = np.empty((*shape, 0))  # gives the shape, should no row be usable
-        values = np.concatenate([no_rows, *map(on_chunk, new.rows.chunks(size))], axis=-1)
+        values = np.empty((*shape, len(new.rows)))
+        for places in _alike_rows(new.rows):
+            for span in spans(len(places), size):
+                own = span if len(places) == len(new.rows) else places[span]
+                values[..., own] = on_chunk(new.rows[own])
         return new.spread(values)
 
     def _series(self, name: str, newdata: Any, function: Callable[[Conditional], Array]) -> pd.Series:
         """One number for each row of `newdata`, which must also hold the targets."""
         new = self._read(newdata, with_targets=True)
         return pd.Series(self._by_chunk(new, function), new.index, name=name)
+
+
+def _alike_rows(rows: Rows) -> list[Array]:
+    """The places of the rows, in groups in which the same responses are exact."""
+    if rows.bounds is None:
+        return [np.arange(len(rows))]
+    patterns, groups = np.unique(rows.exact, axis=1, return_inverse=True)
+    return [np.flatnonzero(groups == group) for group in range(patterns.shape[1])]
+
+
+def _checked_clip(clip: Any) -> means.Limits:
+    try:
+        low, high = (None, None) if clip is None else clip
+        limits = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
+    except (TypeError, ValueError):
+        limits = (np.nan, np.nan)
+    if not limits[0] < limits[1]:
+        raise MctmError(
+            f"clip must be (low, high) with low < high, where either may be None, not {clip!r:.60}."
+        )
+    return limits
 
 
 def _checked_probabilities(q: Any) -> Array:

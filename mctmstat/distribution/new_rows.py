@@ -1,6 +1,6 @@
 """New data under a fitted model: its usable rows, and the way back to all of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,21 @@ class NewRows:
         if newdata is None:
             _check_needs_no_columns(design, responses, blocks)
             newdata = {}
-        table = Table(newdata, "newdata")
+        return cls.of(design, Table(newdata, "newdata"), responses, blocks)
+
+    @classmethod
+    def of(cls, design: Design, table: Table, responses: list[int], blocks: set[int]) -> "NewRows":
+        """Likewise, from a table."""
         rows, usable = design.encode(table, responses, blocks)
         return cls(rows, usable, table.index)
+
+    def only(self, kept: Array) -> "NewRows":
+        """With the rows marked unusable that a mask `(usable rows,)` leaves out."""
+        if kept.all():
+            return self
+        usable = self.usable.copy()
+        usable[self.usable] = kept
+        return replace(self, rows=self.rows[np.flatnonzero(kept)], usable=usable)
 
     def spread(self, values: Array) -> Array:
         """Values `(..., usable rows)` as `(..., table's rows)`, with NaN for the unusable ones."""

@@ -5,6 +5,7 @@ import zlib
 import numpy as np
 
 from mctmstat.common.arrays import Array
+from mctmstat.distribution.entry import without_selection
 from mctmstat.likelihood.exact import ExactState
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.inexact import InexactState
@@ -20,4 +21,5 @@ def completed_scores(model: Model, params: Array, rows: Rows) -> Array:
         return model.family.standard_scores(family_params, ExactState(features, params).z, rows)
     state = InexactState(features, params)
     rng = np.random.default_rng(zlib.crc32(features.censoring.anchor.tobytes()))
-    return model.family.completed_scores(family_params, state.boxes, rows, rng)
+    scores = model.family.completed_scores(family_params, state.boxes, rows, rng)
+    return without_selection(model, params, scores, rows) if model.truncated else scores

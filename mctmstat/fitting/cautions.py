@@ -17,6 +17,9 @@ LONE_UNIT = 1.5
 MOST_LEFT_OUT = 0.05
 UNEVEN_UNITS = 30
 LEAST_UNEVEN_K = 250
+# Of a response, below its earliest entry: from these on there is a note, and a warning.
+UNSEEN_SHARE = 0.01
+LARGE_UNSEEN_SHARE = 0.25
 NARROW_REPLICATES = 0.75
 ROUGH_JACKKNIFE = (
     "The source is too large to refit without its largest units, so the jackknife takes one Newton step for "
@@ -136,6 +139,25 @@ def shift_cautions(model: Model, diagnostics: Diagnostics) -> list[str]:
         "Name them in dependence too, and compare quantiles. For shifts that say how a response moves on "
         'average, use copula="gaussian".'
     ]
+
+
+def entry_cautions(diagnostics: Diagnostics, least_share: float) -> list[str]:
+    """For responses with this fitted share or more below the earliest entry, where nothing is seen."""
+    cautions = []
+    for name, (entry, share) in diagnostics.before_entry.items():
+        if entry == 0 and share > UNSEEN_SHARE:
+            cautions.append(
+                f"The fit puts {share:.0%} of {name!r} below 0, where no row has entered, so its survivor "
+                'function starts short of 1. For times, use warp="log".'
+            )
+        elif share > least_share:
+            cautions.append(
+                f"No row of {name!r} enters before {entry:.4g}, so the {share:.0%} that the fit puts below "
+                "that is a guess, on which sf, quantile and mean all rest. Hazards and their ratios do not, "
+                f"nor does sf divided by its value at {entry:.4g}. Or count time from there: Surv(entry - "
+                f'{entry:.10g}, exit - {entry:.10g}, event) with warp="log".'
+            )
+    return cautions
 
 
 def fit_cautions(design: Design, counts: Counts, params: Array) -> list[str]:

@@ -7,7 +7,9 @@ from mctmstat.fitting.record import FitRecord
 from mctmstat.formulas.expressions import columns_of
 from mctmstat.formulas.terms import Terms
 from mctmstat.margins.margin import Margin
+from mctmstat.margins.ordinal import OrdinalMargin
 from mctmstat.parameters.table import BETA, GAMMA, INTERCEPT, LAMBDA, THETA, Kind, Parameter
+from mctmstat.responses.censored import Delayed
 from mctmstat.responses.profile import Profile
 from mctmstat.responses.response import Response
 from mctmstat.rows.covariates import Covariates
@@ -30,6 +32,9 @@ def observed_differently(first: FitRecord, second: FitRecord) -> list[str]:
 
 
 def _observed_alike(response: Response, other: Response, profile: Profile, other_profile: Profile) -> bool:
+    entries = [own.entry.text if isinstance(own, Delayed) else None for own in (response, other)]
+    if entries[0] != entries[1]:
+        return False
     if profile.totals is not None and other_profile.totals is not None:
         return np.allclose(profile.totals, other_profile.totals, rtol=1e-9, atol=0)
     if (response.signature, response.levels) != (other.signature, other.levels):
@@ -81,19 +86,38 @@ def agrees_with_wald(small: FitRecord, large: FitRecord, statistic: float) -> bo
 def _margin_may_be_nested(small: FitRecord, inner: Margin, large: FitRecord, outer: Margin) -> bool:
     if (inner.link, inner.warp) != (outer.link, outer.warp):
         return False
-    is_straight = inner.basis.order == 1 and not inner.is_discrete  # every basis and support hold that
+    is_straight = inner.basis.order == 1 and not isinstance(
+        inner, OrdinalMargin
+    )  # every basis and support hold that
     if not (is_straight or (inner.support == outer.support and outer.basis.contains(inner.basis))):
         return False
     if not _spans(large, [outer.strata], small, inner.strata):
         return False
+    if not _offset_may_be_nested(small, inner, large, outer):
+        return False
+    if (
+        inner.scale
+        and (inner.shift or inner.offset)
+        and outer.scale
+        and inner.scale_shift != outer.scale_shift
+    ):
+        return False
 
     # Strata move all of theta, so they can stand in for a shift, and for a scale that is constant in each.
     scaling_strata = None if _varies_within_strata(small, inner.scale, large, outer.strata) else outer.strata
-    if _spans(large, [scaling_strata], small, inner.scale):
+    if _spans(large, [scaling_strata], small, inner.scale) and not inner.scale_shift:
         return _spans(large, [outer.shift, outer.strata], small, inner.shift)
     # A scale term multiplies theta and not the shift, so beside one the strata are no shift.
     has_scale = _spans(large, [outer.scale, scaling_strata], small, inner.scale)
     return has_scale and _spans(large, [outer.shift], small, inner.shift)
+
+
+def _offset_may_be_nested(small: FitRecord, inner: Margin, large: FitRecord, outer: Margin) -> bool:
+    """Whether they have the same offsets, or the larger model's shift can make up for the difference."""
+    if inner.offset and outer.offset and inner.offset.names == outer.offset.names:
+        return True
+    shifts = [outer.shift, outer.strata]
+    return _spans(large, shifts, small, inner.offset) and _spans(large, shifts, large, outer.offset)
 
 
 def _varies_within_strata(
@@ -166,7 +190,7 @@ def _term_columns(
         covariates = record.model.family.covariates
     by_term = {INTERCEPT: np.ones(len(rows))}
     if covariates:
-        by_term = dict(zip(covariates.names, rows.covariates[covariates.block], strict=True))
+        by_term = dict(zip(covariates.names, covariates.columns(rows), strict=True))
 
     terms = [own.term for own in record.model.parameters if (own.kind, own.responses) == (kind, responses)]
     columns = [by_term[term] for term in terms if term not in without]

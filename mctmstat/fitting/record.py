@@ -80,11 +80,11 @@ class FitRecord:
 
     @property
     def aic(self) -> float:
-        return self.deviance + 2 * self.model.n_free
+        return self.deviance + 2 * self.model.n_effective
 
     @property
     def bic(self) -> float:
-        return self.deviance + float(np.log(self.nobs)) * self.model.n_free
+        return self.deviance + float(np.log(self.nobs)) * self.model.n_effective
 
     def full_dataset(self, data: Any) -> Dataset:
         """All the rows of the fit, from `data` or else from the table that it was given."""

@@ -9,7 +9,14 @@ from mctmstat.coresets.record import CoresetRecord
 from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
 from mctmstat.design.separation import check_not_determined
-from mctmstat.fitting.cautions import NOT_CONVERGED, fit_cautions, shift_cautions, warn_of
+from mctmstat.fitting.cautions import (
+    LARGE_UNSEEN_SHARE,
+    NOT_CONVERGED,
+    entry_cautions,
+    fit_cautions,
+    shift_cautions,
+    warn_of,
+)
 from mctmstat.fitting.record import FitRecord
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.solvers.estimate import estimate
@@ -62,7 +69,7 @@ def fit_coreset(
         if full is None or model.family.has_local_optima:  # whose search has changed the model since
             full = likelihood(model, dataset.rows)
         with np.errstate(all="ignore"):
-            llf = model.log_likelihood(solution.params, full.loss(solution.params), full.weight)
+            llf = full.model.log_likelihood(solution.params, full.loss(solution.params), full.weight)
     everything = dataset or coreset
     record = FitRecord(
         design=coreset.design,
@@ -120,5 +127,7 @@ def _check_estimate(record: FitRecord) -> None:
         warn(caution)
     if record.model.family.has_local_optima and any(margin.shift for margin in record.model.margins):
         warn_of(shift_cautions(record.model, record.diagnostics))
+    if record.model.truncated:
+        warn_of(entry_cautions(record.diagnostics, LARGE_UNSEEN_SHARE))
     if record.cov_type == "model" and record.counts.clusters:
         warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Use "sandwich".')

@@ -18,6 +18,8 @@ from scipy import special
 from mctmstat.common.errors import MctmError, check_count
 from mctmstat.margins.bases.bernstein import Bernstein
 
+FEWEST_KNOTS, DEFAULT_KNOTS, MOST_KNOTS = 5, 20, 200  # of a smooth
+
 
 @dataclass(frozen=True)
 class FactorCall:
@@ -122,6 +124,48 @@ def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     return TRANSFORMS["bs"](x, *args, _state=_state, **options)
 
 
+@stateful_transform
+def s(x: Any, period: float | None = None, k: int = DEFAULT_KNOTS, _state: Any = None) -> Any:
+    """The input of a smooth. It learns at most `k` knots, spread evenly over the distinct values."""
+    x = np.asarray(x, dtype=float)
+    if x.ndim != 1:
+        raise MctmError("a smooth takes a single number")
+    if "places" not in _state:
+        _state.update(places=_smooth_knots(x[np.isfinite(x)], period, k), is_periodic=period is not None)
+    return x
+
+
+def _smooth_knots(x: Any, period: float | None, k: int) -> list[float]:
+    if not FEWEST_KNOTS <= check_count("k", k) <= MOST_KNOTS:
+        raise MctmError(f"k must be from {FEWEST_KNOTS} to {MOST_KNOTS}, not {k}")
+    if period is not None:
+        if not (isinstance(period, int | float | np.number) and 0 < period < np.inf):
+            raise MctmError(f"period must be a positive number, not {period!r}")
+        x = x % period
+    values = np.unique(x)
+    if len(values):  # those that differ only by rounding are one value
+        nearest = 1e-12 * (period or np.ptp(values))
+        following = np.inf if period is None else values[0] + period
+        values = values[np.diff(values, append=following) > nearest]
+    if len(values) < FEWEST_KNOTS:
+        raise MctmError(
+            f"a smooth needs {FEWEST_KNOTS} distinct values, and this has {len(values)}. Use the number "
+            "itself, or C() for a factor"
+        )
+    if period is not None:
+        values = np.r_[values, values[0] + period]
+        k += 1
+    return np.quantile(values, np.linspace(0, 1, min(int(k), len(values)))).tolist()
+
+
+def offset(x: Any) -> Any:
+    """A shift with the coefficient 1."""
+    x = np.asarray(x, dtype=float)
+    if x.ndim != 1:
+        raise MctmError("an offset is a single number")
+    return x
+
+
 def _centred(name: str) -> Any:
     """formulaic's cubic spline of that name, centred by default.
 
@@ -135,6 +179,7 @@ def _centred(name: str) -> Any:
     return spline
 
 
+WHOLE_TERMS = ("s", "offset")  # nothing may be wrapped around these
 FROM_FORMULAIC = "center scale standardize poly I contr Treatment Sum Helmert Poly Diff"
 FROM_NUMPY = "log log2 log10 log1p exp exp2 expm1 sqrt abs sign floor ceil round sin cos tan arcsinh pi"
 
@@ -148,6 +193,8 @@ FUNCTIONS: dict[str, Any] = {
     "bs": bs,
     "ns": ns,
     "bernstein": bernstein,
+    "s": s,
+    "offset": offset,
     "asinh": np.arcsinh,
     "logit": special.logit,
     "c": lambda *values: list(values),

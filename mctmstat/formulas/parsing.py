@@ -1,7 +1,7 @@
 """Parse the text of formulas into responses and terms."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -55,6 +55,32 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
             start = match.end()
     parts.append(text[start:])
     return parts
+
+
+def named_arguments(text: str, names: list[str]) -> dict[str, str]:
+    """A call's arguments by name. `names` are those of its positions; a surplus argument is named ""."""
+    arguments = {}
+    for place, argument in enumerate(split_outside_brackets(text, ",")):
+        keyword = re.fullmatch(r"\s*(\w+)=(?!=)(.*)", argument)
+        if keyword:
+            arguments[keyword[1]] = keyword[2].strip()
+        else:
+            arguments[names[place] if place < len(names) else ""] = argument.strip()
+    return arguments
+
+
+def as_factor(argument: str) -> Factor:
+    """A call's argument: a column's name, with or without backticks, or else code."""
+    name = re.fullmatch(r"`([^`]*)`|([^\W\d][\w.]*)", argument)
+    if name:
+        return Factor(name[1] or name[2], is_code=False)
+    return Factor(argument, is_code=True)
+
+
+def call_arguments(factor: Factor, function: str, scope: Mapping[str, Any]) -> str | None:
+    """The text between the brackets, if the factor calls our function of that name and not the caller's."""
+    call = re.fullmatch(rf"{function}\((.*)\)", factor.text) if factor.is_code else None
+    return call[1] if call and not callable(scope.get(function)) else None
 
 
 def _has_outside_brackets(text: str, character: str) -> bool:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mctmstat.common.errors import MctmError, suggestion
-from mctmstat.formulas.functions import FUNCTIONS
+from mctmstat.formulas.functions import FUNCTIONS, WHOLE_TERMS
 from mctmstat.formulas.parsing import QUOTED
 from mctmstat.tables.table import refuse_unknown_column
 
@@ -122,10 +122,12 @@ class Resolver(ast.NodeTransformer):
         self.borrowed: dict[str, Any] = {}  # from the caller's scope
         self.values: list[str] = []  # borrowed names that are not called
         self.stateful_calls = 0
+        self._whole: ast.AST | None = None
 
     def rewrite(self, text: str) -> str:
         """The resolved code of a factor's text."""
         tree = ast.parse(_as_python(text), mode="eval")
+        self._whole = tree.body
         return ast.unparse(self.visit(tree))
 
     def _column(self, name: str) -> ast.Name:
@@ -148,6 +150,10 @@ class Resolver(ast.NodeTransformer):
             raise MctmError(
                 f"{name}() must be a whole response. Put functions inside it, as in Surv(log(time), event)."
             )
+        if name == "Count" and not callable(self.scope.get(name)):
+            raise MctmError("Count() must be a whole response, on the left of the formula.")
+        if name in WHOLE_TERMS and node is not self._whole and not self._is_callers_own(name):
+            raise MctmError(f"{name}() must be a whole term. Put functions inside it, as in {name}(log(x)).")
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
 
@@ -181,6 +187,8 @@ class Resolver(ast.NodeTransformer):
     def _is_callers_own(self, name: str) -> bool:
         """Whether the name is that of a function defined in the caller's module."""
         function = self.scope.get(name)
+        if name in WHOLE_TERMS:  # short words, which programs may have imported for something else
+            return callable(function)
         callers_module = self.scope.get("__name__", "")
         return callable(function) and getattr(function, "__module__", None) == callers_module
 
@@ -222,7 +230,7 @@ class Resolver(ast.NodeTransformer):
             self._borrow(name)
             self.values.append(name)
             return node
-        if _is_provided(name):
+        if _is_provided(name) and name not in WHOLE_TERMS:
             return node
         return self._column(name)  # refuses it as an unknown column
 
@@ -292,11 +300,14 @@ def stateful_calls(code: str) -> list[StatefulCall]:
 
 
 def learns_from_data(text: str) -> bool:
-    """Whether a factor's text has a stateful call whose arguments leave some of the state open."""
+    """Whether a factor's text has a stateful call whose arguments leave some of the state open.
+
+    A smooth does not count: its values are its input's, whatever its knots.
+    """
     code = re.sub("`[^`]*`", "x", text)  # backticks are not Python, and the columns do not matter here
     for call in _calls(code):
         name = ast.unparse(call.func)
-        if _is_stateful(FUNCTIONS.get(name)) and not _is_settled(name, call):
+        if name != "s" and _is_stateful(FUNCTIONS.get(name)) and not _is_settled(name, call):
             return True
     return False
 

@@ -9,6 +9,7 @@ from scipy import sparse, special
 from mctmstat.common.arrays import Array, spans
 from mctmstat.inference.information import Information, restricted_inverse
 from mctmstat.inference.jackknife import Jackknife
+from mctmstat.inference.smoothing_error import SmoothingError
 from mctmstat.model.model import Model
 from mctmstat.solvers.constraints import Constraints, Subspace
 
@@ -82,6 +83,9 @@ class Covariance:
             matrix = weight_per_observation * bread
             if information.coreset_meat is not None:
                 matrix += bread @ information.coreset_meat @ bread
+        # The inverse Hessian holds the smoothing error already, but not at the size that it has on a sample.
+        if model.curves and (kind != "model" or information.coreset_meat is not None):
+            matrix = matrix + SmoothingError(model, information.weight).variance(bread)
         constraints = Constraints.of(model)
         subspace = constraints.subspace(constraints.active(params))
         return cls((matrix + matrix.T) / 2, bread, weight_per_observation, subspace, jackknife)

@@ -13,6 +13,7 @@ from scipy import special
 
 from mctmstat.common.arrays import Array, weighted_gram
 from mctmstat.dependence.family import Corners
+from mctmstat.distribution.entry import shares_before_entry
 from mctmstat.distribution.row_scores import completed_scores
 from mctmstat.inference.information import score_chunk_rows
 from mctmstat.model.model import Model
@@ -41,6 +42,9 @@ class Diagnostics:
     checked_rows: float  # how many independent rows the observed frequencies are worth
     sampled_rows: float  # and how many the estimate is, for a sampled coreset; else infinite
     on_all_rows: bool
+    before_entry: dict[
+        str, tuple[float, float]
+    ]  # by response: its earliest entry, and the fitted share below
 
     @classmethod
     def of(
@@ -69,7 +73,14 @@ class Diagnostics:
         typical = model.family.typical_inputs(params[model.family_slice], sample)
         trends = np.array([_trend(own / weight) for own in moments])
         return cls(
-            gaps, tails / weight, trends, typical, float(checked_rows), float(sampled_rows), on_all_rows
+            gaps=gaps,
+            tail_rates=tails / weight,
+            trends=trends,
+            typical=typical,
+            checked_rows=float(checked_rows),
+            sampled_rows=float(sampled_rows),
+            on_all_rows=on_all_rows,
+            before_entry=_before_entry(model, params, rows) if model.truncated else {},
         )
 
     @property
@@ -142,6 +153,19 @@ class Diagnostics:
         surprise = np.sqrt(2 * self.checked_rows * special.kl_div(observed, nearest).clip(0))
         false_alarms = FALSE_ALARMS / 2 / max(len(observed), 1)  # for each corner, in each direction
         return surprise > -special.ndtri(false_alarms)
+
+
+def _before_entry(model: Model, params: Array, rows: AnyRows) -> dict[str, tuple[float, float]]:
+    (by_chunk,) = rows.total(_earliest_entries)
+    earliest = np.min(by_chunk, axis=0)
+    shares = shares_before_entry(model, params, rows.thinned(TYPICAL_SAMPLE), earliest)
+    found = zip(model.responses, earliest.tolist(), shares.tolist(), strict=True)
+    return {name: (entry, share) for name, entry, share in found if np.isfinite(entry)}
+
+
+def _earliest_entries(rows: Rows) -> Sums:
+    assert rows.entries is not None
+    return ([np.where(rows.known, rows.entries, np.inf).min(axis=1)],)
 
 
 def _corners_to_check(correlations: Array) -> tuple[Array, Array, Array, Array]:

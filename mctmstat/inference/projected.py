@@ -17,6 +17,7 @@ from mctmstat.common.errors import MctmError
 from mctmstat.inference.calibrated import Roles, Units, units_of
 from mctmstat.inference.information import Information
 from mctmstat.inference.replicates import replicate_generators
+from mctmstat.inference.smoothing_error import SmoothingError
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
@@ -92,6 +93,7 @@ class Projected:
         """Those that all the rows would take under random weights, (replicates, params)."""
         weights, totals = self.units.draw(generators)
         totals = totals * (self.features.rows.weight / weights.sum(axis=1, keepdims=True))
+        totals += SmoothingError(self.features.model, self.features.rows.weight).draws(generators)
         floors = np.broadcast_to(self.constraints.step_floors(self.estimate), totals.shape)
         return self.full_steps(totals, floors)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from mctmstat.common.errors import MctmError
 from mctmstat.common.progress import progress_bar
 from mctmstat.common.threads import available_threads, blas_for, map_in_threads
 from mctmstat.inference.simulation import check_simulable, simulate_rows
+from mctmstat.inference.smoothing_error import SmoothingError
 from mctmstat.likelihood import likelihood
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import Rows
@@ -59,8 +61,13 @@ class Reweighted:
     def batch_size(self) -> int:
         return int(np.clip(BATCH_NUMBERS // self.rows_per_refit, 1, MOST_IN_BATCH))
 
+    @cached_property
+    def _smoothing_error(self) -> SmoothingError:
+        return SmoothingError(self.refitter.model, self.refitter.rows.weight)
+
     def perturbations(self, generators: list[np.random.Generator]) -> tuple[Array, Array]:
-        return self.scheme.perturbations(generators)
+        weights, tilts = self.scheme.perturbations(generators)
+        return weights, tilts + self._smoothing_error.draws(generators)
 
     def __call__(self, generators: list[np.random.Generator]) -> Array:
         return self.refitter.together(*self.perturbations(generators))
@@ -95,12 +102,20 @@ class Simulated:
         failed = np.full(self.model.size, np.nan)
         rows = simulate_rows(self.model, self.params, self._observations(rng), rng)
         for margin, y in zip(self.model.margins, rows.responses, strict=True):
-            if not (margin.is_discrete or np.isfinite(margin.position(y)).all()):
+            if not margin.can_be(y).all():
                 return failed  # a draw has overflowed
         if self.reduce:
             rows = self.reduce(rows, rng)
+        if self.model.curves:
+            return self._with_curves(rows, rng)
         solution = estimate(likelihood(self.model, rows), start=self.params)
         return solution.params if solution.converged else failed
+
+    def _with_curves(self, rows: Rows, rng: np.random.Generator) -> Array:
+        """The simulated curves are smoothed already, so a random pull takes the place of their penalty's."""
+        own_pull = rows.weight * (self.model.smoothing_matrix @ self.params)
+        tilts = SmoothingError(self.model, rows.weight).draws([rng]) - own_pull
+        return Refitter(self.model, rows, self.params).together(rows.weights[None], tilts)[0]
 
     def _observations(self, rng: np.random.Generator) -> Rows:
         """The rows, each repeated as often as its frequency says. Fractions are rounded at random."""

@@ -7,9 +7,11 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.distribution.conditional import Conditional
+from mctmstat.distribution.entry import entered_draws
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
+LEAST_SURVIVING = 1e-12  # at one step, so that rows which enter after a gap have a future
 LOW, HIGH = range(2)  # the ends in `Rows.bounds`
 
 
@@ -33,9 +35,7 @@ def check_simulable(model: Model, rows: Rows) -> None:
 
 def simulate_rows(model: Model, params: Array, rows: Rows, rng: np.random.Generator) -> Rows:
     """The rows with responses drawn from the model. Covariates, weights and missing values stay."""
-    everyone = tuple(range(len(model.margins)))
-    laws = (Conditional.of(model, params, everyone, (), chunk) for chunk in rows.chunks(4 * CHUNK_ROWS))
-    y = np.hstack([law.draws(1, rng)[..., 0] for law in laws])  # (responses, rows)
+    y = np.hstack([_draws(model, params, chunk, rng) for chunk in rows.chunks(4 * CHUNK_ROWS)])
     if rows.bounds is None:
         return replace(rows, responses=y)
 
@@ -45,19 +45,34 @@ def simulate_rows(model: Model, params: Array, rows: Rows, rng: np.random.Genera
         if margin.is_discrete:
             bounds[LOW, j] -= 1  # a margin puts places beyond its thresholds at infinity
         else:
+            entries = np.full(len(rows), -np.inf) if rows.entries is None else rows.entries[j]
             for open_end in (HIGH, LOW):
-                _censor(y[j], bounds[:, j], rows.bounds[:, j], known[j], open_end, rng)
+                _censor(y[j], bounds[:, j], rows.bounds[:, j], entries, known[j], open_end, rng)
         bounds[LOW, j, ~known[j]] = -np.inf
         bounds[HIGH, j, ~known[j]] = np.inf
     return replace(rows, responses=y, bounds=bounds)
 
 
+def _draws(model: Model, params: Array, rows: Rows, rng: np.random.Generator) -> Array:
+    """(responses, rows)."""
+    if model.truncated:
+        return entered_draws(model, params, rows, rng)
+    everyone = tuple(range(len(model.margins)))
+    return Conditional.of(model, params, everyone, (), rows).draws(1, rng)[..., 0]
+
+
 def _censor(
-    y: Array, bounds: Array, original: Array, known: Array, open_end: int, rng: np.random.Generator
+    y: Array,
+    bounds: Array,
+    original: Array,
+    entries: Array,
+    known: Array,
+    open_end: int,
+    rng: np.random.Generator,
 ) -> None:
     """Censor one response's draws on one side, as the original rows were. Overwrites `y` and `bounds`.
 
-    `y` and the mask `known` are `(rows,)`. `bounds` and the `original` bounds are `(2, rows)`.
+    `y`, the `entries` and the mask `known` are `(rows,)`. `bounds` and the `original` bounds are `(2, rows)`.
     """
     # Censoring from the left is censoring from the right of the negated values.
     if open_end == HIGH:
@@ -69,7 +84,7 @@ def _censor(
     censored = original[open_end, known] == sign * np.inf
     if not censored.any():
         return
-    times = _censoring_times(sign * original[closed_end, known], censored, rng)
+    times = _censoring_times(sign * original[closed_end, known], entries[known], censored, rng)
     beyond = sign * y[known] > times
     places = np.flatnonzero(known)[beyond]
     y[places] = sign * times[beyond]
@@ -77,7 +92,7 @@ def _censor(
     bounds[open_end, places] = sign * np.inf
 
 
-def _censoring_times(times: Array, censored: Array, rng: np.random.Generator) -> Array:
+def _censoring_times(times: Array, entries: Array, censored: Array, rng: np.random.Generator) -> Array:
     """A time at which each row would be censored, perhaps infinite. All arrays are `(rows,)`.
 
     A censored row keeps its time. Another gets a later one, from the censoring's Kaplan-Meier estimate.
@@ -85,7 +100,9 @@ def _censoring_times(times: Array, censored: Array, rng: np.random.Generator) ->
     """
     steps, counts = np.unique(times[censored], return_counts=True)
     at_risk = counts + len(times) - np.searchsorted(np.sort(times), steps, side="right")
-    surviving = np.r_[1, np.cumprod(1 - counts / at_risk)]
+    at_risk -= len(entries) - np.searchsorted(np.sort(entries), steps)  # those that have yet to enter
+    at_risk = np.maximum(at_risk, counts)
+    surviving = np.r_[1, np.cumprod(np.maximum(1 - counts / at_risk, LEAST_SURVIVING))]
 
     # Invert the survivor function, at a uniform share of what survives to the row's own time.
     wanted = surviving[np.searchsorted(steps, times)] * rng.random(len(times))

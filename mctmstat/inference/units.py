@@ -78,7 +78,7 @@ class EffectiveUnits:
 class _Block(NamedTuple):
     """One right-hand side of the model."""
 
-    place: int  # in `Rows.covariates`
+    covariates: Covariates
     centre: Array  # (columns,)
     projection: Array  # (columns, columns): to each term's white residuals, given the other terms
     terms: list[str]
@@ -93,7 +93,7 @@ class _Block(NamedTuple):
         for own in map(np.flatnonzero, membership):
             white = whitener(precision[np.ix_(own, own)], 1e-15) @ precision[own]
             projection[own[: len(white)]] = white
-        return cls(covariates.block, centre, projection, terms, membership.astype(float))
+        return cls(covariates, centre, projection, terms, membership.astype(float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ class TermLeverages:
         """For one unit of each row's weight, (terms, rows)."""
         leverages = [np.ones((1, len(rows)))]
         for block in self.blocks:
-            residuals = block.projection @ (rows.covariates[block.place] - block.centre[:, None])
+            residuals = block.projection @ (block.covariates.columns(rows) - block.centre[:, None])
             leverages.append(block.membership @ residuals**2)
         return np.concatenate(leverages)
 

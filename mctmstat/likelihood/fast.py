@@ -67,6 +67,12 @@ class FastLikelihood:
         places = stack_places(self.model)
         return self.totals.gram[places][:, places]
 
+    def with_model(self, model: Model) -> "FastLikelihood":
+        """For a model that differs only in its penalty or start, without another pass."""
+        other = replace(self, model=model)
+        vars(other)["totals"] = self.totals
+        return other
+
     def sketch(self) -> "FastLikelihood | None":
         """On large data, a cheap likelihood with nearly this optimum: the bins, or else a subsample."""
         if self.totals.rules:
@@ -143,7 +149,9 @@ class FastLikelihood:
         copula = self._lambda(params)
         _, moments = self._moments(params)
         (log_part,) = self._over_slopes(_log_part, params)
-        return self._whole_loss(copula, moments, log_part)
+        loss = self._whole_loss(copula, moments, log_part)
+        penalty = self.model.penalty(params)
+        return loss if penalty is None else loss + self.weight * float(penalty.value)
 
     def expand(self, params: Array) -> Expansion:
         model = self.model
@@ -165,7 +173,13 @@ class FastLikelihood:
             for j, place in enumerate(model.slices):
                 hessian[lambdas, place] = copula.mixed_derivatives(j, cross[place].T)
             hessian[margins, lambdas] = hessian[lambdas, margins].T
-        return Expansion(self._whole_loss(copula, moments, log_part), gradient, hessian)
+        loss = self._whole_loss(copula, moments, log_part)
+        penalty = model.penalty(params)
+        if penalty is not None:
+            loss += self.weight * float(penalty.value)
+            gradient += self.weight * penalty.gradient()
+            hessian += self.weight * penalty.hessian()
+        return Expansion(loss, gradient, hessian)
 
 
 def _totals_with_slopes(features: Features, weights: Array) -> Totals:

@@ -1,6 +1,6 @@
 """What a chunk of rows contributes to the likelihood, whatever the parameters and weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,7 @@ class MarginFeatures:
     shift: Array  # (betas, rows)
     scale: Array  # (gammas, rows)
     exact: Array | None = None  # a mask (rows,), unless all rows are exact
+    offset: Array | None = None  # (rows,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +39,18 @@ class Features:
     margins: tuple[MarginFeatures, ...]  # of an inexact response, at its first finite end
     censoring: Censoring | None = None
     upper_ends: tuple[MarginFeatures | None, ...] = ()  # for the margins with intervals that have two ends
+    at_entry: "Features | None" = None  # of `Rows.at_entry`, under delayed entry
 
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Features":
         covariates = _covariate_values(model, rows)
+        features = cls._with_covariates(model, rows, covariates)
+        if model.truncated and rows.entries is not None:
+            return replace(features, at_entry=cls._with_covariates(model, rows.at_entry(), covariates))
+        return features
+
+    @classmethod
+    def _with_covariates(cls, model: Model, rows: Rows, covariates: dict[Covariates, Array]) -> "Features":
         absent = np.empty((0, len(rows)))
 
         def features_at(margin: Margin, t: Array, exact: Array | None = None) -> MarginFeatures:
@@ -53,6 +62,7 @@ class Features:
                 shift=covariates[margin.shift] if margin.shift else absent,
                 scale=covariates[margin.scale] if margin.scale else absent,
                 exact=exact,
+                offset=margin.offset(rows)[0] if margin.offset else None,
             )
 
         if not model.inexact:

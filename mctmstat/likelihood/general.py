@@ -1,7 +1,7 @@
 """The general case: any link, scale terms, Lambda(x), and responses that are not exact."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from mctmstat.common.arrays import Array
@@ -10,6 +10,7 @@ from mctmstat.likelihood.exact import ExactState
 from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache
 from mctmstat.likelihood.inexact import InexactState
 from mctmstat.likelihood.interface import Expansion
+from mctmstat.likelihood.truncated import TruncatedState
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows, Sums, add_up
 
@@ -45,6 +46,8 @@ class PenalizedState:
 
 def plain_state(features: Features, params: Array) -> PlainState:
     """As `state`, without any penalty."""
+    if features.at_entry:
+        return TruncatedState(features, params)
     if features.model.inexact:
         return InexactState(features, params)
     return ExactState(features, params)
@@ -75,6 +78,13 @@ class GeneralLikelihood:
             chunks = self.rows.chunks(hessian_chunk_rows(self.model))
             return [Features.of(self.model, chunk) for chunk in chunks]
         return None
+
+    def with_model(self, model: Model) -> "GeneralLikelihood":
+        """For a model that differs only in its penalty or start, with the same kept features."""
+        other = replace(self, model=model)
+        if self._kept_features is not None:
+            vars(other)["_kept_features"] = [replace(own, model=model) for own in self._kept_features]
+        return other
 
     def sketch(self) -> "GeneralLikelihood | None":
         """On large data, a cheap likelihood whose optimum lies near this one's."""

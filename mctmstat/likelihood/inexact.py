@@ -59,9 +59,13 @@ class InexactState:
             blocks.append(np.sum([end.row_gradients(pull) for end, pull in ends], axis=0))
         return blocks
 
+    def family_row_gradients(self) -> Array:
+        """Likewise in the family's."""
+        return self.mass.row_gradients()
+
     def row_gradients(self) -> Array:
         """Each row's gradient, which is minus its score: (size, rows)."""
-        return np.concatenate([*self.margin_row_gradients(), self.mass.row_gradients()])
+        return np.concatenate([*self.margin_row_gradients(), self.family_row_gradients()])
 
     def gradient(self, weights: Array) -> Array:
         """The weighted sum of the rows' gradients. A batch has weights (replicates, rows)."""

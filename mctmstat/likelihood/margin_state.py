@@ -4,6 +4,8 @@ At a position t on the support, with basis a(t), scale covariates s and shift co
 
     factor = exp(s'gamma / 2),   curve = factor * a(t)'theta,   h = curve - x'beta,   z = link score of h.
 
+Under `scale_shift` the shift is part of the curve, which is then h. An offset is added to x'beta.
+
 A row's loss is the copula's loss in z, less `log dz/dt = log dz/dh + log factor + log slope` if the response
 is exact, where `slope` is the derivative of a(t)'theta. The "pull" is the copula's d loss / dz.
 """
@@ -37,6 +39,14 @@ class MarginState:
             self.slope = np.where(features.exact, self.slope, 1)
 
         self.curve = theta @ features.values
+        shift: Array | None = features.offset
+        if margin.shift:
+            estimated = params[..., margin.beta] @ features.shift
+            shift = estimated if shift is None else estimated + shift
+        if margin.scale_shift:
+            self.curve -= shift
+            shift = None
+
         self.log_factor: Array | float = 0.0
         self.factor: Array | float = 1.0
         if margin.scale:
@@ -44,9 +54,7 @@ class MarginState:
             self.factor = np.exp(self.log_factor)
             self.curve *= self.factor
 
-        self.h = self.curve
-        if margin.shift:
-            self.h = self.curve - params[..., margin.beta] @ features.shift
+        self.h = self.curve if shift is None else self.curve - shift
 
         self.is_probit = isinstance(LINKS[margin.link], Probit)
         self.z: Array = self.h
@@ -65,6 +73,10 @@ class MarginState:
         if self.margin.scale:
             return values * self.factor
         return values
+
+    def _times_shift_factor(self, values: Array) -> Array:
+        """Likewise, if the factor multiplies the shift."""
+        return values * self.factor if self.margin.scale_shift else values
 
     @property
     def log_slope(self) -> Array:
@@ -96,7 +108,7 @@ class MarginState:
         """dh / d parameters, `(size, rows)`."""
         features = self.features
         by_theta = self._times_factor(features.values)
-        by_beta = -features.shift
+        by_beta = -self._times_shift_factor(features.shift)
         by_gamma = features.scale * (self.curve / 2)
         return np.concatenate([by_theta, by_beta, by_gamma])
 
@@ -122,7 +134,7 @@ class MarginState:
         through_curve = self._times_factor(by_h) @ features.values.T
         through_slope = self._where_exact(weights / self.slope) @ features.slopes.T
         by_theta = through_curve - through_slope
-        by_beta = -(by_h @ features.shift.T)
+        by_beta = -(self._times_shift_factor(by_h) @ features.shift.T)
         if not self.margin.scale:
             return np.concatenate([by_theta, by_beta], axis=-1)
         by_log_factor = by_h * self.curve - self._where_exact(weights)
@@ -146,11 +158,12 @@ class MarginState:
         slope_weights = self._where_exact(weights / self.slope**2)
         hessian[theta, theta] += (features.slopes * slope_weights) @ features.slopes.T
 
-        # With a scale, h is not linear: its derivatives in theta and gamma grow with the factor.
+        # With a scale, h is not linear: its derivatives in gamma and what it scales grow with the factor.
         if self.margin.scale:
             weighted_scale = features.scale * (weights * self.by_h(pull) / 2)
             with_gamma = self.jacobian @ weighted_scale.T
-            hessian[theta, gamma] += with_gamma[theta]
-            hessian[gamma, theta] += with_gamma[theta].T
+            scaled = self.margin.scaled
+            hessian[scaled, gamma] += with_gamma[scaled]
+            hessian[gamma, scaled] += with_gamma[scaled].T
             hessian[gamma, gamma] += with_gamma[gamma]
         return hessian

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.margins.margin import Margin
+from mctmstat.rows.rows import Rows
 
 # The least first and last increment: at zero a tail would have no density. Where rows reach an end of
 # the support, their own density keeps it positive, and the floor need only keep the arithmetic safe.
@@ -23,7 +24,7 @@ class ContinuousMargin(Margin):
     """A position is 0 at the lower end of the support and 1 at the upper, and linear in the warp."""
 
     kind = "continuous"
-    is_discrete = False
+    is_discrete: ClassVar[bool] = False
 
     @property
     def theta_floors(self) -> Array:
@@ -32,9 +33,10 @@ class ContinuousMargin(Margin):
         floors[[1, -1]] = np.maximum(floors[1], end_floors)
         return floors
 
-    def reaching(self, y: Array) -> Self:
+    def reaching(self, rows: Rows, j: int) -> Self:
         if self.strata:  # a row that reaches an end does so for its own stratum only
             return self
+        y = rows.responses[j] if rows.bounds is None else rows.responses[j, rows.exact[j]]
         low, high = self.support
         return replace(self, reached=(bool((y <= low).any()), bool((y >= high).any())))
 

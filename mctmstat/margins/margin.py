@@ -1,5 +1,7 @@
 """One response's transformation, h(y|x) = exp(s'gamma / 2) a(y)'theta - x'beta.
 
+Under `scale_shift` the factor multiplies the shift too. An offset is a shift without a coefficient.
+
 Responses y, positions t and scores z are (rows,). `params` are the margin's own working parameters.
 """
 
@@ -14,6 +16,7 @@ from mctmstat.common.arrays import Array, row_products
 from mctmstat.margins.bases.basis import Basis
 from mctmstat.margins.links import LINKS
 from mctmstat.margins.warps import Warp
+from mctmstat.parameters.smooths import PenalizedCurve
 from mctmstat.parameters.table import BETA, GAMMA, THETA, Parameter
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
@@ -32,6 +35,8 @@ class Margin(ABC):
     scale: Covariates | None = None
     strata: Covariates | None = None  # non-negative functions that sum to one
     reached: tuple[bool, bool] = field(default=(False, False), compare=False)  # each end, by some row
+    offset: Covariates | None = None  # its one column
+    scale_shift: bool = False  # only where that is another model: with a scale, and a shift or an offset
 
     kind: ClassVar[str]
     is_discrete: ClassVar[bool]  # if so, the value y stands for the interval (y - 1, y]
@@ -59,9 +64,14 @@ class Margin(ABC):
         return self.gamma.stop
 
     @property
+    def scaled(self) -> slice:
+        """The parameters that the scale factor multiplies."""
+        return slice(0, self.beta.stop) if self.scale_shift else self.theta
+
+    @property
     def blocks(self) -> set[int]:
         """The places of its covariates in `Rows.covariates`."""
-        return {part.block for part in (self.shift, self.scale, self.strata) if part}
+        return {part.block for part in (self.shift, self.scale, self.strata, self.offset) if part}
 
     @property
     def theta_floors(self) -> Array:
@@ -83,6 +93,11 @@ class Margin(ABC):
                 rows += [Parameter(kind, own, term) for term in covariates.names]
         return rows
 
+    def curves(self) -> list[PenalizedCurve]:
+        """Those of its smooths."""
+        of_shift = PenalizedCurve.all_of(BETA, (self.name,), self.shift, self.beta.start)
+        return of_shift + PenalizedCurve.all_of(GAMMA, (self.name,), self.scale, self.gamma.start)
+
     @property
     def linear_report(self) -> Array:
         """The map from working to reported parameters, but for the centring of scale terms, (size, size)."""
@@ -91,13 +106,13 @@ class Margin(ABC):
         matrix[self.theta, self.theta] = np.kron(np.eye(self.n_strata), running_sums)
         if self.shift:
             matrix[self.beta, self.beta] = self.shift.whitening.T
-            matrix[self.theta, self.beta] = self.shift.offset
+            matrix[self.theta, self.beta] = self.shift.white_centre
         if self.scale:
             matrix[self.gamma, self.gamma] = self.scale.whitening.T
         return matrix
 
-    def reaching(self, y: Array) -> Self:
-        """The margin with the floors that suit rows with these exact values."""
+    def reaching(self, rows: Rows, j: int) -> Self:
+        """The margin with the floors that suit these rows, of which it is response j."""
         return self
 
     def flat_tails(self, params: Array) -> tuple[bool, bool]:
@@ -109,6 +124,10 @@ class Margin(ABC):
     @abstractmethod
     def position(self, y: Array) -> Array:
         """Where y lies for the basis. It is infinite beyond the values that can occur."""
+
+    def can_be(self, y: Array) -> Array:
+        """A mask of the values that have a density or a probability."""
+        return np.isfinite(self.position(y))
 
     @abstractmethod
     def log_position_slope(self, t: Array) -> Array:
@@ -135,7 +154,7 @@ class Margin(ABC):
         t = np.where(infinite, 0.5, position)
         value, slope = self._curve(self._theta_by_row(params, rows), t)
         factor = self._factor(params, rows)
-        z, log_link_slope = LINKS[self.link].score(factor * value - self._shift(params, rows))
+        z, log_link_slope = LINKS[self.link].score(factor * value - self._shift(params, factor, rows))
         log_slope = np.zeros_like(z)
         if not self.is_discrete:
             log_slope += log_link_slope + np.log(factor * slope) + self.log_position_slope(t)
@@ -146,7 +165,8 @@ class Margin(ABC):
     def response(self, params: Array, z: Array, rows: Rows) -> Array:
         """The y with normal score z."""
         h = LINKS[self.link].inverse(z)
-        target = (h + self._shift(params, rows)) / self._factor(params, rows)
+        factor = self._factor(params, rows)
+        target = (h + self._shift(params, factor, rows)) / factor
         return self._invert(self._theta_by_row(params, rows), target)
 
     def _theta_by_row(self, params: Array, rows: Rows) -> Array:
@@ -163,10 +183,14 @@ class Margin(ABC):
             return 1.0
         return np.exp(np.einsum("c,cn->n", params[self.gamma], self.scale(rows)) / 2)
 
-    def _shift(self, params: Array, rows: Rows) -> Array | float:
-        if self.shift is None:
-            return 0.0
-        return np.einsum("c,cn->n", params[self.beta], self.shift(rows))
+    def _shift(self, params: Array, factor: Array | float, rows: Rows) -> Array | float:
+        """All that is taken from the scaled curve."""
+        shift: Array | float = 0.0
+        if self.shift:
+            shift = np.einsum("c,cn->n", params[self.beta], self.shift(rows))
+        if self.offset:
+            shift = shift + self.offset(rows)[0]
+        return factor * shift if self.scale_shift else shift
 
     def _curve(self, theta: Array, t: Array) -> tuple[Array, Array]:
         """a(t)'theta, and its slope in t."""

@@ -27,6 +27,7 @@ class MarginOptions:
     link: str
     scale: str | None
     strata: str | None
+    scale_shift: bool
 
     @classmethod
     def checked(cls, **given: Any) -> "MarginOptions":
@@ -34,6 +35,8 @@ class MarginOptions:
         check_choice("basis", given["basis"], (*BASES, AUTO))
         check_choice("warp", given["warp"], DOMAINS)
         check_choice("link", given["link"], LINKS)
+        if not isinstance(given["scale_shift"], bool | np.bool_):
+            raise MctmError(f"scale_shift must be True or False, not {given['scale_shift']!r}.")
         given["order"] = _checked_order(given["order"], given["basis"])
         given["support"] = _checked_support(given["support"])
         return cls(**given)

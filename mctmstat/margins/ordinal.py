@@ -25,6 +25,9 @@ class OrdinalMargin(Margin):
         holds_all = y > self.basis.order  # the top level has no threshold above it
         return np.where(below_all, -np.inf, np.where(holds_all, np.inf, y))
 
+    def can_be(self, y: Array) -> Array:
+        return np.ones(y.shape, dtype=bool)  # any other label has been refused
+
     def log_position_slope(self, t: Array) -> Array:
         return np.zeros_like(t)
 

@@ -9,13 +9,14 @@ from mctmstat.common.arrays import Array
 
 # The open interval of responses that each kind of warp takes.
 DOMAINS = {"asinh": (-np.inf, np.inf), None: (-np.inf, np.inf), "log": (0.0, np.inf), "logit": (0.0, 1.0)}
+COUNT_WARP = "log1p"  # which no option chooses
 
 
 @dataclass(frozen=True)
 class Warp:
     """The map u(y). Values beyond its domain go to an infinity, where they have no density."""
 
-    kind: str | None  # a key of DOMAINS; None is linear
+    kind: str | None  # a key of DOMAINS, or COUNT_WARP; None is linear
     centre: float = 0.0  # this and the spread standardize y, for "asinh" and None only
     spread: float = 1.0
 
@@ -26,6 +27,9 @@ class Warp:
             case "log":
                 with np.errstate(divide="ignore"):
                     return np.log(np.maximum(y, 0))
+            case "log1p":
+                with np.errstate(divide="ignore"):
+                    return np.log1p(np.maximum(y, -1))
             case "logit":
                 return special.logit(np.clip(y, 0, 1))
         return (y - self.centre) * (1 / self.spread)
@@ -38,6 +42,8 @@ class Warp:
                     return self.centre + self.spread * np.sinh(u)
                 case "log":
                     return np.exp(u)
+                case "log1p":
+                    return np.expm1(u)
                 case "logit":
                     return special.expit(u)
             return self.centre + self.spread * u
@@ -48,7 +54,7 @@ class Warp:
             case "asinh":
                 size = np.abs(u)  # for -log(spread * cosh u), in a form that cannot overflow
                 return np.log(2 / self.spread) - size - np.log(1 + np.exp(-2 * size))
-            case "log":
+            case "log" | "log1p":
                 return -u
             case "logit":
                 return -special.log_expit(u) - special.log_expit(-u)

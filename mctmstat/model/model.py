@@ -4,6 +4,7 @@ The solver works on increments of theta and on whitened covariates. `Model.repor
 working parameters into the ones that users read.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -14,9 +15,10 @@ from scipy import sparse
 from mctmstat.common.arrays import Array
 from mctmstat.dependence.family import Family
 from mctmstat.dependence.gaussian import Gaussian
-from mctmstat.dependence.mass import Penalty
+from mctmstat.dependence.mass import Penalty, SummedPenalty
 from mctmstat.margins.margin import Margin
 from mctmstat.normal.matrices import lower_entries
+from mctmstat.parameters.smooths import PenalizedCurve, QuadraticPenalty, Smoothness
 from mctmstat.parameters.table import ParameterTable
 from mctmstat.rows.rows import Rows
 
@@ -30,11 +32,13 @@ class Model:
     fixed: dict[str, float] = field(default_factory=dict)  # as the user gave them; read `parameters`
     inexact: bool = field(default=False, compare=False)  # whether rows may be censored, ordinal or missing
     start: Array | None = field(default=None, compare=False)  # (size,), where a search has found one
+    truncated: bool = False  # whether rows have entries
+    smoothness: dict[str, Smoothness] = field(default_factory=dict, compare=False)  # by curve, once estimated
 
     @classmethod
-    def of_one(cls, margin: Margin, inexact: bool) -> "Model":
+    def of_one(cls, margin: Margin, inexact: bool, truncated: bool = False) -> "Model":
         """The model of one margin alone."""
-        return cls((margin,), Gaussian(size=1), inexact=inexact)
+        return cls((margin,), Gaussian(size=1), inexact=inexact, truncated=truncated)
 
     @property
     def responses(self) -> list[str]:
@@ -70,11 +74,41 @@ class Model:
     def parameters(self) -> ParameterTable:
         rows = [parameter for margin in self.margins for parameter in margin.parameters()]
         rows += self.family.parameters(self.responses)
-        return ParameterTable.of(rows, self.fixed)
+        smooth_places = {int(place) for curve in self.curves for place in curve.places.flat}
+        return ParameterTable.of(rows, self.fixed, smooth_places)
+
+    @cached_property
+    def curves(self) -> list[PenalizedCurve]:
+        """Those of all its smooths."""
+        found = []
+        for margin, place in zip(self.margins, self.slices, strict=True):
+            found += [curve.moved(place.start) for curve in margin.curves()]
+        return found + [curve.moved(self.margins_size) for curve in self.family.curves(self.responses)]
+
+    def smoothness_of(self, curve: PenalizedCurve) -> Smoothness:
+        """A provisional one, until it has been estimated."""
+        return self.smoothness.get(curve.name, Smoothness())
+
+    def curve_penalties(self, weights: Iterable[float]) -> sparse.csr_array:
+        """The sum of the curves' penalty matrices with these weights, (size, size)."""
+        blocks = [weight * curve.matrix for curve, weight in zip(self.curves, weights, strict=True)]
+        entries = sparse.coo_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
+        places = np.concatenate([curve.penalized for curve in self.curves])
+        return sparse.csr_array((entries.data, (places[entries.row], places[entries.col])), (self.size,) * 2)
+
+    @cached_property
+    def smoothing_matrix(self) -> sparse.csr_array:
+        """The Hessian of the curves' penalty, for each unit of the rows' weight."""
+        return self.curve_penalties(self.smoothness_of(curve).weight for curve in self.curves)
 
     @property
     def n_free(self) -> int:
         return self.size - len(self.parameters.fixed())
+
+    @property
+    def n_effective(self) -> float:
+        """The number of free parameters, in which a curve counts by its effective degrees of freedom."""
+        return self.n_free - sum(curve.places.size - self.smoothness_of(curve).edf for curve in self.curves)
 
     @property
     def average_row(self) -> Rows:
@@ -88,6 +122,14 @@ class Model:
         return self.family.correlation(params[..., self.family_slice], rows, kind)
 
     def penalty(self, params: Array) -> Penalty | None:
+        """The family's and the curves' together, if there is any."""
+        of_family = self.family_penalty(params)
+        if not self.curves:
+            return of_family
+        of_curves = QuadraticPenalty(self.smoothing_matrix, params)
+        return of_curves if of_family is None else SummedPenalty(of_family, of_curves)
+
+    def family_penalty(self, params: Array) -> Penalty | None:
         """As `Family.penalty`, from the whole model's parameters."""
         return self.family.penalty(params[..., : self.margins_size], params[..., self.family_slice])
 
@@ -98,9 +140,7 @@ class Model:
 
     def reaching(self, rows: Rows) -> "Model":
         """The model with the floors that suit these rows."""
-        margins = []
-        for margin, y, exact in zip(self.margins, rows.responses, rows.exact, strict=True):
-            margins.append(margin.reaching(y if exact.all() else y[exact]))
+        margins = [margin.reaching(rows, j) for j, margin in enumerate(self.margins)]
         return replace(self, margins=tuple(margins))
 
     @cached_property
@@ -117,7 +157,7 @@ class Model:
         for margin, place in zip(self.margins, self.slices, strict=True):
             if margin.scale:
                 factor = _centring_factor(margin, params[..., place])
-                reported[..., place][..., margin.theta] *= factor[..., None]
+                reported[..., place][..., margin.scaled] *= factor[..., None]
         is_reciprocal = self.parameters.is_reciprocal
         reported[..., is_reciprocal] = 1 / reported[..., is_reciprocal]
         for parameter in self.parameters.fixed():
@@ -131,10 +171,10 @@ class Model:
         for margin, place in zip(self.margins, self.slices, strict=True):
             if margin.scale:
                 own_places = np.arange(self.size)[place]
-                theta = own_places[margin.theta]
+                scaled = own_places[margin.scaled]
                 gamma = own_places[margin.gamma]
-                jacobian[theta] *= _centring_factor(margin, params[place])
-                jacobian[np.ix_(theta, gamma)] = -np.outer(reported[theta], margin.scale.offset) / 2
+                jacobian[scaled] *= _centring_factor(margin, params[place])
+                jacobian[np.ix_(scaled, gamma)] = -np.outer(reported[scaled], margin.scale.white_centre) / 2
         for own_place in np.flatnonzero(self.parameters.is_reciprocal):
             jacobian[own_place, own_place] = -(reported[own_place] ** 2)
         for parameter in self.parameters.fixed():
@@ -143,7 +183,7 @@ class Model:
 
 
 def _centring_factor(margin: Margin, params: Array) -> Array:
-    """What theta must be multiplied by to undo the centring of the scale covariates."""
+    """What the scaled parameters must be multiplied by to undo the centring of the scale covariates."""
     assert margin.scale
     with np.errstate(over="ignore"):
-        return np.exp(-params[..., margin.gamma] @ margin.scale.offset / 2)
+        return np.exp(-params[..., margin.gamma] @ margin.scale.white_centre / 2)

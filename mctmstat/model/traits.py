@@ -14,13 +14,13 @@ _WITHOUT_DEFAULT = {"margins", "family", "size", "name", "warp", "support", "bas
 _SIMPLEST = _WITHOUT_DEFAULT | {"continuous", "gaussian"}
 _PLAIN = _SIMPLEST | {"shift", "strata", "conditional", "independent", "fixed lambda"}
 _FIXED_MARGINS = {"fixed theta", "fixed beta", "fixed gamma"}
-_GENERAL = {"ordinal", "inexact", "scale", "covariates"}
+_GENERAL = {"ordinal", "counts", "inexact", "truncated", "scale", "scale_shift", "offset", "covariates"}
 
 COVERS = {
-    "fast likelihood": _PLAIN | _FIXED_MARGINS,
+    "fast likelihood": _PLAIN | _FIXED_MARGINS | {"smooths"},
     "cvxpy": _PLAIN,
-    "conditional parametrization": _PLAIN | _FIXED_MARGINS | _GENERAL,
-    "anova": _PLAIN | _FIXED_MARGINS | _GENERAL | {"link", "t", "fixed df", "mixture", "count"},
+    "conditional parametrization": _PLAIN | _FIXED_MARGINS | _GENERAL | {"smooths"},
+    "anova": _PLAIN | _FIXED_MARGINS | _GENERAL | {"smooths", "link", "t", "fixed df", "mixture", "count"},
 }
 
 # How errors speak of the traits, in the order in which they list them.
@@ -31,6 +31,11 @@ WORDS = {
     "count": 'copula="mixture"',
     "link": "links other than probit",
     "scale": "scale terms",
+    "scale_shift": "scale terms",
+    "smooths": "smooths",
+    "offset": "offsets",
+    "counts": "counts",
+    "truncated": "delayed entry",
     "covariates": "covariates in the dependence",
     "inexact": "censored, ordinal or missing responses",
     "ordinal": "censored, ordinal or missing responses",
@@ -49,6 +54,8 @@ def traits(model: Model) -> set[str]:
     found |= {f"fixed {parameter.kind.symbol}" for parameter in model.parameters.fixed()}
     if model.inexact:
         found.add("inexact")
+    if model.curves:
+        found.add("smooths")
     return found
 
 

@@ -1,6 +1,6 @@
 """The parameter table. Code that needs to know what a parameter is asks here, and never parses its name."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -38,6 +38,7 @@ class Parameter(NamedTuple):
     term: str  # a covariate's column; for theta, its number and stratum
     floor: float = -np.inf  # the least value of the working parameter
     is_guarded: bool = False  # whether it can stand alone under a logarithm
+    is_smooth: bool = False  # whether it is one of a smooth's coefficients, which mean nothing one by one
     place: int = -1  # in the parameter vector; the table fills it in
     fixed: float | None = None  # the reported value at which the user holds it
 
@@ -59,11 +60,14 @@ class ParameterTable:
     rows: tuple[Parameter, ...]
 
     @classmethod
-    def of(cls, parameters: Iterable[Parameter], fixed: Mapping[str, float]) -> "ParameterTable":
-        """Number the parameters, and mark those that `fixed` names."""
+    def of(
+        cls, parameters: Iterable[Parameter], fixed: Mapping[str, float], smooth_places: Container[int] = ()
+    ) -> "ParameterTable":
+        """Number the parameters, and mark those that `fixed` names and those of smooths."""
         rows = []
         for place, parameter in enumerate(parameters):
-            rows.append(parameter._replace(place=place, fixed=fixed.get(parameter.name)))
+            value = fixed.get(parameter.name)
+            rows.append(parameter._replace(is_smooth=place in smooth_places, place=place, fixed=value))
         return cls(tuple(rows))
 
     def __iter__(self) -> Iterator[Parameter]:
@@ -88,11 +92,17 @@ class ParameterTable:
     @cached_property
     def is_tested(self) -> Array:
         """Which parameters get a p-value."""
-        return np.array([parameter.kind.is_tested for parameter in self.rows]) & ~self.is_fixed
+        return (
+            np.array([parameter.kind.is_tested for parameter in self.rows]) & ~self.is_fixed & self.is_shown
+        )
+
+    @cached_property
+    def is_smooth(self) -> Array:
+        return np.array([parameter.is_smooth for parameter in self.rows])
 
     @cached_property
     def is_shown(self) -> Array:
-        return np.array([parameter.kind.is_shown for parameter in self.rows])
+        return np.array([parameter.kind.is_shown for parameter in self.rows]) & ~self.is_smooth
 
     @cached_property
     def is_reciprocal(self) -> Array:

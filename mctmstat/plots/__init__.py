@@ -8,15 +8,19 @@ the fit, or from `data` when it no longer has them, as after `load`.
 from mctmstat.plots.coresets import coreset, error_against_k
 from mctmstat.plots.curves import correlation_curve, correlation_matrix, quantile_curves
 from mctmstat.plots.densities import contours, margins, pairs, qq
+from mctmstat.plots.effects import effect
+from mctmstat.plots.survival_curves import survival
 
 __all__ = [
     "contours",
     "coreset",
     "correlation_curve",
     "correlation_matrix",
+    "effect",
     "error_against_k",
     "margins",
     "pairs",
     "qq",
     "quantile_curves",
+    "survival",
 ]

@@ -13,7 +13,7 @@ from mctmstat.design.design import Design
 from mctmstat.formulas.expressions import columns_of
 from mctmstat.plots.style import BLUE, GREY, label, legend, name_ticks, one_axes
 from mctmstat.plots.sweep import Sweep
-from mctmstat.plots.view import View, check_fit, dots, response_places
+from mctmstat.plots.view import View, check_fit, dots, interval_source, response_places
 from mctmstat.responses.response import Response
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
@@ -112,8 +112,7 @@ def correlation_curve(
         raise MctmError(
             'This fit has a constant correlation. Let it vary with, for example, dependence="age".'
         )
-    if bootstrap is not None and not np.array_equal(bootstrap._estimate, fit._working):
-        raise MctmError("bootstrap belongs to another fit.")
+    source = interval_source(fit, bootstrap)
     if pair is not None and np.shape(pair) != (2,):
         raise MctmError(f"pair must be two responses, not {pair!r}.")
     columns = _block_columns(design, {design.model.family.covariates.block})
@@ -124,7 +123,7 @@ def correlation_curve(
 
     sweep = Sweep.of(design, view.table(), covariate, columns, at)
     quantity = "correlation" if kind == "latent" else kind
-    intervals = (bootstrap or fit).conf_int(quantity, level, newdata=sweep.newdata)
+    intervals = source.conf_int(quantity, level, newdata=sweep.newdata)
     estimate, lower, upper = intervals.xs(f"corr[{later},{earlier}]", level="name").to_numpy().T
 
     ax = one_axes(ax)

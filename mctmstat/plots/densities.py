@@ -9,6 +9,7 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import check_choice
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.row_scores import completed_scores
+from mctmstat.plots.kaplan_meier import observed_shares
 from mctmstat.plots.style import (
     BLUE,
     GREY,
@@ -19,13 +20,13 @@ from mctmstat.plots.style import (
     one_axes,
     several_axes,
 )
-from mctmstat.plots.view import View, response_places
+from mctmstat.plots.view import View, representative_places, response_places
 from mctmstat.results.fit import Fit
-from mctmstat.rows.rows import Rows
 
 AVERAGED_ROWS = 400  # over whose covariates a margin's density is averaged
 AVERAGED_CONTOUR_ROWS = 60  # likewise for a pair's density, which has many more points
 CONTOUR_SHARES = (0.95, 0.8, 0.5)
+MOST_BINS = 70
 CURVE_POINTS = 300
 
 
@@ -209,21 +210,12 @@ def _average_density(fit: Fit, view: View, targets: tuple[int, ...], points: Arr
     model = fit._design.model
     has_covariates = model.family.covariates or any(model.margins[j].blocks for j in targets)
     count = most_rows if has_covariates else 1
-    rows = _representative_rows(view.rows, targets, count)
+    usable = view.rows[np.flatnonzero(view.rows.known[list(targets)].all(axis=0))]
+    rows = usable[representative_places(usable, targets[0], count)]
     conditional = Conditional.of(model, fit._working, targets, (), rows)
     once_per_point = conditional[np.repeat(np.arange(count), points.shape[1])]
     densities = np.exp(once_per_point.log_density(np.tile(points, count)))
     return densities.reshape(count, -1).mean(axis=0)
-
-
-def _representative_rows(rows: Rows, targets: tuple[int, ...], count: int) -> Rows:
-    """So many rows with known targets, each of which stands for the same weight."""
-    usable = np.flatnonzero(rows.known[list(targets)].all(axis=0))
-    # Rows at equal steps of weight through the order of a response cover its covariates' effects evenly.
-    ordered = usable[np.argsort(rows.responses[targets[0], usable], kind="stable")]
-    cumulative = np.cumsum(rows.weights[ordered])
-    steps = (np.arange(count) + 0.5) / count * cumulative[-1]
-    return rows[ordered[np.searchsorted(cumulative, steps)]]
 
 
 def _draw_margin(ax: Any, fit: Fit, view: View, j: int) -> None:
@@ -247,14 +239,12 @@ def _draw_margin(ax: Any, fit: Fit, view: View, j: int) -> None:
             if response.censoring == "interval":
                 remark += ", at midpoints"
             remarks.append(remark)
-        if response.censoring == "right":
-            shares = _kaplan_meier(y, exact, shares)
-        elif response.censoring == "left":
-            shares = _kaplan_meier(-y, exact, shares)
-        _draw_histogram(ax, fit, view, j, y, shares)
+        if rows.entries is not None and np.isfinite(rows.entries[j]).any():
+            remarks.append("bars allow for late entry")
+        _draw_histogram(ax, fit, view, j, y, observed_shares(response, rows[np.flatnonzero(known)], j))
     ax.text(0.97, 0.7, "\n".join(remarks), ha="right", va="top", transform=ax.transAxes, fontsize="x-small")
     ax.set_xlim(*view.limits(j))
-    label(ax, response.name, "probability" if response.levels else "density")
+    label(ax, response.name, "probability" if view.design.model.margins[j].is_discrete else "density")
 
 
 def _draw_levels(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array) -> None:
@@ -276,10 +266,12 @@ def _draw_histogram(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Arr
     """Draw the histogram of values and their shares, both `(rows,)`, and the fitted density."""
     low, high = view.limits(j)
     edges = _bin_edges(y, low, high)
+    if view.design.model.margins[j].is_discrete:
+        edges = np.arange(low, high + 0.5, np.ceil((high - low) / MOST_BINS))
     masses, _ = np.histogram(y, edges, weights=shares)
     ax.stairs(masses / np.diff(edges), edges, fill=True, color=GREY, alpha=0.6, label="data")
     grid = np.linspace(low, high, CURVE_POINTS)
-    fitted = _average_density(fit, view, (j,), grid[None], AVERAGED_ROWS)
+    fitted = _average_density(fit, view, (j,), _values_at(view, j, grid)[None], AVERAGED_ROWS)
     ax.plot(grid, fitted, color=BLUE, label="fit")
 
 
@@ -288,7 +280,7 @@ def _bin_edges(y: Array, low: float, high: float) -> Array:
 
     On rounded data every bin holds equally many possible values, or the bars would show a false comb.
     """
-    n_bins = np.clip(2 * np.cbrt(len(y)), 10, 70)  # Rice's rule
+    n_bins = np.clip(2 * np.cbrt(len(y)), 10, MOST_BINS)  # Rice's rule
     width = (high - low) / n_bins
     values = np.unique(y[(low <= y) & (y <= high)])
     is_rounded = 1 < len(values) < len(y) / 3
@@ -299,16 +291,6 @@ def _bin_edges(y: Array, low: float, high: float) -> Array:
             low = values[0] - step / 2
             width = step * max(round(width / step), 1)
     return low + width * np.arange(np.ceil((high - low) / width) + 1)
-
-
-def _kaplan_meier(times: Array, exact: Array, weights: Array) -> Array:
-    """Each row's mass `(rows,)`, once the censored rows have passed theirs on to the later ones."""
-    order = np.lexsort([~exact, times])  # at a tie, the events come first
-    at_risk = np.cumsum(weights[order][::-1])[::-1]
-    hazards = (weights * exact)[order] / at_risk
-    surviving_before = np.r_[1, np.cumprod(1 - hazards)[:-1]]
-    masses = hazards * surviving_before
-    return masses[np.argsort(order)]
 
 
 def _draw_contours(ax: Any, fit: Fit, view: View, a: int, b: int, nodes: int) -> None:
@@ -330,7 +312,9 @@ def _draw_contours(ax: Any, fit: Fit, view: View, a: int, b: int, nodes: int) ->
 
 
 def _values_at(view: View, j: int, places: Array) -> Array:
-    """The values of response j at places on its axis. An ordinal level spreads evenly over its unit."""
-    if view.design.responses[j].levels:
-        return (places * 0.9999).round()  # the axis ends halfway to a level that does not exist
+    """The values of response j at places on its axis. A discrete one spreads evenly over its unit."""
+    if view.design.model.margins[j].is_discrete:
+        return places.clip(
+            places.min() + 1e-4, places.max() - 1e-4
+        ).round()  # the axis ends halfway to the next
     return places

@@ -16,6 +16,7 @@ GREEN = "#009E73"
 ORANGE = "#E69F00"
 PURPLE = "#CC79A7"
 SKY = "#56B4E9"
+COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black", "#8C6D31")
 
 GREY = "#9A9A9A"
 PLAIN = {"parse_math": False}  # a $ in a column's name is only a $

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import check_choice
+from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.design import Design
 from mctmstat.formulas.expressions import columns_of
-from mctmstat.tables.table import as_column
+from mctmstat.tables.table import as_column, plain_label
 
 CURVE_POINTS = 80
 CURVE_QUANTILES = [0.002, 0.998]  # between which a number runs
@@ -47,10 +47,10 @@ class Sweep:
 
         if _is_factor(design, table, varied):
             levels = pd.Categorical(table[varied]).remove_unused_categories().categories.tolist()
-            return cls({varied: levels} | held, np.arange(len(levels)), levels, _caption(held))
+            return cls({varied: levels} | held, np.arange(len(levels)), levels, caption(held))
         low, high = table[varied].astype(float).quantile(CURVE_QUANTILES)
         x = np.linspace(low, high, CURVE_POINTS)
-        return cls({varied: x} | held, x, None, _caption(held))
+        return cls({varied: x} | held, x, None, caption(held))
 
 
 def _is_factor(design: Design, table: pd.DataFrame, name: str) -> bool:
@@ -69,7 +69,20 @@ def _typical(design: Design, table: pd.DataFrame, name: str) -> Any:
     return table[name].astype(float).quantile(0.5, "lower")
 
 
-def _caption(held: dict[str, Any]) -> str:
+def groups_of(column: pd.Series, most: int) -> dict[str, Array]:
+    """The places of each level's rows, by name. A number with over `most` values is cut into thirds."""
+    levels = as_column(column, str(column.name))
+    if isinstance(levels, np.ndarray):
+        levels = pd.qcut(levels, 3, duplicates="drop") if column.nunique() > most else pd.Categorical(levels)
+    levels = levels.remove_unused_categories()
+    if len(levels.categories) > most:
+        raise MctmError(f"{column.name!r} has {len(levels.categories):,} levels, and a plot can show {most}.")
+    names = [str(plain_label(level)) for level in levels.categories.tolist()]
+    return {name: np.flatnonzero(levels.codes == code) for code, name in enumerate(names)}
+
+
+def caption(held: Mapping[str, Any]) -> str:
+    """The end of a title, which says what is held fixed."""
     if not held:
         return ""
     settings = []

@@ -11,6 +11,7 @@ from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
 from mctmstat.plots.style import GREY, name_ticks
+from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
 from mctmstat.rows.rows import Rows
 from mctmstat.sources.rows import SourceRows
@@ -45,10 +46,32 @@ class View:
         if isinstance(dataset.rows, SourceRows):
             survey = dataset.rows.survey
             return survey.with_factors(self.design, survey.kept.table)
-        if dataset.table is None or dataset.kept is None:
-            raise MctmError("This plot needs the table of the fit, which it does not hold. Pass it as data=.")
+        table = self._whole_table()
+        assert dataset.kept is not None
         shuffled = np.random.default_rng(0).permutation(np.flatnonzero(dataset.kept))
-        return Table(dataset.table).take(shuffled[:MOST_POINTS], self.design.columns)
+        return table.take(shuffled[:MOST_POINTS], self.design.columns)
+
+    def paired(self, columns: list[str]) -> tuple[pd.DataFrame, Rows]:
+        """Many rows as the user gave them, with these further columns, and the same rows encoded."""
+        dataset = self.dataset
+        if isinstance(dataset.rows, SourceRows):  # of which only the model's columns are kept
+            for name in columns:
+                check_choice("by", name, self.design.columns)
+            survey = dataset.rows.survey
+            return survey.with_factors(self.design, survey.kept.uniform), dataset.rows.sample
+        table = self._whole_table()
+        assert isinstance(dataset.rows, Rows)
+        assert dataset.kept is not None
+        for name in columns:
+            check_choice("by", name, table.names)
+        places = np.random.default_rng(0).permutation(len(dataset.rows))[:MOST_ROWS]
+        names = list(dict.fromkeys(self.design.columns + columns))
+        return table.take(np.flatnonzero(dataset.kept)[places], names), dataset.rows[places]
+
+    def _whole_table(self) -> Table:
+        if self.dataset.table is None:
+            raise MctmError("This plot needs the table of the fit, which it does not hold. Pass it as data=.")
+        return Table(self.dataset.table)
 
     def limits(self, j: int) -> tuple[float, float]:
         """The ends of an axis for response j. A far outlier, which would squeeze all else, is cut off."""
@@ -57,6 +80,8 @@ class View:
             return -0.5, len(response.levels) - 0.5
         profile = self.design.profiles[self.design.model.responses[j]]
         least, low, high, most = profile.at(0, 0.01, 0.99, 1)
+        if self.design.model.margins[j].is_discrete:
+            return least - 0.5, min(most, np.ceil(high + (high - low) / 3)) + 0.5
         room = (high - low) / 3  # beyond the bulk of the values
         if room == 0:
             room = most - least
@@ -64,8 +89,8 @@ class View:
         return max(least - pad, low - room), min(most + pad, high + room)
 
     def jittered(self, j: int, y: Array) -> Array:
-        """Values `(rows,)` of response j, spread around their levels if it is ordinal."""
-        if not self.design.responses[j].levels:
+        """Values `(rows,)` of response j, spread around their places if it is discrete."""
+        if not self.design.model.margins[j].is_discrete:
             return y
         return y + np.random.default_rng(j).uniform(-JITTER, JITTER, len(y))
 
@@ -93,6 +118,24 @@ def dots(ax: Any, x: Any, y: Any) -> None:
 def check_fit(fit: Any) -> None:
     if not isinstance(fit, Fit):
         raise MctmError(f"This plot takes a Fit, not a {type(fit).__name__}.")
+
+
+def interval_source(fit: Fit, bootstrap: Bootstrap | None) -> Fit | Bootstrap:
+    """Whichever gives a plot its bands."""
+    if bootstrap is None:
+        return fit
+    if not (isinstance(bootstrap, Bootstrap) and np.array_equal(bootstrap._estimate, fit._working)):
+        raise MctmError("bootstrap belongs to another fit.")
+    return bootstrap
+
+
+def representative_places(rows: Rows, j: int, count: int) -> Array:
+    """Those of so many rows, each of which stands for the same weight."""
+    # Rows at equal steps of weight through the order of a response cover its covariates' effects evenly.
+    order = np.argsort(rows.responses[j], kind="stable")
+    cumulative = np.cumsum(rows.weights[order])
+    steps = (np.arange(count) + 0.5) / count * cumulative[-1]
+    return order[np.searchsorted(cumulative, steps)]
 
 
 def response_places(design: Design, *names: str | None) -> list[int]:

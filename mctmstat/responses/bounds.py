@@ -14,6 +14,7 @@ class Bounds(NamedTuple):
 
     low: Array
     high: Array
+    entries: Array | None = None  # as in `Rows`
 
     @classmethod
     def exactly(cls, values: Array) -> "Bounds":

@@ -1,15 +1,18 @@
-"""`Surv(time, event)`: a response that is censored on one side."""
+"""`Surv(time, event)`: a response that is censored on one side, and `Surv(entry, exit, event)`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.formulas.expressions import Expression
+from mctmstat.common.errors import BadRows, MctmError, check_choice
+from mctmstat.formulas.expressions import Expression, columns_of
+from mctmstat.formulas.parsing import as_factor, named_arguments
 from mctmstat.responses.bounds import Bounds
-from mctmstat.responses.response import Response, Written, as_factor, named_arguments, refuse_call
+from mctmstat.responses.response import Response, Written, refuse_call
 from mctmstat.tables.table import Column
+
+QUOTES = ("'", '"')
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +27,15 @@ class Censored(Response):
     @classmethod
     def read_call(cls, arguments: str) -> Written:
         given = named_arguments(arguments, ["time", "event", "type"])
+        if not given.get("type", "'right'").startswith(QUOTES) or {"", "time2", "entry", "exit"} & set(given):
+            return Delayed.read_call(arguments)
         if "y" in given:
             given["time"] = given.pop("y")
-        quoted_side = given.pop("type", "'right'")
-        if set(given) != {"time", "event"} or not quoted_side.startswith(("'", '"')):
+        side = given.pop("type", "'right'")[1:-1]
+        if named_arguments(arguments, ["entry", "exit"]).keys() == {"entry", "exit", "event"}:
+            return Delayed.read_call(arguments)
+        if set(given) != {"time", "event"}:
             refuse_call(cls.function, arguments)
-        side = quoted_side[1:-1]
         check_choice("type", side, ("right", "left"))
         return Written(
             cls, {"value": as_factor(given["time"]), "event": as_factor(given["event"])}, {"side": side}
@@ -53,3 +59,47 @@ class Censored(Response):
         if self.side == "right":
             return Bounds.open_at_nan(values, if_observed)
         return Bounds.open_at_nan(if_observed, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Delayed(Censored):
+    """A right-censored response whose row is in the data only because it passed the entry."""
+
+    entry: Expression
+
+    @classmethod
+    def read_call(cls, arguments: str) -> Written:
+        given = named_arguments(arguments, ["entry", "exit", "event", "type"])
+        for ours, in_r in (("entry", "time"), ("exit", "time2")):
+            if in_r in given and ours not in given:
+                given[ours] = given.pop(in_r)
+        is_counting = given.pop("type", "'counting'").strip("'\"") == "counting"
+        if set(given) != {"entry", "exit", "event"} or not is_counting or given["event"].startswith(QUOTES):
+            refuse_call(cls.function, arguments)
+        given["value"] = given.pop("exit")
+        return Written(cls, {name: as_factor(text) for name, text in given.items()}, {"side": "right"})
+
+    @property
+    def description(self) -> str:
+        return "right-censored, with delayed entry"
+
+    @property
+    def without_entry(self) -> Censored:
+        return Censored(self.value, self.event, self.side)
+
+    @property
+    def columns(self) -> list[str]:
+        return columns_of([self.value, self.event, self.entry])
+
+    def bounds(self, columns: Mapping[str, Column], length: int) -> Bounds:
+        low, high, _ = super().bounds(columns, length)
+        entries = self._numbers(self.entry, columns, np.ones(length, dtype=bool))
+        is_too_late = (entries >= low) & np.isfinite(low)
+        if is_too_late.any():
+            raise BadRows(
+                f"The entry {self.entry.text!r} is at or after the exit {self.name!r}",
+                is_too_late,
+                "Such rows were never at risk: drop them, or check the order in Surv(entry, exit, event).",
+            )
+        entries = np.where(np.isnan(entries), -np.inf, entries)
+        return Bounds(np.maximum(low, entries), high, entries)  # a row that lacks its exit has still entered

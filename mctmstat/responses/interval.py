@@ -8,8 +8,9 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.formulas.expressions import Expression
+from mctmstat.formulas.parsing import as_factor, named_arguments
 from mctmstat.responses.bounds import Bounds
-from mctmstat.responses.response import Response, Written, as_factor, named_arguments, refuse_call
+from mctmstat.responses.response import Response, Written, refuse_call
 from mctmstat.tables.table import Column, present_rows
 
 

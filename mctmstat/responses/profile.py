@@ -1,7 +1,6 @@
-"""What a margin needs to know of its response's values, and the warp, support and basis that follow."""
+"""What a margin needs to know of its response's values, and the warp, support and knots that follow."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +8,7 @@ from scipy import special
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, warn
-from mctmstat.margins.bases import BASES
-from mctmstat.margins.bases.basis import Basis
-from mctmstat.margins.options import AUTO, MarginOptions
+from mctmstat.margins.options import MarginOptions
 from mctmstat.margins.warps import DOMAINS, Warp
 
 _EVEN_SCORES = special.ndtr(np.linspace(-3, 3, 121)).round(9)
@@ -113,12 +110,7 @@ class Profile:
             )
         return low, high
 
-    def basis(self, options: MarginOptions, warp: Warp, support: tuple[float, float]) -> Basis:
-        """The basis that the options ask for. For "auto" it is the default, until one has been chosen."""
-        kind = BASES["bernstein" if options.basis == AUTO else options.basis]
-        return kind.settled(options.order, partial(self._knots, warp, support))
-
-    def _knots(self, warp: Warp, support: tuple[float, float], count: int) -> Array:
+    def knots(self, warp: Warp, support: tuple[float, float], count: int) -> Array:
         """Positions within the support: the quantiles for equally spaced normal scores."""
         first = np.searchsorted(self.quantiles, support[0])
         last = np.searchsorted(self.quantiles, support[1], side="right") - 1

@@ -1,9 +1,9 @@
 """What every kind of response offers: what each row says of its value, and the margin that suits it."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
@@ -12,16 +12,20 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.formulas.expressions import Expression, as_matrix, check_finite, columns_of
 from mctmstat.formulas.functions import FactorCall
-from mctmstat.formulas.parsing import Factor, split_outside_brackets
+from mctmstat.formulas.parsing import Factor, as_factor, named_arguments
+from mctmstat.margins.bases import BASES
+from mctmstat.margins.bases.basis import Basis
 from mctmstat.margins.continuous import ContinuousMargin
 from mctmstat.margins.margin import Margin
-from mctmstat.margins.options import MarginOptions
-from mctmstat.margins.warps import DOMAINS
+from mctmstat.margins.options import AUTO, MarginOptions
+from mctmstat.margins.warps import DOMAINS, Warp
 from mctmstat.responses.bounds import Bounds
 from mctmstat.responses.profile import Profile
 from mctmstat.tables.table import Column, present_rows, refuse_text
 
-USAGE = 'Write Surv(time, event), Surv(y, event, type="left") or Interval(low, high).'
+USAGE = (
+    'Write Surv(time, event), Surv(entry, exit, event), Surv(y, event, type="left") or Interval(low, high).'
+)
 
 
 class Written(NamedTuple):
@@ -42,11 +46,15 @@ class Response(ABC):
     expects_ties: ClassVar[bool] = True  # if not, heavy ties get a warning
     has_basis: ClassVar[bool] = True  # whether the options basis, order, warp and support apply
     allows_infinity: ClassVar[bool] = False
+    yields_to_caller: ClassVar[bool] = False  # whether a caller's own `function` goes before it
 
     @classmethod
     def read_call(cls, arguments: str) -> Written:
         """Read the text between the brackets of its `function`. By default that is the value."""
-        return Written(cls, {"value": as_factor(arguments.strip())}, {})
+        given = named_arguments(arguments, ["y"])
+        if set(given) != {"y"} or not given["y"]:
+            raise MctmError(f"Cannot read {cls.function}({arguments}). It takes one column.")
+        return Written(cls, {"value": as_factor(given["y"])}, {})
 
     @property
     def name(self) -> str:
@@ -66,6 +74,11 @@ class Response(ABC):
     def description(self) -> str:
         """Its kind, as the summary gives it."""
         return f"{self.censoring}-censored" if self.censoring else "exact"
+
+    @property
+    def without_entry(self) -> "Response":
+        """The response that says what was observed of its value, and not why its row was seen."""
+        return self
 
     @property
     def expressions(self) -> dict[str, Expression]:
@@ -117,8 +130,15 @@ class Response(ABC):
         self._check_domain(bounds, options.warp)
         warp = profile.warp(options.warp)
         support = profile.support(self.name, options)
-        basis = profile.basis(options, warp, support)
+        basis = self.basis(profile, options, warp, support)
         return ContinuousMargin(self.name, warp, support, basis, options.link)
+
+    def basis(
+        self, profile: Profile, options: MarginOptions, warp: Warp, support: tuple[float, float]
+    ) -> Basis:
+        """The basis that the options ask for. For "auto" it is the default, until one has been chosen."""
+        kind = BASES["bernstein" if options.basis == AUTO else options.basis]
+        return kind.settled(options.order, partial(profile.knots, warp, support))
 
     def _check_domain(self, bounds: Bounds, warp: str | None) -> None:
         """An interval may reach past the warp's domain, but not lie outside it."""
@@ -155,7 +175,7 @@ class Response(ABC):
             return np.full(len(known), np.nan)
         values = expression(own_columns)
         if isinstance(values, FactorCall) and self.function:
-            refuse_text(expression.text, values.values, "the arguments of Surv and Interval")
+            refuse_text(expression.text, values.values, "the arguments of Surv, Interval and Count")
         numbers = as_matrix(values)
         if len(numbers) != 1:
             raise MctmError(f"The response {expression.text} must be a single column.")
@@ -166,26 +186,6 @@ class Response(ABC):
         spread = np.full(len(known), np.nan)
         spread[known] = numbers[0]
         return spread
-
-
-def named_arguments(text: str, names: list[str]) -> dict[str, str]:
-    """A call's arguments by name. `names` are those of its positions; a surplus argument is named ""."""
-    arguments = {}
-    for place, argument in enumerate(split_outside_brackets(text, ",")):
-        keyword = re.fullmatch(r"\s*(\w+)=(?!=)(.*)", argument)
-        if keyword:
-            arguments[keyword[1]] = keyword[2].strip()
-        else:
-            arguments[names[place] if place < len(names) else ""] = argument.strip()
-    return arguments
-
-
-def as_factor(argument: str) -> Factor:
-    """A call's argument: a column's name, with or without backticks, or else code."""
-    name = re.fullmatch(r"`([^`]*)`|([^\W\d][\w.]*)", argument)
-    if name:
-        return Factor(name[1] or name[2], is_code=False)
-    return Factor(argument, is_code=True)
 
 
 def refuse_call(function: str | None, arguments: str) -> NoReturn:

@@ -11,6 +11,7 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice, check_level, warn
 from mctmstat.design.design import Design
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity, quantity
+from mctmstat.parameters.table import COMPONENT
 from mctmstat.results.report import Section, Summary, number
 
 
@@ -139,7 +140,7 @@ class Bootstrap:
         # Such as df: its replicates can be all but infinite, so only their quantiles mean anything.
         tables["coefficients"].loc[model.parameters.is_reciprocal, ["bias", "std_error"]] = np.nan
         tables["coefficients"] = tables["coefficients"][model.parameters.is_shown]
-        if "correlations" in tables and not model.parameters.is_shown.all():
+        if "correlations" in tables and model.parameters.is_of(COMPONENT).any():
             spearman = Correlations(self._design, self._estimate, "spearman", model.average_row)
             tables["spearman"] = self._table(spearman, 0.025, "percentile")
         headers = ("Estimate", "Bias", "Std. error", "2.5%", "97.5%")

@@ -1,6 +1,7 @@
 """The `Fit` that `mctm` returns."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from mctmstat.common.arrays import Seed, generator
 from mctmstat.common.errors import MctmError, check_choice, check_count, check_level, warn
 from mctmstat.common.threads import blas_for
 from mctmstat.distribution.joint import JointDistribution
+from mctmstat.distribution.observed import row_log_likelihoods
 from mctmstat.fitting.bootstrap_schemes import reweighted_refits, simulated_refits
 from mctmstat.fitting.cautions import warn_of
 from mctmstat.fitting.record import FitRecord
@@ -18,10 +20,12 @@ from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.inference.quantities import Parameters, quantity
 from mctmstat.inference.replicates import run
 from mctmstat.inference.scales import SCALES
+from mctmstat.inference.wald import hypothesis_test
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.report import Summary
 from mctmstat.results.summary import summarize
+from mctmstat.results.summary.estimates import coefficients
 from mctmstat.storage.files import write_file
 
 
@@ -82,7 +86,10 @@ class Fit(JointDistribution):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. NaN for a sampled coreset, whose error would swamp it."""
+        """Akaike's criterion, in which a smooth counts by its `edf`.
+
+        NaN for a sampled coreset, whose error would swamp it.
+        """
         return self._record.aic
 
     @property
@@ -96,6 +103,69 @@ class Fit(JointDistribution):
         parameters = Parameters(self._design, self._working)
         spread = parameters.spread(self._record.covariance())
         return pd.Series(spread.errors, parameters.labels, name="std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The p-values of the summary's tests against zero, like `params`. NaN where it gives none."""
+        return coefficients(self._record)["p_value"].reindex(self._design.model.parameters.names)
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth's curve, under the index (margin, term).
+
+        A straight line has 1. The term of a smooth in `scale` starts with "scale: ". The margin of one in
+        `dependence` is its pair of responses, as in "y2,y1", or for a mixture "weights".
+        """
+        model = self._design.model
+        labels = [
+            [curve.margin_label for curve in model.curves],
+            [curve.term_label for curve in model.curves],
+        ]
+        index = pd.MultiIndex.from_arrays(labels, names=["margin", "term"])
+        return pd.Series([model.smoothness_of(curve).edf for curve in model.curves], index, float, "edf")
+
+    def loglik(self, newdata: Any) -> pd.Series:
+        """Each row's log-likelihood as in fitting: censored, truncated, or with missing responses.
+
+        Use it to score a fit on held-out rows. On the fit's own rows, times any weights, it adds up to `llf`.
+
+        Parameters
+        ----------
+        newdata : table or dict
+            With all the columns of the formulas.
+
+        Returns
+        -------
+        pandas.Series
+            NaN for a row that the fit would drop.
+        """
+        return row_log_likelihoods(self._design, self._working, newdata)
+
+    def wald_test(self, hypothesis: str | Sequence[str]) -> pd.Series:
+        """Wald's test, under the fit's `cov_type`, so it allows for clusters and weights.
+
+        Parameters
+        ----------
+        hypothesis : str or list of str
+            A term such as `"treat"`, to test all its shifts in all margins against zero. A column's name
+            stands for every term that is a function of it alone, as `"age"` does for `s(age)`. Or a linear
+            equation in the parameters, such as `"beta[y1,x] = beta[y2,x]"`. A list is tested jointly.
+
+        Returns
+        -------
+        pandas.Series
+            With `statistic`, `df` and `p_value`. The statistic is chi-squared, or under the jackknife
+            follows Hotelling's law.
+
+        Examples
+        --------
+        >>> from mctmstat import datasets, mctm
+        >>> fit = mctm("bill_length_mm + bill_depth_mm ~ species + sex", datasets.penguins())
+        >>> int(fit.wald_test("species")["df"])
+        4
+        """
+        test = hypothesis_test(self._design, self._working, self._record.covariance(), hypothesis)
+        return pd.Series(test._asdict(), dtype=float, name="wald_test")
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of `params`, with active bounds held. For a sampled coreset it includes its error.

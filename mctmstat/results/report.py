@@ -10,6 +10,7 @@ import pandas as pd
 WIDTH = 88  # characters in a line of wrapped text
 MOST_ROWS = 200  # of one printed table
 LARGEST_FIXED = 1e7  # numbers from here on are written in scientific notation
+STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
 LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -187,6 +188,14 @@ def _latex_table(rows: list[list[str]], alignments: str, has_header: bool) -> st
 def _latex_list(texts: list[str]) -> str:
     items = [rf"\item {{}}{_latex_text(text)}" for text in texts]
     return "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
+
+
+def p_value_text(p_value: float) -> str:
+    return "<2e-16" if p_value < 2e-16 else number(p_value)
+
+
+def stars(p_value: float) -> str:
+    return next((marks for level, marks in STARS.items() if p_value < level), "")
 
 
 def number(value: float, decimals: int = 4) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mctmstat.common.arrays import Array
+from mctmstat.rows.curves import Curve, expanded
 from mctmstat.rows.rows import Rows
 
 
@@ -19,17 +20,31 @@ class Covariates:
     centre: Array = field(compare=False)  # (columns,)
     whitening: Array = field(compare=False)  # (columns, columns)
     mean: Array = field(compare=False)  # (columns,); equal to the centre, unless the model forbids centring
+    curves: tuple[Curve, ...] = field(default=(), compare=False)  # of its smooths, whose wiggles come last
+    roughness: Array | None = field(default=None, compare=False)  # the penalty on each whitened column
 
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def n_unpenalized(self) -> int:
+        return self.curves[0].first_column if self.curves else len(self)
+
+    def columns(self, rows: Rows) -> Array:
+        """The block's columns as they are, of shape (columns, rows)."""
+        return expanded(self.curves, rows.covariates[self.block])
+
+    def unpenalized_columns(self, rows: Rows) -> Array:
+        """The first of those, which the rows alone must determine."""
+        return rows.covariates[self.block][: self.n_unpenalized]
+
     def __call__(self, rows: Rows) -> Array:
         """The block's centred and whitened columns, of shape (columns, rows)."""
-        centred = rows.covariates[self.block] - self.centre[:, None]
+        centred = self.columns(rows) - self.centre[:, None]
         return self.whitening @ centred
 
     @property
-    def offset(self) -> Array:
+    def white_centre(self) -> Array:
         """What centring takes from each whitened column, of shape (columns,)."""
         return self.whitening @ self.centre
 

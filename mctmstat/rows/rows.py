@@ -45,12 +45,13 @@ class Rows:
     """Encoded rows. Every array has the rows on its last axis, so that one variable is contiguous."""
 
     responses: Array  # (responses, rows)
-    covariates: tuple[Array, ...]  # (columns, rows) for each distinct right-hand side
+    covariates: tuple[Array, ...]  # (columns, rows) for each distinct right-hand side; of smooths, the inputs
     weights: Array  # (rows,)
     clusters: Array | None = None  # (rows,): the code of each row's group
     levels: tuple[Array, ...] = ()  # (rows,) of codes for each factor, so that a coreset can keep rare levels
     draws: Array | None = None  # (rows,): in a sampled coreset, 1 / the relative variance of each weight
     bounds: Array | None = None  # (2, responses, rows): low and high ends if any is inexact; equal if exact
+    entries: Array | None = None  # (responses, rows): what each had to pass for its row to be seen; or -inf
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -79,7 +80,15 @@ class Rows:
         bounds = self.bounds
         if bounds is not None:
             bounds = bounds[:, places]
-        return replace(self, responses=self.responses[places], bounds=bounds)
+        entries = None if self.entries is None else self.entries[places]
+        return replace(self, responses=self.responses[places], bounds=bounds, entries=entries)
+
+    def at_entry(self) -> "Rows":
+        """The rows as they were known when they entered: censored at each entry, and otherwise missing."""
+        assert self.entries is not None
+        return replace(
+            self, bounds=np.array([self.entries, np.full_like(self.entries, np.inf)]), entries=None
+        )
 
     def __getitem__(self, which: slice | Array) -> "Rows":
         """The rows in a slice, or at an array of positions. A boolean mask does not work."""
@@ -97,6 +106,7 @@ class Rows:
             levels=tuple(map(cut, self.levels)),
             draws=None if self.draws is None else cut(self.draws),
             bounds=None if self.bounds is None else cut(self.bounds),
+            entries=None if self.entries is None else cut(self.entries),
         )
 
     def chunks(self, size: int) -> Iterator["Rows"]:
@@ -123,6 +133,8 @@ class Rows:
         Their order does not depend on that of the rows.
         """
         parts = [self.responses, *self.covariates, *(() if self.bounds is None else self.bounds)]
+        if self.entries is not None:
+            parts.append(self.entries)
         columns = [column for part in parts for column in part]
         order = np.lexsort(columns[::-1])
         is_new = np.arange(len(self)) == 0
@@ -130,7 +142,7 @@ class Rows:
             in_order = column[order]
             is_new[1:] |= in_order[1:] != in_order[:-1]
         starts = np.flatnonzero(is_new)
-        bare = Rows(self.responses, self.covariates, self.weights, bounds=self.bounds)
+        bare = Rows(self.responses, self.covariates, self.weights, bounds=self.bounds, entries=self.entries)
         return bare[order[starts]].reweighted(np.add.reduceat(self.weights[order], starts))
 
     def reweighted(self, weights: Array) -> "Rows":

@@ -8,6 +8,7 @@ Refits that still converge too slowly go to Newton's method.
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -37,7 +38,7 @@ NEGLIGIBLE_GAIN = 1e-3  # over a few of those steps, for rows of weight 1
 class Tilted:
     """A likelihood plus the linear term `tilt @ (params - centre)`."""
 
-    base: Likelihood
+    base: Any  # a `Likelihood`; only `slope` needs a general one
     centre: Array
     tilt: Array
 
@@ -47,6 +48,10 @@ class Tilted:
 
     def loss(self, params: Array) -> float:
         return self.base.loss(params) + float(self.tilt @ (params - self.centre))
+
+    def slope(self, params: Array) -> tuple[float, Array]:
+        loss, gradient = self.base.slope(params)
+        return loss + float(self.tilt @ (params - self.centre)), gradient + self.tilt
 
     def expand(self, params: Array) -> Expansion:
         loss, gradient, hessian = self.base.expand(params)
@@ -109,9 +114,9 @@ class Refitter:
         found = definite_inverse(here, self._constraints, self.estimate)
         return None if found is None else found[0]
 
-    def _downhill(self, weights: Array) -> Array:
+    def _downhill(self, weights: Array, tilt: Array) -> Array:
         """One refit, by steps that each lower the loss, and so keep to the estimate's own valley."""
-        own = GeneralLikelihood(self.model, self.rows.reweighted(weights))
+        own: Any = Tilted(GeneralLikelihood(self.model, self.rows.reweighted(weights)), self.estimate, tilt)
         params = self.estimate
         if self._inverse is not None:
             least_gain = NEGLIGIBLE_GAIN * own.weight / len(self.rows)
@@ -129,8 +134,7 @@ class Refitter:
     def together(self, weights: Array, tilts: Array) -> Array:
         """A batch of refits. The arguments and the result have a row for each."""
         if self.model.family.has_local_optima:
-            assert not tilts.any()
-            return np.array([self._downhill(own) for own in weights])
+            return np.array([self._downhill(own, tilt) for own, tilt in zip(weights, tilts, strict=True)])
         params = np.tile(self.estimate, (len(weights), 1))
         done = np.zeros(len(weights), dtype=bool)
         with np.errstate(all="ignore"), suppress(LinAlgError, RuntimeError):

@@ -7,6 +7,7 @@ from mctmstat.common.errors import MctmError, listing
 from mctmstat.margins.links import LINKS
 from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
+from mctmstat.parameters.smooths import PROVISIONAL_WEIGHT
 from mctmstat.parameters.table import THETA
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
@@ -17,6 +18,7 @@ START_ROWS = 10_000
 START_ROWS_PER_PARAMETER = 10
 MISSING_WEIGHT = 1e-12  # keeps the weights from being all zero, should the sample lack a response
 COLLINEAR = 1e-8  # least squares ignores singular values below this share of the largest
+STIFFEST = 1e6  # of a penalty's roots, so that no other direction looks collinear beside them
 LEAST_DEVIATION = 1e-6  # of the residuals, so that a perfect regression gives a finite slope
 
 
@@ -48,7 +50,8 @@ def _linear_margin(margin: Margin, y: Array, rows: Rows) -> tuple[Array, Array]:
     The rows' weights must add up to 1.
     """
     t, hidden_variance = margin.starting_positions(y, rows.weights)
-    coefficients, residuals, deviation = _regress_on_shift(margin, t, rows)
+    coefficients, residuals = _regress_on_shift(margin, t, rows)
+    deviation = max(float(np.sqrt(residuals**2 @ rows.weights)), LEAST_DEVIATION)
     deviation = np.sqrt(deviation**2 + hidden_variance)
 
     # The line takes the residuals' centre and deviation to those of the link's distribution.
@@ -56,28 +59,37 @@ def _linear_margin(margin: Margin, y: Array, rows: Rows) -> tuple[Array, Array]:
     below, median, above = link.inverse(np.array([-1.0, 0.0, 1.0]))
     link_deviation = (above - below) / 2
     slope = min(link_deviation / deviation, link.steepest_start(residuals))
-    theta = median + slope * (margin.basis.abscissae - coefficients[0])
+    coefficients = slope * coefficients
+    residuals = residuals / deviation
+    if margin.offset:  # the intercept and the shift take up what they can of it
+        of_offset, _ = _regress_on_shift(margin, margin.offset(rows)[0], rows)
+        coefficients -= of_offset
+    theta = median + slope * margin.basis.abscissae - coefficients[0]
     increments = np.diff(theta, prepend=0)  # the working parameters: a first value, then the rises
 
     params = np.zeros(margin.size)
     params[margin.theta] = np.tile(increments, margin.n_strata)
-    params[margin.beta] = slope * coefficients[1:]
-    return params, residuals / deviation
+    params[margin.beta] = coefficients[1:]
+    return params, residuals
 
 
-def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Array, float]:
+def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Array]:
     """Weighted least squares of positions `(rows,)` on an intercept and the shift covariates.
 
-    Returns the coefficients with the intercept first, the residuals, and their standard deviation.
+    Returns the coefficients with the intercept first, and the residuals.
     """
     regressors = np.ones((1, len(t)))
     if margin.shift:
         regressors = np.vstack([regressors, margin.shift(rows)])
     root_weights = np.sqrt(rows.weights)
-    coefficients = np.linalg.lstsq((regressors * root_weights).T, t * root_weights, rcond=COLLINEAR)[0]
-    residuals = t - coefficients @ regressors
-    deviation = float(np.linalg.norm(residuals * root_weights))
-    return coefficients, residuals, max(deviation, LEAST_DEVIATION)
+    matrix = (regressors * root_weights).T
+    targets = t * root_weights
+    if margin.shift and margin.shift.roughness is not None:  # a smooth's penalty, as further rows
+        penalty_roots = np.sqrt(PROVISIONAL_WEIGHT * np.r_[0, margin.shift.roughness]).clip(max=STIFFEST)
+        matrix = np.vstack([matrix, np.diag(penalty_roots)])
+        targets = np.r_[targets, np.zeros(len(regressors))]
+    coefficients = np.linalg.lstsq(matrix, targets, rcond=COLLINEAR)[0]
+    return coefficients, t - coefficients @ regressors
 
 
 def _nearest_feasible(params: Array, model: Model, constraints: Constraints) -> Array:

@@ -121,7 +121,7 @@ class PartSurveyor:
 
     def _look_at_values(self, response: Response) -> None:
         selection = self._selection
-        bounds = response.bounds(selection.columns, len(selection))
+        bounds = selection.bounds(response)
         self.totals[response.name] = bounds.totals(selection.weights)
         y = response.typical(bounds)
         known = slice(None) if bounds.is_exact else ~np.isnan(y)
@@ -129,6 +129,8 @@ class PartSurveyor:
             capacity = self._limits.exact_values
             self.sketches[response.name] = Sketch.of(y[known], selection.weights[known], capacity)
             self._nominate_extremes(response.name, y)
+        if bounds.entries is not None:
+            self._nominate_extremes(f"{response.name} entry", bounds.entries)
         if not bounds.is_exact:
             open_ends = np.isinf(bounds.low) + 2 * np.isinf(bounds.high)
             self._nominate_cells(response.name, open_ends.astype(np.uint64))

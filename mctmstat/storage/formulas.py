@@ -55,7 +55,7 @@ def checked_design(**fields: Any) -> Design:
             raise MctmError(
                 f"It has the link {margin.link!r}, which this release does not know. Upgrade mctmstat."
             )
-    for factor in all_factors(design.formula, design.options):
+    for factor in all_factors(design.formula, design.options, {}):
         known = design.expressions.get(factor.text)
         if factor.is_code and (known is None or known.text != factor.text):
             raise _refusal(factor.text)

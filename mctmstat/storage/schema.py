@@ -19,6 +19,8 @@ from mctmstat.design.options import UNSAVED_WEIGHTS, Options
 from mctmstat.design.selection import Counts
 from mctmstat.fitting.record import FitRecord
 from mctmstat.formulas.expressions import Expression
+from mctmstat.formulas.offsets import Offsets
+from mctmstat.formulas.smooths import Smooth
 from mctmstat.formulas.strata import Strata
 from mctmstat.formulas.terms import Terms
 from mctmstat.inference.calibrated import Roles
@@ -30,12 +32,15 @@ from mctmstat.inference.units import EffectiveUnits
 from mctmstat.margins.bases import BASES
 from mctmstat.margins.bases.thresholds import Thresholds
 from mctmstat.margins.continuous import ContinuousMargin
+from mctmstat.margins.count import CountMargin
 from mctmstat.margins.ordinal import OrdinalMargin
 from mctmstat.margins.warps import Warp
 from mctmstat.model.model import Model
+from mctmstat.parameters.smooths import Smoothness
 from mctmstat.responses import KINDS
 from mctmstat.responses.profile import Profile
 from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.curves import Curve, Wiggles
 from mctmstat.rows.rows import Rows
 from mctmstat.solvers.newton import Solution
 from mctmstat.storage import formulas
@@ -100,11 +105,17 @@ RECORDS = {
     ),
     "terms": Record(Terms),
     "strata": Record(Strata),
+    "offsets": Record(Offsets),
+    "smooth": Record(Smooth),
+    "curve": Record(Curve),
+    "wiggles": Record(Wiggles),
+    "smoothness": Record(Smoothness),
     "profile": Record(Profile),
     "model": Record(Model),
     "mixture prior": Record(Prior),
     "continuous margin": Record(ContinuousMargin),
     "ordinal margin": Record(OrdinalMargin),
+    "count margin": Record(CountMargin),
     "warp": Record(Warp),
     "thresholds": Record(Thresholds),
     "covariates": Record(Covariates),

@@ -113,6 +113,21 @@ class BernsteinSupport:
         return {"support": self.support}
 
 
+@dataclass(frozen=True, eq=False)
+class SmoothKnots:
+    """Of s()."""
+
+    places: list[float]
+    is_periodic: bool
+
+    @classmethod
+    def of(cls, state: dict[str, Any]) -> "SmoothKnots":
+        return cls(**state)
+
+    def state(self) -> dict[str, Any]:
+        return {"places": self.places, "is_periodic": self.is_periodic}
+
+
 STATES: dict[str, Any] = {
     "scaling": Scaling,
     "polynomial": Polynomials,
@@ -120,6 +135,7 @@ STATES: dict[str, Any] = {
     "cubic spline": CubicSplines,
     "natural spline": NaturalSplines,
     "bernstein": BernsteinSupport,
+    "smooth": SmoothKnots,
 }
 
 _BY_KEYS: dict[frozenset[str], Any] = {
@@ -129,6 +145,7 @@ _BY_KEYS: dict[frozenset[str], Any] = {
     frozenset({"lower_bound", "upper_bound", "knots", "cyclic", "constraints"}): CubicSplines,
     frozenset({"knots"}): NaturalSplines,
     frozenset({"support"}): BernsteinSupport,
+    frozenset({"places", "is_periodic"}): SmoothKnots,
 }
 
 

@@ -20,6 +20,7 @@ from mctmstat.dependence.mixture.standardization import Standardization
 from mctmstat.normal.matrices import lower_entries
 from mctmstat.normal.mixture_law import BoxedMixtureLaw, MixtureLaw
 from mctmstat.normal.rectangles import bivariate
+from mctmstat.parameters.smooths import PenalizedCurve
 from mctmstat.parameters.table import COMPONENT, INTERCEPT, Parameter
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
@@ -112,6 +113,16 @@ class Mixture(Family):
         everything = [f"{c},{label}" for c in range(self.count) for label in labels]
         return [Parameter(COMPONENT, (), everything[place]) for place in self._free]
 
+    def curves(self, responses: list[str]) -> list[PenalizedCurve]:
+        """The penalty is on each component's difference from their mean, so that no anchor matters."""
+        if self.covariates is None or self.count == 1:
+            return []
+        free = np.arange(int(self.is_anchored), self.count)
+        starts = np.searchsorted(self._free, free * self._anchor.shape[1])
+        coupling = np.eye(len(free)) - 1 / self.count
+        curves = self.covariates.curves
+        return [PenalizedCurve(COMPONENT, (), self.covariates, own, starts, coupling) for own in curves]
+
     def check_fixed(self, parameter: Parameter, value: float) -> None:
         if parameter.kind == COMPONENT:
             raise MctmError(f"{parameter.name} cannot be fixed: a mixture's components have no identity.")
@@ -122,7 +133,7 @@ class Mixture(Family):
         if self.covariates:
             n_terms = len(self.covariates)
             one[:n_terms, :n_terms] = self.covariates.whitening.T
-            one[0, :n_terms] -= self.covariates.offset  # only terms with an intercept are centred
+            one[0, :n_terms] -= self.covariates.white_centre  # only terms with an intercept are centred
         everything = sparse.csr_array(sparse.kron(sparse.eye_array(self.count), one))
         return everything[self._free][:, self._free]
 

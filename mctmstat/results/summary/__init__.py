@@ -3,10 +3,12 @@
 import pandas as pd
 
 from mctmstat.fitting.record import FitRecord
+from mctmstat.parameters.table import COMPONENT
 from mctmstat.results.report import Summary
-from mctmstat.results.summary import checks, estimates
+from mctmstat.results.summary import checks, estimates, ratios, smooths
 from mctmstat.results.summary.facts import facts_of
 from mctmstat.results.summary.notes import inference_notes, misfit_notes
+from mctmstat.results.summary.term_notes import term_notes
 
 
 def summarize(fit: FitRecord) -> Summary:
@@ -18,11 +20,18 @@ def summarize(fit: FitRecord) -> Summary:
         "margins": checks.margins(fit),
     }
     sections = [estimates.coefficient_section(tables["coefficients"], model)]
+    if model.curves:
+        tables["smooths"] = smooths.smooths(fit)
+        sections.append(smooths.smooth_section(tables["smooths"]))
+    found_ratios = ratios.ratios(fit.design, tables["coefficients"])
+    if len(found_ratios):
+        tables["ratios"] = found_ratios
+        sections.append(ratios.ratio_section(found_ratios))
     if model.family.n_parameters and model.family.n_pairs:
         tables["correlations"] = estimates.correlations(fit)
         title = model.family.correlation_title
         shown = tables["correlations"]
-        if not model.parameters.is_shown.all():  # no correlation is a parameter, so give the familiar one
+        if model.parameters.is_of(COMPONENT).any():  # no correlation is a parameter, so give the familiar one
             tables["spearman"] = estimates.rank_correlations(fit)
             title = "Spearman's rank correlations"
             shown = tables["spearman"].assign(kendall=shown["kendall"])
@@ -33,5 +42,5 @@ def summarize(fit: FitRecord) -> Summary:
         sections.append(checks.tail_section(tables["tails"]))
     if fit.information.units is not None:
         tables["units"] = estimates.effective_units(fit.information.units)
-    notes = [*inference_notes(fit, tables["coefficients"]), *misfit_notes(model, tables)]
+    notes = inference_notes(fit, tables["coefficients"]) + term_notes(fit) + misfit_notes(model, tables)
     return Summary(tables, notes, "Multivariate conditional transformation model", facts, sections)

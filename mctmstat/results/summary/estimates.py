@@ -8,11 +8,10 @@ from mctmstat.inference.covariance import Spread
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity
 from mctmstat.inference.units import EffectiveUnits
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import DF, THETA
-from mctmstat.results.report import Section, number
+from mctmstat.parameters.table import COMPONENT, DF, THETA
+from mctmstat.results.report import Section, number, p_value_text, stars
 from mctmstat.solvers.constraints import Constraints
 
-STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
 HEADINGS = {"std_error": "Std. error", "lower": "2.5%", "upper": "97.5%"}
 
 
@@ -49,14 +48,14 @@ def coefficient_section(table: pd.DataFrame, model: Model) -> Section:
         statistic = "t"
         columns["df"] = _fixed_point(table["df"], 1)
     columns[statistic] = _fixed_point(table["z"], 2)
-    columns[f"P(>|{statistic}|)"] = table["p_value"].map(lambda p: "<2e-16" if p < 2e-16 else number(p))
+    columns[f"P(>|{statistic}|)"] = table["p_value"].map(p_value_text)
     footnote = "*** p < 0.001, ** p < 0.01, * p < 0.05, . p < 0.1."
     is_df = table.index == DF.symbol
     if is_df.any():
         footnote += _degrees_sentence(table.loc[DF.symbol])
     if (table["status"][~is_df] == "bound").any():
         footnote += " bound: held as near to the theta before it as a rising margin allows, which is normal."
-    if not model.parameters.is_shown.all():
+    if model.parameters.is_of(COMPONENT).any():
         footnote += " The components' own parameters mean little one by one, and are only in params."
     cells = pd.DataFrame(columns | {"": table.apply(_mark, axis=1)})
     return Section("Coefficients", cells, footnote, tuple(columns))
@@ -77,8 +76,7 @@ def _fixed_point(values: pd.Series, decimals: int) -> pd.Series:
 
 def _mark(coefficient: pd.Series) -> str:
     """Its status, or else its stars."""
-    earned = (stars for level, stars in STARS.items() if coefficient["p_value"] < level)
-    return coefficient["status"] or next(earned, "")
+    return coefficient["status"] or stars(coefficient["p_value"])
 
 
 def correlations(fit: FitRecord) -> pd.DataFrame:

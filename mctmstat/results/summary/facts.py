@@ -21,6 +21,8 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
     facts = {"Formula": fit.design.title}
     if options.scale:
         facts["Scale"] = _sides(options.scale)
+        if any(margin.scale_shift for margin in model.margins):
+            facts["Scale"] += " (location-scale)"
     if options.strata:
         facts["Strata"] = _sides(options.strata)
     if model.family.n_pairs or model.family.n_parameters:
@@ -31,7 +33,8 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
     if fit.coreset is not None:
         facts["Coreset"] = _coreset(fit.coreset)
     likelihood = "not known without the full data" if np.isnan(fit.llf) else f"{fit.llf:,.2f} on all rows"
-    facts["Log-likelihood"] = f"{likelihood}, {model.n_free:,} parameters"
+    count = f"{model.n_effective:,.1f} effective" if model.curves else f"{model.n_free:,}"
+    facts["Log-likelihood"] = f"{likelihood}, {count} parameters"
     if not np.isnan(fit.aic):
         facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
     facts["Standard errors"] = _standard_errors(fit)

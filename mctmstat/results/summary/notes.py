@@ -6,14 +6,21 @@ import pandas as pd
 from mctmstat.common.errors import listing
 from mctmstat.coresets.calibration import least_size
 from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
-from mctmstat.fitting.cautions import NOT_CONVERGED, ROUGH_JACKKNIFE, fit_cautions, shift_cautions, shown_term
+from mctmstat.fitting.cautions import (
+    NOT_CONVERGED,
+    ROUGH_JACKKNIFE,
+    UNSEEN_SHARE,
+    entry_cautions,
+    fit_cautions,
+    shift_cautions,
+    shown_term,
+)
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.quantities import lost_variance
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import DF, INTERCEPT
 
 FAIRLY_FEW = {"clusters": 50, "rows": 30}
-FAR_ORIGIN = 10  # in twice the logarithm of the scale factor
 
 
 def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
@@ -21,6 +28,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     notes = [] if fit.solution.converged else [NOT_CONVERGED]
     notes += fit_cautions(fit.design, fit.counts, fit.params)
     notes += shift_cautions(model, fit.diagnostics)
+    notes += entry_cautions(fit.diagnostics, UNSEEN_SHARE)
     notes += _shifts_beside_weights(model)
     if fit.cov_type == "sandwich":
         notes += fit.interval_cautions or _fairly_few_units(fit)
@@ -29,12 +37,6 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     lost = coefficients.index[coefficients["std_error"].isna() & (coefficients.index != DF.symbol)]
     if len(lost) and fit.covariance().is_known:
         notes.append(lost_variance(lost, fit.covariance()))
-    for margin, place in zip(model.margins, model.slices, strict=True):
-        if margin.scale and abs(fit.params[place][margin.gamma] @ margin.scale.offset) > FAR_ORIGIN:
-            notes.append(
-                f"The thetas of {margin.name!r} belong to scale covariates of zero, far from the data. "
-                "Predictions are unharmed, but for readable thetas use center() in scale."
-            )
     if fit.coreset is not None and fit.is_sampled:
         notes += _sampling_notes(model, len(fit.coreset.rows))
     if model.inexact:
@@ -50,8 +52,10 @@ def _shifts_beside_weights(model: Model) -> list[str]:
     covariates = model.family.covariates
     if not (covariates and model.family.has_local_optima):
         return []
-    shifts = {name for margin in model.margins if margin.shift for name in margin.shift.names}
-    shared = [name for name in covariates.names if name in shifts]
+    shifts = {label for margin in model.margins if margin.shift for label in margin.shift.labels}
+    shared = [label for label in dict.fromkeys(covariates.labels) if label in shifts]
+    names = {name for margin in model.margins if margin.shift for name in margin.shift.names}
+    shared = shared or [name for name in covariates.names if name in names]
     if not shared:
         return []
     return [
@@ -79,10 +83,10 @@ def _sampling_notes(model: Model, n_rows: int) -> list[str]:
         'The intervals include the error of sampling the coreset. With coreset="calibrated" and k of at '
         f"least {least_size(model):,}, estimates and intervals are those of all the rows."
     ]
-    if n_rows < model.n_free:
+    if n_rows < model.n_effective:
         notes.append(
-            f"{n_rows:,} sampled rows are few for {model.n_free:,} parameters: the intervals are wide, and "
-            f"may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
+            f"{n_rows:,} sampled rows are few for {model.n_effective:,.0f} parameters: the intervals are "
+            f"wide, and may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
         )
     return notes
 

@@ -1,0 +1,122 @@
+"""The mean of a single response, perhaps clipped. Limits are (low, high), and may be infinite."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import warn
+from mctmstat.distribution.conditional import Conditional
+from mctmstat.margins.continuous import ContinuousMargin
+from mctmstat.margins.count import CountMargin
+
+# A mean is integrated in panels, with edges at the quantiles of these scores and at these positions.
+MEAN_SCORES = np.linspace(-12, 12, 33)
+MEAN_POSITIONS = np.linspace(0, 1, 25)
+PANEL_NODES = 6
+HEAVY_TAIL = 1e-6  # if an outermost panel has more than this share of the integral, there is no mean
+# A warp's inverse saturates: at the largest float, or for shares at 0 and 1. Edges stay within these limits.
+EDGE_LIMITS: dict[str | None, tuple[float, float]] = {
+    "log": (1e-300, 1e300),
+    "log1p": (-1 + 1e-16, 1e300),
+    "logit": (1e-300, 1 - 1e-16),
+}
+WIDEST_EDGE_LIMITS = (-1e300, 1e300)
+SUMMED_COUNTS = 256  # beyond these, a sum over counts is as good as an integral
+
+Limits = tuple[float, float]
+
+
+def level_mean(numbers: Array, limits: Limits, conditional: Conditional) -> Array:
+    """Of an ordinal response whose levels are these numbers, (rows,)."""
+    mean = np.zeros(len(conditional.rows))
+    for level, number in enumerate(numbers.clip(*limits)):
+        mean += number * np.exp(conditional.log_density(np.full((1, len(mean)), float(level))))
+    return mean
+
+
+def mean(limits: Limits, conditional: Conditional) -> Array:
+    """Of any other response, (rows,). It is NaN, with a warning, where a tail is too heavy."""
+    margin = conditional.model.margins[conditional.targets[0]]
+    if isinstance(margin, CountMargin):
+        return _count_mean(margin, limits, conditional)
+    assert isinstance(margin, ContinuousMargin)
+    return _continuous_mean(margin, limits, conditional)
+
+
+def _count_mean(margin: CountMargin, limits: Limits, conditional: Conditional) -> Array:
+    """The lower limit, plus the integral of the survivor function from there to the upper."""
+    low = max(limits[0], 0)
+    high = limits[1]
+    if high <= low:
+        return np.full(len(conditional.rows), float(high))
+
+    # The survivor function is constant between whole numbers.
+    end = min(math.floor(low) + SUMMED_COUNTS, high)
+    edges = np.r_[low, np.arange(math.floor(low) + 1, math.ceil(end)), end]
+    total = low + conditional.survivor(edges[:-1]) @ np.diff(edges)
+    if end == high:
+        return total
+
+    # Further on it is that of the unrounded variable, but for the half steps at both ends.
+    margins = list(conditional.model.margins)
+    margins[conditional.targets[0]] = margin.unrounded
+    unrounded = replace(conditional, model=replace(conditional.model, margins=tuple(margins)))
+    last = np.floor(high)
+    at_end, at_last = conditional.survivor(np.array([end, last])).T
+    total += _continuous_mean(margin.unrounded, (end, last), unrounded) - end + (at_end - at_last) / 2
+    return total if np.isinf(high) else total + (high - last) * at_last
+
+
+def _continuous_mean(margin: ContinuousMargin, limits: Limits, conditional: Conditional) -> Array:
+    quantiles = conditional.quantiles(MEAN_SCORES).clip(*limits)
+    median = quantiles[:, len(MEAN_SCORES) // 2]
+    panels = _panel_integrals(conditional, margin, _panel_edges(margin, quantiles), median)
+
+    # All that lies beyond a limit counts as lying on it.
+    means = median + panels.sum(axis=1)
+    low, high = limits
+    if np.isfinite(low):
+        means += (low - median) * (1 - conditional.survivor(np.array([low]))[:, 0])
+    if np.isfinite(high):
+        means += (high - median) * conditional.survivor(np.array([high]))[:, 0]
+
+    outermost = (np.abs(panels[:, [0, -1]]) * np.isinf(limits)).max(axis=1)
+    is_heavy = outermost > HEAVY_TAIL * (np.abs(panels).sum(axis=1) + _least_size(limits))
+    diverges = is_heavy | np.isinf(quantiles).any(axis=1)
+    if diverges.any():
+        warn(f"A fitted tail of {margin.name!r} is too heavy to have a mean. Use quantile(0.5), or clip=.")
+    return np.where(diverges, np.nan, means)
+
+
+def _least_size(limits: Limits) -> float:
+    """Beside a limit, a mere trace of probability beyond it must not look like a heavy tail."""
+    return 1e-3 * max((abs(limit) for limit in limits if np.isfinite(limit)), default=0.0)
+
+
+def _panel_integrals(
+    conditional: Conditional, margin: ContinuousMargin, edges: Array, centre: Array
+) -> Array:
+    """The integrals `(rows, panels)` of `y - centre` times the density, by Gauss-Legendre's rule.
+
+    `edges` are positions, `(rows, panels + 1)`, and `centre` is `(rows,)`.
+    """
+    n_rows = len(conditional.rows)
+    nodes, node_weights = np.polynomial.legendre.leggauss(PANEL_NODES)
+    half_widths = np.diff(edges)[..., None] / 2
+    t = (edges[:, :-1, None] + half_widths * (1 + nodes)).ravel()  # by row, panel and node
+    y = margin.response_at(t)
+    repeated = conditional[np.repeat(np.arange(n_rows), len(t) // n_rows)]
+    density_in_t = np.exp(repeated.log_density(y[None]) - margin.log_position_slope(t))
+    masses = density_in_t.reshape(n_rows, -1, PANEL_NODES) * half_widths * node_weights
+    from_centre = y.reshape(masses.shape) - centre[:, None, None]
+    return (masses * from_centre).sum(axis=2)
+
+
+def _panel_edges(margin: ContinuousMargin, quantiles: Array) -> Array:
+    """Sorted positions `(rows, edges)` that follow the law's quantiles `(rows, scores)` and the basis."""
+    least, most = EDGE_LIMITS.get(margin.warp.kind, WIDEST_EDGE_LIMITS)
+    law_edges = margin.position(quantiles.clip(least, most))
+    basis_edges = MEAN_POSITIONS.clip(law_edges[:, :1], law_edges[:, -1:])
+    return np.sort(np.hstack([law_edges, basis_edges]))

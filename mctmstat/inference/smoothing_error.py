@@ -1,0 +1,51 @@
+"""The error that a penalty causes, by pulling each curve towards a straight line.
+
+If the true curve is as rough as the penalty expects, that pull varies from one truth to another. Its variance
+joins that of the score, and bands then cover on average over the curve (Nychka, 1988; Marra and Wood, 2012).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from mctmstat.common.arrays import Array
+from mctmstat.model.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothingError:
+    """The pull of a model's penalty on the total gradient. Without smooths there is none."""
+
+    model: Model
+    total_weight: float
+
+    @cached_property
+    def _blocks(self) -> list[Array]:
+        blocks = []
+        for curve in self.model.curves:
+            smoothness = self.model.smoothness_of(curve)
+            blocks.append(self.total_weight * smoothness.weight * smoothness.noise * curve.matrix)
+        return blocks
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.concatenate([curve.penalized for curve in self.model.curves])
+
+    def variance(self, bread: Array) -> Array:
+        """What it adds to the covariance, given the inverse Hessian. Both are (params, params)."""
+        moves = bread[self._places]
+        return moves.T @ linalg.block_diag(*self._blocks) @ moves
+
+    @cached_property
+    def _root(self) -> Array:
+        return linalg.block_diag(*map(np.linalg.cholesky, self._blocks))
+
+    def draws(self, generators: list[np.random.Generator]) -> Array:
+        """One for each replicate, (replicates, params)."""
+        pulls = np.zeros((len(generators), self.model.size))
+        if self.model.curves:
+            normals = np.stack([rng.standard_normal(len(self._places)) for rng in generators])
+            pulls[:, self._places] = normals @ self._root.T
+        return pulls

@@ -1,0 +1,74 @@
+"""What the reader of a summary should know about scale terms and smooths."""
+
+import numpy as np
+
+from mctmstat.common.errors import listing
+from mctmstat.fitting.record import FitRecord
+from mctmstat.margins.margin import Margin
+from mctmstat.model.model import Model
+
+FAR_ORIGIN = 10  # in twice the logarithm of the scale factor
+BLURRED_FACTOR = 0.2  # a relative standard error of that factor at the origin, which beta then shares
+CRAMPED = 0.9  # the share of its coefficients from which a curve wants more knots
+LEAST_CRAMPED_SIZE = 12  # a smaller curve has a knot at each value, or as many as the user chose
+
+
+def term_notes(fit: FitRecord) -> list[str]:
+    model = fit.model
+    notes = _mixed_forms(model)
+    for margin, place in zip(model.margins, model.slices, strict=True):
+        if margin.scale:
+            notes += _scale_origin(fit, margin, place)
+    return notes + _cramped_curves(model)
+
+
+def _mixed_forms(model: Model) -> list[str]:
+    with_both = [own for own in model.margins if own.scale and (own.shift or own.offset)]
+    names = [margin.name for margin in with_both if not margin.scale_shift]
+    if not names:
+        return []
+    return [
+        f"The scale of {listing(names)} multiplies theta and not the shift, so the origin of each shift "
+        "covariate is part of the model: age and year of birth would give different answers. "
+        "scale_shift=True gives the location-scale model, which no origin affects."
+    ]
+
+
+def _scale_origin(fit: FitRecord, margin: Margin, place: slice) -> list[str]:
+    assert margin.scale
+    if margin.scale_shift and margin.offset:
+        return [
+            f"The scale of {margin.name!r} multiplies its offset too, whose coefficient is 1 only where the "
+            "scale covariates are zero. So their origin is part of the model: choose it, as with center()."
+        ]
+    centre = margin.scale.white_centre
+    is_far = abs(fit.params[place][margin.gamma] @ centre) > FAR_ORIGIN
+    gamma = np.arange(fit.model.size)[place][margin.gamma]
+    (error,) = fit.covariance().spread(centre[None] / 2, gamma[0]).errors
+    if margin.scale_shift and (is_far or error > BLURRED_FACTOR):
+        return [
+            f"The thetas and betas of {margin.name!r} belong to scale covariates of zero, far from the data, "
+            "which weakens the tests of beta. Predictions and gamma are unharmed. Use center() in scale."
+        ]
+    if is_far:
+        return [
+            f"The thetas of {margin.name!r} belong to scale covariates of zero, far from the data. "
+            "Predictions are unharmed, but for readable thetas use center() in scale."
+        ]
+    return []
+
+
+def _cramped_curves(model: Model) -> list[str]:
+    cramped = []
+    for curve in model.curves:
+        is_large = len(curve.curve.columns) >= LEAST_CRAMPED_SIZE
+        if is_large and model.smoothness_of(curve).edf > CRAMPED * curve.places.size:
+            cramped.append(curve)
+    if not cramped:
+        return []
+    knots = 2 * max(len(curve.curve.wiggles.knots) for curve in cramped)
+    return [
+        f"{listing(curve.name for curve in cramped)} uses nearly all the freedom that its knots give, so the "
+        f"true curve may be rougher than its band shows. Unless each value has a knot already, try k={knots} "
+        "in s()."
+    ]
