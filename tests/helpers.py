@@ -9,6 +9,7 @@ MODELS = {
     "spline": {"basis": "spline", "order": 5},
     "links": {"link": {"y1": "logit", "y2": "cloglog", "y3": "loglog"}},
     "scale": {"scale": "x"},
+    "location_scale": {"scale": "x + g", "scale_shift": True, "link": {"y2": "logit"}},
     "strata": {"strata": {"y3": "g"}, "order": 3},
     "lambda_x": {"dependence": "x"},
     "lambda_x_conditional": {"dependence": "x + g", "parametrization": "conditional"},

@@ -48,7 +48,7 @@ def assert_same_answers(fit, known, table, known_rows=None):
     rows = table[:5]
     known_rows = rows if known_rows is None else known_rows[:5]
     assert_allclose(fit.llf, known.llf, rtol=1e-9)
-    assert_allclose(fit.logpdf(rows), known.logpdf(known_rows), atol=1e-5)
+    assert_allclose(np.log(fit.pdf(rows)), np.log(known.pdf(known_rows)), atol=1e-5)
     assert_allclose(fit.cdf(rows), known.cdf(known_rows), atol=1e-5)
     assert_allclose(fit.conf_int("correlation"), known.conf_int("correlation"), atol=1e-5)
     replicates = fit.bootstrap(40, data=table, seed=1)

@@ -24,13 +24,20 @@ pd.concat({"crude": crude.conf_int("correlation"), "adjusted": shifted.conf_int(
 shifted.conf_int().filter(like="sex", axis=0)
 
 # %% [markdown]
+# Does sex matter to either response? `wald_test` takes a term in all margins at once.
+
+# %%
+shifted.wald_test("sex")
+
+# %% [markdown]
 # ## More than a shift
 #
 # `scale` lets a margin's spread change, `strata` its whole shape, and `dependence` the correlation.
+# With `scale_shift=True` the scale stretches a margin about its shifted centre.
 
 # %%
-scaled = mctm(formula, adults, scale="age + sex")
-varying = mctm(formula, adults, scale="age + sex", dependence="ns(age, df=2) + sex")
+scaled = mctm(formula, adults, scale="age + sex", scale_shift=True)
+varying = mctm(formula, adults, scale="age + sex", scale_shift=True, dependence="ns(age, df=2) + sex")
 anova(crude, shifted, scaled, varying).drop(columns="formula")
 
 # %% [markdown]
@@ -58,6 +65,6 @@ boot.conf_int(lambda d: d.given("waist_cm").quantile(0.9, women)[0.9]).round(1)
 # ## Exercises
 #
 # 1. Draw the correlation curve for men.
-# 2. Use `link="logit"` in `shifted`. `exp(beta)` is then an odds ratio for exceeding *any* threshold.
+# 2. Use `link="logit"` in `shifted`. The summary then has odds ratios for exceeding *any* threshold.
 # 3. Replace `+ sex` by `strata="sex"`. Does the AIC fall?
 # 4. Save `varying`, load it in a new process, and predict.

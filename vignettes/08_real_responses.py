@@ -69,8 +69,8 @@ ax.legend()
 completed.isna().sum()
 
 # %% [markdown]
-# Two people have no response at all. For prediction a censored value is read as exact, so these draws
-# take an undetected mercury to be 0.28. One set of draws also ignores the uncertainty of the parameters;
+# Two people have no response at all. These rows have the column `detected`, so `given` takes an
+# undetected mercury to lie below 0.28, and not at it. One set of draws ignores the uncertainty of the parameters;
 # for multiple imputation, draw within `bootstrap().draws(...)`.
 #
 # ## Exercises

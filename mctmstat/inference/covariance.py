@@ -83,9 +83,9 @@ class Covariance:
             matrix = weight_per_observation * bread
             if information.coreset_meat is not None:
                 matrix += bread @ information.coreset_meat @ bread
-        # The inverse Hessian holds the smoothing error already, but not at the size that it has on a sample.
-        if model.curves and (kind != "model" or information.coreset_meat is not None):
-            matrix = matrix + SmoothingError(model, information.weight).variance(bread)
+        if model.curves:
+            in_model = weight_per_observation if kind == "model" else 0.0
+            matrix = matrix + SmoothingError(model, information.weight, in_model).variance(bread)
         constraints = Constraints.of(model)
         subspace = constraints.subspace(constraints.active(params))
         return cls((matrix + matrix.T) / 2, bread, weight_per_observation, subspace, jackknife)

@@ -5,10 +5,11 @@ for an optimum of their own, and a Newton step in the parameters would leave the
 is nearly linear in the data's weights. So a replicate takes the Newton step that all the rows would take,
 works out by how much that changes the log density on the coreset's rows to first order, and finds the
 mixture whose changes have the same regression on the rows' gradients. To fit the changes themselves by least
-squares would shrink the replicates.
+squares would shrink the replicates. A smooth's penalty is not linear, so it ties its curve to that step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
 from mctmstat.normal.matrices import lower_entries
+from mctmstat.parameters.smooths import Smoothness
 from mctmstat.rows.rows import Rows
 from mctmstat.solvers.batch import definite_steps
 from mctmstat.solvers.constraints import Constraints
@@ -41,7 +43,7 @@ WORK_NUMBERS = 2**17  # replicates times rows times components in one gradient's
 class Projected:
     """A `Replicator`."""
 
-    features: Features  # of the coreset
+    features: Features  # of the coreset, for the model without its smooths' penalty
     estimate: Array  # (params,)
     weights: Array  # in the regression, (rows,)
     losses: Array  # each row's at the estimate, (rows,)
@@ -50,6 +52,8 @@ class Projected:
     full_steps: BoundedSteps  # by the full data's Hessian
     own_steps: BoundedSteps  # by the regression's
     constraints: Constraints
+    smoothing: Any  # that penalty's Hessian, sparse
+    smoothing_error: SmoothingError
 
     batch_size = 128
 
@@ -57,7 +61,9 @@ class Projected:
     def of(
         cls, model: Model, params: Array, rows: Rows, roles: Roles, full: Information, weight_type: str
     ) -> "Projected":
-        features = Features.of(model, rows)
+        unpenalized = replace(model, smoothness={curve.name: Smoothness(weight=0) for curve in model.curves})
+        features = Features.of(unpenalized, rows)
+        smoothing = rows.weight * model.smoothing_matrix
         here = state(features, params)
         gradients = here.row_gradients()
         constraints = Constraints.of(model)
@@ -72,17 +78,21 @@ class Projected:
         weights = rows.weights / (1 + variances / LINEAR_VARIANCE) ** 2
         one_observation = full.weight / full.effective_rows(model, params)
         damping = np.diag(DAMPING * one_observation / (1 + params**2))
-        curvature = Curvature(weighted_gram(gradients, weights) + damping, constraints.subspace(), RIDGE)
+        regression = weighted_gram(gradients, weights) + smoothing.toarray() + damping
+        curvature = Curvature(regression, constraints.subspace(), RIDGE)
+        with_penalty = gradients + (model.smoothing_matrix @ params)[:, None]
         return cls(
             features=features,
             estimate=params,
             weights=weights,
             losses=here.row_losses(),
             gradients=gradients,
-            units=units_of(rows, roles, gradients, full, weight_type),
+            units=units_of(rows, roles, with_penalty, full, weight_type),
             full_steps=full_steps,
             own_steps=BoundedSteps(curvature, np.isfinite(constraints.floors)),
             constraints=constraints,
+            smoothing=smoothing,
+            smoothing_error=SmoothingError(model, rows.weight),
         )
 
     @property
@@ -93,7 +103,7 @@ class Projected:
         """Those that all the rows would take under random weights, (replicates, params)."""
         weights, totals = self.units.draw(generators)
         totals = totals * (self.features.rows.weight / weights.sum(axis=1, keepdims=True))
-        totals += SmoothingError(self.features.model, self.features.rows.weight).draws(generators)
+        totals += self.smoothing_error.draws(generators)
         floors = np.broadcast_to(self.constraints.step_floors(self.estimate), totals.shape)
         return self.full_steps(totals, floors)
 
@@ -114,22 +124,23 @@ class Projected:
         return float((made.std(axis=1) / wanted.std(axis=1)).min(initial=1))
 
     def __call__(self, generators: list[np.random.Generator]) -> Array:
-        targets = self.losses + self._newton_steps(generators) @ self.gradients
+        steps = self._newton_steps(generators)
         size = max(1, WORK_NUMBERS // (self.rows_per_refit * self.features.model.family.n_terms))
         with np.errstate(all="ignore"):
-            return np.concatenate([self._matching(targets[batch]) for batch in spans(len(targets), size)])
+            return np.concatenate([self._matching(steps[batch]) for batch in spans(len(steps), size)])
 
-    def _matching(self, targets: Array) -> Array:
-        """Parameters (replicates, params) that give the rows nearly these losses (replicates, rows)."""
+    def _matching(self, newton_steps: Array) -> Array:
+        """Parameters that change the rows' losses as these steps promise. Both are (replicates, params)."""
+        targets = self.losses + newton_steps @ self.gradients
+        goals = self.estimate + newton_steps
         params = np.tile(self.estimate, (len(targets), 1))
-        steps, errors = self._corrections(params, self.losses - targets)
+        steps, errors = self._corrections(params, self.losses - targets, goals)
         most_errors = MOST_LEFT * errors
         lengths = np.ones(len(targets))
         for _ in range(STEPS):
             trial = np.maximum(params + lengths[:, None] * steps, self.constraints.floors)
-            new_steps, new_errors = self._corrections(
-                trial, state(self.features, trial).row_losses() - targets
-            )
+            gaps = state(self.features, trial).row_losses() - targets
+            new_steps, new_errors = self._corrections(trial, gaps, goals)
             is_better = new_errors < errors
             params[is_better] = trial[is_better]
             steps[is_better] = new_steps[is_better]
@@ -138,9 +149,10 @@ class Projected:
         params[~(errors <= most_errors)] = np.nan
         return params
 
-    def _corrections(self, params: Array, gaps: Array) -> tuple[Array, Array]:
+    def _corrections(self, params: Array, gaps: Array, goals: Array) -> tuple[Array, Array]:
         """The steps that would undo the gaps' regression on the rows' gradients, and its sum of squares."""
         is_finite = np.isfinite(gaps.sum(axis=1))
         slopes = (np.where(is_finite[:, None], gaps, 0) * self.weights) @ self.gradients.T
+        slopes += (self.smoothing @ (params - goals).T).T
         steps = self.own_steps(slopes, self.constraints.step_floors(params))
         return steps, np.where(is_finite, -np.einsum("bp,bp->b", steps, slopes), np.inf)

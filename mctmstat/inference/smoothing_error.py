@@ -2,6 +2,9 @@
 
 If the true curve is as rough as the penalty expects, that pull varies from one truth to another. Its variance
 joins that of the score, and bands then cover on average over the curve (Nychka, 1988; Marra and Wood, 2012).
+
+How rough a curve is has been learnt from its few degrees of freedom, and the least from one that came out
+nearly straight. So the variance is raised by a share that grows as those dwindle.
 """
 
 from dataclasses import dataclass
@@ -13,6 +16,8 @@ from scipy import linalg
 from mctmstat.common.arrays import Array
 from mctmstat.model.model import Model
 
+DOUBT = 1  # degree of freedom. With it, bands cover both straight and slightly bent truths
+
 
 @dataclass(frozen=True, eq=False)
 class SmoothingError:
@@ -20,13 +25,16 @@ class SmoothingError:
 
     model: Model
     total_weight: float
+    known_noise: float = 0.0  # the part of each curve's `noise` that a covariance holds already
 
     @cached_property
     def _blocks(self) -> list[Array]:
         blocks = []
         for curve in self.model.curves:
             smoothness = self.model.smoothness_of(curve)
-            blocks.append(self.total_weight * smoothness.weight * smoothness.noise * curve.matrix)
+            freedom = np.nan_to_num(smoothness.edf - curve.n_unpenalized, nan=1).clip(1e-9)
+            noise = max(smoothness.noise * (1 + DOUBT / freedom) - self.known_noise, 0)
+            blocks.append(self.total_weight * smoothness.weight * noise * curve.matrix)
         return blocks
 
     @cached_property

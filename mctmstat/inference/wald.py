@@ -5,15 +5,14 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 from scipy import linalg, special
 
 from mctmstat.common.arrays import Array, whitener
-from mctmstat.common.errors import MctmError, suggestion, warn
+from mctmstat.common.errors import MctmError, warn
 from mctmstat.design.design import Design
 from mctmstat.design.term_places import TermPlace, find_term, term_places
 from mctmstat.inference.covariance import Covariance
+from mctmstat.inference.equations import read_equation
 from mctmstat.model.model import Model
 from mctmstat.parameters.smooths import PenalizedCurve
 from mctmstat.parameters.table import BETA
@@ -70,28 +69,12 @@ def _is_equation(model: Model, text: str) -> bool:
 
 
 def _of_equation(model: Model, params: Array, text: str) -> Contrasts:
-    names = sorted(model.parameters.names, key=len, reverse=True)  # so that none is taken for part of another
-    aliases: dict[str, str] = {}
-    pattern = "|".join(re.escape(name).replace(",", r",\s*") for name in names)
-    by_bare_name = {name.replace(" ", ""): name for name in names}
-
-    def alias(match: re.Match[str]) -> str:
-        name = match[0] if match[0] in names else by_bare_name[match[0].replace(" ", "")]
-        return aliases.setdefault(name, f"p{len(aliases)}_")
-
-    plain = re.sub(pattern, alias, text).replace("==", "=")
-    unknown = re.search(r"\w+\[.*?\]+(?=\s*(?:[-+*/=,)]|$))", plain)
-    if unknown:
-        raise MctmError(f"{unknown[0]} is no parameter. {suggestion(unknown[0], names)}")
-    plain = re.sub(r"\b\d+\.?\d*[eE][-+]?\d+", lambda number: f"{float(number[0]):.300f}", plain)
-    try:
-        equations = LinearConstraints.from_spec(plain, list(aliases.values()))
-    except (FormulaicError, KeyError, ValueError, RuntimeError, ZeroDivisionError):
-        raise MctmError(f"Cannot read {text!r} as a linear equation in the parameters. {USAGE}") from None
-    places = [model.parameters.names.index(name) for name in aliases]
-    matrix = equations.constraint_matrix
-    values = matrix @ model.report(params)[places] - equations.constraint_values
-    return Contrasts(values, matrix @ model.report_jacobian(params)[places].toarray())
+    coefficients, target = read_equation(text, model.parameters.names)
+    places = np.flatnonzero(coefficients)
+    value = coefficients[places] @ model.report(params)[places] - target
+    return Contrasts(
+        np.array([value]), coefficients[None, places] @ model.report_jacobian(params)[places].toarray()
+    )
 
 
 def _of_term(model: Model, params: Array, covariance: Covariance, term: TermPlace) -> Contrasts:

@@ -4,7 +4,6 @@ The solver works on increments of theta and on whitened covariates. `Model.repor
 working parameters into the ones that users read.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -89,17 +88,13 @@ class Model:
         """A provisional one, until it has been estimated."""
         return self.smoothness.get(curve.name, Smoothness())
 
-    def curve_penalties(self, weights: Iterable[float]) -> sparse.csr_array:
-        """The sum of the curves' penalty matrices with these weights, (size, size)."""
-        blocks = [weight * curve.matrix for curve, weight in zip(self.curves, weights, strict=True)]
-        entries = sparse.coo_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
-        places = np.concatenate([curve.penalized for curve in self.curves])
-        return sparse.csr_array((entries.data, (places[entries.row], places[entries.col])), (self.size,) * 2)
-
     @cached_property
     def smoothing_matrix(self) -> sparse.csr_array:
-        """The Hessian of the curves' penalty, for each unit of the rows' weight."""
-        return self.curve_penalties(self.smoothness_of(curve).weight for curve in self.curves)
+        """The Hessian of the curves' penalty, for each unit of the rows' weight: (size, size)."""
+        matrix = sparse.lil_array((self.size, self.size))
+        for curve in self.curves:
+            matrix[np.ix_(curve.penalized, curve.penalized)] = self.smoothness_of(curve).weight * curve.matrix
+        return matrix.tocsr()
 
     @property
     def n_free(self) -> int:

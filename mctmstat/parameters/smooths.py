@@ -10,7 +10,7 @@ from mctmstat.parameters.table import BETA, GAMMA, Kind
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.curves import Curve
 
-PROVISIONAL_WEIGHT = 1e-3  # of a penalty. It leaves a curve some eight degrees of freedom
+PROVISIONAL_WEIGHT = 2.0  # of a penalty. It leaves a curve nearly half of its freedom
 
 
 class PenalizedCurve(NamedTuple):
@@ -62,6 +62,10 @@ class PenalizedCurve(NamedTuple):
     def penalized(self) -> Array:
         """The places of its penalized parameters, (penalized,)."""
         return (self.starts[:, None] + self.curve.penalized).ravel()
+
+    @property
+    def n_unpenalized(self) -> int:
+        return self.places.size - len(self.penalized)
 
     @property
     def matrix(self) -> Array:

@@ -26,16 +26,19 @@ class Censored(Response):
 
     @classmethod
     def read_call(cls, arguments: str) -> Written:
-        given = named_arguments(arguments, ["time", "event", "type"])
-        if not given.get("type", "'right'").startswith(QUOTES) or {"", "time2", "entry", "exit"} & set(given):
+        unnamed = named_arguments(arguments, ["first", "second", "third"])
+        has_three_values = not unnamed.get("third", "''").startswith(QUOTES) or {"second", "event"} <= set(
+            unnamed
+        )
+        if has_three_values or {"time2", "entry", "exit"} & set(unnamed):
             return Delayed.read_call(arguments)
+        given = named_arguments(arguments, ["time", "event", "type"])
         if "y" in given:
             given["time"] = given.pop("y")
-        side = given.pop("type", "'right'")[1:-1]
-        if named_arguments(arguments, ["entry", "exit"]).keys() == {"entry", "exit", "event"}:
-            return Delayed.read_call(arguments)
-        if set(given) != {"time", "event"}:
+        quoted_side = given.pop("type", "'right'")
+        if set(given) != {"time", "event"} or not quoted_side.startswith(QUOTES):
             refuse_call(cls.function, arguments)
+        side = quoted_side[1:-1]
         check_choice("type", side, ("right", "left"))
         return Written(
             cls, {"value": as_factor(given["time"]), "event": as_factor(given["event"])}, {"side": side}

@@ -94,12 +94,17 @@ class Profile:
     def support(self, name: str, options: MarginOptions) -> tuple[float, float]:
         """The support that the options ask for, checked against the values."""
         least, most = self.at(0, 1)
-        if options.support is None:
-            return self.default_support
-        if isinstance(options.support, str):
-            return least, most
-        low, high = options.support
         domain = DOMAINS[options.warp]
+        if options.support is None or isinstance(options.support, str):
+            low, high = self.default_support if options.support is None else (least, most)
+            # Rows may be censored on the edge of a warp's domain, where they say nothing.
+            inside = self.quantiles[(domain[0] < self.quantiles) & (self.quantiles < domain[1])]
+            if low <= domain[0] and len(inside):
+                low = float(inside[0])
+            if high >= domain[1] and len(inside):
+                high = float(inside[-1])
+            return low, high
+        low, high = options.support
         if low <= domain[0] or high >= domain[1]:
             raise MctmError(f"With warp={options.warp!r} the support of {name!r} must lie inside {domain}.")
         covered = max(min(most, high) - max(least, low), 0) / (high - low)

@@ -14,7 +14,7 @@ from scipy import linalg
 from mctmstat.common.arrays import Array
 
 LEAST_CURVE_SIZE = 3  # the parameters that a curve counts as, where the rows must be enough for a model
-ROUGHEST = 1e20  # over the smoothest function's roughness. Knots that nearly coincide would give more
+ROUGHEST = 1e28  # over the smoothest function's roughness. Knots that nearly coincide would give more
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Wiggles:
     knots: Array  # (knots,). A periodic spline's last is its first plus the period
     is_periodic: bool
     heights: Array  # at the knots, (knots, functions)
-    roughness: Array  # (functions,); the smoothest has 1
+    roughness: Array  # (functions,); their median is 1, whatever far values do to the smoothest
 
     @classmethod
     def of(cls, knots: Array, is_periodic: bool) -> "Wiggles":
@@ -42,7 +42,7 @@ class Wiggles:
         _, roots, rotation = np.linalg.svd(bends.reshape(nodes.size, -1), full_matrices=False)
         heights = heights @ rotation[::-1].T * np.sqrt(len(knots))
         roughness = np.maximum(roots[::-1] ** 2, roots[0] ** 2 / ROUGHEST)
-        return cls(knots, is_periodic, heights, roughness / roughness[0])
+        return cls(knots, is_periodic, heights, roughness / np.median(roughness))
 
     def __len__(self) -> int:
         return len(self.roughness)

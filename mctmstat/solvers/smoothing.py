@@ -29,8 +29,8 @@ NOISE_ROUNDS = 3  # in which the noise is measured, at a pass over the rows each
 MOST_UPDATES = 200
 FLAT = 1e-7  # a slope of the marginal likelihood in a log weight
 LONGEST_STEP = 2  # in a log weight
-LIGHTEST, HEAVIEST = 1e-18, 1e5  # the latter leaves a straight line
-HEAVIEST_START = 1  # from further out the marginal likelihood is too flat to come back
+LIGHTEST, HEAVIEST = 1e-16, 1e9  # the latter leaves a straight line
+HEAVIEST_START = 1e3  # from further out the marginal likelihood is too flat to come back
 
 
 class Scatter(NamedTuple):
@@ -159,8 +159,7 @@ class _Expansion:
         taken_twice = np.einsum("pq,qp->p", shrinkage, shrinkage)
         smoothness = {}
         for curve, weight, noise in zip(model.curves, self._own_weights, noises, strict=True):
-            least = curve.places.size - len(curve.penalized)
-            edf = max(curve.places.size - taken[curve.penalized].sum(), least)
+            edf = max(curve.places.size - taken[curve.penalized].sum(), curve.n_unpenalized)
             test_df = max(curve.places.size - taken_twice[curve.penalized].sum(), edf)
             smoothness[curve.name] = Smoothness(float(weight), float(noise), float(edf), float(test_df))
         return replace(model, smoothness=smoothness, start=self.params)

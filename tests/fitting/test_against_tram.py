@@ -14,7 +14,7 @@ from mctmstat import mctm
 FOLDER = Path(__file__).parents[1] / "reference"
 
 
-CASES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir())
+CASES = sorted(path.name for path in FOLDER.iterdir() if (path / "expected.json").exists())
 
 
 def fit_like_tram(model, data, **options):

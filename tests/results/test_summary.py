@@ -27,7 +27,10 @@ def test_data_from_the_model_passes(table, options, copies):
         .droplevel("draw")
         .join(table[["x", "g"]])
     )
-    assert mctm(FORMULA, draws, **options).summary().notes == []
+    notes = mctm(FORMULA, draws, **options).summary().notes
+    assert ["scale_shift=True" in note for note in notes] == [True] * (
+        "scale" in options and "scale_shift" not in options
+    )
 
 
 def test_the_gap_is_kolmogorovs_distance():

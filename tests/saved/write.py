@@ -4,6 +4,7 @@ It writes only those that are missing. A sample, once written, must never be wri
 """
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -69,17 +70,24 @@ def table_answers(item, name):
     fit = mctm(TABLE_FORMULA, coreset=item) if isinstance(item, Coreset) else item
     rows = table.dropna().head(6)
     tables = fit.summary().tables
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "newdata marks"
+        )  # the answers are for values that are read as exact
+        logpdf = fit.logpdf(rows)
     found = {
         "params": fit.params,
         "bse": fit.bse,
         "model_variances": np.diag(fit.cov_params("model")),
-        "logpdf": fit.logpdf(rows),
+        "logpdf": logpdf,
         "cdf": fit.cdf(rows),
         "correlation": fit.correlation(rows),
         "totals": np.nan_to_num([fit.llf, fit.aic, fit.nobs]),
         "gaps": tables["margins"]["gap"],
         "tails": tables["tails"][["observed", "fitted"]].sum(),
     }
+    if len(fit.edf):
+        found["smooths"] = tables["smooths"]
     if fit.coreset is not None:
         found["weights"] = fit.coreset.weights
         found["positions"] = fit.coreset.positions
@@ -142,6 +150,9 @@ def table_samples():
         "t": fit(copula="t", dependence="v", fixed={"df": 5}),
         "mixture": fit(copula="mixture", components=2, dependence="v"),
         "calibrated_mixture": coreset("calibrated", copula="mixture", components=2),
+        "smooths": fit("y1 + y2 ~ s(x, by=g, k=6)", scale="s(u, period=12, k=5)", dependence="s(v, k=5)"),
+        "location_scale": fit("y1 + y2 ~ g + offset(x / 3)", scale="v", scale_shift=True, link="logit"),
+        "count_and_entry": fit("Count(floor(u)) + Surv(y1 * u / 24, y1, y1 < 2) ~ x", warp={"y1": "log"}),
     }
     return {f"table_{name}": item for name, item in samples.items()}
 
