@@ -70,8 +70,8 @@ completed.isna().sum()
 
 # %% [markdown]
 # Two people have no response at all. These rows have the column `detected`, so `given` takes an
-# undetected mercury to lie below 0.28, and not at it. One set of draws ignores the uncertainty of the parameters;
-# for multiple imputation, draw within `bootstrap().draws(...)`.
+# undetected mercury to lie below 0.28, and not at it. One set of draws ignores the uncertainty of the
+# parameters; for multiple imputation, draw within `bootstrap().draws(...)`.
 #
 # ## Exercises
 #

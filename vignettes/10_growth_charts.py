@@ -55,7 +55,7 @@ growth.edf.round(1)
 plots.effect(growth, "age")
 
 # %% [markdown]
-# Girls level off at about 14, and boys two years later. The scale's curves are nearly flat, because the
+# Girls level off at about 13, and boys two years later. The scale's curves are nearly flat, because the
 # transformation already gives tall children more spread. `anova` counts each curve by its freedom.
 
 # %%

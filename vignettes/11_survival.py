@@ -6,8 +6,8 @@
 # The data is simulated, so that we know the answers. Each implant's life in years is Weibull. A new design
 # has 0.6 times the hazard of the old, and the two hips' normal scores have a correlation of 0.6.
 #
-# Two things hide part of the truth. Follow-up ends, which *censors* a time. And the register opened after many
-# operations, and took in only patients whose implants both still held: their *entry is delayed*.
+# Two things hide part of the truth. Follow-up ends, which *censors* a time. And the register opened after
+# many operations, and took in only patients whose implants both still held: their *entry is delayed*.
 
 # %%
 import numpy as np

@@ -12,7 +12,7 @@ from mctmstat.dependence.family import CORRELATION_KINDS
 from mctmstat.design.design import Design
 from mctmstat.formulas.expressions import columns_of
 from mctmstat.plots.style import BLUE, GREY, label, legend, name_ticks, one_axes
-from mctmstat.plots.sweep import Sweep
+from mctmstat.plots.sweep import Sweep, rows_with_levels
 from mctmstat.plots.view import View, check_fit, dots, interval_source, response_places
 from mctmstat.responses.response import Response
 from mctmstat.results.bootstrap import Bootstrap
@@ -163,7 +163,8 @@ def quantile_curves(
         A covariate's column, or a response.
     q : sequence of float
     at : dict, optional
-        Values of the other covariates. By default their median, or most common level.
+        Values of the other covariates. By default their median, or most common level. Of a factor that is
+        named here, only that level's rows are drawn.
     data : table, optional
     ax : Axes, optional
 
@@ -186,7 +187,7 @@ def quantile_curves(
     quantiles = distribution.marginal(response).quantile(q, sweep.newdata)
 
     ax = one_axes(ax)
-    _draw_rows(ax, view, table, j, against, sweep)
+    _draw_rows(ax, view, rows_with_levels(design, table, at or {}), j, against, sweep)
     levels = design.responses[j].levels
     curves = []
     for share, values in quantiles.items():

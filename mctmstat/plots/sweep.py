@@ -53,6 +53,15 @@ class Sweep:
         return cls({varied: x} | held, x, None, caption(held))
 
 
+def rows_with_levels(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) -> pd.DataFrame:
+    """The table's rows that have the levels which `at` gives to factors."""
+    kept = np.ones(len(table), dtype=bool)
+    for name, value in at.items():
+        if _is_factor(design, table, name):
+            kept &= table[name].isin([value]).to_numpy()
+    return table[kept]
+
+
 def _is_factor(design: Design, table: pd.DataFrame, name: str) -> bool:
     """Whether a column is drawn by its levels: it has few values, or they are not numbers."""
     factors = [expression for expression in design.expressions.values() if expression.levels is not None]
