@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from mctmstat.common.arrays import Array, spans, weighted_gram
+from mctmstat.common.arrays import Array, spans, weighted_gram, whitener
 from mctmstat.common.errors import MctmError, listing
 from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.design.checks import least_rows
 from mctmstat.model.model import Model
+from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
 COLLINEAR = 1e-12  # the least share of a column's variance that the others must leave unexplained
@@ -56,6 +57,24 @@ def check_independent(gram: Array, names: Sequence[str], role: str) -> None:
         raise MctmError(
             f"The {role}s {listing(involved)} are collinear: each is a linear function of the others and a "
             "constant, so their effects cannot be told apart. Leave one out."
+        )
+
+
+def check_curves_have_levels(covariates: Covariates, strata: Covariates | None, rows: Rows) -> None:
+    """Refuse a smooth's `by` whose main effect the other terms only seem to hold."""
+    curves = [curve for curve in covariates.curves if curve.by_input is not None]
+    if not curves:
+        return
+    held = [covariates.unpenalized_columns(rows), *([strata(rows)] if strata else [])]
+    multipliers = [curve.multipliers(rows.covariates[covariates.block]) for curve in curves]
+    _, gram = moments(np.vstack([*held, *multipliers]), rows.weights)
+    first = len(gram) - len(curves)
+    explained = whitener(gram[:first, :first]) @ gram[:first, first:]
+    is_free = (explained**2).sum(axis=0) < (1 - 1e-6) * np.diag(gram)[first:]
+    if is_free.any():
+        raise MctmError(
+            f"The groups of {curves[is_free.argmax()].term} each need a level, but another term or the "
+            "strata use that column as a number. Write it as a factor there too, with C()."
         )
 
 

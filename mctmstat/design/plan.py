@@ -1,5 +1,6 @@
 """A plan: the formulas and options, parsed and checked against the names of the data's columns."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from mctmstat.design.design import Design
 from mctmstat.design.formulas import Block, Formulas
 from mctmstat.design.options import Options
 from mctmstat.formulas.expressions import Expression, columns_of
+from mctmstat.formulas.functions import WHOLE_TERMS
 from mctmstat.formulas.offsets import Offsets
 from mctmstat.formulas.parsing import Factor, call_arguments, right_side, split_formulas
 from mctmstat.formulas.smooths import Smooth, WrittenSmooth
@@ -106,6 +108,8 @@ class _Parser:
 
     def response(self, factor: Factor, source: str) -> Response:
         kind, factors, settings = read_response(factor, self._scope)
+        if any(call_arguments(factor, name, self._scope) is not None for name in WHOLE_TERMS):
+            raise MctmError(f"{factor.text} is no response. It belongs on the right of the formula.")
         may_be_ordinal = kind.function is None
         expressions = {name: self._expression(own, source, may_be_ordinal) for name, own in factors.items()}
         # An expression that was lent may have levels already, which makes the response ordinal.
@@ -190,13 +194,19 @@ class _Parser:
         held = [term[0] for term in side.terms if len(term) == 1]
         if strata is not None and side.smooths:
             held += [text for term in self._side(strata, "strata").terms for text in term]
-        held_columns = [self.expressions[text].columns for text in held]
+        variables = [self._variable(text) for text in held]
         added = []
         for smooth in side.smooths:
-            if smooth.by is not None and self.expressions[smooth.by].columns not in held_columns:
-                held_columns.append(self.expressions[smooth.by].columns)
+            if smooth.by is not None and self._variable(smooth.by) not in variables:
+                variables.append(self._variable(smooth.by))
                 added.append((smooth.by,))
         return (*added, *side.terms)
+
+    def _variable(self, text: str) -> str:
+        """The column that an expression only recodes, as `C(g)` does, or else its own text."""
+        expression = self.expressions[text]
+        is_recoding = re.match(r"(C|factor|center|scale)\(_column0[,)]", expression.code)
+        return expression.columns[0] if is_recoding else text
 
     def _place(self, role: str, contents: tuple[Any, ...], block: Block) -> int | None:
         if not contents:

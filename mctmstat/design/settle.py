@@ -12,7 +12,12 @@ from mctmstat.dependence import FAMILIES
 from mctmstat.dependence.family import FamilyOptions
 from mctmstat.design.auto_basis import choose_bases
 from mctmstat.design.checks import check_enough_cells, check_parameter_count, check_size
-from mctmstat.design.collinearity import check_independent, check_responses_vary_freely, moments
+from mctmstat.design.collinearity import (
+    check_curves_have_levels,
+    check_independent,
+    check_responses_vary_freely,
+    moments,
+)
 from mctmstat.design.design import Design
 from mctmstat.design.formulas import Block
 from mctmstat.design.options import Options
@@ -125,6 +130,10 @@ def _model(
             )
         )
     _check_terms_beside_strata(margins, rows)
+    sides = [(part, margin.strata) for margin in margins for part in (margin.shift, margin.scale)]
+    for side, strata in dict.fromkeys([*sides, (covariates[plan.dependence], None)]):
+        if side and side.curves:
+            check_curves_have_levels(side, strata, rows)
 
     links = tuple(margin.link for margin in margins)
     asked = FamilyOptions(plan.independent, options.parametrization, options.components, links)

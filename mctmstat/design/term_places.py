@@ -22,6 +22,7 @@ class TermPlace(NamedTuple):
     responses: tuple[str, ...]
     factors: tuple[str, ...]  # as the formula writes them; a smooth is a single one
     inputs: list[str]  # the table's columns behind it, a smooth's x first
+    n_x_inputs: int  # how many of them make that x; for any other term, all
     covariates: Covariates
     columns: Array  # its places among those covariates
     places: Array  # and among the parameters
@@ -55,11 +56,16 @@ def term_places(design: Design) -> list[TermPlace]:
             continue
         block = design.blocks[covariates.block]
         assert isinstance(block, Terms)
-        of_smooths = {smooth.term: filter(None, (smooth.x, smooth.by)) for smooth in block.smooths}
+        smooths = {smooth.term: smooth for smooth in block.smooths}
         for factors, columns in block.columns_by_term().items():
-            inputs = columns_of(design.expressions[text] for text in of_smooths.get(factors[0], factors))
+            smooth = smooths.get(factors[0])
+            texts = factors if smooth is None else filter(None, (smooth.x, smooth.by))
+            inputs = columns_of(design.expressions[text] for text in texts)
+            n_x_inputs = len(inputs if smooth is None else design.expressions[smooth.x].columns)
             own = np.array(columns, dtype=int)
-            found.append(TermPlace(kind, responses, factors, inputs, covariates, own, start + own))
+            found.append(
+                TermPlace(kind, responses, factors, inputs, n_x_inputs, covariates, own, start + own)
+            )
     return found
 
 
@@ -68,7 +74,7 @@ def find_term(design: Design, terms: list[TermPlace], text: str, noun: str) -> l
 
     So "age" means `age + I(age^2)`, `ns(age, df=3)` or `s(age, by=sex)`, but not `age:sex`.
     """
-    found = [own for own in terms if own.text == text or _is_function_of(own, text)]
+    found = [own for own in terms if own.text == text or own.inputs[: own.n_x_inputs] == [text]]
     if not found and isinstance(text, str):
         written = [{factor.text for factor in term} for term in right_side(text, "term", None, []).terms]
         for factors in written:
@@ -80,7 +86,3 @@ def find_term(design: Design, terms: list[TermPlace], text: str, noun: str) -> l
     if not found:
         raise MctmError(f"The model has no {noun} {text!r}. {suggestion(text, (own.text for own in terms))}")
     return found
-
-
-def _is_function_of(term: TermPlace, column: str) -> bool:
-    return term.inputs == [column] or (bool(term.curves) and term.inputs[0] == column)

@@ -8,6 +8,7 @@ from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
 from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.units import FEW_CLUSTERS, EffectiveUnits
+from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
 
@@ -20,6 +21,7 @@ LEAST_UNEVEN_K = 250
 # Of a response, below its earliest entry: from these on there is a note, and a warning.
 UNSEEN_SHARE = 0.01
 LARGE_UNSEEN_SHARE = 0.25
+LEAST_ROWS_PER_FREEDOM = 5  # of a margin with smooths
 NARROW_REPLICATES = 0.75
 ROUGH_JACKKNIFE = (
     "The source is too large to refit without its largest units, so the jackknife takes one Newton step for "
@@ -160,6 +162,18 @@ def entry_cautions(diagnostics: Diagnostics, least_share: float) -> list[str]:
     return cautions
 
 
+def _crowded_curves(model: Model, margin: Margin, nobs: float) -> list[str]:
+    curves = [curve for curve in model.curves if curve.responses == (margin.name,)]
+    effective = margin.size - sum(curve.places.size - model.smoothness_of(curve).edf for curve in curves)
+    if not (curves and nobs < LEAST_ROWS_PER_FREEDOM * effective):
+        return []
+    return [
+        f"With its smooths {margin.name!r} has in effect {effective:.0f} parameters for {nobs:,.0f} rows, so "
+        "it follows their noise: its predictions are too narrow, and its tests too eager. Lower the order, "
+        "use fewer smooths or a smaller k in s(), or use straight terms."
+    ]
+
+
 def fit_cautions(design: Design, counts: Counts, params: Array) -> list[str]:
     """Those about the estimate."""
     model = design.model
@@ -170,6 +184,7 @@ def fit_cautions(design: Design, counts: Counts, params: Array) -> list[str]:
             'observations. For survey weights use weight_type="sampling".'
         )
     for margin, place in zip(model.margins, model.slices, strict=True):
+        cautions += _crowded_curves(model, margin, counts.nobs(design.options.weight_type))
         is_flat = margin.flat_tails(params[place])
         is_censored = design.profiles[margin.name].censored_sides
         for end, side in enumerate(("lower", "upper")):

@@ -19,6 +19,7 @@ from mctmstat.common.errors import MctmError, check_count
 from mctmstat.margins.bases.bernstein import Bernstein
 
 FEWEST_KNOTS, DEFAULT_KNOTS, MOST_KNOTS = 5, 20, 200  # of a smooth
+ROWS_PER_KNOT = 4
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
 
 
 @stateful_transform
-def s(x: Any, period: float | None = None, k: int = DEFAULT_KNOTS, _state: Any = None) -> Any:
+def s(x: Any, period: float | None = None, k: int | None = None, _state: Any = None) -> Any:
     """The input of a smooth. It learns at most `k` knots, spread evenly over the distinct values."""
     x = np.asarray(x, dtype=float)
     if x.ndim != 1:
@@ -135,7 +136,9 @@ def s(x: Any, period: float | None = None, k: int = DEFAULT_KNOTS, _state: Any =
     return x
 
 
-def _smooth_knots(x: Any, period: float | None, k: int) -> list[float]:
+def _smooth_knots(x: Any, period: float | None, k: int | None) -> list[float]:
+    if k is None:  # with a knot for nearly every row, a curve could pass through them all
+        k = int(np.clip(len(x) // ROWS_PER_KNOT, FEWEST_KNOTS, DEFAULT_KNOTS))
     if not FEWEST_KNOTS <= check_count("k", k) <= MOST_KNOTS:
         raise MctmError(f"k must be from {FEWEST_KNOTS} to {MOST_KNOTS}, not {k}")
     if period is not None:

@@ -149,6 +149,10 @@ def _check_removed_columns(text: str, names: list[str]) -> None:
     for after_minus in split_outside_brackets(text, "-")[1:]:
         term = split_outside_brackets(after_minus, "+")[0]
         removed = term.strip().strip("`")
+        if re.match(r"offset\s*\(", removed):
+            raise MctmError(
+                f"A minus removes a term, so - {removed} would do nothing. Put the minus inside it."
+            )
         is_name = removed.isidentifier() or f"`{removed}`" in after_minus
         if is_name and removed not in names:
             refuse_unknown_column(removed, names, text=text)

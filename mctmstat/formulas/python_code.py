@@ -178,6 +178,10 @@ class Resolver(ast.NodeTransformer):
         """
         if _is_provided(name) and not self._is_callers_own(name):
             return
+        if name not in self.scope and name in ("te", "ti", "t2"):
+            raise MctmError(
+                f"A smooth has one covariate, so there is no {name}(). Use s(x) + s(z), or s(x, by=z)."
+            )
         if name not in self.scope:
             raise MctmError(
                 f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}"

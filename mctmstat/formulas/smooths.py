@@ -14,6 +14,7 @@ from mctmstat.formulas.parsing import Factor, as_factor, named_arguments
 from mctmstat.rows.curves import Curve, Wiggles
 
 HELD_ALREADY = 1e-9  # a line is left out if other columns leave less than this share of its variance
+MOST_CODES = 5
 USAGE = "Write s(x), s(x, by=g), s(x, period=365) or s(x, k=30), with one number as x."
 
 
@@ -153,13 +154,13 @@ def column_names(curves: tuple[Curve, ...]) -> list[tuple[str, str]]:
 
 
 def _warn_of_number_as_factor(smooth: Smooth, smooths: tuple[Smooth, ...], values: Mapping[str, Any]) -> None:
-    """Two groups that are coded as numbers would share one curve, which is zero for the code 0."""
+    """Groups that are coded as numbers would share one curve, which is zero for the code 0."""
     if smooth.by is None or isinstance(values[smooth.by], FactorCall):
         return
     by = as_matrix(values[smooth.by])[0]
-    has_two_values = ((by == by.min()) | (by == by.max())).all()
-    if has_two_values and sum(other.x == smooth.x for other in smooths) == 1:
+    looks_coded = (by % 1 == 0).all() and len(np.unique(by)) <= MOST_CODES
+    if looks_coded and sum(other.x == smooth.x for other in smooths) == 1:
         warn(
             f"In {smooth.term} the number {smooth.by} multiplies a single curve. For a curve in each of its "
-            f"two groups, write by=C({smooth.by})."
+            f"groups, write by=C({smooth.by}). If it is an amount, add {smooth.x} for the rows where it is 0."
         )

@@ -9,6 +9,8 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, suggestion
 
+ALIAS = "_parameter_number_"
+
 
 def read_equation(text: str, names: Sequence[str]) -> tuple[Array, float]:
     """Its coefficients (names,), and the value that it gives their sum. Without a right side that is zero."""
@@ -18,7 +20,7 @@ def read_equation(text: str, names: Sequence[str]) -> tuple[Array, float]:
     pattern = "|".join(re.escape(name).replace(",", r",\s*") for name in longest_first)
 
     def alias(match: re.Match[str]) -> str:
-        return f" _{places.get(match[0], by_bare_name[match[0].replace(' ', '')])} "
+        return f" {ALIAS}{places.get(match[0], by_bare_name[match[0].replace(' ', '')])} "
 
     plain = re.sub(pattern, alias, text)
     unknown = re.search(r"\w+\[.*?\]+(?=\s*(?:[-+*/=)]|$))", plain)
@@ -41,8 +43,8 @@ def _linear_form(node: ast.expr, size: int) -> Array:
         case ast.Constant(value=int() | float() as number):
             form[-1] = number
             return form
-        case ast.Name(id=alias) if alias.startswith("_"):
-            form[:-1][int(alias[1:])] = 1
+        case ast.Name(id=alias) if alias.startswith(ALIAS):
+            form[:-1][int(alias.removeprefix(ALIAS))] = 1
             return form
         case ast.UnaryOp(op=ast.USub()):
             return -_linear_form(node.operand, size)

@@ -24,6 +24,10 @@ KIND_OF = {"correlation": "latent"} | {kind: kind for kind in CORRELATION_KINDS 
 DIFFERENCE_STEP = 5e-3  # large enough that the integration error of a joint probability does not show
 WORK_NUMBERS = 2**21
 LEAST_SLOPE = 1e-200  # of a kind of correlation in that of its intervals: underflow must not lose their width
+STEPPED = (
+    "The function moves in whole steps, as a count's quantile does, so the delta method gives it no "
+    "interval. Use bootstrap()."
+)
 TAIL_AT_BOUND = (
     "df is at its bound, where the copula is Gaussian, so the delta method gives no interval for the tail "
     "dependence. Use bootstrap()."
@@ -257,7 +261,12 @@ class Function(Quantity):
         longest = 0.5 / (np.abs(axes) / room + 1e-300).max(axis=1)
         steps = np.minimum(DIFFERENCE_STEP, longest)[:, None]
         with np.errstate(invalid="ignore"):  # an infinite value has no slope
-            along_axes = (self(self.params + steps * axes) - self(self.params - steps * axes)) / (2 * steps)
+            ahead = self(self.params + steps * axes)
+            along_axes = (ahead - self(self.params - steps * axes)) / (2 * steps)
+            is_stepped = (ahead % 1 == 0).all(axis=0)
+            if is_stepped.any() and any(margin.is_discrete for margin in self.model.margins):
+                warn(STEPPED)
+                along_axes[:, is_stepped] = np.nan
             return covariance.spread(along_axes.T @ axes)
 
 

@@ -88,9 +88,12 @@ class _Block(NamedTuple):
     def of(cls, covariates: Covariates, centre: Array) -> "_Block":
         terms = list(dict.fromkeys(covariates.labels))
         membership = np.array(terms)[:, None] == np.array(covariates.labels)
-        precision = covariates.whitening.T @ covariates.whitening
-        projection = np.zeros_like(precision)
+        n_free = covariates.n_unpenalized
+        of_all = covariates.whitening.T @ covariates.whitening
+        of_free = covariates.whitening[:n_free].T @ covariates.whitening[:n_free]
+        projection = np.zeros_like(of_all)
         for own in map(np.flatnonzero, membership):
+            precision = of_free if own.max() < n_free else of_all  # a penalty keeps wiggles from competing
             white = whitener(precision[np.ix_(own, own)], 1e-15) @ precision[own]
             projection[own[: len(white)]] = white
         return cls(covariates, centre, projection, terms, membership.astype(float))

@@ -48,18 +48,32 @@ def hypothesis_test(design: Design, params: Array, covariance: Covariance, hypot
         raise MctmError(f"Cannot test {hypothesis!r:.60}. {USAGE}")
     parts = []
     for text in texts:
-        if _is_equation(design.model, text):
+        named = [curve for curve in design.model.curves if curve.name == text]  # as the summary prints it
+        if named:
+            parts.append(_of_curve(design.model, params, covariance, *named))
+        elif _is_equation(design.model, text):
             parts.append(_of_equation(design.model, params, text))
         else:
             shifts = [own for own in term_places(design) if own.kind == BETA]
             places = find_term(design, shifts, text, "shift term")
             parts += [_of_term(design.model, params, covariance, own) for own in places]
+            _warn_of_curves_by(text, [own for own in shifts if own.text not in texts])
     return _test(Contrasts.joined(parts), covariance)
 
 
 def curve_test(model: Model, params: Array, covariance: Covariance, curve: PenalizedCurve) -> WaldTest:
     """Of whether a curve is flat."""
     return _test(_of_curve(model, params, covariance, curve), covariance)
+
+
+def _warn_of_curves_by(column: str, others: list[TermPlace]) -> None:
+    """Unlike in an interaction, the user may never have written the main effect that is tested."""
+    smooth = next((own.text for own in others if own.curves and column in own.inputs[own.n_x_inputs :]), None)
+    if smooth:
+        warn(
+            f"This tests only the average effect of {column}, and not how it changes the curves of {smooth}. "
+            f"For both, use anova with a fit that leaves {column} out."
+        )
 
 
 def _is_equation(model: Model, text: str) -> bool:
@@ -71,6 +85,12 @@ def _is_equation(model: Model, text: str) -> bool:
 def _of_equation(model: Model, params: Array, text: str) -> Contrasts:
     coefficients, target = read_equation(text, model.parameters.names)
     places = np.flatnonzero(coefficients)
+    if (
+        target == 0
+        and model.is_scaled_shift[places].all()
+        and len({model.parameters.rows[place].responses for place in places}) == 1
+    ):
+        return _at_mean_scale(model, params, coefficients[None, places], places)
     value = coefficients[places] @ model.report(params)[places] - target
     return Contrasts(
         np.array([value]), coefficients[None, places] @ model.report_jacobian(params)[places].toarray()
@@ -81,7 +101,15 @@ def _of_term(model: Model, params: Array, covariance: Covariance, term: TermPlac
     curves = [curve for curve in model.curves if curve.places.min() in term.places]
     if curves:
         return Contrasts.joined([_of_curve(model, params, covariance, curve) for curve in curves])
-    return Contrasts(model.report(params)[term.places], model.report_jacobian(params)[term.places].toarray())
+    return _at_mean_scale(model, params, np.eye(len(term.places)), term.places)
+
+
+def _at_mean_scale(model: Model, params: Array, combinations: Array, places: Array) -> Contrasts:
+    """Combinations (contrasts, places) of one margin's betas, without any factor for the scale's origin."""
+    slopes = combinations @ model.linear_report[places].toarray()
+    fixed = model.parameters.is_fixed[places]
+    values = np.where(fixed, model.report(params)[places], model.linear_report[places] @ params)
+    return Contrasts(combinations @ values, slopes)
 
 
 def _of_curve(model: Model, params: Array, covariance: Covariance, curve: PenalizedCurve) -> Contrasts:

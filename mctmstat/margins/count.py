@@ -16,7 +16,7 @@ ROUNDING = 1e-9  # by which an inverse may overshoot a whole number that reaches
 class CountMargin(ContinuousMargin):
     """A count is a continuous variable, rounded up, and raised to zero if it lies below."""
 
-    kind = "counts"
+    kind = "count margin"
     is_discrete = True
 
     @property

@@ -146,6 +146,17 @@ class Model:
         matrix.eliminate_zeros()
         return matrix
 
+    @cached_property
+    def is_scaled_shift(self) -> Array:
+        """A mask (size,) of the betas that `report` multiplies by a factor for the scale's origin.
+
+        Whether one is zero does not depend on that factor, so its test leaves that, and its error, out.
+        """
+        mask = np.zeros(self.size, dtype=bool)
+        for margin, place in zip(self.margins, self.slices, strict=True):
+            mask[place][margin.beta] = margin.scale_shift
+        return mask
+
     def report(self, params: Array) -> Array:
         """Reported parameters from working ones, of shape (size,) or (replicates, size)."""
         reported = (self.linear_report @ params.T).T

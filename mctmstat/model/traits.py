@@ -14,7 +14,7 @@ _WITHOUT_DEFAULT = {"margins", "family", "size", "name", "warp", "support", "bas
 _SIMPLEST = _WITHOUT_DEFAULT | {"continuous", "gaussian"}
 _PLAIN = _SIMPLEST | {"shift", "strata", "conditional", "independent", "fixed lambda"}
 _FIXED_MARGINS = {"fixed theta", "fixed beta", "fixed gamma"}
-_GENERAL = {"ordinal", "counts", "inexact", "truncated", "scale", "scale_shift", "offset", "covariates"}
+_GENERAL = {"ordinal", "count margin", "inexact", "truncated", "scale", "scale_shift", "offset", "covariates"}
 
 COVERS = {
     "fast likelihood": _PLAIN | _FIXED_MARGINS | {"smooths"},
@@ -34,7 +34,7 @@ WORDS = {
     "scale_shift": "scale terms",
     "smooths": "smooths",
     "offset": "offsets",
-    "counts": "counts",
+    "count margin": "counts",
     "truncated": "delayed entry",
     "covariates": "covariates in the dependence",
     "inexact": "censored, ordinal or missing responses",

@@ -1,5 +1,7 @@
 """What one term adds to a shift, a scale or an entry of Lambda."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,7 +88,7 @@ def _panels(fit: Fit, text: str, response: str | None) -> list[list[TermPlace]]:
         raise
     panels: dict[Any, list[TermPlace]] = {}
     for own in found:
-        if len(own.inputs) > 1 and not own.curves:
+        if own.n_x_inputs > 1:
             raise MctmError(f"{own.text} has several variables. Use plots.quantile_curves with at=.")
         panels.setdefault((own.kind, own.responses, tuple(own.inputs)), []).append(own)
     return list(panels.values())
@@ -104,7 +106,7 @@ def _draw_panel(
 
     for place, (name, own_table) in enumerate(groups.items()):
         held = {column: own_table[column].iloc[0] for column in needed}
-        sweep = Sweep.of(design, own_table, x_name, needed, held)
+        sweep = _within_one_period(Sweep.of(design, own_table, x_name, needed, held), first)
         if by_names and not is_grouped:
             slopes = _coefficient_slopes(design, first, sweep.newdata, table)
         else:
@@ -129,6 +131,19 @@ def _draw_panel(
     label(ax, x_name, MEANINGS[first.kind], title)
     if is_grouped:
         legend(ax)
+
+
+def _within_one_period(sweep: Sweep, term: TermPlace) -> Sweep:
+    """Points that are spread over many periods would show false cycles."""
+    wiggles = term.curves[0].wiggles if term.curves else None
+    if (
+        wiggles is None
+        or not wiggles.is_periodic
+        or not re.match(rf"s\(`?{re.escape(term.inputs[0])}`?,", term.text)
+    ):
+        return sweep
+    x = np.linspace(sweep.x[0], min(sweep.x[-1], sweep.x[0] + np.ptp(wiggles.knots)), len(sweep.x))
+    return replace(sweep, x=x, newdata=sweep.newdata | {term.inputs[0]: x})
 
 
 def _rows_by_curve(design: Design, term: TermPlace, table: pd.DataFrame) -> dict[str, pd.DataFrame]:

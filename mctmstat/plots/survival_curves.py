@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, check_choice
+from mctmstat.common.errors import MctmError
 from mctmstat.design.design import Design
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.distribution import Distribution
 from mctmstat.formulas.expressions import columns_of
 from mctmstat.plots.kaplan_meier import observed_shares
 from mctmstat.plots.style import COLOURS, GREY, PLAIN, label, legend, one_axes
-from mctmstat.plots.sweep import CURVE_POINTS, caption, groups_of
+from mctmstat.plots.sweep import CURVE_POINTS, caption, checked_at, groups_of
 from mctmstat.plots.view import View, interval_source, representative_places, response_places
 from mctmstat.responses.response import Response
 from mctmstat.results.bootstrap import Bootstrap
@@ -68,9 +68,9 @@ def survival(
     (j,) = response_places(design, response)
     if design.responses[j].levels:
         raise MctmError(f"{fit.responses[j]!r} is ordinal, and has no survivor curve. Use plots.margins.")
-    at = dict(at or {})
-    for name in at:
-        check_choice("at", name, columns_of(design.covariates.values()))
+    at = checked_at(at, columns_of(design.covariates.values()))
+    if not isinstance(by, str | None):
+        raise MctmError(f"by must be the name of one column, not {by!r:.60}.")
     if by in at:
         raise MctmError(f"{by!r} cannot be both in by and in at.")
 
@@ -82,9 +82,11 @@ def survival(
     times = _times(design, rows, j, start)
     groups = {"fit": np.arange(len(rows))} if by is None else groups_of(table[by], len(COLOURS))
 
+    whole = rows.reweighted(rows.weights / _chances_to_enter(fit, rows, j, start))
+
     ax = one_axes(ax)
     for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
-        typical = members[representative_places(rows[members], j, AVERAGED_ROWS)]
+        typical = members[representative_places(whole[members], j, AVERAGED_ROWS)]
         covariates = _covariates(design, table.iloc[typical].assign(**at))
         ends = source.conf_int(partial(_log_cumulative_hazards, covariates, j, start, times), level)
         estimate, upper, lower = np.exp(-np.exp(ends.to_numpy().T))
@@ -117,6 +119,16 @@ def _times(design: Design, rows: Rows, j: int, earliest_entry: float) -> Array:
         counts = np.unique(np.floor(times))
         times = np.sort(np.r_[counts, counts + 1 - 1e-6])
     return times
+
+
+def _chances_to_enter(fit: Fit, rows: Rows, j: int, start: float) -> Array | float:
+    """Each row's, given survival to the start. One that was unlikely to enter stands for lost ones too."""
+    if rows.entries is None:
+        return 1.0
+    law = Conditional.of(fit._design.model, fit._working, (j,), (), rows)
+    z, _ = law.scores(rows.entries[[j]])
+    entering = np.exp(law.law.log_probability(z, above=True))
+    return np.maximum(entering / law.survivor(np.array([start]))[:, 0], NEAREST_TO_END)
 
 
 def _covariates(design: Design, table: pd.DataFrame) -> Rows:

@@ -53,6 +53,18 @@ class Sweep:
         return cls({varied: x} | held, x, None, caption(held))
 
 
+def checked_at(at: Any, columns: list[str]) -> dict[str, Any]:
+    """The user's values for some of the columns."""
+    at = {} if at is None else at
+    if not isinstance(at, Mapping) or not all(map(pd.api.types.is_scalar, at.values())):
+        raise MctmError(
+            f'at must give one value for each column that it names, as in {{"age": 50}}, not {at!r:.60}.'
+        )
+    for name in at:
+        check_choice("at", name, columns)
+    return dict(at)
+
+
 def rows_with_levels(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) -> pd.DataFrame:
     """The table's rows that have the levels which `at` gives to factors."""
     kept = np.ones(len(table), dtype=bool)

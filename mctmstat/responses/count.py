@@ -40,7 +40,7 @@ class Count(Response):
         if (counts < 0).any():
             raise BadRows(f"The count {self.name!r} is negative", counts < 0, "Is that a code for missing?")
         if (counts % 1 > 0).any():
-            remedy = "For a rate, model the count with offset(log(exposure))."
+            remedy = "For a rate, model the count itself, with log(exposure) as a covariate."
             raise BadRows(f"The count {self.name!r} is not a whole number", counts % 1 > 0, remedy)
         if (counts > LARGEST).any():
             raise BadRows(f"The count {self.name!r} is above 9e15", counts > LARGEST, "Leave out Count().")

@@ -22,7 +22,7 @@ class Tie(NamedTuple):
         return (
             f"The response {name!r} has heavy ties: {self.share:.0%} of its values are {self.value:g}. It is "
             "fitted as continuous, which weakens its correlations and blurs its density. Make it ordinal "
-            f"with ordered({name}), or censored with Surv() at a limit."
+            f"with ordered({name}), or censored with Surv() at a limit, or write Count({name}) if it counts."
         )
 
 

@@ -8,7 +8,7 @@ from helpers import chunks
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mctmstat import MctmError, mctm
+from mctmstat import MctmError, MctmWarning, mctm
 
 TABLE = rows(1000)
 ROW = {"x": 0.5, "y2": 1.0}
@@ -60,6 +60,15 @@ def test_poisson_counts_of_any_size_are_recovered(rate, basis):
     assert_allclose(fit.cdf({"y": counts}), law.cdf(counts), atol=0.02)
     assert_allclose(fit.mean(), data["y"].mean(), atol=0.02 * law.std())
     assert fit.bse.notna().all()
+
+
+def test_a_quantile_has_no_interval_by_the_delta_method_and_an_offset_gets_a_note():
+    fit = mctm("Count(visits) ~ x + offset(u / 2)", TABLE)
+    row = {"x": 0.5, "u": 0.5}
+    with pytest.warns(MctmWarning, match="whole steps"):
+        intervals = fit.conf_int(lambda d: [d.quantile(0.5, row).iloc[0, 0], d.mean(row)[0]])
+    assert intervals["lower"].isna().tolist() == [True, False]
+    assert any("Poisson" in note for note in fit.summary().notes)
 
 
 def test_few_counts_give_the_ordinal_model():

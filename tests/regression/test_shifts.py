@@ -18,10 +18,13 @@ def test_no_origin_affects_the_location_scale_model(adults):
     by_age = mctm("systolic ~ age", adults, scale="sex + bmi", scale_shift=True)
     by_birth = mctm("systolic ~ born", adults, scale="sex + far", scale_shift=True)
     assert_allclose(by_birth.llf, by_age.llf)
-    assert_allclose(by_birth.pvalues.filter(like="gamma"), by_age.pvalues.filter(like="gamma"), rtol=1e-5)
+    assert_allclose(by_birth.pvalues, by_age.pvalues, rtol=1e-5)
+    for hypothesis in ("born", "beta[systolic,born] = 0"):
+        assert_allclose(by_birth.wald_test(hypothesis), by_age.wald_test("age"), rtol=1e-5)
     assert_allclose(by_birth.cdf(adults[:9]), by_age.cdf(adults[:9]))
-    assert any("center()" in note for note in by_birth.summary().notes)
-    centred = mctm("systolic ~ born", adults, scale="sex + center(far)", scale_shift=True)
+    farther = mctm("systolic ~ born", adults, scale="born", scale_shift=True)
+    assert any("center()" in note for note in farther.summary().notes)
+    centred = mctm("systolic ~ born", adults, scale="center(born)", scale_shift=True)
     assert not any("center()" in note or "scale_shift" in note for note in centred.summary().notes)
     assert any(
         "scale_shift=True" in note for note in mctm("systolic ~ age", adults, scale="sex").summary().notes
@@ -104,6 +107,13 @@ def test_no_ratio_is_shown_where_none_is_constant(options):
     assert "ratios" not in mctm("y1 ~ x", TABLE, **{"link": "logit"} | options).summary().tables
 
 
+def test_no_ratio_is_shown_beside_a_smooth_of_the_same_column():
+    fit = mctm("y1 ~ x + s(x, by=g) + u", TABLE, link="logit")
+    assert fit.summary().tables["ratios"].index.tolist() == ["beta[y1,u]"]
+    with pytest.warns(MctmWarning, match="only the average effect of g"):
+        assert fit.wald_test("g")["df"] == 1
+
+
 @pytest.fixture
 def fit(table):
     return mctm("y1 + y2 ~ x * g", table, cluster="site")
@@ -169,6 +179,7 @@ def test_p_values_are_uniform_under_the_null():
         ("beta[y1,z] = 0", r"beta\[y1,z\] is no parameter. Did you mean"),
         ("beta[y1,x] * beta[y2,x] = 1", "linear equation"),
         ("beta[y1,x] > 0", "linear equation"),
+        ("_3 = 0", "linear equation"),
         ("x = 0", "linear equation"),
         (["beta[y1,x] = 0", "beta[y1,x] = 1"], "contradict"),
         ([], "Give a term"),

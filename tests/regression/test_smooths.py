@@ -115,6 +115,33 @@ def test_groups_that_are_coded_as_numbers_get_advice_that_works():
     assert_allclose(mctm("y1 ~ s(x, by=C(is_b))", data).llf, mctm("y1 ~ s(x, by=g)", data).llf)
 
 
+def test_another_function_of_by_does_not_stand_in_for_its_main_effect():
+    assert "beta[y1,u]" in mctm("y1 ~ I(u^2) + s(x, by=u)", TABLE).params
+
+
+def test_a_small_table_is_not_interpolated_and_gets_a_warning():
+    data = wavy(15, 1, lambda x: 300 * x**2).assign(x=lambda table: table["x"].round(2))
+    with pytest.warns(MctmWarning, match="predictions are too narrow"):
+        fit = mctm("y ~ s(x)", data)
+    assert np.median(np.diff(fit.quantile([0.16, 0.84], data))) > 0.5
+
+
+def test_the_effect_plot_draws_one_period_and_one_variable():
+    data = wavy(2000, 13, lambda x: np.sin(2 * np.pi * 100 * x))
+    x, curve = plots.effect(mctm("y ~ s(x, period=0.01)", data, **LINEAR), "x").lines[0].get_data()
+    assert_allclose(np.ptp(x), 0.01)
+    assert_allclose(curve, np.sin(2 * np.pi * 100 * x), atol=0.2)
+    with pytest.raises(MctmError, match="several variables"):
+        plots.effect(mctm("y ~ s(x * u)", data), "s(x * u)")
+    plt.close("all")
+
+
+def test_wiggles_do_not_thin_the_rows_behind_another_term():
+    straight, smooth = (mctm(f"y1 ~ {side}", TABLE[:150]) for side in ("g * x", "s(x, by=g)"))
+    counts = [fit.summary().tables["units"].loc["g[T.b]", "effective"] for fit in (straight, smooth)]
+    assert counts[1] > counts[0]
+
+
 def test_a_line_beside_its_smooth_is_the_same_model():
     assert_allclose(mctm("y1 ~ x + s(x)", TABLE).llf, mctm("y1 ~ s(x)", TABLE).llf)
 
@@ -165,6 +192,7 @@ def test_the_summary_has_one_line_for_a_smooth():
     assert list(smooths.index) == ["beta[y1,s(x)]", "beta[y1,s(u)]"]
     assert smooths["p_value"].iloc[0] < 1e-20 < 0.01 < smooths["p_value"].iloc[1]
     assert_allclose(smooths["p_value"].iloc[1], fit.wald_test("s(u)")["p_value"])
+    assert fit.wald_test("beta[y1,s(u)]").equals(fit.wald_test("u"))
     assert repr(summary).count("beta[y1,s(x)") == 1
     assert fit.pvalues.dropna().index.tolist() == ["beta[y1,g[T.b]]"]
     assert "s(x)[" not in repr(fit.bootstrap(50, seed=1).summary())
@@ -224,6 +252,11 @@ def test_growth_centiles_hold_in_every_age_band():
         ("s(x, by=nobody)", {}, "no column 'nobody'"),
         ("s(x, period=0)", {}, "positive number"),
         ("s(x, k=100000)", {}, "from 5 to 200"),
+        ("w + s(x, by=C(w))", {}, "each need a level"),
+        ("s(x, by=C(w))", {"strata": "w"}, "each need a level"),
+        ("I(g == 'a') + s(x, by=g)", {}, "collinear"),
+        ("x - offset(u)", {}, "minus inside"),
+        ("te(x, u)", {}, "one covariate"),
         ("s(x):g", {}, r"s\(x, by=g\)"),
         ("I(2 * s(x))", {}, "whole term"),
         ("I(s + x)", {}, "no column 's'"),

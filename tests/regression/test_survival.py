@@ -255,12 +255,16 @@ def test_the_survival_plot_has_the_fit_its_band_and_scipys_steps():
     plt.close("all")
 
 
-def test_the_steps_allow_for_late_entry():
-    data = (
-        np.exp(correlated(8000, 0.6, 3))
-        .assign(entry=np.linspace(-1, 3, 8000).clip(0), seen=1)
-        .query("y1 > entry")
-    )
-    steps = plots.survival(mctm("Surv(entry, y1, seen) ~ 1", data, warp="log")).lines[1]
-    assert_allclose(steps.get_ydata(), stats.lognorm(1).sf(steps.get_xdata()), atol=0.03)
+def test_under_late_entry_both_curve_and_steps_are_the_whole_populations():
+    scores = correlated(8000, 0.7, 3)
+    data = scores.assign(time=np.exp(scores["y1"]), entry=np.linspace(-1, 3, 8000).clip(0), seen=1)
+    fit = mctm("Surv(entry, time, seen) ~ y2", data.query("time > entry"), warp="log", order=1)
+    for line in plots.survival(fit).lines[:2]:
+        assert_allclose(line.get_ydata(), stats.lognorm(1).sf(line.get_xdata()), atol=0.03)
     plt.close("all")
+
+
+@pytest.mark.parametrize("options", [{"at": {"x": [0.1, 0.5]}}, {"at": "x"}, {"by": ["g", "x"]}, {"by": "h"}])
+def test_bad_groups_and_values_of_the_survival_plot_are_refused(options):
+    with pytest.raises(MctmError, match=next(iter(options))):
+        plots.survival(mctm("exit ~ x", TABLE), **options)

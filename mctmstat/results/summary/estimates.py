@@ -29,6 +29,12 @@ def coefficients(fit: FitRecord) -> pd.DataFrame:
     is_tested = model.parameters.is_tested & (spread.errors > 0)
     table["z"] = (table["estimate"] / table["std_error"]).where(is_tested)
     table["p_value"] = spread.p_values(table["z"].to_numpy())
+    scaled = np.flatnonzero(is_tested & model.is_scaled_shift)
+    if len(scaled):
+        slopes = model.linear_report[scaled]
+        at_centre = fit.covariance().spread(slopes)
+        z = slopes @ fit.params / at_centre.errors
+        table.loc[table.index[scaled], ["z", "p_value"]] = np.column_stack([z, at_centre.p_values(z)])
     is_at_bound = Constraints.of(model).active(fit.params)
     table["status"] = np.select([model.parameters.is_fixed, is_at_bound], ["fixed", "bound"], "")
     if fit.cov_type == "jackknife":
@@ -50,6 +56,8 @@ def coefficient_section(table: pd.DataFrame, model: Model) -> Section:
     columns[statistic] = _fixed_point(table["z"], 2)
     columns[f"P(>|{statistic}|)"] = table["p_value"].map(p_value_text)
     footnote = "*** p < 0.001, ** p < 0.01, * p < 0.05, . p < 0.1."
+    if model.is_scaled_shift.any():
+        footnote += " A scaled beta is given where the scale covariates are zero, and tested at their mean."
     is_df = table.index == DF.symbol
     if is_df.any():
         footnote += _degrees_sentence(table.loc[DF.symbol])

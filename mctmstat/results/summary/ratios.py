@@ -53,10 +53,10 @@ def ratios(design: Design, coefficients: pd.DataFrame) -> pd.DataFrame:
 
 
 def _is_bent(design: Design, shift: TermPlace, terms: list[TermPlace]) -> bool:
-    """Whether a scale term makes the ratio differ from one threshold or row to another."""
+    """Whether a scale term or a smooth makes the ratio differ from one threshold or row to another."""
     margin = design.model.margins[design.model.responses.index(shift.responses[0])]
-    scales = [own for own in terms if own.kind == GAMMA and own.responses == shift.responses]
-    return margin.scale_shift or any(set(own.inputs) & set(shift.inputs) for own in scales)
+    bending = [own for own in terms if own.responses == shift.responses and (own.kind == GAMMA or own.curves)]
+    return margin.scale_shift or any(set(own.inputs) & set(shift.inputs) for own in bending)
 
 
 def ratio_section(table: pd.DataFrame) -> Section:

@@ -1,14 +1,12 @@
-"""What the reader of a summary should know about scale terms and smooths."""
-
-import numpy as np
+"""What the reader of a summary should know about scale terms, offsets and smooths."""
 
 from mctmstat.common.errors import listing
 from mctmstat.fitting.record import FitRecord
+from mctmstat.margins.count import CountMargin
 from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
 
 FAR_ORIGIN = 10  # in twice the logarithm of the scale factor
-BLURRED_FACTOR = 0.2  # a relative standard error of that factor at the origin, which beta then shares
 CRAMPED = 0.9  # the share of its coefficients from which a curve wants more knots
 LEAST_CRAMPED_SIZE = 12  # a smaller curve has a knot at each value, or as many as the user chose
 
@@ -19,7 +17,17 @@ def term_notes(fit: FitRecord) -> list[str]:
     for margin, place in zip(model.margins, model.slices, strict=True):
         if margin.scale:
             notes += _scale_origin(fit, margin, place)
-    return notes + _cramped_curves(model)
+    return notes + _count_offsets(model) + _cramped_curves(model)
+
+
+def _count_offsets(model: Model) -> list[str]:
+    names = [margin.name for margin in model.margins if isinstance(margin, CountMargin) and margin.offset]
+    if not names:
+        return []
+    return [
+        f"An offset shifts the transformed {listing(names)}, and does not multiply the mean as in Poisson "
+        "regression. For an exposure, use log(exposure) as an ordinary term, or the other effects are biased."
+    ]
 
 
 def _mixed_forms(model: Model) -> list[str]:
@@ -43,19 +51,13 @@ def _scale_origin(fit: FitRecord, margin: Margin, place: slice) -> list[str]:
         ]
     centre = margin.scale.white_centre
     is_far = abs(fit.params[place][margin.gamma] @ centre) > FAR_ORIGIN
-    gamma = np.arange(fit.model.size)[place][margin.gamma]
-    (error,) = fit.covariance().spread(centre[None] / 2, gamma[0]).errors
-    if margin.scale_shift and (is_far or error > BLURRED_FACTOR):
-        return [
-            f"The thetas and betas of {margin.name!r} belong to scale covariates of zero, far from the data, "
-            "which weakens the tests of beta. Predictions and gamma are unharmed. Use center() in scale."
-        ]
-    if is_far:
-        return [
-            f"The thetas of {margin.name!r} belong to scale covariates of zero, far from the data. "
-            "Predictions are unharmed, but for readable thetas use center() in scale."
-        ]
-    return []
+    if not is_far or margin.scale.curves:
+        return []
+    unreadable = "thetas and betas" if margin.scale_shift else "thetas"
+    return [
+        f"The {unreadable} of {margin.name!r} belong to scale covariates of zero, far from the data. "
+        f"Predictions and tests are unharmed, but for readable {unreadable} use center() in scale."
+    ]
 
 
 def _cramped_curves(model: Model) -> list[str]:
