@@ -18,8 +18,10 @@ from mctmstat.search.sample import Sample
 MEAN_ANCHOR = 0.01  # the part of an imaginary row that holds a component's mean near where it is
 WIDE_ROW = 0.02  # the part of one that has the overall covariance, should a component lie on a line
 NEGLIGIBLE_WIDENING = 0.2  # of a variance
-POOLED_ROWS = 0.4  # imaginary rows with the pooled covariance, for each response
-NEEDLE = 0.5  # a component gets more of them if its mean variance is below this share of the typical one
+TIGHT_ROWS = 0.4  # imaginary rows with the components' mean precision, for each response
+NEEDLE_ROWS = 5  # the most that a light and thin component gets besides, for each squared response
+LIGHT = 0.25  # the weight from which a component is no needle, however thin
+OWN_SHARE = 0.1  # of a component's overlap with itself, with which it counts among its neighbours
 BLUR = 1e-4  # of the overall covariance. When sizes are compared, being narrower still earns nothing
 
 
@@ -67,19 +69,30 @@ class Guards:
         _, widenings = np.linalg.slogdet(np.eye(len(self._overall)) + BLUR * self._overall @ self._precisions)
         return float(of_rounding + weighted.sum(axis=1) @ widenings) / 2
 
+    def _neighbours(self) -> Array:
+        """The shares with which each component's rows belong to the others, (components, components)."""
+        components = self._components
+        memberships = self._mass.memberships
+        overlaps = (memberships * self.sample.rows.weights) @ memberships.T
+        overlaps += components.size * components.weights  # for one that lies apart
+        overlaps[np.diag_indices_from(overlaps)] *= OWN_SHARE
+        return np.asarray(overlaps / overlaps.sum(axis=1, keepdims=True))
+
     def _scatters(self) -> Array:
         """The imaginary rows' sums of squares and products, (components, responses, responses)."""
         components = self._components
         size = components.size
-        # Most have the components' mean precision, so that a relation which is tight in all of them stays so.
+        # Precisions are averaged, since wide components would rule a mean of covariances. A narrow one would
+        # then pay so much for its imaginary rows that it died out, and left a dense region to a single other.
+        local = np.linalg.inv(np.tensordot(self._neighbours(), self._precisions, 1))
         tight = np.linalg.inv(np.tensordot(components.weights, self._precisions, 1))
-        pooled = np.tensordot(components.weights, components.covariances, 1)
 
         # A needle on a few dozen rows is blunted further, unless all the components are as thin.
         log_variances = np.linalg.slogdet(components.covariances)[1] / size
-        relative = np.exp(log_variances - components.weights @ log_variances)
-        pooled_rows = POOLED_ROWS * size + size**2 * np.maximum(1 - relative / NEEDLE, 0)
-        return shaping_rows(size) * tight + pooled_rows[:, None, None] * pooled + WIDE_ROW * self._overall
+        thinness = np.maximum(1 - np.exp(log_variances - components.weights @ log_variances), 0)
+        lightness = np.maximum(1 - components.weights / LIGHT, 0)
+        tight_rows = TIGHT_ROWS * size + NEEDLE_ROWS * size**2 * thinness * lightness
+        return shaping_rows(size) * local + tight_rows[:, None, None] * tight + WIDE_ROW * self._overall
 
     def prior(self, of_margins: Array, observations: float) -> Prior | None:
         """At the margins' parameters, for data worth so many observations. One component needs none."""
