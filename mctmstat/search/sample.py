@@ -9,6 +9,7 @@ from mctmstat.common.arrays import Array, inclusion_probabilities
 from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.inference.information import Information
 from mctmstat.likelihood import likelihood
+from mctmstat.margins.continuous import ContinuousMargin
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.estimate import estimate
@@ -46,6 +47,30 @@ class Sample(NamedTuple):
         if at_hand.clusters is not None:
             design_effect = max(evidence / _independent_rows(model, rows, weight_type), 1)
         return cls(chosen, steps[:, places], observations, design_effect)
+
+    def unrounded(self, model: Model) -> list[Rows]:
+        """Two copies of the rows, with each tied value moved to either side. There are none without ties.
+
+        Together they have the variance of values that are spread evenly over their steps.
+        """
+        if not self.steps.any():
+            return []
+        signs = np.random.default_rng(0).choice([-1, 1], self.steps.shape)
+        moves = signs * self.steps / np.sqrt(12)
+        return [_moved(model, self.rows, moves), _moved(model, self.rows, -moves)]
+
+
+def _moved(model: Model, rows: Rows, moves: Array) -> Rows:
+    """The rows after these changes of position, (responses, rows). Only exact values may have one."""
+    responses = rows.responses.copy()
+    is_moved = moves != 0
+    for j, (margin, own) in enumerate(zip(model.margins, is_moved, strict=True)):
+        if isinstance(margin, ContinuousMargin):
+            responses[j, own] = margin.response_at(margin.position(responses[j, own]) + moves[j, own])
+    bounds = rows.bounds
+    if bounds is not None:
+        bounds = np.where(is_moved, responses, bounds)
+    return replace(rows, responses=responses, bounds=bounds)
 
 
 def _worth(rows: Rows, weight_type: str) -> float:

@@ -39,6 +39,7 @@ class Trial:
 
     sample: Sample
     features: Features  # of the sample, and with the model
+    unrounded: list[Features]  # of the sample's unrounded copies, and with the model's margins
     params: Array
 
     @classmethod
@@ -48,7 +49,8 @@ class Trial:
         gaussian = replace(model, family=Gaussian(model.family.size))
         params = estimate(likelihood(gaussian, sample.rows)).params
         model = replace(model, family=replace(model.family, count=1, prior=None))
-        anchored = cls(sample, Features.of(model, sample.rows), params)
+        unrounded = [Features.of(model, rows) for rows in sample.unrounded(model)]
+        anchored = cls(sample, Features.of(model, sample.rows), unrounded, params)
         return anchored._with(anchored.components)
 
     @property
@@ -72,7 +74,7 @@ class Trial:
     def _with(self, components: Components, prior: Prior | None = None) -> "Trial":
         family = replace(self.family, count=len(components.logits), is_anchored=False, prior=prior)
         features = replace(self.features, model=replace(self.model, family=family))
-        return Trial(self.sample, features, np.r_[self.of_margins, family.params_of(components)])
+        return replace(self, features=features, params=np.r_[self.of_margins, family.params_of(components)])
 
     def _prior(self, observations: float) -> Prior | None:
         return Guards(self.sample, self._state).prior(self.of_margins, observations)
@@ -89,8 +91,16 @@ class Trial:
     def criterion(self) -> float:
         """The loss without what spikes gain, plus a price for each parameter."""
         loss = self._state.row_losses() @ self.sample.rows.weights
-        found = loss + Guards(self.sample, self._state).unearned_gain + self._price * self.model.size
+        loss += Guards(self.sample, self._state).unearned_gain
+        if self.unrounded:  # a flexible margin has spikes of its own, where it is steep at the tied values
+            loss = np.maximum(loss, self._unrounded_loss())
+        found = loss + self._price * self.model.size
         return float(found) if np.isfinite(found) else np.inf
+
+    def _unrounded_loss(self) -> float:
+        """The loss, were the tied values spread over their rounding."""
+        states = [plain_state(replace(copy, model=self.model), self.params) for copy in self.unrounded]
+        return float(np.mean([here.row_losses() @ self.sample.rows.weights for here in states]))
 
     def anchored(self) -> Model:
         """The model to fit to all the rows, with its start."""

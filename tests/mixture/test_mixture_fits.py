@@ -164,6 +164,13 @@ def test_rounded_values_get_no_spikes(components, step):
         assert abs(fit.logpdf(points).mean() - gaussian.logpdf(points).mean()) < 0.05
 
 
+def test_bases_that_are_steep_only_at_the_rounded_values_lose(flights):
+    delays = flights[["dep_delay", "arr_delay"]].dropna()[::10]
+    fit = mixture("dep_delay + arr_delay ~ 1", delays, basis="auto")
+    unrounded = delays + np.random.default_rng(0).uniform(-0.5, 0.5, delays.shape)
+    assert fit.logpdf(delays).mean() - fit.logpdf(unrounded).mean() < 0.02
+
+
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_seven_values_are_warned_of_and_no_component_collapses_on_one(seed):
     rounded = correlated(3000, 0.6, seed).round()
