@@ -41,8 +41,8 @@ def vine(train, test):
         return np.log(fitted.pdf(test.to_numpy()))
 
 
-def fitted(train, copula):
-    return mctm(all_columns(train), train, copula=copula, basis="auto")
+def fitted(train, copula, basis="auto"):
+    return mctm(all_columns(train), train, copula=copula, basis=basis)
 
 
 def compared(train, test, unit):
@@ -80,13 +80,15 @@ def magic():
     is_gamma = table.pop("particle") == "g"
     is_train = table.pop("set") == "train"
     test = table[~is_train]
-    for copula in ("gaussian", "t", "mixture"):
-        gamma = fitted(table[is_train & is_gamma], copula)
-        hadron = fitted(table[is_train & ~is_gamma], copula)
+    # Under "auto" the more numerous gammas get sharper margins, and a ratio mistakes that for a difference.
+    for model in [("gaussian", "auto"), ("t", "auto"), ("mixture", "auto"), ("mixture", "bernstein")]:
+        gamma = fitted(table[is_train & is_gamma], *model)
+        hadron = fitted(table[is_train & ~is_gamma], *model)
         ratios = gamma.logpdf(test) - hadron.logpdf(test)
         thresholds = np.quantile(ratios[~is_gamma], 1 - FALSE_POSITIVE_RATES)
         rates = [(ratios[is_gamma] > threshold).mean() for threshold in thresholds]
-        print(f"MAGIC, {copula}: true positive rates {np.round(rates, 3)}, mean {np.mean(rates):.3f}")
+        label = ", ".join(model)
+        print(f"MAGIC, {label}: true positive rates {np.round(rates, 3)}, mean {np.mean(rates):.3f}")
 
 
 def main():
