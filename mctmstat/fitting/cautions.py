@@ -29,7 +29,7 @@ ROUGH_JACKKNIFE = (
 )
 NOT_CONVERGED = (
     "The fit did not converge, so do not rely on its numbers. The likelihood may have no maximum: try a "
-    "lower order, fewer terms, or more rows (for a coreset, a larger k)."
+    "lower order, fewer terms, another copula, or more rows (for a coreset, a larger k)."
 )
 
 

@@ -43,7 +43,19 @@ def rough_inverse(here: PlainState, params: Array) -> Array:
     inverse[family, margins] = with_scalings @ following.T
     inverse[margins, family] = inverse[family, margins].T
     inverse *= CAUTION
-    return np.asarray(inverse)
+    return _with_curves(inverse, model, weights.sum())
+
+
+def _with_curves(inverse: Array, model: Model, weight: float) -> Array:
+    """The inverse once the curves' penalty, which can be far stiffer than the rows, joins the Hessian."""
+    if not model.curves:
+        return inverse
+    places = np.concatenate([curve.penalized for curve in model.curves])
+    penalty = weight * model.smoothing_matrix[np.ix_(places, places)].toarray()
+    columns = inverse[:, places]
+    # Woodbury's identity, in the form that allows a singular penalty.
+    middle = np.linalg.solve(np.eye(len(places)) + penalty @ columns[places], penalty)
+    return np.asarray(inverse - columns @ middle @ columns.T)
 
 
 def _of_components(mass: MixtureMass, weights: Array) -> list[Array]:

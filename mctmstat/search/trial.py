@@ -110,7 +110,7 @@ class Trial:
         steps = CLOSE_STEPS if self.model.size < WIDE_MODEL else STEPS_PER_ROUND
         final = ordered._descended(prior, steps, CLOSE_GAIN)
         for _ in range(MOST_RAISES):
-            penalty = final.model.penalty(final.params)
+            penalty = final.model.family_penalty(final.params)
             if not isinstance(penalty, MixturePenalty):
                 break
             prior = Guards(self.sample, final._state).raised(penalty)

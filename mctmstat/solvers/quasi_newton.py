@@ -21,7 +21,8 @@ from mctmstat.solvers.quadratic import DUAL_RIDGE, Curvature, least_pushes
 
 MOST_HESSIANS = 40
 STEPS_PER_HESSIAN = 120
-RIDGES = (0, 1e-10, *np.logspace(-7, 3, 11))  # as in `Curvature`
+# As in `Curvature`. Where the loss is concave, one below 1e-4 gives steps that are a hundred times too long.
+RIDGES = (0, 1e-10, *np.logspace(-4, 3, 8))
 HARMLESS_RIDGE = 1e-10  # a Hessian that needs no more is flat somewhere, and not concave
 STIFFENING = 1e3  # of the directions that bounds block, in which even a minimum may be concave
 MOST_SHORTENINGS = 25

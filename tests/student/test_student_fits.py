@@ -125,7 +125,8 @@ def test_censored_rows_have_scipys_likelihood(data):
     first, second = (special.stdtrit(df, found.marginal(name).cdf(table)) for name in found.responses)
     spread = np.sqrt((df + second**2) / (df + 1) * (1 - rho**2))
     given = stats.t(df + 1, rho * second, spread)
-    density = given.logpdf(first) - stats.t.logpdf(first, df) + found.marginal("capped").logpdf(table)
+    as_exact = found.marginal("capped").logpdf(table[["capped"]])
+    density = given.logpdf(first) - stats.t.logpdf(first, df) + as_exact
     by_row = found.marginal("y2").logpdf(table) + np.where(table["seen"], density, given.logsf(first))
     assert_allclose(found.llf, by_row.sum(), atol=1e-6)
 
