@@ -22,7 +22,10 @@ from mctmstat.search.sample import Sample
 from mctmstat.search.trial import Trial
 
 SIZES = (2, 3, 4, 6, 8, 11, 15, 20, 26, 33, 40)
-MOST_PARAMETERS = 1700  # beyond which the size grows no further than `ALWAYS_TRIED`
+# Beyond so many parameters the size grows no further than `ALWAYS_TRIED`. Between the two limits each
+# parameter needs some rows, since with fewer the fit takes twice the steps for little gain.
+PARAMETER_LIMITS = (1200, 1700)
+ROWS_PER_PARAMETER = 3
 ALWAYS_TRIED = 3
 MISSES = 2  # sizes in a row that may fail to pay
 STIFF_ORDERS = (3, 6)
@@ -111,9 +114,10 @@ def _sizes(model: Model, family: Mixture, sample: Sample) -> list[int]:
     most = math.floor(min(len(sample.rows), sample.observations + 1e-6) / rows_for_one)
 
     if family.is_chosen:
+        most_parameters = np.clip(len(sample.rows) / ROWS_PER_PARAMETER, *PARAMETER_LIMITS)
         sizes = []
         for size in SIZES:
-            limit = MAX_PARAMETERS if size <= ALWAYS_TRIED else MOST_PARAMETERS
+            limit = MAX_PARAMETERS if size <= ALWAYS_TRIED else most_parameters
             larger = replace(model, family=replace(family, count=size))
             if size <= most / 2 and larger.size <= limit and not has_too_few_cells(larger):
                 sizes.append(size)
