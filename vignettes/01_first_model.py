@@ -17,7 +17,7 @@ print(fit.summary())
 # The responses stand on the left of `~`, and the `1` on the right says that there are no covariates.
 # Read the summary from the bottom:
 #
-# - **Joint tails** and **Margins** compare the fit with the data. `ok` means that it can be used.
+# - **Checks of fit** compare the fit with the data. One that is `POOR` gets a note with advice.
 # - **Correlations** are those of the two responses once each is transformed to be normal.
 # - The **thetas** describe those transformations. They are read as a curve, and not one by one.
 #

@@ -43,8 +43,8 @@ left.legend()
 # score on the earlier ones, with the coefficients in a triangular matrix $\Lambda$.
 
 # %%
-adults = datasets.nhanes().query("age >= 20 and lead < 8 and cadmium < 4")
-fit = mctm("lead + cadmium ~ 1", adults, warp="log")
+adults = datasets.nhanes().query("age >= 20").dropna(subset=["hdl", "bmi"])
+fit = mctm("hdl + bmi ~ 1", adults)
 print(fit.lambda_matrix().round(3), fit.correlation().round(3), sep="\n\n")
 
 # %% [markdown]
@@ -65,7 +65,7 @@ layers = {
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
 for ax, (title, points) in zip(axes, layers.items(), strict=True):
     ax.scatter(*points.T, s=3, alpha=0.3, c=layers["after each h"][:, 1], cmap="viridis")
-    ax.set(title=f"{title}: correlation {np.corrcoef(points.T)[0, 1]:.2f}", xlabel="lead", ylabel="cadmium")
+    ax.set(title=f"{title}: correlation {np.corrcoef(points.T)[0, 1]:.2f}", xlabel="hdl", ylabel="bmi")
 
 # %% [markdown]
 # `sample` runs the flow backwards. Deep flows stack many such layers and fit more shapes; with two layers
@@ -75,8 +75,6 @@ for ax, (title, points) in zip(axes, layers.items(), strict=True):
 plots.qq(fit)
 
 # %% [markdown]
-# The step in cadmium's lower tail is its detection limit; see the vignette on real responses.
-#
 # ## Exercises
 #
 # 1. Raise the flippers' order to 30. What happens to the AIC, and why is the density still not wild?

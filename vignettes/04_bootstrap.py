@@ -1,7 +1,8 @@
 # %% [markdown]
 # # Bootstrap intervals at scale
 #
-# **How precisely do 327,000 flights tell the correlation of their delays, and can we find out in a second?**
+# **How precisely do 327,000 flights tell the rank correlation of their delays, and can we find out in
+# seconds?**
 #
 # The bootstrap gives every row a random weight, refits, and repeats that a thousand times. On all rows it
 # is slow. On a coreset it is fast, but there is a trap.
@@ -10,6 +11,9 @@
 #
 # A coreset's weights add up to $n$. Hand them to any software as frequencies, and it believes that it has
 # seen $n$ rows. But the estimate came from $k$ of them, and is off by about $1/\sqrt{k}$.
+#
+# An interval is only as good as its model. These delays need the mixture copula, as the vignette on joint
+# extremes shows.
 
 # %%
 import time
@@ -20,19 +24,17 @@ import pandas as pd
 from mctmstat import build_coreset, datasets, mctm
 
 flights, formula = datasets.flights(), "dep_delay + arr_delay ~ 1"
-full = mctm(formula, flights)
-target = full.correlation().iloc[0, 1]
+model = {"copula": "mixture", "components": 4}
+full = mctm(formula, flights, **model)
+target = full.correlation(kind="spearman").iloc[0, 1]
 
 intervals = {"weights as frequencies": [], "l2hull": [], "calibrated": []}
 for seed in range(10):
-    coreset = build_coreset(formula, flights, "l2hull", k=500, seed=seed)
-    fits = [
-        mctm(formula, coreset.data, weights=coreset.weights),  # the trap
-        mctm(formula, coreset=coreset),
-        mctm(formula, flights, coreset="calibrated", k=500, seed=seed),
-    ]
-    for found, fit in zip(intervals.values(), fits, strict=True):
-        found.append(fit.bootstrap(200, seed=seed).conf_int("correlation"))
+    coreset = build_coreset(formula, flights, "l2hull", k=2000, seed=seed, **model)
+    naive = mctm(formula, coreset.data, weights=coreset.weights, **model)  # the trap
+    intervals["weights as frequencies"].append(naive.conf_int("spearman"))
+    intervals["l2hull"].append(mctm(formula, coreset=coreset).conf_int("spearman"))
+    intervals["calibrated"].append(full.bootstrap(200, k=500, seed=seed).conf_int("spearman"))
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), sharey=True, layout="constrained")
 for ax, (name, found) in zip(axes, intervals.items(), strict=True):
@@ -47,7 +49,7 @@ for ax, (name, found) in zip(axes, intervals.items(), strict=True):
         linewidth=4,
     )
     ax.set(title=f"{name}: {covers.sum()} of 10", xlabel="seed")
-axes[0].set_ylabel("correlation")
+axes[0].set_ylabel("Spearman's rho")
 
 # %% [markdown]
 # The grey line is the estimate from all rows. The naive intervals are narrow and miss it. `mctm` knows that
@@ -61,7 +63,7 @@ axes[0].set_ylabel("correlation")
 start = time.perf_counter()
 boot = full.bootstrap(1000, k=500, seed=1)
 print(f"{time.perf_counter() - start:.1f} seconds")
-pd.concat({"bootstrap": boot.conf_int("correlation"), "sandwich": full.conf_int("correlation")})
+pd.concat({"bootstrap": boot.conf_int("spearman"), "sandwich": full.conf_int("spearman")})
 
 # %% [markdown]
 # ## Intervals for anything
@@ -73,35 +75,36 @@ boot.conf_int(lambda d: d.given("dep_delay").quantile([0.5, 0.9], {"dep_delay": 
 
 # %% [markdown]
 # These intervals say how precisely the *model's* answer is known. They do not say that the model is
-# right, and for these delays it is not: see the vignette on checking a model.
+# right. For that, read the summary's checks.
 #
 # ## Rows that are not independent
 #
-# A storm delays a whole day's flights. With `cluster`, the day and not the flight gets the random weight.
+# One of those checks fails: neighbouring rows are alike, because a storm delays a whole day's flights. With
+# `cluster`, the day and not the flight gets the random weight.
 
 # %%
 flights["date"] = 100 * flights["month"] + flights["day"]
-by_day = mctm(formula, flights, cluster="date").bootstrap(1000, k=500, seed=1)
-pd.concat({"by flight": boot.conf_int("correlation"), "by day": by_day.conf_int("correlation")})
+by_day = mctm(formula, flights, cluster="date", **model).bootstrap(1000, k=500, seed=1)
+pd.concat({"by flight": boot.conf_int("spearman"), "by day": by_day.conf_int("spearman")})
 
 # %% [markdown]
 # ## When there are few groups
 #
-# Flights of one airline are alike too, but there are only 16 airlines, and a few large ones decide the fit.
-# The summary counts how many there are in effect. With so few, the sandwich and the bootstrap are too
-# narrow, and warn. The jackknife leaves out each airline in turn, and takes t quantiles.
+# Bad weather comes in seasons, so the days of one month are alike too. But there are only 12 months. The
+# summary counts how many groups there are in effect. With so few, the sandwich and the bootstrap are too
+# narrow, and warn. The jackknife leaves out each month in turn, and takes t quantiles.
 
 # %%
-by_airline = mctm(formula, flights[::10], cluster="carrier", cov_type="jackknife")
-by_airline.summary().tables["units"]
+by_month = mctm(formula, flights[::20], cluster="month", cov_type="jackknife", **model)
+by_month.summary().tables["units"]
 
 # %%
-by_airline.conf_int("correlation")
+by_month.conf_int("spearman")
 
 # %% [markdown]
 # ## Exercises
 #
 # 1. Time `full.bootstrap(20)`, on all rows. How long would 1,000 replicates take?
 # 2. What `k` would make the `"l2hull"` interval as narrow as the full data's?
-# 3. Fit `by_airline` without the jackknife. What does the warning say, and how much narrower is the interval?
+# 3. Fit `by_month` without the jackknife. What does the warning say, and how much narrower is the interval?
 # 4. Draw `arviz.plot_forest(boot.to_arviz(), var_names=["theta"])`.

@@ -1,58 +1,71 @@
 # %% [markdown]
 # # Checking and choosing a model
 #
-# **How often are a flight's departure and its arrival both over an hour late, and can the model be trusted
-# to say?**
+# **Can this fit be trusted, and if not, what should change?**
 #
-# An MCTM can fail in two places: in a margin, which more flexibility cures, and in the copula, which it
-# does not. The summary checks both.
+# A narrow interval says that the *model's* answer is well known, and not that the model is right. So the
+# summary compares the fit with the data. A check is `POOR` if its misfit is both large and beyond chance,
+# `unclear` if it is large but could be chance, and `ok` if it is small.
+#
+# ## Errors that cancel
+#
+# Here is a careless model of children's height, with a straight line in age.
 
 # %%
 import matplotlib.pyplot as plt
 
 from mctmstat import anova, datasets, mctm, plots
 
+children = datasets.nhanes().query("2 <= age <= 20")
+straight = mctm("height_cm ~ age + sex", children)
+straight.summary().tables["checks"].drop(columns="advice").round(2)
+
+# %% [markdown]
+# Over all children the margin looks fine, because it is too high at some ages and too low at others. The
+# checks along age see that. So does a *worm plot*, a Q-Q plot with its diagonal laid flat. Where the fit is
+# right, the worm stays inside the band. Its height shows a wrong level, its tilt a wrong spread, and its bend
+# a wrong skew.
+
+# %%
+plots.worm(straight, by="age")
+print(*straight.summary().notes, sep="\n\n")
+
+# %% [markdown]
+# Follow the first advice, refit, and read again: one mend often removes several findings. Here `s(age)` alone
+# removes both. But the checks take one covariate at a time, and do not see that girls stop growing before
+# boys do. What you know of the subject still counts, so we give each sex its own curve.
+
+# %%
+curved = mctm("height_cm ~ s(age, by=sex)", children)
+plots.worm(curved, by="age")
+curved.summary().tables["checks"]["verdict"].value_counts()
+
+# %% [markdown]
+# ## A wrong copula bends the margins
+#
+# How often are a flight's departure and its arrival both over an hour late?
+
+# %%
 flights, formula = datasets.flights().dropna(), "dep_delay + arr_delay ~ 1"
-fit = mctm(formula, flights)
-print(*fit.summary().notes, sep="\n\n")
+gaussian = mctm(formula, flights)
+print(*gaussian.summary().notes, sep="\n\n")
 
 # %% [markdown]
-# ## The margins
-#
-# `basis="auto"` tries polynomials and splines of several orders on each margin, and keeps the best by AIC.
+# The margins fail, but a more flexible basis would not help. Margins and copula are estimated together, so a
+# wrong copula pulls the margins away from their data. The check finds that out by fitting a margin alone.
+# Short delays are loosely related and long ones almost equal, and a Gaussian copula has one correlation for
+# both. The mixture mends the margins and the joint tails at once. The summary also finds that neighbouring
+# rows are alike, as a day's flights are, and `cluster` allows for that.
 
 # %%
-auto = mctm(formula, flights, basis="auto")
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), sharey=True, layout="constrained")
-for ax, model, title in zip(
-    axes,
-    [fit, mctm("dep_delay ~ 1", flights, basis="spline", order=10)],
-    ["default", "a spline, alone"],
-    strict=True,
-):
-    plots.margins(model, ["dep_delay"], ax=ax)
-    ax.set(title=title, xlim=(-20, 60))
-auto.summary().tables["margins"][["basis", "order", "gap"]]
-
-# %% [markdown]
-# Fitted alone, a spline follows the departure delays closely. Yet in the joint model the gaps hardly shrink.
-# Some gap must remain, since delays are whole minutes. But the main reason is that margins and copula are
-# estimated together, so a wrong copula bends the margins. Flexible margins that stay poor point to it.
-#
-# ## The copula
-
-# %%
+flights["date"] = 100 * flights["month"].astype(int) + flights["day"]
+mixture = mctm(formula, flights, copula="mixture", cluster="date")
 late = {"dep_delay": 60, "arr_delay": 60}
 observed = ((flights["dep_delay"] > 60) & (flights["arr_delay"] > 60)).mean()
-print(f"observed {observed:.3f}, default {fit.sf(late)[0]:.3f}, auto {auto.sf(late)[0]:.3f}")
-plots.qq(auto)
+print(f"observed {observed:.3f}, Gaussian {gaussian.sf(late)[0]:.3f}, mixture {mixture.sf(late)[0]:.3f}")
+mixture.summary().tables["checks"]["verdict"].value_counts()
 
 # %% [markdown]
-# The model gives less than half of the true share, with either basis, and its scores are not normal. Short
-# delays are loosely related and long ones almost equal, but a Gaussian copula has one correlation for both.
-# Under it extremes become independent far out, so it understates joint risk. No margin can mend that, and a
-# narrow confidence interval does not notice it. The vignette on joint extremes mends the copula.
-#
 # ## What a Gaussian copula cannot fit
 #
 # It describes dependence that is monotone, and equally strong in both tails.
@@ -80,8 +93,9 @@ anova(pooled, by_species)
 # %% [markdown]
 # ## Exercises
 #
-# 1. Fit `dep_delay + I(arr_delay - dep_delay) ~ 1`, the delay and what is made up in the air. Estimate the
-#    probability above from `sample`. Is it nearer?
-# 2. Choose between `order=6` and `basis="auto"` by mean `logpdf` on held-out rows, with 200 and with
+# 1. Fit `height_cm ~ s(age) + sex`, which passes. What do `anova` and `aic` say of it beside `curved`?
+# 2. Ask `curved` for the median height of a man of 60. What does it say?
+# 3. Fit `mercury ~ 1` to `children`. What does the summary blame, and does its advice work?
+# 4. Choose between `order=6` and `basis="auto"` by the mean `loglik` of held-out flights, with 200 and with
 #    20,000 training rows.
-# 3. Fit the hourglass as `y2 ~ 1` with `scale="abs(y1)"`.
+# 5. Fit the hourglass as `y2 ~ 1` with `scale="abs(y1)"`.

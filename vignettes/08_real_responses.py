@@ -20,10 +20,11 @@ people["mercury"].value_counts().sort_index().head(4)
 
 # %% [markdown]
 # The laboratory cannot detect mercury below 0.28, and reports 0.2 instead. Those are not measurements, so
-# we declare them left-censored. `health` is an ordered categorical, which makes it ordinal.
+# we declare them left-censored. `health` is an ordered categorical, which makes it ordinal. We take the
+# ages from 40 to 69, over which a straight line in age is enough.
 
 # %%
-adults = people.query("age >= 20")
+adults = people.query("40 <= age < 70")
 adults = adults.assign(detected=adults["mercury"] >= 0.28, mercury=adults["mercury"].clip(0.28))
 formula = "Surv(mercury, detected, type='left') + health + systolic + waist_cm + weight_kg ~ age + sex"
 fit = mctm(formula, adults, missing="integrate", warp={"mercury": "log"})
@@ -69,7 +70,7 @@ ax.legend()
 completed.isna().sum()
 
 # %% [markdown]
-# Two people have no response at all. These rows have the column `detected`, so `given` takes an
+# These rows have the column `detected`, so `given` takes an
 # undetected mercury to lie below 0.28, and not at it. One set of draws ignores the uncertainty of the
 # parameters; for multiple imputation, draw within `bootstrap().draws(...)`.
 #

@@ -82,9 +82,10 @@ def mctm(
         Each margin has `order + 1` coefficients theta.
     basis : {"bernstein", "spline", "auto"}
         Polynomials, cubic splines, or a basis and order chosen for each margin by AIC.
-    warp : {"asinh", "log", "logit", None}
+    warp : {"asinh", "log", "logit", "auto", None}
         A fixed map applied before the basis. The default tames skewness and heavy tails; "log" is for
-        positive responses and "logit" for shares.
+        positive responses and "logit" for shares. "auto" takes "log" for a positive response that comes near
+        zero or is a survival time, and otherwise "asinh".
     support : (low, high), "range" or None
         Where the basis lives, in the response's units; by default between the 1% and 99% quantiles.
         Outside it the transformation is linear in the warped response.

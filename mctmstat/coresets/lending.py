@@ -10,6 +10,7 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, listing, warn
 from mctmstat.coresets.record import CoresetRecord
+from mctmstat.design.axes import Axis
 from mctmstat.design.design import Design
 from mctmstat.design.options import MARGIN_OPTIONS, Options
 from mctmstat.design.overview import Overview
@@ -58,6 +59,7 @@ def for_model(
     design = tuned(replace(design, auto_bases=()), rows)
     options = replace(options, components=design.options.components)
     design = replace(design, options=options, auto_bases=auto_bases, hash_version=own.hash_version)
+    design = replace(design, axes=_with_lent_ranges(design.axes, own.axes))
     return replace(coreset, rows=rows, design=design)
 
 
@@ -66,6 +68,16 @@ def _as_drawn(coreset: CoresetRecord, kept: Array, design: Design, rows: Rows) -
     if coreset.rows.draws is None:
         return rows
     return replace(rows, draws=coreset.rows.draws[kept])
+
+
+def _with_lent_ranges(axes: tuple[Axis, ...], lent: tuple[Axis, ...]) -> tuple[Axis, ...]:
+    """A coreset's few rows do not show the data's ranges, so those come from its design, or are unknown."""
+    ranges = {axis.name: (axis.low, axis.high) for axis in lent}
+    found = []
+    for axis in axes:
+        low, high = ranges.get(axis.name, (-np.inf, np.inf)) if np.isfinite(axis.low) else (-np.inf, np.inf)
+        found.append(replace(axis, low=low, high=high))
+    return tuple(found)
 
 
 def _check_row_options(own: Options, given: Mapping[str, Any]) -> None:

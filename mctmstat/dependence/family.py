@@ -200,9 +200,9 @@ class Family(ABC):
         shares = (np.arange(TYPICAL_ROWS) + 0.5) / TYPICAL_ROWS
         return np.quantile(latent, shares, axis=1, weights=sample.weights, method="inverted_cdf").T
 
-    def mean_correlations(self, params: Array, typical: Array) -> Array:
-        """Each pair's latent correlation, (pairs,), averaged over the `typical_inputs`."""
-        return typical.mean(axis=1)
+    def mean_correlations(self, params: Array, typical: Array, kind: str) -> Array:
+        """Each pair's latent or Spearman's correlation, (pairs,), averaged over the `typical_inputs`."""
+        return self.from_interval_kind(typical, kind).mean(axis=1)
 
     @abstractmethod
     def corner_probabilities(self, params: Array, typical: Array, corners: Corners, slack: float) -> Array:

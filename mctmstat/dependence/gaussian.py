@@ -159,7 +159,7 @@ class Gaussian(Family):
         return TruncatedLaw(law, known.low, known.high) if known.boxed else law
 
     def standard_scores(self, params: Array, z: Array, rows: Rows) -> Array:
-        return z / self._deviations(params, rows)
+        return z / self._deviations(params, rows) if self.conditional else z
 
     def completed_scores(self, params: Array, boxes: Boxes, rows: Rows, rng: np.random.Generator) -> Array:
         deviations = self._deviations(params, rows)

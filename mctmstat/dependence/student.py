@@ -179,6 +179,9 @@ class Student(Family):
             return np.exp(1 - 1 / np.maximum(correlations, 1e-300))
         return correlations if kind == "spearman" else self._gaussian.from_interval_kind(correlations, kind)
 
+    def mean_correlations(self, params: Array, typical: Array, kind: str) -> Array:
+        return (OF_PAIR[kind](typical, _eta(params)) if kind in OF_PAIR else typical).mean(axis=1)
+
     def corner_probabilities(self, params: Array, typical: Array, corners: Corners, slack: float) -> Array:
         eta = _eta(params)
         rho = corner_correlations(typical, corners, slack)

@@ -35,4 +35,4 @@ def encode(design: Design, selection: Selection) -> Rows:
     variables = Variables.of(design, selection)
     covariates = [block(variables.values, len(selection)) for block in design.blocks]
     fillers = [margin.support[0] for margin in design.model.margins] if design.model.inexact else None
-    return variables.rows(covariates, design.binaries, fillers)
+    return variables.rows(covariates, design.binaries, fillers, design.axes)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mctmstat.common.arrays import Array
+from mctmstat.design.axes import Axis, warn_of_extrapolation
 from mctmstat.design.formulas import Formulas
 from mctmstat.formulas.expressions import as_matrix, columns_of
 from mctmstat.model.model import Model
@@ -24,6 +25,7 @@ class Design(Formulas):
     profiles: dict[str, Profile]  # by response
     model: Model
     auto_bases: tuple[str, ...] = ()  # the responses whose basis "auto" has chosen
+    axes: tuple[Axis, ...] = ()  # files before format 6 have none
 
     @property
     def signature(self) -> tuple[object, ...]:
@@ -54,6 +56,8 @@ class Design(Formulas):
             for block in blocks:
                 with np.errstate(invalid="ignore"):
                     covariates[block] = self.blocks[block](values, count)
+            of_covariates = columns_of(self.expressions_in(blocks).values())
+            warn_of_extrapolation(self.axes, {name: columns[name] for name in of_covariates})
 
         defined = ~np.isnan(y).any(axis=0)
         for matrix in covariates:

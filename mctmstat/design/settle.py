@@ -11,6 +11,7 @@ from mctmstat.common.errors import MctmError, suggestion, warn
 from mctmstat.dependence import FAMILIES
 from mctmstat.dependence.family import FamilyOptions
 from mctmstat.design.auto_basis import choose_bases
+from mctmstat.design.axes import learn_axes
 from mctmstat.design.checks import check_enough_cells, check_parameter_count, check_size
 from mctmstat.design.collinearity import (
     check_curves_have_levels,
@@ -63,7 +64,8 @@ def settle(
 
     profiles = {name: response.profile for name, response in overview.responses.items()}
     medians = [profile.at(0.5)[0] for profile in profiles.values()] if variables.is_inexact else None
-    rows = variables.rows([columns for _, columns in learnt], variables.binaries, medians)
+    axes = learn_axes(plan, variables.selection.columns)
+    rows = variables.rows([columns for _, columns in learnt], variables.binaries, medians, axes)
     model = _model(variables, blocks, profiles, rows)
     check_responses_vary_freely(model, rows)
 
@@ -77,6 +79,7 @@ def settle(
         rare_levels=_rare_levels(plan, overview),
         profiles=profiles,
         model=model,
+        axes=axes,
     )
     everything = all_rows(design, rows)
     check_separation(model, everything)

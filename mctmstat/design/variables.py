@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from mctmstat.common.arrays import Array
+from mctmstat.design.axes import Axis, axis_values
 from mctmstat.design.checks import check_column_kinds
 from mctmstat.design.formulas import Formulas
 from mctmstat.design.selection import Selection
@@ -92,7 +93,11 @@ class Variables(Generic[F]):
         return tuple(cells)
 
     def rows(
-        self, covariates: Sequence[Array], binaries: Mapping[str, float], fillers: Sequence[float] | None
+        self,
+        covariates: Sequence[Array],
+        binaries: Mapping[str, float],
+        fillers: Sequence[float] | None,
+        axes: tuple[Axis, ...],
     ) -> Rows:
         """The encoded rows, given each block's columns.
 
@@ -102,6 +107,7 @@ class Variables(Generic[F]):
         y = np.array([response.typical(own) for response, own in zip(responses, self.bounds, strict=True)])
         levels = self.cell_codes(binaries)
         rows = Rows(y, tuple(covariates), self.selection.weights, self.selection.clusters, levels)
+        rows = replace(rows, axes=axis_values(axes, self.selection.columns, self.values))
         if fillers is None:
             return rows
         for j, response in enumerate(responses):

@@ -10,7 +10,15 @@ import pandas as pd
 from scipy import special
 
 from mctmstat.common.arrays import Array, Seed, generator, spans
-from mctmstat.common.errors import MctmError, check_choice, check_count, listing, suggestion, warn
+from mctmstat.common.errors import (
+    MctmError,
+    check_choice,
+    check_count,
+    listing,
+    suggestion,
+    warn,
+    warn_of_guess,
+)
 from mctmstat.design.design import Design
 from mctmstat.distribution import means
 from mctmstat.distribution.conditional import Conditional
@@ -20,6 +28,7 @@ from mctmstat.normal.law import ScoreLaw
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 from mctmstat.tables.table import Table
 
+FAR_QUANTILE = 3  # widths of the data's range, beyond it
 MEAN_CHUNK_ROWS = 64  # few, because a mean takes the density at hundreds of points for each row
 
 
@@ -184,6 +193,7 @@ class Distribution:
         new = self._read(newdata, with_targets=False)
         values = self._by_chunk(new, lambda conditional: conditional.quantiles(scores).T, scores.shape)
         response = self._design.responses[self._targets[0]]
+        self._warn_of_far_quantiles(probabilities, values)
         # The columns are numbered at first, because a probability may occur twice.
         columns = {place: response.labelled(column) for place, column in enumerate(values)}
         return pd.DataFrame(columns, new.index).set_axis(probabilities, axis=1)
@@ -191,8 +201,8 @@ class Distribution:
     def mean(self, newdata: Any = None, *, clip: Any = None) -> pd.Series:
         """The mean of a single response.
 
-        It is NaN, with a warning, where a fitted tail is too heavy to have one. The mean of a
-        boolean response is its probability.
+        It warns if that comes mostly from beyond the data, and is NaN where a fitted tail is too heavy to
+        have one. The mean of a boolean response is its probability.
 
         Parameters
         ----------
@@ -211,7 +221,8 @@ class Distribution:
         new = self._read(newdata, with_targets=False)
         levels = self._design.responses[self._targets[0]].levels
         if levels is None:
-            values = self._by_chunk(new, partial(means.mean, limits), size=MEAN_CHUNK_ROWS)
+            profile = self._design.profiles[self.responses[0]]
+            values = self._by_chunk(new, partial(means.mean, limits, profile), size=MEAN_CHUNK_ROWS)
         elif all(isinstance(level, int | float) for level in levels):
             values = self._by_chunk(new, partial(means.level_mean, np.array(levels, float), limits))
         else:
@@ -318,6 +329,21 @@ class Distribution:
         else:
             new = NewRows.read(self._design, newdata, list(responses), blocks)
         return new.only(can_occur(model, new.rows, self._given))  # nothing is known given any other value
+
+    def _warn_of_far_quantiles(self, probabilities: Array, values: Array) -> None:
+        """`values` are (probabilities, rows). Whoever asks beyond the 1% tails knows that it is a guess."""
+        name = self.responses[0]
+        profile = self._design.profiles[name]
+        is_central = (probabilities >= 0.01) & (probabilities <= 0.99)
+        distances = np.nan_to_num(profile.distances_beyond(values)) * is_central[:, None]
+        if distances.max(initial=0) > FAR_QUANTILE:
+            place, row = np.unravel_index(distances.argmax(), distances.shape)
+            least, most = profile.at(0, 1)
+            warn_of_guess(
+                f"A {100 * probabilities[place]:g}% quantile of {name!r} is {values[place, row]:,.6g}, and "
+                f"the data runs only from {least:,.6g} to {most:,.6g}. It is an extrapolation, whose error "
+                "no interval shows."
+            )
 
     def _warn_of_censoring(self, newdata: Any) -> None:
         table = Table(newdata, "newdata")

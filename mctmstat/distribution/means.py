@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import warn
+from mctmstat.common.errors import warn, warn_of_guess
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.margins.continuous import ContinuousMargin
 from mctmstat.margins.count import CountMargin
+from mctmstat.responses.profile import Profile
 
 # A mean is integrated in panels, with edges at the quantiles of these scores and at these positions.
 MEAN_SCORES = np.linspace(-12, 12, 33)
@@ -26,6 +27,7 @@ WIDEST_EDGE_LIMITS = (-1e300, 1e300)
 SUMMED_COUNTS = 256  # beyond these, a sum over counts is as good as an integral
 
 Limits = tuple[float, float]
+USUAL_SPREAD = 0.1  # of the distance between the 1% and 99% quantiles; for a normal, half a deviation
 
 
 def level_mean(numbers: Array, limits: Limits, conditional: Conditional) -> Array:
@@ -36,13 +38,46 @@ def level_mean(numbers: Array, limits: Limits, conditional: Conditional) -> Arra
     return mean
 
 
-def mean(limits: Limits, conditional: Conditional) -> Array:
-    """Of any other response, (rows,). It is NaN, with a warning, where a tail is too heavy."""
+def mean(limits: Limits, profile: Profile, conditional: Conditional) -> Array:
+    """Of any other response, (rows,), with a warning where it is NaN or comes mostly from beyond the data."""
+    means, within, doubts = means_and_doubts(limits, profile, conditional)
+    name = conditional.model.responses[conditional.targets[0]]
+    if np.isnan(means).any():
+        warn(f"A fitted tail of {name!r} is too heavy to have a mean. Use quantile(0.5), or clip=.")
+    elif (doubts > 1).any():
+        worst = np.argmax(doubts)
+        low, high = _within_data(limits, profile)
+        warn_of_guess(
+            f"The mean of {name!r} comes mostly from beyond the data, where the fit is a guess: it is "
+            f"{means[worst]:,.5g}, but {within[worst]:,.5g} with clip=({low:.6g}, {high:.6g}). Use that, or "
+            "quantile(0.5)."
+        )
+    return means
+
+
+def means_and_doubts(
+    limits: Limits, profile: Profile, conditional: Conditional
+) -> tuple[Array, Array, Array]:
+    """The mean, or NaN; that within the data's range; and their gap, large from 1 on. All (rows,)."""
     margin = conditional.model.margins[conditional.targets[0]]
-    if isinstance(margin, CountMargin):
-        return _count_mean(margin, limits, conditional)
     assert isinstance(margin, ContinuousMargin)
-    return _continuous_mean(margin, limits, conditional)
+    inner = _within_data(limits, profile)
+    if isinstance(margin, CountMargin):
+        means = _count_mean(margin, limits, conditional)
+        within = _count_mean(margin, inner, conditional)
+    else:
+        means, within = _continuous_means(margin, limits, inner, conditional)
+
+    least, low, median, high, most = profile.at(0, 0.01, 0.5, 0.99, 1)
+    usual = np.maximum(np.abs(within - median), USUAL_SPREAD * (high - low or most - least))
+    return means, within, np.where(np.isnan(means), np.inf, np.abs(means - within) / usual)
+
+
+def _within_data(limits: Limits, profile: Profile) -> Limits:
+    """The limits, with the data's ends where there are none. A limit of the user's own is no guess."""
+    least, most = profile.at(0, 1)
+    low, high = limits
+    return (low if np.isfinite(low) else min(least, high)), (high if np.isfinite(high) else max(most, low))
 
 
 def _count_mean(margin: CountMargin, limits: Limits, conditional: Conditional) -> Array:
@@ -65,29 +100,34 @@ def _count_mean(margin: CountMargin, limits: Limits, conditional: Conditional) -
     unrounded = replace(conditional, model=replace(conditional.model, margins=tuple(margins)))
     last = np.floor(high)
     at_end, at_last = conditional.survivor(np.array([end, last])).T
-    total += _continuous_mean(margin.unrounded, (end, last), unrounded) - end + (at_end - at_last) / 2
+    further, _ = _continuous_means(margin.unrounded, (end, last), (end, last), unrounded)
+    total += further - end + (at_end - at_last) / 2
     return total if np.isinf(high) else total + (high - last) * at_last
 
 
-def _continuous_mean(margin: ContinuousMargin, limits: Limits, conditional: Conditional) -> Array:
+def _continuous_means(
+    margin: ContinuousMargin, limits: Limits, inner: Limits, conditional: Conditional
+) -> tuple[Array, Array]:
+    """Within the limits, or NaN where a tail is too heavy; and roughly, within some `inner` ones."""
     quantiles = conditional.quantiles(MEAN_SCORES).clip(*limits)
     median = quantiles[:, len(MEAN_SCORES) // 2]
-    panels = _panel_integrals(conditional, margin, _panel_edges(margin, quantiles), median)
+    y, masses = _quadrature(conditional, margin, _panel_edges(margin, quantiles))
+    panels = (masses * (y - median[:, None, None])).sum(axis=2)
 
     # All that lies beyond a limit counts as lying on it.
-    means = median + panels.sum(axis=1)
+    base = median.copy()
     low, high = limits
     if np.isfinite(low):
-        means += (low - median) * (1 - conditional.survivor(np.array([low]))[:, 0])
+        base += (low - median) * (1 - conditional.survivor(np.array([low]))[:, 0])
     if np.isfinite(high):
-        means += (high - median) * conditional.survivor(np.array([high]))[:, 0]
+        base += (high - median) * conditional.survivor(np.array([high]))[:, 0]
+    means = base + panels.sum(axis=1)
+    within = base + (masses * (y.clip(*inner) - median[:, None, None])).sum(axis=(1, 2))
 
     outermost = (np.abs(panels[:, [0, -1]]) * np.isinf(limits)).max(axis=1)
     is_heavy = outermost > HEAVY_TAIL * (np.abs(panels).sum(axis=1) + _least_size(limits))
     diverges = is_heavy | np.isinf(quantiles).any(axis=1)
-    if diverges.any():
-        warn(f"A fitted tail of {margin.name!r} is too heavy to have a mean. Use quantile(0.5), or clip=.")
-    return np.where(diverges, np.nan, means)
+    return np.where(diverges, np.nan, means), within
 
 
 def _least_size(limits: Limits) -> float:
@@ -95,12 +135,10 @@ def _least_size(limits: Limits) -> float:
     return 1e-3 * max((abs(limit) for limit in limits if np.isfinite(limit)), default=0.0)
 
 
-def _panel_integrals(
-    conditional: Conditional, margin: ContinuousMargin, edges: Array, centre: Array
-) -> Array:
-    """The integrals `(rows, panels)` of `y - centre` times the density, by Gauss-Legendre's rule.
+def _quadrature(conditional: Conditional, margin: ContinuousMargin, edges: Array) -> tuple[Array, Array]:
+    """Values and their probabilities, each `(rows, panels, nodes)`, by Gauss-Legendre's rule.
 
-    `edges` are positions, `(rows, panels + 1)`, and `centre` is `(rows,)`.
+    `edges` are positions, `(rows, panels + 1)`.
     """
     n_rows = len(conditional.rows)
     nodes, node_weights = np.polynomial.legendre.leggauss(PANEL_NODES)
@@ -110,8 +148,7 @@ def _panel_integrals(
     repeated = conditional[np.repeat(np.arange(n_rows), len(t) // n_rows)]
     density_in_t = np.exp(repeated.log_density(y[None]) - margin.log_position_slope(t))
     masses = density_in_t.reshape(n_rows, -1, PANEL_NODES) * half_widths * node_weights
-    from_centre = y.reshape(masses.shape) - centre[:, None, None]
-    return (masses * from_centre).sum(axis=2)
+    return y.reshape(masses.shape), masses
 
 
 def _panel_edges(margin: ContinuousMargin, quantiles: Array) -> Array:

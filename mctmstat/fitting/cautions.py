@@ -1,12 +1,12 @@
 """Reasons to distrust a fit's numbers. Each is both a warning and a note in the summary."""
 
+from mctmstat.checks.diagnostics import Diagnostics
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import listing, warn
 from mctmstat.coresets.calibration import Calibration, least_size
 from mctmstat.design.checks import least_rows
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
-from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.units import FEW_CLUSTERS, EffectiveUnits
 from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model

@@ -1,11 +1,14 @@
 """Everything that a fit is. `Fit` is its public face. The costly parts wait until they are first used."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mctmstat.checks.diagnostics import Diagnostics, Tallies, tally_function
+from mctmstat.checks.sample import Scored
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.common.threads import blas_for
@@ -15,11 +18,12 @@ from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts
 from mctmstat.fitting.cautions import ROUGH_JACKKNIFE, interval_cautions, warn_of
 from mctmstat.inference.covariance import Covariance
-from mctmstat.inference.diagnostics import Diagnostics
-from mctmstat.inference.information import Information
+from mctmstat.inference.information import Information, score_chunk_rows
 from mctmstat.inference.jackknife import Jackknife
+from mctmstat.likelihood.features import Features
+from mctmstat.likelihood.general import PlainState, plain_state
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows
+from mctmstat.rows.rows import AnyRows, Rows, Sums
 from mctmstat.solvers.newton import Solution
 from mctmstat.sources.reading import read_same
 from mctmstat.tables.fingerprints import Fingerprint
@@ -45,7 +49,7 @@ class FitRecord:
             return dict(vars(self))
         if isinstance(self.dataset.rows, Rows):
             return vars(self) | {"dataset": replace(self.dataset, table=None)}
-        from_source: dict[str, Any] = {"information": self.information, "diagnostics": self.diagnostics}
+        from_source: dict[str, Any] = {"diagnostics": self.diagnostics, "information": self.information}
         from_source["jackknife"] = self.lasting_jackknife
         return vars(self) | from_source | {"dataset": None}
 
@@ -174,19 +178,31 @@ class FitRecord:
         """The checks of fit: on all the rows if they are at hand, and else on the coreset's."""
         rows = self._fitted_rows if self.dataset is None else self.dataset.rows
         with blas_for(0), np.errstate(all="ignore"):
+            sample = Scored.of(self.design, self.params, rows)
+            tallies = Tallies(*self._in_one_pass(tally_function(sample, len(rows)), rows))
             rows_behind_fit = self.information.effective_rows(self.model, self.params)
             checked_rows = self._independent_rows(rows)
             if self.counts.clusters:
                 checked_rows = min(checked_rows, rows_behind_fit)
             sampled_rows = rows_behind_fit if self.is_sampled else np.inf
             return Diagnostics.of(
-                self.model,
-                self.params,
-                rows,
-                checked_rows,
-                sampled_rows,
-                on_all_rows=self.dataset is not None,
+                sample, tallies, checked_rows, sampled_rows, on_all_rows=self.dataset is not None
             )
+
+    def _in_one_pass(self, function: Callable[[PlainState], Sums], rows: AnyRows) -> Sums:
+        """A function's sums over the rows. The information comes along, if it is still due."""
+        model = self.model
+        params = self.params
+        if self.coreset is not None or "information" in vars(self):
+            return rows.total(
+                lambda chunk: function(plain_state(Features.of(model, chunk), params)),
+                score_chunk_rows(model),
+            )
+        with blas_for(model.size):
+            vars(self)["information"], sums = Information.beside(
+                function, model, rows, self.solution, self.weight_type
+            )
+        return sums
 
     def _independent_rows(self, rows: AnyRows) -> float:
         """How many unweighted rows the frequencies in these are worth."""

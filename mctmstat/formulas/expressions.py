@@ -13,7 +13,7 @@ from formulaic.materializers.types import FactorValues
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, listing
 from mctmstat.formulas.functions import FUNCTIONS, FactorCall
-from mctmstat.formulas.parsing import Factor
+from mctmstat.formulas.parsing import Factor, quoted
 from mctmstat.formulas.python_code import Resolver, stateful_calls
 from mctmstat.tables.table import (
     Column,
@@ -61,6 +61,11 @@ class Expression:
     def is_plain(self) -> bool:
         """Whether it is just a column."""
         return self.code == PLAIN_CODE
+
+    @property
+    def in_formula(self) -> str:
+        """Its text, with backticks if it is a column that needs them."""
+        return quoted(self.text) if self.is_plain else self.text
 
     @property
     def is_trained(self) -> bool:

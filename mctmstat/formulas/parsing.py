@@ -1,5 +1,6 @@
 """Parse the text of formulas into responses and terms."""
 
+import keyword
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -61,9 +62,9 @@ def named_arguments(text: str, names: list[str]) -> dict[str, str]:
     """A call's arguments by name. `names` are those of its positions; a surplus argument is named ""."""
     arguments = {}
     for place, argument in enumerate(split_outside_brackets(text, ",")):
-        keyword = re.fullmatch(r"\s*(\w+)=(?!=)(.*)", argument)
-        if keyword:
-            arguments[keyword[1]] = keyword[2].strip()
+        named = re.fullmatch(r"\s*(\w+)=(?!=)(.*)", argument)
+        if named:
+            arguments[named[1]] = named[2].strip()
         else:
             arguments[names[place] if place < len(names) else ""] = argument.strip()
     return arguments
@@ -75,6 +76,12 @@ def as_factor(argument: str) -> Factor:
     if name:
         return Factor(name[1] or name[2], is_code=False)
     return Factor(argument, is_code=True)
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula needs it."""
+    is_plain = name.replace(".", "_").isidentifier() and not keyword.iskeyword(name)
+    return name if is_plain else f"`{name}`"
 
 
 def call_arguments(factor: Factor, function: str, scope: Mapping[str, Any]) -> str | None:

@@ -1,1 +1,1 @@
-"""Uncertainty: covariances, bootstraps, tests and checks of fit."""
+"""Uncertainty: covariances, bootstraps and tests."""

@@ -1,7 +1,7 @@
 """The Hessian and the scores' moments at an estimate, from one pass over the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +19,9 @@ from mctmstat.inference.units import (
 )
 from mctmstat.likelihood import likelihood
 from mctmstat.likelihood.features import Features, chunk_rows
-from mctmstat.likelihood.general import state
+from mctmstat.likelihood.general import PlainState, plain_state, state, with_penalty
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows
+from mctmstat.rows.rows import AnyRows, Rows, Sums
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.newton import Solution
 from mctmstat.solvers.quadratic import Curvature
@@ -44,10 +44,29 @@ class Information:
 
     @classmethod
     def of(cls, model: Model, rows: AnyRows, solution: Solution, weight_type: str) -> "Information":
+        information, _ = cls.beside(lambda here: (), model, rows, solution, weight_type)
+        return information
+
+    @classmethod
+    def beside(
+        cls,
+        other: Callable[[PlainState], Sums],
+        model: Model,
+        rows: AnyRows,
+        solution: Solution,
+        weight_type: str,
+    ) -> tuple["Information", Sums]:
+        """The information, and from the same pass the sums of another function of each chunk's state."""
         params = solution.params
         leverages_of = TermLeverages.of(model)
-        of_chunk = partial(_score_sums, model, params, leverages_of, weight_type)
-        sums = _ScoreSums(*rows.total(of_chunk, score_chunk_rows(model)))
+
+        def of_chunk(chunk: Rows) -> Sums:
+            here = plain_state(Features.of(model, chunk), params)
+            gradients = with_penalty(here, params).row_gradients()
+            return *_score_sums(gradients, leverages_of, weight_type, chunk), *other(here)
+
+        totals = rows.total(of_chunk, score_chunk_rows(model))
+        sums = _ScoreSums(*totals[: len(_ScoreSums._fields)])
         hessian = solution.hessian
         if hessian is None:
             hessian = likelihood(model, rows).expand(params).hessian
@@ -66,9 +85,10 @@ class Information:
         clusters = None
         if isinstance(meat, ClusterSums):
             meat, units, clusters = _by_cluster(meat, units)
-        return cls(
+        information = cls(
             float(sums.weight), sums.gradient, hessian, sums.row_moments, meat, coreset_meat, units, clusters
         )
+        return information, totals[len(sums) :]
 
     def effective_rows(self, model: Model, params: Array) -> float:
         """The number of independent, unweighted rows that would give the same precision on average."""
@@ -92,11 +112,8 @@ class _ScoreSums(NamedTuple):
     products: Array  # (terms,): of each observation's leverage and variance
 
 
-def _score_sums(
-    model: Model, params: Array, leverages_of: TermLeverages, weight_type: str, rows: Rows
-) -> _ScoreSums:
+def _score_sums(gradients: Array, leverages_of: TermLeverages, weight_type: str, rows: Rows) -> _ScoreSums:
     weights = rows.weights
-    gradients = row_gradients(model, params, rows)
     leverages = leverages_of(rows)
     row_moments = weighted_gram(gradients, weights)
     coreset_meat = 0.0 if rows.draws is None else weighted_gram(gradients, weights**2 / rows.draws)

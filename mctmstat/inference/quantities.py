@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Array, spans
-from mctmstat.common.errors import MctmError, check_choice, listing, warn
+from mctmstat.common.errors import MctmError, check_choice, listing, repeating_a_question, warn
 from mctmstat.dependence.family import CORRELATION_KINDS
 from mctmstat.design.design import Design
 from mctmstat.distribution.joint import JointDistribution, dependence_rows
@@ -238,7 +238,8 @@ class Function(Quantity):
     def __call__(self, replicates: Array) -> Array:
         values = np.empty((len(replicates), len(self.labels)))
         for row, params in zip(values, replicates, strict=True):
-            numbers = _numbers(self.function(JointDistribution._at(self.design, params)))
+            with repeating_a_question():
+                numbers = _numbers(self.function(JointDistribution._at(self.design, params)))
             if len(numbers) != len(row):
                 raise MctmError(
                     f"The function gave {len(row)} numbers once, and {len(numbers)} another time."

@@ -55,8 +55,11 @@ def plain_state(features: Features, params: Array) -> PlainState:
 
 def state(features: Features, params: Array) -> PlainState | PenalizedState:
     """The model on one chunk. `row_losses` and `gradient` also take a batch of parameters and weights."""
-    plain = plain_state(features, params)
-    penalty = features.model.penalty(params)
+    return with_penalty(plain_state(features, params), params)
+
+
+def with_penalty(plain: PlainState, params: Array) -> PlainState | PenalizedState:
+    penalty = plain.model.penalty(params)
     return plain if penalty is None else PenalizedState(plain, penalty)
 
 

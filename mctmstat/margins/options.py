@@ -33,7 +33,7 @@ class MarginOptions:
     def checked(cls, **given: Any) -> "MarginOptions":
         """The options, with the order as an int and a support's ends as floats."""
         check_choice("basis", given["basis"], (*BASES, AUTO))
-        check_choice("warp", given["warp"], DOMAINS)
+        check_choice("warp", given["warp"], (*DOMAINS, AUTO))
         check_choice("link", given["link"], LINKS)
         if not isinstance(given["scale_shift"], bool | np.bool_):
             raise MctmError(f"scale_shift must be True or False, not {given['scale_shift']!r}.")

@@ -10,6 +10,7 @@ from mctmstat.plots.curves import correlation_curve, correlation_matrix, quantil
 from mctmstat.plots.densities import contours, margins, pairs, qq
 from mctmstat.plots.effects import effect
 from mctmstat.plots.survival_curves import survival
+from mctmstat.plots.worms import worm
 
 __all__ = [
     "contours",
@@ -23,4 +24,5 @@ __all__ = [
     "qq",
     "quantile_curves",
     "survival",
+    "worm",
 ]

@@ -20,7 +20,7 @@ from mctmstat.plots.style import (
     one_axes,
     several_axes,
 )
-from mctmstat.plots.view import View, representative_places, response_places
+from mctmstat.plots.view import View, response_places
 from mctmstat.results.fit import Fit
 
 AVERAGED_ROWS = 400  # over whose covariates a margin's density is averaged
@@ -162,7 +162,7 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
     if kind == "conditional":
         z = model.family.innovations(fit._working[model.family_slice], z, rows)
     effective_rows = rows.weight**2 / (rows.weights @ rows.weights)
-    shares, lower, upper = _qq_band(effective_rows)
+    shares, lower, upper = qq_band(effective_rows)
     expected = special.ndtri(shares)
 
     axes = several_axes(ax, len(model.margins), size=(3.2, 3.1))
@@ -176,7 +176,7 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
     return axes
 
 
-def _qq_band(count: float) -> tuple[Array, Array, Array]:
+def qq_band(count: float) -> tuple[Array, Array, Array]:
     """For some ranks among `count` normal scores: their probabilities, and the ends of their 95% band."""
     # The ranks are evenly spaced as scores, so that the tails keep every row.
     reach = -special.ndtri(0.5 / max(count, 2))
@@ -211,7 +211,7 @@ def _average_density(fit: Fit, view: View, targets: tuple[int, ...], points: Arr
     has_covariates = model.family.covariates or any(model.margins[j].blocks for j in targets)
     count = most_rows if has_covariates else 1
     usable = view.rows[np.flatnonzero(view.rows.known[list(targets)].all(axis=0))]
-    rows = usable[representative_places(usable, targets[0], count)]
+    rows = usable[usable.representative_places(targets[0], count)]
     conditional = Conditional.of(model, fit._working, targets, (), rows)
     once_per_point = conditional[np.repeat(np.arange(count), points.shape[1])]
     densities = np.exp(once_per_point.log_density(np.tile(points, count)))

@@ -16,7 +16,7 @@ from mctmstat.formulas.expressions import columns_of
 from mctmstat.plots.kaplan_meier import observed_shares
 from mctmstat.plots.style import COLOURS, GREY, PLAIN, label, legend, one_axes
 from mctmstat.plots.sweep import CURVE_POINTS, caption, checked_at, groups_of
-from mctmstat.plots.view import View, interval_source, representative_places, response_places
+from mctmstat.plots.view import View, interval_source, response_places
 from mctmstat.responses.response import Response
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
@@ -80,13 +80,13 @@ def survival(
     rows = rows[known]
     start = -np.inf if rows.entries is None else rows.entries[j].min()
     times = _times(design, rows, j, start)
-    groups = {"fit": np.arange(len(rows))} if by is None else groups_of(table[by], len(COLOURS))
+    groups = {"fit": np.arange(len(rows))} if by is None else groups_of(table[by], len(COLOURS), 3)
 
     whole = rows.reweighted(rows.weights / _chances_to_enter(fit, rows, j, start))
 
     ax = one_axes(ax)
     for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
-        typical = members[representative_places(whole[members], j, AVERAGED_ROWS)]
+        typical = members[whole[members].representative_places(j, AVERAGED_ROWS)]
         covariates = _covariates(design, table.iloc[typical].assign(**at))
         ends = source.conf_int(partial(_log_cumulative_hazards, covariates, j, start, times), level)
         estimate, upper, lower = np.exp(-np.exp(ends.to_numpy().T))

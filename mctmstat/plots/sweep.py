@@ -90,16 +90,26 @@ def _typical(design: Design, table: pd.DataFrame, name: str) -> Any:
     return table[name].astype(float).quantile(0.5, "lower")
 
 
-def groups_of(column: pd.Series, most: int) -> dict[str, Array]:
-    """The places of each level's rows, by name. A number with over `most` values is cut into thirds."""
+def groups_of(column: pd.Series, most: int, pieces: int) -> dict[str, Array]:
+    """The places of each level's rows, by name. A number with over `most` values is cut into pieces."""
     levels = as_column(column, str(column.name))
     if isinstance(levels, np.ndarray):
-        levels = pd.qcut(levels, 3, duplicates="drop") if column.nunique() > most else pd.Categorical(levels)
+        levels = _ranges(levels, pieces) if column.nunique() > most else pd.Categorical(levels)
     levels = levels.remove_unused_categories()
     if len(levels.categories) > most:
         raise MctmError(f"{column.name!r} has {len(levels.categories):,} levels, and a plot can show {most}.")
     names = [str(plain_label(level)) for level in levels.categories.tolist()]
     return {name: np.flatnonzero(levels.codes == code) for code, name in enumerate(names)}
+
+
+def _ranges(values: Array, pieces: int) -> pd.Categorical:
+    """Pieces of about equal size, each named by its least and its largest value."""
+    codes = pd.qcut(values, pieces, labels=False, duplicates="drop")
+    ends = pd.Series(values).groupby(codes).agg(["min", "max"])
+    names = {code: f"{low:.4g} to {high:.4g}" for code, low, high in ends.itertuples()}
+    if len(set(names.values())) < len(names):  # four digits do not tell them apart
+        names = {code: f"{low} to {high}" for code, low, high in ends.itertuples()}
+    return pd.Categorical(pd.Series(codes).map(names), list(names.values()))
 
 
 def caption(held: Mapping[str, Any]) -> str:

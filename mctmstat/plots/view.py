@@ -129,15 +129,6 @@ def interval_source(fit: Fit, bootstrap: Bootstrap | None) -> Fit | Bootstrap:
     return bootstrap
 
 
-def representative_places(rows: Rows, j: int, count: int) -> Array:
-    """Those of so many rows, each of which stands for the same weight."""
-    # Rows at equal steps of weight through the order of a response cover its covariates' effects evenly.
-    order = np.argsort(rows.responses[j], kind="stable")
-    cumulative = np.cumsum(rows.weights[order])
-    steps = (np.arange(count) + 0.5) / count * cumulative[-1]
-    return order[np.searchsorted(cumulative, steps)]
-
-
 def response_places(design: Design, *names: str | None) -> list[int]:
     """The places of these responses. None takes the first that is not named."""
     responses = design.model.responses

@@ -59,6 +59,17 @@ class Profile:
         return below > HIDDEN_TAIL, above > HIDDEN_TAIL
 
     @property
+    def is_whole(self) -> bool:
+        """Whether the values seem to be whole numbers. A quantile between two rows may be a half."""
+        remainders = self.quantiles % 1
+        return bool(np.isin(remainders, [0, 0.5]).all() and np.mean(remainders == 0) > 0.8)
+
+    def distances_beyond(self, values: Array) -> Array:
+        """How far values lie outside the data's range, in widths of that range. Negative inside it."""
+        least, most = self.at(0, 1)
+        return np.maximum(least - values, values - most) / (most - least)
+
+    @property
     def _uncensored(self) -> tuple[float, float]:
         """The probabilities between which the quantiles are not piled up at a censoring limit."""
         below, above = self.censored_sides

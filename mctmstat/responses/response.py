@@ -23,6 +23,8 @@ from mctmstat.responses.bounds import Bounds
 from mctmstat.responses.profile import Profile
 from mctmstat.tables.table import Column, present_rows, refuse_text
 
+NEAR_ZERO = 0.35  # robust standard deviations, for a positive response's 1% quantile
+NEAR_ZERO_IF_HIDDEN = 3
 USAGE = (
     'Write Surv(time, event), Surv(entry, exit, event), Surv(y, event, type="left") or Interval(low, high).'
 )
@@ -127,6 +129,8 @@ class Response(ABC):
 
     def margin(self, bounds: Bounds, profile: Profile, options: MarginOptions) -> Margin:
         """Its margin, still without covariates."""
+        if options.warp == AUTO:
+            options = replace(options, warp=self._chosen_warp(profile, options))
         self._check_domain(bounds, options.warp)
         warp = profile.warp(options.warp)
         support = profile.support(self.name, options)
@@ -139,6 +143,16 @@ class Response(ABC):
         """The basis that the options ask for. For "auto" it is the default, until one has been chosen."""
         kind = BASES["bernstein" if options.basis == AUTO else options.basis]
         return kind.settled(options.order, partial(profile.knots, warp, support))
+
+    def _chosen_warp(self, profile: Profile, options: MarginOptions) -> str:
+        """The log where the default would put mass below zero: for times, and for values near it."""
+        least, low, lower, upper = profile.at(0, 0.01, 0.25, 0.75)
+        if least <= 0 or (isinstance(options.support, tuple) and options.support[0] <= 0):
+            return "asinh"
+        spread = (upper - lower) / 1.349 or profile.warp("asinh").spread
+        is_hidden_below, _ = profile.censored_sides  # then `low` is a limit, and the tail reaches further
+        nearness = NEAR_ZERO_IF_HIDDEN if is_hidden_below else NEAR_ZERO
+        return "log" if self.censoring == "right" or low < nearness * spread else "asinh"
 
     def _check_domain(self, bounds: Bounds, warp: str | None) -> None:
         """An interval may reach past the warp's domain, but not lie outside it."""

@@ -217,7 +217,7 @@ class Fit(JointDistribution):
         return asked.interval(asked.spread(self._record.covariance()), level, scale)
 
     def summary(self) -> Summary:
-        """The model, its coefficients and correlations, and how well its margins and joint tails fit."""
+        """The model, its coefficients and correlations, and its checks of fit with advice."""
         return summarize(self._record)
 
     def bootstrap(

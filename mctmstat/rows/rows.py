@@ -52,6 +52,7 @@ class Rows:
     draws: Array | None = None  # (rows,): in a sampled coreset, 1 / the relative variance of each weight
     bounds: Array | None = None  # (2, responses, rows): low and high ends if any is inexact; equal if exact
     entries: Array | None = None  # (responses, rows): what each had to pass for its row to be seen; or -inf
+    axes: Array | None = None  # (axes, rows): the untransformed covariates, for the checks of fit
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -107,6 +108,7 @@ class Rows:
             draws=None if self.draws is None else cut(self.draws),
             bounds=None if self.bounds is None else cut(self.bounds),
             entries=None if self.entries is None else cut(self.entries),
+            axes=None if self.axes is None else cut(self.axes),
         )
 
     def chunks(self, size: int) -> Iterator["Rows"]:
@@ -126,6 +128,16 @@ class Rows:
             return self
         chosen = np.random.default_rng(0).choice(len(self), most, replace=False)
         return self[np.sort(chosen)]
+
+    def representative_places(self, j: int, count: int) -> Array:
+        """Those of so many rows, each of which stands for the same weight."""
+        # Rows at equal steps of weight through the order of response j cover its covariates' effects evenly.
+        if count == 1:
+            return np.zeros(1, dtype=int)
+        order = np.argsort(self.responses[j], kind="stable")
+        cumulative = np.cumsum(self.weights[order])
+        steps = (np.arange(count) + 0.5) / count * cumulative[-1]
+        return order[np.searchsorted(cumulative, steps)]
 
     def distinct(self) -> "Rows":
         """Each distinct row once, with the weight of all its copies, and without clusters or levels.

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from mctmstat.checks.diagnostics import Diagnostics
+from mctmstat.checks.verdicts import Check
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.dependence import FAMILIES
 from mctmstat.dependence.mixture.prior import Prior
+from mctmstat.design.axes import Axis
 from mctmstat.design.design import Design
 from mctmstat.design.options import UNSAVED_WEIGHTS, Options
 from mctmstat.design.selection import Counts
@@ -25,7 +28,6 @@ from mctmstat.formulas.strata import Strata
 from mctmstat.formulas.terms import Terms
 from mctmstat.inference.calibrated import Roles
 from mctmstat.inference.clusters import LeadingClusters
-from mctmstat.inference.diagnostics import Diagnostics
 from mctmstat.inference.information import Information
 from mctmstat.inference.jackknife import Jackknife
 from mctmstat.inference.units import EffectiveUnits
@@ -92,6 +94,8 @@ RECORDS = {
     "leading clusters": Record(LeadingClusters),
     "jackknife": Record(Jackknife),
     "diagnostics": Record(Diagnostics),
+    "check": Record(Check),
+    "axis": Record(Axis),
     "counts": Record(Counts),
     "fingerprint": Record(Fingerprint),
     "coreset": Record(CoresetRecord),

@@ -202,6 +202,7 @@ def test_a_point_or_a_line_of_rows_leaves_a_sound_fit(case):
     assert abs(fit.sf({"y1": 1.3, "y2": 1.3}).iloc[0] - (table > 1.3).all(axis=1).mean()) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:newdata has x")
 def test_far_too_many_components_still_predict(data):
     fit = mixture(PAIR, data[:120], components=20, order=3)
     assert fit.converged

@@ -249,8 +249,8 @@ class Mixture(Family):
         steps = (np.arange(TYPICAL_ROWS) + 0.5) / TYPICAL_ROWS * sample.weight
         return log_weights[:, order[np.searchsorted(np.cumsum(sample.weights[order]), steps)]]
 
-    def mean_correlations(self, params: Array, typical: Array) -> Array:
-        return self._pair_correlations(self.components(params), typical, "latent").mean(axis=1)
+    def mean_correlations(self, params: Array, typical: Array, kind: str) -> Array:
+        return self._pair_correlations(self.components(params), typical, kind).mean(axis=1)
 
     def corner_probabilities(self, params: Array, typical: Array, corners: Corners, slack: float) -> Array:
         components = self.components(params)

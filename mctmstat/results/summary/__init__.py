@@ -7,13 +7,15 @@ from mctmstat.parameters.table import COMPONENT
 from mctmstat.results.report import Summary
 from mctmstat.results.summary import checks, estimates, ratios, smooths
 from mctmstat.results.summary.facts import facts_of
-from mctmstat.results.summary.notes import inference_notes, misfit_notes
+from mctmstat.results.summary.notes import inference_notes
 from mctmstat.results.summary.term_notes import term_notes
 
 
 def summarize(fit: FitRecord) -> Summary:
     model = fit.model
-    facts = facts_of(fit)
+    tails = fit.diagnostics.tails(model, fit.params) if model.family.n_pairs else None
+    results = checks.all_checks(fit, tails)  # first, so that the standard errors can share their pass
+    facts = facts_of(fit) | {"Checks of fit": checks.checks_line(results, fit)}
     tables = {
         "model": pd.DataFrame({"value": facts}),
         "coefficients": estimates.coefficients(fit),
@@ -36,11 +38,12 @@ def summarize(fit: FitRecord) -> Summary:
             title = "Spearman's rank correlations"
             shown = tables["spearman"].assign(kendall=shown["kendall"])
         sections.append(estimates.correlation_section(title, shown, model))
-    sections.append(checks.margin_section(tables["margins"], fit.diagnostics.on_all_rows))
-    if model.family.n_pairs:
-        tables["tails"] = fit.diagnostics.tails(model, fit.params)
-        sections.append(checks.tail_section(tables["tails"]))
+    sections.append(checks.margin_section(tables["margins"]))
+    if tails is not None:
+        tables["tails"] = tails
+    tables["checks"] = checks.check_table(results, fit.is_sampled)
+    sections += filter(None, [checks.check_section(tables["checks"])])
     if fit.information.units is not None:
         tables["units"] = estimates.effective_units(fit.information.units)
-    notes = inference_notes(fit, tables["coefficients"]) + term_notes(fit) + misfit_notes(model, tables)
+    notes = inference_notes(fit, tables["coefficients"]) + term_notes(fit) + checks.misfit_notes(results)
     return Summary(tables, notes, "Multivariate conditional transformation model", facts, sections)

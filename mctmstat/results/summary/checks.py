@@ -1,12 +1,115 @@
-"""A summary's tables of how well the margins and the joint tails fit."""
+"""A summary's tables of how well the model fits, and its notes on where it does not."""
+
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 
+from mctmstat.checks.pairs import joint_tail_checks
+from mctmstat.checks.verdicts import OK, POOR, UNCLEAR, Check
 from mctmstat.fitting.record import FitRecord
 from mctmstat.results.report import Section
 
-WORST_PAIRS = 5
+COLUMNS = ["check", "subject", "observed", "fitted", "verdict", "advice"]
+MOST_SHOWN = 6
+MOST_NOTES = 3  # of one kind
+# A misfit of one kind can cause those of later kinds, so it is mended first.
+KINDS = (
+    "extrapolation",
+    "covariate",
+    "impossible values",
+    "margin",
+    "joint tail",
+    "rank correlation",
+    "margin tail",
+    "serial",
+)
+
+
+def all_checks(fit: FitRecord, tails: pd.DataFrame | None) -> list[Check]:
+    """The POOR ones first, in the order in which to mend them, and then the unclear and the rest."""
+    diagnostics = fit.diagnostics
+    checks = diagnostics.margin_checks(fit.model) + (diagnostics.others or [])
+    if tails is not None:
+        checks += joint_tail_checks(fit.model, tails, diagnostics.checked_rows)
+
+    def rank(check: Check) -> tuple[float, ...]:
+        verdict = (POOR, UNCLEAR, OK).index(check.verdict)
+        kind = 0 if check.verdict == UNCLEAR else KINDS.index(check.check)
+        return verdict, kind, -np.nan_to_num(check.size)
+
+    return sorted(checks, key=rank)
+
+
+def check_table(checks: list[Check], is_sampled: bool) -> pd.DataFrame:
+    rows = [
+        (own.check, own.subject, own.observed, own.fitted, own.verdict, _advice(own, is_sampled))
+        for own in checks
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _advice(check: Check, is_sampled: bool) -> str:
+    if check.verdict == OK:
+        return ""
+    if check.verdict == UNCLEAR and is_sampled:
+        return f'It may be the coreset\'s error: raise k, or use coreset="calibrated". If not: {check.advice}'
+    return f"It may be chance. If not: {check.advice}" if check.verdict == UNCLEAR else check.advice
+
+
+def checks_line(checks: list[Check], fit: FitRecord) -> str:
+    verdicts = [check.verdict for check in checks]
+    counts = [f"{verdicts.count(own):,} {own}" for own in (POOR, UNCLEAR, OK) if own in verdicts]
+    text = f"all {len(checks):,} ok" if set(verdicts) == {OK} else ", ".join(counts)
+    if fit.diagnostics.others is None:
+        return f"{text}; this file has only those of the margins and joint tails"
+    return text if fit.diagnostics.on_all_rows else f"{text}, on the coreset's rows alone"
+
+
+def check_section(table: pd.DataFrame) -> Section | None:
+    """The worst few. None if all is well."""
+    failed = table[table["verdict"] != OK]
+    if failed.empty:
+        return None
+    # Each kind shows its worst before any shows its second.
+    turns = failed.groupby(["verdict", "check"]).cumcount()
+    chosen = (
+        failed.assign(turn=turns)
+        .sort_values(["verdict", "turn"], kind="stable")
+        .head(MOST_SHOWN)
+        .sort_index()
+    )
+    cells = {
+        "Of": chosen["subject"],
+        "Observed": chosen["observed"].map("{:,.5g}".format),
+        "Fitted": chosen["fitted"].map("{:,.5g}".format),
+        "Verdict": chosen["verdict"],
+    }
+    footnote = (
+        "POOR is large and beyond chance, and unclear is large but within chance. "
+        'tables["checks"] has them all, with advice.'
+    )
+    return Section(
+        "Checks of fit",
+        pd.DataFrame(cells).set_axis(chosen["check"].to_list()),
+        footnote,
+        ("Observed", "Fitted"),
+    )
+
+
+def misfit_notes(checks: list[Check]) -> list[str]:
+    """For the worst POOR check of each kind, and for a few more that have other advice."""
+    notes = []
+    kinds = Counter[str]()
+    given = set()
+    for check in checks:
+        is_new_advice = check.advice not in given
+        is_wanted = not kinds[check.check] or (is_new_advice and kinds[check.check] < MOST_NOTES)
+        if check.verdict == POOR and is_wanted:
+            notes.append(f"{check.finding} {check.advice}" if is_new_advice else check.finding)
+            kinds[check.check] += 1
+            given.add(check.advice)
+    return notes
 
 
 def margins(fit: FitRecord) -> pd.DataFrame:
@@ -19,10 +122,11 @@ def margins(fit: FitRecord) -> pd.DataFrame:
     table = pd.DataFrame(rows, fit.model.responses, columns)
     table["response"] = [response.description for response in fit.design.responses]
     table.loc[table["basis"] == "ordinal", ["support_low", "support_high"]] = np.nan
-    return table.assign(gap=fit.diagnostics.gaps, poor=fit.diagnostics.poor_margins)
+    is_poor = [check.verdict == POOR for check in fit.diagnostics.margin_checks(fit.model)]
+    return table.assign(gap=fit.diagnostics.gaps, poor=is_poor)
 
 
-def margin_section(table: pd.DataFrame, on_all_rows: bool) -> Section:
+def margin_section(table: pd.DataFrame) -> Section:
     is_ordinal = table["basis"] == "ordinal"
     supports = [f"{low:.5g} to {high:.5g}" for low, high in table[["support_low", "support_high"]].to_numpy()]
     cells = {
@@ -30,29 +134,5 @@ def margin_section(table: pd.DataFrame, on_all_rows: bool) -> Section:
         "Warp": table["warp"].mask(is_ordinal, ""),
         "Link": table["link"],
         "Support": np.where(is_ordinal, table["response"], supports),
-        "Gap": table["gap"].map("{:.3f}".format),
-        "Fit": np.where(table["poor"], "POOR", "ok"),
     }
-    footnote = "Gap: the largest distance between the fitted and the empirical distribution function"
-    footnote += "." if on_all_rows else ", on the coreset's rows alone."
-    footnote += " It is POOR when both large and beyond chance."
-    return Section("Margins", pd.DataFrame(cells, table.index), footnote, ("Gap",))
-
-
-def tail_section(table: pd.DataFrame) -> Section:
-    """Every corner of a single pair, or else the worst corner of the worst pairs."""
-    title = "Joint tails"
-    pairs = table.drop_duplicates(["first", "second"])
-    if len(pairs) > 1:
-        title = "Joint tails, worst pairs first"
-        table = pairs.head(WORST_PAIRS)
-    cells = {
-        "Corner": table["corner"],
-        "Tail": table["tail"].map("{:.0%}".format),
-        "Observed": table["observed"].map("{:.4f}".format),
-        "Fitted": table["fitted"].map("{:.4f}".format),
-        "Fit": np.where(table["poor"], "POOR", "ok"),
-    }
-    frame = pd.DataFrame(cells).set_axis(table["first"] + ", " + table["second"])
-    footnote = "The share of rows with both responses among their own most extreme values."
-    return Section(title, frame, footnote, ("Tail", "Observed", "Fitted"))
+    return Section("Margins", pd.DataFrame(cells, table.index))

@@ -41,7 +41,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
         notes += _sampling_notes(model, len(fit.coreset.rows))
     if model.inexact:
         notes.append(
-            "The checks of margins and tails fill in censored, ordinal and missing values from the model, "
+            "The checks fill in censored, ordinal and missing values from the model, "
             "so they see less misfit the less is observed."
         )
     return notes
@@ -89,33 +89,3 @@ def _sampling_notes(model: Model, n_rows: int) -> list[str]:
             f"wide, and may still be too narrow. Use k={DRAWS_PER_PARAMETER * model.n_free}."
         )
     return notes
-
-
-def misfit_notes(model: Model, tables: dict[str, pd.DataFrame]) -> list[str]:
-    notes = []
-    if tables["margins"]["poor"].any():
-        notes.append(_poor_margins(tables["margins"].query("poor")))
-    if "tails" in tables and tables["tails"]["poor"].any():
-        notes.append(_poor_tails(model, tables["tails"].query("poor")))
-    return notes
-
-
-def _poor_margins(poor: pd.DataFrame) -> str:
-    remedy = 'Try basis="auto".'
-    if (poor["basis"] == "spline").all():
-        remedy = "Ties or a missing covariate can cause that."
-    return f"Poor margins: {listing(poor.index)}, with gaps of up to {poor['gap'].max():.3f}. {remedy}"
-
-
-def _poor_tails(model: Model, poor: pd.DataFrame) -> str:
-    worst = poor.iloc[0]
-    pairs = len(poor.drop_duplicates(["first", "second"]))
-    extent = f" of {pairs} pairs" if pairs > 1 else ""
-    verb = "understates" if worst["ratio"] > 1 else "overstates"
-    return (
-        f"The {model.family.title} does not fit the joint tails{extent}: {worst['first']} and "
-        f"{worst['second']} are both in their {worst['tail']:.0%} tails ({worst['corner']}) in "
-        f"{worst['observed']:.2%} of the rows, where it expects {worst['fitted']:.2%}. That is beyond "
-        f"chance. It {verb} such joint extremes, so do not rely on cdf or sf for joint tail risk. "
-        f"{model.family.tail_remedy}"
-    )

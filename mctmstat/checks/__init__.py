@@ -1,0 +1,1 @@
+"""Checks of fit: what the rows show, what the model expects, a verdict, and advice."""
