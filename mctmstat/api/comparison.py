@@ -14,6 +14,7 @@ from mctmstat.api.calls import callers_scope
 from mctmstat.common.arrays import Seed, generator
 from mctmstat.common.errors import MctmError, check_arguments, check_choice, check_count, warn
 from mctmstat.common.progress import progress_bar
+from mctmstat.common.sizes import MOST_REPEATS, check_at_most
 from mctmstat.common.threads import blas_for
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
@@ -93,7 +94,8 @@ def compare_coresets(
     sizes = [check_count("k", k) for k in np.atleast_1d(sizes).tolist()]
     for method in methods:
         check_choice("method", method, METHODS)
-    runs = list(product(methods, sizes, range(check_count("repeats", repeats))))
+    check_at_most("repeats", check_count("repeats", repeats), MOST_REPEATS)
+    runs = list(product(methods, sizes, range(int(repeats))))
     rng = generator(seed)
     design, dataset = read_new(formula, data, Options(**model_options), callers_scope())
     design = tuned(design, dataset.rows, progress=None)

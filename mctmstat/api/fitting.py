@@ -75,9 +75,9 @@ def mctm(
         delayed entry, and `Count(y)` is a count. On the right, `s(x)` is a penalized smooth, and `offset(x)`
         a shift with the coefficient 1.
     data : table, dict of arrays, path, function or Dask DataFrame
-        A pandas, polars or Arrow table; or, for data larger than memory, a Parquet file or folder, a
-        function that returns a fresh iterator of tables, or a Dask DataFrame. Not needed when `coreset`
-        is a `Coreset`.
+        A pandas, polars or Arrow table; or, for data larger than memory, Parquet (a file, folder, pattern
+        or list of paths), a function that returns a fresh iterator of tables, or a Dask DataFrame. Not
+        needed when `coreset` is a `Coreset`.
     order : int
         Each margin has `order + 1` coefficients theta.
     basis : {"bernstein", "spline", "auto"}

@@ -24,7 +24,8 @@ from mctmstat.design.options import MODEL_OPTIONS, Options
 from mctmstat.design.plan import Plan, all_factors
 from mctmstat.design.selection import Selection
 from mctmstat.design.settle import settle
-from mctmstat.formulas.python_code import learns_from_data, snapshot
+from mctmstat.formulas.python_code import snapshot
+from mctmstat.formulas.stateful_calls import learns_from_data
 from mctmstat.likelihood import likelihood
 from mctmstat.results.coreset import Coreset
 from mctmstat.rows.rows import Rows

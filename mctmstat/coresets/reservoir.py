@@ -12,7 +12,7 @@ from mctmstat.design.selection import Selection
 from mctmstat.design.sketch import Sketch
 from mctmstat.design.variables import Variables
 from mctmstat.formulas.expressions import as_matrix
-from mctmstat.formulas.functions import FactorCall
+from mctmstat.formulas.factors import FactorCall
 from mctmstat.margins.bases.bernstein import Bernstein
 from mctmstat.responses.profile import Profile
 from mctmstat.sources.kept_rows import joined

@@ -14,6 +14,7 @@ from scipy import special
 
 from mctmstat.common.arrays import Array, Seed, generator
 from mctmstat.common.errors import check_choice, check_count
+from mctmstat.common.sizes import MOST_NUMBERS, check_at_most
 
 
 def _normal(rng: Generator, n: int, mean: tuple[float, float], variance: float, covariance: float) -> Array:
@@ -190,5 +191,6 @@ def simulate(name: str, n: int, seed: Seed = None) -> pd.DataFrame:
     check_choice("name", name, PROCESSES)
     rng = generator(seed)
     n = check_count("n", n, least=0)
+    check_at_most("The number of values to draw", 2 * n, MOST_NUMBERS)
     first, second = _GENERATORS[name](rng, n)
     return pd.DataFrame({"y1": first, "y2": second})

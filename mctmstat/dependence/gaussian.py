@@ -74,7 +74,7 @@ class Gaussian(Family):
             return sparse.eye_array(self.n_parameters)
         one_entry = self.covariates.whitening.T.copy()
         one_entry[0] -= self.covariates.white_centre  # only terms with an intercept are centred
-        return sparse.block_diag([one_entry] * self.n_pairs)
+        return sparse.block_diag([sparse.coo_array(one_entry)] * self.n_pairs)
 
     def start(self, residuals: Array, shares: Array) -> tuple[Array, Array]:
         params = np.zeros(self.n_parameters)

@@ -9,10 +9,11 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import warn_of_guess
 from mctmstat.design.formulas import Formulas
-from mctmstat.formulas.expressions import Expression, as_matrix
-from mctmstat.formulas.functions import FEWEST_KNOTS, FactorCall
+from mctmstat.formulas.expressions import Expression, as_matrix, required_columns_of
+from mctmstat.formulas.factors import FactorCall
 from mctmstat.formulas.parsing import quoted
-from mctmstat.tables.table import Column, as_numbers
+from mctmstat.formulas.splines import FEWEST_KNOTS
+from mctmstat.tables.columns import Column, as_numbers
 
 WELL_OUTSIDE = 0.25  # of a range's width
 FAR_ORIGIN = 1000  # widths, as of time stamps
@@ -53,12 +54,15 @@ def learn_axes(formulas: Formulas, columns: Mapping[str, Column]) -> tuple[Axis,
         if not _repeats(own) and own.levels is None
         for name in own.columns
     }
+    complete = required_columns_of(formulas.covariates.values())
     logged = {name for own in formulas.covariates.values() if "log(" in own.code for name in own.columns}
     for text, expression in formulas.covariates.items():
         if expression.levels is not None:
             axes[text] = Axis(text, expression.in_formula, expression.levels)
             continue
         for name in expression.numeric_columns or ():
+            if name not in complete:
+                continue
             x = as_numbers(columns[name])
             ends = (float(x.min()), float(x.max())) if name in bounded else (-np.inf, np.inf)
             is_smoothable = len(np.unique(x[:1000])) >= FEWEST_KNOTS or len(np.unique(x)) >= FEWEST_KNOTS

@@ -1,25 +1,27 @@
 """Faults that show before any column is coded: a column of the wrong kind, or a model of the wrong size."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from mctmstat.common.errors import MctmError, listing
+from mctmstat.common.errors import MctmError, listing, warn
+from mctmstat.common.sizes import MAX_COVARIATE_CELLS, MAX_PARAMETERS
 from mctmstat.design.formulas import Formulas
 from mctmstat.design.plan import Plan
 from mctmstat.design.selection import Selection
+from mctmstat.formulas.terms import Terms
 from mctmstat.margins.ordinal import OrdinalMargin
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import INTERCEPT
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.curves import LEAST_CURVE_SIZE
+from mctmstat.tables.suspects import check_zeros_are_exact
 from mctmstat.tables.table import Table
 from mctmstat.tables.text import check_is_factor
 
-MAX_PARAMETERS = 8_000  # 120 responses without covariates; the Hessian then takes half a gigabyte
-MAX_COVARIATE_CELLS = 500_000_000
 MANY_LEVELS = 20  # from which an error asks whether a factor was meant as one
 
 
@@ -29,6 +31,9 @@ def check_column_kinds(formulas: Formulas, table: Table, selection: Selection) -
         for name, value in expression.scope.items():
             if hasattr(value, "shape") and value.shape[:1] == (len(table),):
                 raise MctmError(f"{text} uses {name!r}, which is not a column of the data. Add it as one.")
+        if re.search(r"[<>=]=|[<>]|\b(_in|_not|_and|_or|C|factor|ordered)\(", expression.code):
+            for name in expression.columns:
+                check_zeros_are_exact(name, selection.columns[name])
         column = selection.columns[expression.columns[0]]
         if not expression.is_plain or isinstance(column, np.ndarray) or column.ordered:
             continue
@@ -41,8 +46,27 @@ def check_column_kinds(formulas: Formulas, table: Table, selection: Selection) -
             raise MctmError(
                 f"The response {text!r} holds text or an unordered factor, with the levels "
                 f"{listing(levels, 5)}. If they have an order, use pd.Categorical(..., categories=[...], "
-                "ordered=True). If it should be numbers, give pd.read_csv decimal= or na_values=."
+                f"ordered=True), or write ordered({expression.in_formula}, [...]). If it should be numbers, "
+                "give pd.read_csv decimal= or na_values=."
             )
+
+
+def warn_of_conditions_in_interactions(formulas: Formulas, selection: Selection) -> None:
+    """R takes a boolean for a factor. The two readings differ where a term lacks its lower one."""
+    for block in formulas.blocks:
+        terms = block.terms if isinstance(block, Terms) else ()
+        held = {frozenset(term) for term in terms}
+        for term in terms:
+            for text in term if len(term) > 1 else ():
+                expression = formulas.expressions[text]
+                lower = frozenset(term) - {text}
+                if lower not in held and expression.is_condition(selection.columns):
+                    warn(
+                        f"In {':'.join(term)} the boolean {text} counts as 0 and 1, so the term has an "
+                        "effect only where it is true. For R's effect in each of the two groups, write "
+                        f"C({expression.in_formula})."
+                    )
+                    break
 
 
 def check_size(plan: Plan, values: Mapping[str, Any], n_rows: int) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 from mctmstat.common.arrays import Array
 from mctmstat.design.axes import Axis, warn_of_extrapolation
 from mctmstat.design.formulas import Formulas
-from mctmstat.formulas.expressions import as_matrix, columns_of
+from mctmstat.formulas.expressions import as_matrix, columns_of, present_in
 from mctmstat.model.model import Model
 from mctmstat.model.traits import signature
 from mctmstat.responses.profile import Profile
 from mctmstat.rows.rows import Rows
-from mctmstat.tables.table import Table, present_rows
+from mctmstat.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,8 @@ class Design(Formulas):
         """
         expressions = {self.responses[j].name: self.responses[j].value for j in responses}
         expressions |= self.expressions_in(blocks)
-        columns = table.columns(columns_of(expressions.values()))
-        present = present_rows(columns.values(), len(table))
+        columns = table.columns(columns_of(expressions.values()), self.labelled_columns)
+        present = present_in(expressions.values(), columns, len(table))
         count = int(present.sum())
 
         y = np.zeros((len(self.responses), count))

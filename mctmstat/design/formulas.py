@@ -36,6 +36,11 @@ class Formulas:
         return list(dict.fromkeys(columns_of(self.expressions.values()) + self.options.role_columns))
 
     @property
+    def labelled_columns(self) -> set[str]:
+        """Those that a term makes a factor of."""
+        return {own.labelled_column for own in self.expressions.values() if own.labelled_column is not None}
+
+    @property
     def covariates(self) -> dict[str, Expression]:
         """The expressions on the right-hand sides, by text."""
         return self.expressions_in(range(len(self.blocks)))

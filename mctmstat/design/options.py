@@ -121,4 +121,6 @@ def _copied_weights(weights: Any) -> Any:
         return weights
     if isinstance(weights, pd.Series):  # its index is checked against the data's
         return weights.copy()
+    if isinstance(weights, np.ma.MaskedArray):
+        return np.ma.filled(weights.astype(float), np.nan)
     return np.array(weights)

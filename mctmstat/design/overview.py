@@ -11,7 +11,7 @@ from mctmstat.common.errors import MctmError
 from mctmstat.design.selection import Counts
 from mctmstat.design.variables import Variables
 from mctmstat.formulas.expressions import as_matrix
-from mctmstat.formulas.functions import FactorCall
+from mctmstat.formulas.factors import FactorCall
 from mctmstat.responses.bounds import EXACT, OPEN_ABOVE, OPEN_BELOW, TWO_ENDED, Bounds
 from mctmstat.responses.profile import Profile, SortedValues
 from mctmstat.responses.response import Response

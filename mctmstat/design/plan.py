@@ -5,20 +5,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from mctmstat.common.errors import MctmError, listing
+from mctmstat.common.errors import MctmError, listing, warn
 from mctmstat.design.design import Design
 from mctmstat.design.formulas import Block, Formulas
 from mctmstat.design.options import Options
 from mctmstat.formulas.expressions import Expression, columns_of
 from mctmstat.formulas.functions import WHOLE_TERMS
 from mctmstat.formulas.offsets import Offsets
-from mctmstat.formulas.parsing import Factor, call_arguments, right_side, split_formulas
+from mctmstat.formulas.parsing import Factor, RightSide, call_arguments, quoted, right_side, split_formulas
 from mctmstat.formulas.smooths import Smooth, WrittenSmooth
 from mctmstat.formulas.strata import Strata
 from mctmstat.formulas.terms import Terms
 from mctmstat.margins.options import MarginOptions
 from mctmstat.responses import read_response
 from mctmstat.responses.response import Response
+from mctmstat.tables.names import Names
+
+SAVED_INDEX = (
+    r"Unnamed: 0(\.\d+)?|__index_level_\d+__|rownames|row\.names|\.\.\.1|"  # as pandas, R and polars call it
+)
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,9 @@ class _Parser:
         self._scope = scope
         self._earlier = earlier
         self._unused: list[str] = []  # the columns that a dot stands for
+        self._row_numbers: list[str] = []  # those that it leaves out, with a warning
         self._places: dict[Any, int] = {}
+        self._warned: set[str] = set()  # right-hand sides
 
     def response(self, factor: Factor, source: str) -> Response:
         kind, factors, settings = read_response(factor, self._scope)
@@ -118,7 +125,11 @@ class _Parser:
     def reserve(self, columns: list[str]) -> None:
         """Let a dot stand for all but these columns and the responses'."""
         taken = {*columns, *columns_of(self.expressions.values())}
-        self._unused = [name for name in self._names if name not in taken]
+        if isinstance(self._names, Names):
+            taken |= self._names.stored_index
+        unused = [name for name in self._names if name not in taken]
+        self._row_numbers = [name for name in unused if re.fullmatch(SAVED_INDEX, name)]
+        self._unused = [name for name in unused if name not in self._row_numbers]
 
     def margin_block(self, text: Any, argument: str, strata: Any) -> int | None:
         if text is None:
@@ -126,7 +137,13 @@ class _Parser:
         side = self._side(text, argument)
         terms = self._with_main_effects(side, strata)
         block = Terms(terms, spans_intercept=True, keeps_intercept=False, smooths=side.smooths)
-        return self._place("margin", terms + side.smooths, block)
+        # A basis goes without what strata of the same column hold, so other margins cannot share it.
+        stratified = (
+            [] if strata is None else [text for term in self._side(strata, "strata").terms for text in term]
+        )
+        columns = columns_of(self.expressions[text] for text in block.factors)
+        is_beside = set(columns) & set(columns_of(self.expressions[text] for text in stratified))
+        return self._place(f"margin beside {strata}" if is_beside else "margin", terms + side.smooths, block)
 
     def offset_block(self, text: str) -> int | None:
         offsets = self._side(text, "formula").offsets
@@ -160,6 +177,7 @@ class _Parser:
 
     def _side(self, text: Any, argument: str) -> _Side:
         side = right_side(text, argument, self._names, self._unused)
+        self._warn_of(text, side)
         terms = []
         smooths = []
         offsets = []
@@ -176,6 +194,22 @@ class _Parser:
         if offsets and argument != "formula":
             raise MctmError(f"{offsets[0]} is a shift, so it belongs in the formula, and not in {argument}.")
         return _Side(tuple(terms), tuple(smooths), tuple(offsets), side.intercept)
+
+    def _warn_of(self, text: str, side: RightSide) -> None:
+        if text in self._warned:
+            return
+        self._warned.add(text)
+        for factor in side.lost_powers:
+            name = factor.text if factor.is_code else quoted(factor.text)
+            warn(
+                f"In {text!r}, a power or product of {name} with itself is just {name}, as in R. For its "
+                f"square, write I({name}^2)."
+            )
+        if side.has_dot and self._row_numbers:
+            warn(
+                f"The dot leaves out {listing(self._row_numbers)}, which looks like a saved index. Read the "
+                "file with index_col=0, or name the column to use it."
+            )
 
     def _arguments_of(self, function: str, term: tuple[Factor, ...]) -> str | None:
         """Those of the term, if it is a call of this function, which may not be part of an interaction."""
@@ -223,7 +257,12 @@ class _Parser:
                 parsed = Expression.parse(factor, self._names, self._scope, source)
                 expression = replace(parsed, may_be_ordinal=may_be_ordinal)
             self.expressions[factor.text] = expression
-        return self.expressions[factor.text]
+        known = self.expressions[factor.text]
+        if factor.is_code == (known.columns == (factor.text,)):
+            raise MctmError(
+                f"{factor.text} is both a column's name and code in this formula. Rename the column."
+            )
+        return known
 
 
 def _stratifying_factors(options: Options) -> list[str]:

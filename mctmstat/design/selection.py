@@ -1,5 +1,6 @@
 """Which rows of a table a model uses, and their weights and clusters."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -11,19 +12,16 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import BadRows, MctmError, warn
 from mctmstat.design.formulas import Formulas
 from mctmstat.design.options import Options
-from mctmstat.formulas.expressions import check_finite, columns_of
+from mctmstat.formulas.expressions import check_finite, columns_of, present_in, required_columns_of
+from mctmstat.formulas.parsing import quoted
 from mctmstat.responses.bounds import Bounds
 from mctmstat.responses.response import Response
-from mctmstat.tables.fingerprints import HASHES, Fingerprint, label_codes
-from mctmstat.tables.table import (
-    Column,
-    Table,
-    as_column,
-    as_numbers,
-    is_reordering,
-    present_rows,
-    refuse_text,
-)
+from mctmstat.tables.columns import Column, as_column, as_numbers, is_dated, present_rows, refuse_dates
+from mctmstat.tables.containers import from_pandas
+from mctmstat.tables.fingerprints import Fingerprint, fingerprint_of, label_codes
+from mctmstat.tables.suspects import ColumnSums
+from mctmstat.tables.table import Table, is_reordering
+from mctmstat.tables.text import refuse_text
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,7 @@ class Counts:
     weight: float  # the sum over the rows used
     squared_weight: float
     clusters: int | None
+    are_whole: bool  # the weights
 
     def nobs(self, weight_type: str) -> float:
         """The number of observations: the sum of frequency weights, or else the number of rows."""
@@ -56,6 +55,7 @@ class Tally:
     gaps: Counter[str]  # missing values by column
     clusters: Array | None  # their distinct codes
     fingerprint: Fingerprint
+    are_whole: bool
 
     def __add__(self, other: "Tally") -> "Tally":
         clusters = None
@@ -70,6 +70,7 @@ class Tally:
             gaps=self.gaps + other.gaps,
             clusters=clusters,
             fingerprint=self.fingerprint + other.fingerprint,
+            are_whole=self.are_whole and other.are_whole,
         )
 
     def counts(self, options: Options) -> Counts:
@@ -87,7 +88,13 @@ class Tally:
                 f"cluster={options.cluster!r} has a single group. Standard errors need many groups."
             )
         return Counts(
-            self.used, self.incomplete, self.zero_weight, self.weight, self.squared_weight, clusters
+            self.used,
+            self.incomplete,
+            self.zero_weight,
+            self.weight,
+            self.squared_weight,
+            clusters,
+            self.are_whole,
         )
 
 
@@ -108,23 +115,30 @@ class Selection:
     @classmethod
     def of(cls, table: Table, formulas: Formulas) -> "Selection":
         options = formulas.options
-        columns = table.columns(columns_of(formulas.expressions.values()))
+        columns = table.columns(columns_of(formulas.expressions.values()), formulas.labelled_columns)
+        _check_columns(table, formulas, columns)
         weights = _weights(table, options.weights)
 
         # What no row may lack, unlike a response under missing="integrate".
-        required = {name: columns[name] for name in columns_of(formulas.covariates.values())}
+        required = {name: columns[name] for name in required_columns_of(formulas.covariates.values())}
         if options.weights is not None:
             required[options.weights if isinstance(options.weights, str) else "the weights"] = weights
         if options.cluster is not None:
-            required[options.cluster] = pd.Categorical(table.series(options.cluster).to_numpy())
+            required[options.cluster] = _cluster_labels(table, options.cluster)
         complete = present_rows(required.values(), len(table)) & _has_responses(formulas, columns, len(table))
+        filling = [own for own in formulas.covariates.values() if not own.required_columns]
+        complete &= present_in(filling, columns, len(table))
         gaps = Counter() if complete.all() else _gaps(columns | required)
 
         kept = complete & (weights > 0)
         if not kept.all():
             columns = {name: column[kept] for name, column in columns.items()}
             weights = weights[kept]
-        clusters = None if options.cluster is None else label_codes(required[options.cluster][kept])
+        clusters = (
+            None
+            if options.cluster is None
+            else label_codes(required[options.cluster][kept], formulas.hash_version)
+        )
         response_columns = {name for response in formulas.responses for name in response.columns}
         n_complete = int(complete.sum())
         tally = Tally(
@@ -134,10 +148,16 @@ class Selection:
             weight=float(weights.sum()),
             squared_weight=float(weights @ weights),
             gaps=gaps,
+            are_whole=options.weights is None or not (weights % 1).any(),
             clusters=None if clusters is None else pd.unique(clusters),
-            fingerprint=HASHES[formulas.hash_version](columns, response_columns, weights, clusters),
+            fingerprint=fingerprint_of(columns, response_columns, weights, clusters, formulas.hash_version),
         )
         return cls(columns, weights, clusters, kept, tally, table.index)
+
+    def column_sums(self, table: Table) -> ColumnSums:
+        """Of the table that these rows are from."""
+        columns = self.columns if self.kept.all() else table.columns(self.columns)
+        return ColumnSums.of(columns, table.index, self.kept)
 
     def bounds(self, response: Response) -> Bounds:
         """What these rows say of a response."""
@@ -148,10 +168,39 @@ class Selection:
 
     def check_covariates_finite(self, formulas: Formulas) -> None:
         """Refuse infinite values in the columns of the right-hand sides."""
+        required = required_columns_of(formulas.covariates.values())
         for name in columns_of(formulas.covariates.values()):
             column = self.columns[name]
             if isinstance(column, np.ndarray):
-                check_finite(name, column[None], is_column=True)
+                check_finite(
+                    name, (column if name in required else column[~np.isnan(column)])[None], is_column=True
+                )
+
+
+def _check_columns(table: Table, formulas: Formulas, columns: dict[str, Column]) -> None:
+    """Refuse dates that are used as they are, and the use of an order that was lost."""
+    for expression in formulas.expressions.values():
+        name = expression.columns[0]
+        if expression.is_plain and is_dated(columns[name]) and name not in table.declared_factors:
+            refuse_dates(name, columns[name])
+        ranks = re.search(r"\b(poly|diff|helmert)\b(?!.*levels=)", expression.code, re.IGNORECASE)
+        needs_order = expression.may_be_ordinal if expression.is_plain else ranks or expression.reads_order
+        if needs_order and name in table.lost_orders:
+            raise MctmError(
+                f"{name!r} was an ordered factor, but this file does not keep the order of its levels. Give "
+                f"it in the formula: ordered({quoted(name)}, [...]) for a response, or C({quoted(name)}, "
+                "levels=[...])."
+            )
+
+
+def _cluster_labels(table: Table, name: str) -> pd.Categorical:
+    series = table.series(name)
+    try:
+        return pd.Categorical(
+            series if isinstance(series.dtype, pd.Int64Dtype | pd.UInt64Dtype) else series.to_numpy()
+        )
+    except TypeError:
+        raise MctmError(f"Column {name!r} holds lists or other objects, not labels of clusters.") from None
 
 
 def _has_responses(formulas: Formulas, columns: dict[str, Column], length: int) -> Array:
@@ -193,7 +242,7 @@ def _by_position(weights: Array | pd.Series, table: Table) -> pd.Series:
         found = f"length {len(weights)}" if np.ndim(weights) == 1 else f"shape {np.shape(weights)}"
         raise MctmError(f"weights has {found}, but the data has {len(table)} rows. Give one for each row.")
     if not isinstance(weights, pd.Series):
-        return pd.Series(weights)
+        return from_pandas(pd.Series(weights))
     if is_reordering(weights.index, table.index):
         problem = (
             "weights has the data's index in another order. Weights go by position: use "

@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, suggestion, warn
 from mctmstat.dependence import FAMILIES
 from mctmstat.dependence.family import FamilyOptions
 from mctmstat.design.auto_basis import choose_bases
 from mctmstat.design.axes import learn_axes
-from mctmstat.design.checks import check_enough_cells, check_parameter_count, check_size
+from mctmstat.design.checks import (
+    check_enough_cells,
+    check_parameter_count,
+    check_size,
+    warn_of_conditions_in_interactions,
+)
 from mctmstat.design.collinearity import (
     check_curves_have_levels,
     check_independent,
@@ -35,6 +41,7 @@ from mctmstat.parameters.table import BETA, THETA
 from mctmstat.responses.profile import Profile
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import AnyRows, Rows
+from mctmstat.tables.suspects import warn_of_missing_codes
 from mctmstat.tables.text import warn_of_lookalikes
 
 RARE_LEVEL = 5  # observations
@@ -54,10 +61,12 @@ def settle(
     for name, response in overview.responses.items():
         if response.tie:
             warn(response.tie.warning(name))
+    for name, column in variables.selection.columns.items():
+        if name not in plan.labelled_columns:
+            warn_of_missing_codes(name, column)
     check_size(plan, variables.values, len(variables.selection))
-    learnt = [
-        block.learn(variables.values, len(variables.selection), plan.expressions) for block in plan.blocks
-    ]
+    warn_of_conditions_in_interactions(plan, variables.selection)
+    learnt = _learnt_blocks(variables)
     blocks = tuple(block for block, _ in learnt)
     for text, expression in plan.covariates.items():
         warn_of_lookalikes(text, expression.levels or [])
@@ -84,6 +93,23 @@ def settle(
     everything = all_rows(design, rows)
     check_separation(model, everything)
     return choose_bases(design, everything), everything
+
+
+def _learnt_blocks(variables: Variables[Plan]) -> list[tuple[Block, Array]]:
+    """Each block with its columns. A margin's terms learn beside its strata, if they have no others."""
+    plan = variables.formulas
+    arguments = (variables.values, len(variables.selection), plan.expressions)
+    learnt: dict[int | None, tuple[Block, Array]] = {
+        place: block.learn(*arguments)
+        for place, block in enumerate(plan.blocks)
+        if not isinstance(block, Terms)
+    }
+    for place, block in enumerate(plan.blocks):
+        if isinstance(block, Terms):
+            beside = {margin.strata for margin in plan.margins if place in (margin.shift, margin.scale)}
+            strata = learnt[beside.pop()][1] if len(beside) == 1 and None not in beside else None
+            learnt[place] = block.learn(*arguments, strata)
+    return [learnt[place] for place in range(len(plan.blocks))]
 
 
 def _with_positional_weights(options: Options) -> Options:

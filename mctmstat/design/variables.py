@@ -13,7 +13,7 @@ from mctmstat.design.checks import check_column_kinds
 from mctmstat.design.formulas import Formulas
 from mctmstat.design.selection import Selection
 from mctmstat.formulas.expressions import as_matrix, check_finite
-from mctmstat.formulas.functions import FactorCall
+from mctmstat.formulas.factors import FactorCall
 from mctmstat.formulas.terms import width
 from mctmstat.responses.bounds import Bounds
 from mctmstat.rows.rows import Rows

@@ -19,6 +19,7 @@ from mctmstat.common.errors import (
     warn,
     warn_of_guess,
 )
+from mctmstat.common.sizes import MOST_NUMBERS, check_at_most
 from mctmstat.design.design import Design
 from mctmstat.distribution import means
 from mctmstat.distribution.conditional import Conditional
@@ -28,7 +29,7 @@ from mctmstat.normal.law import ScoreLaw
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 from mctmstat.tables.table import Table
 
-FAR_QUANTILE = 3  # widths of the data's range, beyond it
+FAR_QUANTILE = 2  # widths of the data's range, beyond it
 MEAN_CHUNK_ROWS = 64  # few, because a mean takes the density at hundreds of points for each row
 
 
@@ -251,6 +252,8 @@ class Distribution:
         rng = generator(seed)
         new = self._read(newdata, with_targets=False)
         shape = (len(self._targets), n)
+        size = len(self._targets) * n * max(len(new.usable), 1)
+        check_at_most("The number of values to draw", size, MOST_NUMBERS, "Draw them in several calls.")
         values = self._by_chunk(new, lambda conditional: conditional.draws(n, rng).swapaxes(1, 2), shape)
         columns = {}
         for j, draws in zip(self._targets, values, strict=True):  # draws are (n, rows)

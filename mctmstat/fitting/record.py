@@ -97,10 +97,15 @@ class FitRecord:
             return read_same(self.design, data, self.fingerprint, problem)
         if self.dataset is None:
             raise MctmError("This needs the rows of the fit, which it does not hold. Pass them as data=.")
-        if self.dataset.table is not None:
-            problem = "The data has changed since the fit. Pass the original rows as data=, or fit again."
-            read_same(self.design, self.dataset.table, self.fingerprint, problem)
         return self.dataset
+
+    def dataset_with_table(self, data: Any) -> Dataset:
+        """As `full_dataset`, for a use of the caller's table too, which must still hold those rows."""
+        dataset = self.full_dataset(data)
+        if data is None and dataset.table is not None:
+            problem = "The data has changed since the fit. Pass the original rows as data=, or fit again."
+            read_same(self.design, dataset.table, self.fingerprint, problem)
+        return dataset
 
     @property
     def _fitted_rows(self) -> AnyRows:

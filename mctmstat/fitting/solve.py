@@ -18,6 +18,7 @@ from mctmstat.fitting.cautions import (
     warn_of,
 )
 from mctmstat.fitting.record import FitRecord
+from mctmstat.inference.strata_scales import check_strata_share_a_scale
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.solvers.estimate import estimate
 from mctmstat.solvers.newton import Solution
@@ -35,6 +36,7 @@ class Settings(NamedTuple):
 def fit_all_rows(design: Design, dataset: Dataset, settings: Settings) -> FitRecord:
     """The fit to a dataset."""
     solution = estimate(likelihood(design.model, dataset.rows), settings.solver, progress=settings.progress)
+    check_strata_share_a_scale(design.model, dataset.rows, solution)
     record = FitRecord(
         design=design,
         solution=solution,
@@ -59,6 +61,7 @@ def fit_coreset(
     """
     model = coreset.design.model
     solution = coreset_solution(coreset, settings.solver, settings.progress)
+    check_strata_share_a_scale(model, coreset.rows, solution)
     if coreset.calibration is not None:
         llf = coreset.calibration.llf
     elif not coreset.is_sampled:

@@ -1,18 +1,21 @@
 """Parse the text of formulas into responses and terms."""
 
+import ast
 import keyword
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-
 from mctmstat.common.errors import MctmError
-from mctmstat.tables.table import refuse_unknown_column
+from mctmstat.common.sizes import MOST_TERMS
+from mctmstat.formulas.coding import NEUTRAL, expanded, neutral_name
+from mctmstat.formulas.syntax import QUOTED, spelling
+from mctmstat.tables.names import refuse_unknown_column
 
-QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"  # a name in backticks, or a string
+POWER = r"\s*(?:\^|\*\*)\s*"
+PRODUCTS_PER_TERM = 25  # that a power may go through, for each that the limit allows
 OPENING_BRACKETS = ("(", "[", "{")
 CLOSING_BRACKETS = (")", "]", "}")
 
@@ -33,6 +36,8 @@ class RightSide:
 
     terms: tuple[Term, ...]  # without the intercept
     intercept: bool = True
+    lost_powers: tuple[Factor, ...] = ()  # as in x^2, which among terms is just x
+    has_dot: bool = False
 
     @property
     def factors(self) -> list[Factor]:
@@ -62,7 +67,7 @@ def named_arguments(text: str, names: list[str]) -> dict[str, str]:
     """A call's arguments by name. `names` are those of its positions; a surplus argument is named ""."""
     arguments = {}
     for place, argument in enumerate(split_outside_brackets(text, ",")):
-        named = re.fullmatch(r"\s*(\w+)=(?!=)(.*)", argument)
+        named = re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", argument)
         if named:
             arguments[named[1]] = named[2].strip()
         else:
@@ -125,6 +130,11 @@ def _responses(side: str, names: list[str]) -> list[Factor]:
     pieces = split_outside_brackets(cbind[1], ",") if cbind else split_outside_brackets(side, "+")
     responses = []
     for piece in pieces:
+        if _has_outside_brackets(piece, "|"):
+            raise MctmError(f'Cannot read {piece.strip()!r}. For tram\'s y | g, write y and pass strata="g".')
+        if re.fullmatch(rf"\s*(?:{NEUTRAL}|\(.*\)){POWER}.*", _Neutral(piece).text, re.DOTALL):
+            responses.append(Factor(" ".join(piece.split()), is_code=True))
+            continue
         terms = _parse(piece, names).terms
         is_one_factor = len(terms) == 1 and len(terms[0]) == 1
         # "y1 - y2" parses as the one term y1, so only the text shows the minus.
@@ -165,67 +175,132 @@ def _check_removed_columns(text: str, names: list[str]) -> None:
             refuse_unknown_column(removed, names, text=text)
 
 
-class _Aliases:
-    """Plain identifiers that stand for a formula's names in backticks while formulaic parses it.
-
-    formulaic mangles code when a name in backticks is a keyword or part of another word.
-    """
+class _Neutral:
+    """A side of a formula with a neutral name for each factor, so that only the algebra of terms is left."""
 
     def __init__(self, text: str) -> None:
-        self._names = [token[1:-1] for token in re.findall(QUOTED, text) if token.startswith("`")]
-        self._aliases = {name: f"_quoted{place}_" for place, name in enumerate(self._names)}
+        self._names: dict[Factor, str] = {}
+        text = re.sub(r"\bas\.factor\(", "factor(", text)
+        pieces = []
+        place = 0
+        while match := re.compile(rf"{QUOTED}|[\w.]+|\{{").search(text, place):
+            factor, end = _factor_at(text, match)
+            pieces += [text[place : match.start()], match[0] if factor is None else f" {self.name(factor)} "]
+            place = end
+        self.text = "".join([*pieces, text[place:]])
 
-    def of(self, name: str) -> str:
-        """A column's alias, or its own name if it has none."""
-        return self._aliases.get(name, name)
+    def name(self, factor: Factor) -> str:
+        return self._names.setdefault(factor, neutral_name(len(self._names)))
 
-    def substitute(self, text: str) -> str:
-        """The text with an alias for each name in backticks."""
+    @property
+    def factors(self) -> dict[str, Factor]:
+        """By neutral name."""
+        return {name: factor for factor, name in self._names.items()}
 
-        def alias(match: re.Match[str]) -> str:
-            token = match.group()
-            if token.startswith("`"):
-                return self._aliases[token[1:-1]]
-            return token
 
-        return re.sub(QUOTED, alias, text)
+def _factor_at(text: str, start: re.Match[str]) -> tuple[Factor | None, int]:
+    """The factor that starts with a token, and where it ends. None for a number, a string or the dot."""
+    token = start[0]
+    if token == "{":
+        end = _after_brackets(text, start.start())
+        code = spelling(text[start.end() : end - 1])
+        return (as_factor(code) if code.strip("`").isidentifier() else Factor(code, is_code=True)), end
+    if token[0] in "'\"" or re.fullmatch(r"[\d.]+", token):
+        return None, start.end()
+    end = start.end()
+    while trailer := re.compile(r"(\.\w+)*[(\[]|(\.\w+)+").match(text, end):
+        end = _after_brackets(text, trailer.end() - 1) if trailer[0][-1] in "([" else trailer.end()
+    if end == start.end():
+        return Factor(token.strip("`"), is_code=False), end
+    return Factor(spelling(text[start.start() : end]), is_code=True), end
 
-    def restore(self, factor: Any) -> Factor:
-        """One of formulaic's factors as ours, with the real names. Only code keeps their backticks."""
-        is_code = factor.eval_method.value == "python"
 
-        def real_name(match: re.Match[str]) -> str:
-            name = self._names[int(match[1])]
-            return f"`{name}`" if is_code else name
-
-        return Factor(re.sub(r"_quoted(\d+)_", real_name, factor.expr), is_code)
+def _after_brackets(text: str, opening: int) -> int:
+    """The place after the bracket that closes the one at this place."""
+    depth = 0
+    for match in re.compile(rf"{QUOTED}|.", re.DOTALL).finditer(text, opening):
+        depth += (match[0] in OPENING_BRACKETS) - (match[0] in CLOSING_BRACKETS)
+        if depth == 0:
+            return match.end()
+    raise MctmError(f"Cannot read {text.strip()!r}: a bracket is not closed.")
 
 
 def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide:
     """Parse one side of a formula into distinct terms. `names` serve only the hint in an error."""
-    aliases = _Aliases(text)
-    text = re.sub(r"\bas\.factor\(", "factor(", text)  # `as` is a keyword in Python
-    plain = aliases.substitute(text)
-    context = {"__formulaic_variables_available__": [aliases.of(name) for name in unused]}
+    neutral = _Neutral(text)
     try:
-        parsed = [term.factors for term in Formula.from_spec(f"~ {plain}", context=context)]
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
+        algebra = _checked_algebra(neutral, len(unused))
+        dot = [neutral.name(Factor(name, is_code=False)) for name in unused] if "." in algebra else []
+        terms, intercept = expanded(algebra, dot)
+    except ValueError as error:
+        reason = re.sub(NEUTRAL, lambda name: neutral.factors[name[0]].text, str(error))
         raise MctmError(f"Cannot read {text.strip()!r}: {reason}{_backtick_hint(text, names)}") from None
-    except AttributeError:
-        raise MctmError(f"Cannot read {text.strip()!r}: a formula here has no parts split by |.") from None
 
-    terms = []
-    intercept = False
-    for factors in parsed:
-        is_literal = [factor.eval_method.value == "literal" for factor in factors]
-        if all(is_literal):
-            intercept = True
-        elif any(is_literal):
-            raise MctmError(f"Cannot read {text.strip()!r}: wrap arithmetic in I(), as in I(2 * x).")
-        else:
-            terms.append(tuple(aliases.restore(factor) for factor in factors))
-    return RightSide(tuple(dict.fromkeys(terms)), intercept)
+    factors = neutral.factors
+    lost = re.findall(rf"({NEUTRAL})(?:{POWER}(?![\s1])|\s*[*:]\s*\1)", _without_groups(algebra))
+    distinct = dict.fromkeys(tuple(factors[name] for name in term) for term in terms)
+    return RightSide(
+        tuple(distinct), intercept, tuple(factors[name] for name in dict.fromkeys(lost)), "." in algebra
+    )
+
+
+def _without_groups(algebra: str) -> str:
+    """Without the closing brackets of sums, so that (a + b)^2 does not look like a power of b."""
+    return re.sub(r"\)", " ; ", re.sub(rf"\(\s*({NEUTRAL})\s*\)", r"\1", algebra))
+
+
+def _checked_algebra(neutral: _Neutral, dot_size: int) -> str:
+    """Its text for formulaic. It raises a ValueError, with the reason."""
+    text = neutral.text
+    within = neutral.name(Factor("in", is_code=False))
+    if re.search(rf"%\s*{within}\s*%\s*\(", text):
+        raise ValueError("write a %in% (b + c) as a:b:c, and a test of membership inside I().")
+    if re.search(rf"%\s*{within}\s*%", text) and any(
+        own.text.startswith("c(") for own in neutral.factors.values()
+    ):
+        raise ValueError("wrap a test of membership in I(), as in I(g %in% c('a', 'b')).")
+    text = re.sub(rf"%\s*{within}\s*%", ":", text)  # formulaic's would add the main effect
+    if "|" in text:
+        raise ValueError(
+            'a formula here has no random effects, and no parts split by |. Pass cluster="id" for standard '
+            'errors by group, or strata="g" for a margin in each group. Wrap a logical "or" in I().'
+        )
+    if re.search(r"[<>=!&%]", text):
+        raise ValueError("wrap conditions and arithmetic in I(), as in I(x > 0) or I(!flag).")
+    if sum(_most_terms(part, dot_size) for part in split_outside_brackets(text, "+")) > MOST_TERMS:
+        raise ValueError(
+            f"expanding it takes more than {MOST_TERMS:,} terms, which is the limit. Write out those that "
+            "you need."
+        )
+    return text
+
+
+def _most_terms(algebra: str, dot_size: int) -> float:
+    """A bound on the terms that expanding some algebra goes through. What is not algebra fails later."""
+
+    def count(node: ast.expr) -> float:
+        match node:
+            case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))):
+                terms = int(min(count(left), 1e9))
+                distinct = sum(math.comb(terms, size + 1) for size in range(min(power, 30)))
+                return max(distinct, max(terms, 2.0) ** min(power, 30) / PRODUCTS_PER_TERM)
+            case ast.BinOp(left, operator, right):
+                first, second = min(count(left), 1e9), min(count(right), 1e9)
+                products = first * second * isinstance(operator, ast.Mult | ast.MatMult)
+                return products + (first + second) * (not isinstance(operator, ast.MatMult))
+            case ast.UnaryOp(_, operand):
+                return count(operand)
+            case ast.Name("dot"):
+                return float(dot_size)
+        return 1.0
+
+    python = algebra.replace("^", "**").replace(":", "@").replace(".", " dot ")
+    try:
+        return count(ast.parse(" ".join(python.split()), mode="eval").body)
+    except (SyntaxError, ValueError):
+        return 1.0
+    except (RecursionError, MemoryError, OverflowError):
+        return float("inf")
 
 
 def _backtick_hint(text: str, names: list[str]) -> str:

@@ -7,60 +7,23 @@ call i, such as `scale(x)`, keeps what it learns in `_states[i]`.
 import ast
 import builtins
 import importlib
-import re
 import unicodedata
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mctmstat.common.errors import MctmError, suggestion
 from mctmstat.formulas.functions import FUNCTIONS, WHOLE_TERMS
-from mctmstat.formulas.parsing import QUOTED
-from mctmstat.tables.table import refuse_unknown_column
+from mctmstat.formulas.r_functions import OTHER_SPELLINGS, R_FUNCTIONS
+from mctmstat.formulas.syntax import tree_of
+from mctmstat.tables.names import refuse_unknown_column
 
-BUILTINS = {name: getattr(builtins, name) for name in ("float", "int", "str", "bool", "list", "range")}
+BUILTINS = {name: getattr(builtins, name) for name in ("float", "int", "str", "bool", "list")}
 NEVER_BORROWED = ("np", "pi", "contr")  # ours, even if the caller has a variable of that name
-
-# The allow-list for the code in a saved file.
-SAFE_SYNTAX = (
-    ast.Expression,
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Compare,
-    ast.Call,
-    ast.Constant,
-    ast.List,
-    ast.Tuple,
-    ast.Dict,
-    ast.operator,
-    ast.unaryop,
-    ast.cmpop,
-    ast.Load,
-)
-NUMPY_UFUNCS = {name for name, value in vars(np).items() if isinstance(value, np.ufunc)}
-SAFE_ATTRIBUTES = {
-    "np": NUMPY_UFUNCS | {"where", "clip", "round", "isin", "pi", "e", "inf", "array"},
-    "contr": {"treatment", "sum", "helmert", "poly", "diff", "SAS"},
-}
-SAFE_METHODS = {"abs", "astype", "between", "clip", "isin", "round"}
-
-# The names of a stateful function's positional arguments, after the first.
-POSITIONAL_ARGUMENTS = {
-    "scale": ("center", "scale"),
-    "bs": ("df", "knots"),
-    "bernstein": ("order", "support"),
-}
-# The arguments that, once all are given, leave a stateful function nothing to learn from the data.
-SETTLING_ARGUMENTS = {
-    "scale": {"center", "scale"},
-    "bs": {"lower_bound", "upper_bound"},
-    "bernstein": {"support"},
-    "poly": {"raw"},
-}
 
 
 @dataclass(frozen=True)
@@ -84,27 +47,13 @@ def snapshot(value: Any) -> Any:
     return value
 
 
-def _is_provided(name: str) -> bool:
+def is_provided(name: str) -> bool:
     """Whether every formula may use this name, whatever the caller's scope holds."""
     return name in FUNCTIONS or name in BUILTINS
 
 
-def _is_stateful(function: Any) -> bool:
+def is_stateful(function: Any) -> bool:
     return getattr(function, "__is_stateful_transform__", False)
-
-
-def _as_python(text: str) -> str:
-    """A factor's text as valid Python: ^ is a power, as in R, and a name in backticks becomes Q("name")."""
-
-    def translate(match: re.Match[str]) -> str:
-        token = match.group()
-        if token == "^":
-            return "**"
-        if token.startswith("`"):
-            return f"Q({token[1:-1]!r})"
-        return token
-
-    return re.sub(rf"{QUOTED}|\^", translate, text)
 
 
 class Resolver(ast.NodeTransformer):
@@ -114,6 +63,7 @@ class Resolver(ast.NodeTransformer):
         # Python normalizes the characters of identifiers, so a column is known by both spellings.
         self.names = {unicodedata.normalize("NFKC", name): name for name in names}
         self.names.update({name: name for name in names})
+        self._given_names = names
         self.scope = scope
         self.formula = formula  # for hints in errors
 
@@ -124,17 +74,18 @@ class Resolver(ast.NodeTransformer):
         self.stateful_calls = 0
         self._whole: ast.AST | None = None
 
-    def rewrite(self, text: str) -> str:
+    def rewrite(self, text: str, dialect: int) -> str:
         """The resolved code of a factor's text."""
-        tree = ast.parse(_as_python(text), mode="eval")
-        self._whole = tree.body
-        return ast.unparse(self.visit(tree))
+        self._whole = tree_of(text, dialect)
+        try:
+            return ast.unparse(self.visit(self._whole))
+        except RecursionError:
+            raise MctmError(f"{text:.60} is too long. Add it to the data as a column.") from None
 
     def _column(self, name: str) -> ast.Name:
         """Record that the code reads a column, and return its variable. An unknown column is refused."""
         if name not in self.names:
-            columns = list(dict.fromkeys(self.names.values()))
-            refuse_unknown_column(name, columns, text=self.formula)
+            refuse_unknown_column(name, self._given_names, text=self.formula)
         column = self.names[name]
         if column not in self.columns:
             self.columns.append(column)
@@ -157,6 +108,10 @@ class Resolver(ast.NodeTransformer):
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
 
+        if isinstance(node.func, ast.Attribute) and node.func.attr == "fillna":
+            operands = [node.func.value, *node.args]
+            return self.visit_Call(ast.Call(ast.Name("_filled", ast.Load()), operands, node.keywords))
+
         if isinstance(node.func, ast.Name):
             self._resolve_function(name)
         else:
@@ -165,7 +120,7 @@ class Resolver(ast.NodeTransformer):
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
 
         function = self.borrowed.get(name, FUNCTIONS.get(name))
-        if _is_stateful(function):
+        if is_stateful(function):
             slot = ast.parse(f"_states[{self.stateful_calls}]", mode="eval").body
             node.keywords.append(ast.keyword("_state", slot))
             self.stateful_calls += 1
@@ -176,44 +131,32 @@ class Resolver(ast.NodeTransformer):
 
         A function that the caller wrote goes before ours, but an imported `math.log` does not.
         """
-        if _is_provided(name) and not self._is_callers_own(name):
+        if is_provided(name) and not self._is_callers_own(name):
             return
-        if name not in self.scope and name in ("te", "ti", "t2"):
-            raise MctmError(
-                f"A smooth has one covariate, so there is no {name}(). Use s(x) + s(z), or s(x, by=z)."
-            )
-        if name not in self.scope:
-            raise MctmError(
-                f"The formula calls {name}(), which is not defined. {suggestion(name, FUNCTIONS)}"
-            )
+        if not callable(self.scope.get(name)):
+            if name in OTHER_SPELLINGS:
+                raise MctmError(f"{name.replace('_', '.')}() {OTHER_SPELLINGS[name]}.")
+            known = [own for own in FUNCTIONS if not own.startswith("_")]
+            raise MctmError(f"The formula calls {name}(), which is not defined. {suggestion(name, known)}")
         self._borrow(name)
 
     def _is_callers_own(self, name: str) -> bool:
         """Whether the name is that of a function defined in the caller's module."""
         function = self.scope.get(name)
-        if name in WHOLE_TERMS:  # short words, which programs may have imported for something else
+        if (
+            name in WHOLE_TERMS or name in R_FUNCTIONS
+        ):  # common words, which programs may have imported for something else
             return callable(function)
         callers_module = self.scope.get("__name__", "")
         return callable(function) and getattr(function, "__module__", None) == callers_module
 
-    def _numpy_call(self, function: str, *operands: ast.expr) -> ast.AST:
-        """A call of one of NumPy's functions on the resolved operands."""
-        arguments = [self.visit(operand) for operand in operands]
-        return ast.Call(ast.Attribute(ast.Name("np"), function), arguments, [])
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        """Replace ~ with NumPy's logical function, because booleans are numbers here."""
-        if isinstance(node.op, ast.Invert):
-            return self._numpy_call("logical_not", node.operand)
-        return self.generic_visit(node)
-
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        """Replace & and | with NumPy's logical functions, because booleans are numbers here."""
-        if isinstance(node.op, ast.BitAnd):
-            return self._numpy_call("logical_and", node.left, node.right)
-        if isinstance(node.op, ast.BitOr):
-            return self._numpy_call("logical_or", node.left, node.right)
-        return self.generic_visit(node)
+        """Guard the two operators with which a few characters can fill the memory."""
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Mult | ast.Pow):
+            function = "_times" if isinstance(node.op, ast.Mult) else "_power"
+            return ast.Call(ast.Name(function, ast.Load()), [node.left, node.right], [])
+        return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         """Read a dotted name, such as R's `Sepal.Length`, as a column if there is one."""
@@ -234,101 +177,12 @@ class Resolver(ast.NodeTransformer):
             self._borrow(name)
             self.values.append(name)
             return node
-        if _is_provided(name) and name not in WHOLE_TERMS:
+        if name in ("T", "F"):
+            return ast.Constant(name == "T")
+        if name == "NA":
+            raise MctmError(
+                "A formula cannot make missing values. Set them in the data, or test with is.na(x)."
+            )
+        if is_provided(name) and name not in WHOLE_TERMS and name not in R_FUNCTIONS:
             return node
         return self._column(name)  # refuses it as an unknown column
-
-
-def unsafe_part(code: str, constants: Mapping[str, Any]) -> str | None:
-    """The first piece of resolved code that is outside the allow-list, if any. Nothing is run."""
-    return _first_unsafe(ast.parse(code, mode="eval"), constants)
-
-
-def _first_unsafe(node: ast.AST, constants: Mapping[str, Any]) -> str | None:
-    """The text of the first piece in a tree that is outside the allow-list, if any."""
-    match node:
-        case ast.Attribute(value=ast.Name(id=module), attr=name) if module in SAFE_ATTRIBUTES:
-            return None if name in SAFE_ATTRIBUTES[module] else ast.unparse(node)
-        case ast.Attribute(attr=name) if name not in SAFE_METHODS:
-            return f".{name}"
-        case ast.keyword(
-            arg="_state", value=ast.Subscript(value=ast.Name(id="_states"), slice=ast.Constant())
-        ):
-            return None  # as `Resolver` wrote it
-        case ast.keyword(arg=name) if name is None or name.startswith("_"):  # None stands for **options
-            return ast.unparse(node)
-        case ast.Name(id=name):
-            return None if _is_safe_name(name, constants) else name
-
-    if not isinstance(node, (*SAFE_SYNTAX, ast.Attribute, ast.keyword)):
-        return ast.unparse(node)
-    for child in ast.iter_child_nodes(node):
-        part = _first_unsafe(child, constants)
-        if part:
-            return part
-    return None
-
-
-def _is_safe_name(name: str, constants: Mapping[str, Any]) -> bool:
-    """Whether a name may stand by itself in saved code."""
-    if name in SAFE_ATTRIBUTES:  # `np` and `contr` are safe only before one of their listed attributes
-        return False
-    is_column = re.fullmatch(r"_column\d+", name) is not None
-    return is_column or _is_provided(name) or name in constants
-
-
-class StatefulCall(NamedTuple):
-    """A call such as `scale(x)`, split so that its input can be evaluated separately."""
-
-    function: str
-    input: str  # the code of its first argument
-    code: str  # the call, with `_input` in that argument's place
-
-
-def _calls(code: str) -> list[ast.Call]:
-    """All the calls in some code, outer ones first."""
-    tree = ast.parse(code, mode="eval")
-    return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-
-
-def stateful_calls(code: str) -> list[StatefulCall]:
-    """The stateful calls in resolved code."""
-    found = []
-    for call in _calls(code):
-        has_state = any(keyword.arg == "_state" for keyword in call.keywords)
-        if has_state and call.args:
-            first, *others = call.args
-            detached = ast.Call(call.func, [ast.Name("_input"), *others], call.keywords)
-            found.append(StatefulCall(ast.unparse(call.func), ast.unparse(first), ast.unparse(detached)))
-    return found
-
-
-def learns_from_data(text: str) -> bool:
-    """Whether a factor's text has a stateful call whose arguments leave some of the state open.
-
-    A smooth does not count: its values are its input's, whatever its knots.
-    """
-    code = re.sub("`[^`]*`", "x", text)  # backticks are not Python, and the columns do not matter here
-    for call in _calls(code):
-        name = ast.unparse(call.func)
-        if name != "s" and _is_stateful(FUNCTIONS.get(name)) and not _is_settled(name, call):
-            return True
-    return False
-
-
-def _is_settled(name: str, call: ast.Call) -> bool:
-    """Whether the arguments of a call to the stateful function `name` fix all of its state."""
-    if name not in SETTLING_ARGUMENTS:
-        return False
-    positional = POSITIONAL_ARGUMENTS.get(name, ())
-    arguments: dict[str | None, ast.expr] = dict(zip(positional, call.args[1:], strict=False))
-    for keyword in call.keywords:
-        arguments[keyword.arg] = keyword.value
-
-    # True and None ask for a value from the data, as in scale(x, center=True). poly's raw=True does not.
-    given = set()
-    for argument, value in arguments.items():
-        if argument == "raw" or ast.unparse(value) not in ("True", "None"):
-            given.add(argument)
-    # `df` puts knots at the data's quantiles.
-    return SETTLING_ARGUMENTS[name] <= given and "df" not in given

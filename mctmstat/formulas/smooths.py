@@ -9,7 +9,7 @@ import numpy as np
 from mctmstat.common.arrays import Array, whitener
 from mctmstat.common.errors import MctmError, warn
 from mctmstat.formulas.expressions import Expression, as_matrix
-from mctmstat.formulas.functions import FactorCall
+from mctmstat.formulas.factors import FactorCall
 from mctmstat.formulas.parsing import Factor, as_factor, named_arguments
 from mctmstat.rows.curves import Curve, Wiggles
 
@@ -68,12 +68,14 @@ class Smooth:
 def learn_curves(
     smooths: tuple[Smooth, ...],
     plain: Array,
+    held: Array,
     values: Mapping[str, Any],
     expressions: Mapping[str, Expression],
 ) -> tuple[Curve, ...]:
     """The curves of some smooths, in a block whose other columns are `plain`, (columns, rows).
 
-    A curve goes without its straight line if the columns before it hold that, as in `x + s(x)`.
+    A curve goes without its straight line if the columns before it hold that, as in `x + s(x)`, or if the
+    `held` ones of its margins' strata do.
     """
     inputs = [own for smooth in smooths for own in smooth.inputs(values)]
     drafts = []  # with their inputs counted from zero, and without columns
@@ -88,7 +90,7 @@ def learn_curves(
             drafts.append(Curve(label, smooth.term, wiggles, x_input, by_input, None, 0))
         x_input += 1 if smooth.by is None else 1 + len(labels)
 
-    has_line = _with_new_lines(drafts, plain, inputs)
+    has_line = _with_new_lines(drafts, np.vstack([plain, held]), inputs)
     n_unpenalized = len(plain) + sum(has_line)
     line_columns = iter(range(len(plain), n_unpenalized))
     first_column = n_unpenalized

@@ -12,7 +12,7 @@ import numpy as np
 from mctmstat.common.arrays import Array, row_products
 from mctmstat.common.errors import MctmError
 from mctmstat.formulas.expressions import Expression, as_matrix
-from mctmstat.formulas.functions import FactorCall
+from mctmstat.formulas.factors import FactorCall
 from mctmstat.formulas.terms import width
 
 ROUNDING = 1e-9  # a function within this of zero is zero

@@ -165,15 +165,21 @@ def row_gradients(model: Model, params: Array, rows: Rows) -> Array:
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def restricted_inverse(model: Model, params: Array, hessian: Array) -> Array:
-    """The inverse Hessian with the active bounds and the fixed parameters held."""
+def determined_inverse(model: Model, params: Array, hessian: Array) -> Array | None:
+    """The inverse Hessian with the active bounds and the fixed parameters held. None if it has none."""
     constraints = Constraints.of(model)
     try:
         curvature = Curvature(hessian, constraints.subspace(constraints.active(params)))
-        if curvature.least_pivot > LEAST_PIVOT:
-            return curvature.inverse()
     except LinAlgError:
-        pass
+        return None
+    return curvature.inverse() if curvature.least_pivot > LEAST_PIVOT else None
+
+
+def restricted_inverse(model: Model, params: Array, hessian: Array) -> Array:
+    """As `determined_inverse`, but NaN with a warning if there is none."""
+    inverse = determined_inverse(model, params, hessian)
+    if inverse is not None:
+        return inverse
     warn(
         "The rows do not determine every parameter, so there are no standard errors. Lower the order, "
         "narrow the support, use more rows, or make a response with few values ordinal."

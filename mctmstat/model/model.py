@@ -142,7 +142,9 @@ class Model:
     def linear_report(self) -> sparse.csr_array:
         """The map from working to reported parameters, but for reciprocals and centred scale covariates."""
         blocks = [margin.linear_report for margin in self.margins]
-        matrix = sparse.csr_array(sparse.block_diag([*blocks, self.family.linear_report]))
+        matrix = sparse.csr_array(
+            sparse.block_diag([sparse.coo_array(block) for block in (*blocks, self.family.linear_report)])
+        )
         matrix.eliminate_zeros()
         return matrix
 

@@ -11,7 +11,7 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.design import Design
 from mctmstat.formulas.expressions import columns_of
-from mctmstat.tables.table import as_column, plain_label
+from mctmstat.tables.columns import as_column, plain_label
 
 CURVE_POINTS = 80
 CURVE_QUANTILES = [0.002, 0.998]  # between which a number runs

@@ -34,7 +34,7 @@ class View:
     def of(cls, fit: Fit, data: Any) -> "View":
         """The view of a fit's own rows, or of the same rows passed again as `data`."""
         check_fit(fit)
-        return cls.of_dataset(fit._design, fit._record.full_dataset(data))
+        return cls.of_dataset(fit._design, fit._record.dataset_with_table(data))
 
     @classmethod
     def of_dataset(cls, design: Design, dataset: Dataset) -> "View":

@@ -1,16 +1,20 @@
 """`Surv(time, event)`: a response that is censored on one side, and `Surv(entry, exit, event)`."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import BadRows, MctmError, check_choice
 from mctmstat.formulas.expressions import Expression, columns_of
 from mctmstat.formulas.parsing import as_factor, named_arguments
 from mctmstat.responses.bounds import Bounds
 from mctmstat.responses.response import Response, Written, refuse_call
-from mctmstat.tables.table import Column
+from mctmstat.tables.columns import Column
+from mctmstat.tables.suspects import check_zeros_are_exact
 
 QUOTES = ("'", '"')
 
@@ -27,6 +31,11 @@ class Censored(Response):
     @classmethod
     def read_call(cls, arguments: str) -> Written:
         unnamed = named_arguments(arguments, ["first", "second", "third"])
+        if re.search(r"""(,|\btype\s*=)\s*["']interval2?["']\s*$""", arguments):
+            raise MctmError(
+                f"Cannot read Surv({arguments}). Write Interval(low, high), with equal ends for an exact "
+                "value and a missing end where it is open."
+            )
         has_three_values = not unnamed.get("third", "''").startswith(QUOTES) or {"second", "event"} <= set(
             unnamed
         )
@@ -52,16 +61,23 @@ class Censored(Response):
         present = self.present(columns, length)
         values = self._numbers(self.value, columns, present)
         event = self._numbers(self.event, columns, present)
-        other_codes = event[present & (event != 0) & (event != 1)]
-        if len(other_codes):
-            raise MctmError(
-                f"The event {self.event.text!r} must be 1 (observed) or 0 (censored), but it has the "
-                f"value {other_codes.min():g}. Recode it, as in Surv({self.name}, {self.event.text} == 1)."
-            )
+        if (present & (event != 0) & (event != 1)).any():
+            self._refuse_codes(np.unique(event[present]))
         if_observed = np.where(event == 1, values, np.nan)
         if self.side == "right":
             return Bounds.open_at_nan(values, if_observed)
         return Bounds.open_at_nan(if_observed, values)
+
+    def _refuse_codes(self, codes: Array) -> NoReturn:
+        check_zeros_are_exact(self.event.text, codes)
+        event = self.event.in_formula
+        remedy = f"Say which code is the event, as in {event} == code, or {event} %in% c(...) for several."
+        if set(codes) <= {1, 2}:
+            remedy = f"R reads 1 as censored and 2 as observed. For that, write {event} == 2 as the event."
+        raise MctmError(
+            f"The event {self.event.text!r} must be 1 (observed) or 0 (censored), but it has the value "
+            f"{np.setdiff1d(codes, [0, 1])[0]:g}. {remedy}"
+        )
 
 
 @dataclass(frozen=True, eq=False)

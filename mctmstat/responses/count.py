@@ -18,7 +18,7 @@ from mctmstat.margins.warps import COUNT_WARP, Warp
 from mctmstat.responses.bounds import Bounds
 from mctmstat.responses.profile import Profile
 from mctmstat.responses.response import Response
-from mctmstat.tables.table import Column
+from mctmstat.tables.columns import Column
 
 LARGEST = 2**53  # beyond it, floats skip whole numbers
 LEAST_WIDTH = 3  # of a default support, as far as the counts go

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from mctmstat.common.errors import MctmError
 from mctmstat.formulas.expressions import Expression
-from mctmstat.formulas.functions import FactorCall
+from mctmstat.formulas.factors import FactorCall
 from mctmstat.responses.bounds import Bounds
 from mctmstat.responses.ordinal import Ordinal
 from mctmstat.responses.response import Response
-from mctmstat.tables.table import Column
+from mctmstat.tables.columns import Column
 
 
 @dataclass(frozen=True, eq=False)

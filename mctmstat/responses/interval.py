@@ -9,9 +9,12 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.formulas.expressions import Expression
 from mctmstat.formulas.parsing import as_factor, named_arguments
+from mctmstat.margins.margin import Margin
+from mctmstat.margins.options import MarginOptions
 from mctmstat.responses.bounds import Bounds
+from mctmstat.responses.profile import Profile
 from mctmstat.responses.response import Response, Written, refuse_call
-from mctmstat.tables.table import Column, present_rows
+from mctmstat.tables.columns import Column
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +38,7 @@ class Interval(Response):
         return "interval"
 
     def present(self, columns: Mapping[str, Column], length: int) -> Array:
-        has_low = present_rows((columns[name] for name in self.value.columns), length)
-        has_high = present_rows((columns[name] for name in self.upper.columns), length)
-        return has_low | has_high
+        return self.value.present(columns, length) | self.upper.present(columns, length)
 
     def bounds(self, columns: Mapping[str, Column], length: int) -> Bounds:
         present = self.present(columns, length)
@@ -50,3 +51,14 @@ class Interval(Response):
                 "low <= high."
             )
         return Bounds.open_at_nan(low, high)
+
+    def margin(self, bounds: Bounds, profile: Profile, options: MarginOptions) -> Margin:
+        """Refused if one value could be every row's, since the likelihood then has no maximum."""
+        low = bounds.low.max()
+        high = bounds.high.min()
+        if low < high:
+            raise MctmError(
+                f"All the intervals of {self.name!r} overlap, from {low:g} to {high:g}, so the data cannot "
+                "say how its values are spread. Are these the right ends?"
+            )
+        return super().margin(bounds, profile, options)

@@ -17,7 +17,7 @@ from mctmstat.margins.warps import Warp
 from mctmstat.responses.bounds import Bounds
 from mctmstat.responses.profile import Profile
 from mctmstat.responses.response import Response
-from mctmstat.tables.table import Column
+from mctmstat.tables.columns import Column
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,14 @@ import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.formulas.expressions import Expression, as_matrix, check_finite, columns_of
-from mctmstat.formulas.functions import FactorCall
+from mctmstat.formulas.expressions import (
+    Expression,
+    as_matrix,
+    check_finite,
+    columns_of,
+    present_in,
+)
+from mctmstat.formulas.factors import FactorCall
 from mctmstat.formulas.parsing import Factor, as_factor, named_arguments
 from mctmstat.margins.bases import BASES
 from mctmstat.margins.bases.basis import Basis
@@ -21,7 +27,8 @@ from mctmstat.margins.options import AUTO, MarginOptions
 from mctmstat.margins.warps import DOMAINS, Warp
 from mctmstat.responses.bounds import Bounds
 from mctmstat.responses.profile import Profile
-from mctmstat.tables.table import Column, present_rows, refuse_text
+from mctmstat.tables.columns import Column
+from mctmstat.tables.text import refuse_text
 
 NEAR_ZERO = 0.35  # robust standard deviations, for a positive response's 1% quantile
 NEAR_ZERO_IF_HIDDEN = 3
@@ -113,7 +120,7 @@ class Response(ABC):
 
     def present(self, columns: Mapping[str, Column], length: int) -> Array:
         """Which rows say something of it, (rows,)."""
-        return present_rows((columns[name] for name in self.columns), length)
+        return present_in(self.expressions.values(), columns, length)
 
     @abstractmethod
     def bounds(self, columns: Mapping[str, Column], length: int) -> Bounds:
@@ -177,7 +184,7 @@ class Response(ABC):
     ) -> tuple[Array, dict[str, Column]]:
         """Which wanted rows have all of the expression's columns, and those columns on them."""
         own = {name: columns[name] for name in expression.columns}
-        known = wanted & present_rows(own.values(), len(wanted))
+        known = wanted & expression.present(own, len(wanted))
         if not known.all():
             own = {name: column[known] for name, column in own.items()}
         return known, own
@@ -193,7 +200,7 @@ class Response(ABC):
         numbers = as_matrix(values)
         if len(numbers) != 1:
             raise MctmError(f"The response {expression.text} must be a single column.")
-        checked = np.sign(numbers) if self.allows_infinity else numbers
+        checked = np.where(np.isinf(numbers), 0, numbers) if self.allows_infinity else numbers
         check_finite(expression.text, checked, expression.is_plain)
         if known.all():
             return numbers[0].astype(float, copy=False)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mctmstat.common.arrays import Seed, generator
 from mctmstat.common.errors import MctmError, check_choice, check_count, check_level, warn
+from mctmstat.common.sizes import MOST_NUMBERS, MOST_REPLICATES, check_at_most
 from mctmstat.common.threads import blas_for
 from mctmstat.distribution.joint import JointDistribution
 from mctmstat.distribution.observed import row_log_likelihoods
@@ -255,6 +256,8 @@ class Fit(JointDistribution):
         """
         check_choice("kind", kind, ("bayesian", "parametric"))
         count = check_count("n_boot", n_boot)
+        check_at_most("n_boot", count, MOST_REPLICATES)
+        check_at_most("n_boot times the number of parameters", count * len(self._working), MOST_NUMBERS)
         rng = generator(seed)
         record = self._record
         if not self.converged:

@@ -11,10 +11,11 @@ import numpy as np
 
 from mctmstat.common.errors import MctmError
 from mctmstat.common.progress import progress_bar
+from mctmstat.common.sizes import MAX_PARAMETERS
 from mctmstat.common.threads import blas_for
 from mctmstat.dependence.mixture.family import Mixture
 from mctmstat.design.auto_basis import with_polynomials
-from mctmstat.design.checks import MAX_PARAMETERS, has_too_few_cells
+from mctmstat.design.checks import has_too_few_cells
 from mctmstat.design.design import Design
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows

@@ -10,7 +10,7 @@ import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.formulas.functions import FactorCall
+from mctmstat.formulas.factors import FactorCall
 
 
 @dataclass(frozen=True, eq=False)

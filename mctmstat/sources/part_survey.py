@@ -12,12 +12,14 @@ from mctmstat.design.formulas import Formulas
 from mctmstat.design.selection import Selection
 from mctmstat.design.sketch import Sketch
 from mctmstat.design.variables import with_learnt_responses
-from mctmstat.formulas.expressions import Expression, as_matrix, check_finite
-from mctmstat.formulas.functions import FactorCall
-from mctmstat.formulas.python_code import stateful_calls
+from mctmstat.formulas.expressions import Expression, as_matrix, check_finite, columns_of
+from mctmstat.formulas.factors import FactorCall, as_labels
+from mctmstat.formulas.stateful_calls import stateful_calls
 from mctmstat.responses.response import Response
 from mctmstat.sources.kept_rows import ROWS_PER_REASON, UNIFORM, KeptRows, places_that_stay
 from mctmstat.sources.levels import Levels, TwoValues
+from mctmstat.sources.states import EXACT_INPUTS, MOMENT_TRANSFORMS
+from mctmstat.tables.columns import is_ranked
 from mctmstat.tables.fingerprints import ODD, label_codes
 from mctmstat.tables.table import Table
 
@@ -45,12 +47,14 @@ class PartSurveyor:
         self.two_values: dict[str, TwoValues] = {}
         self.totals: dict[str, Array] = {}
         self.sketches: dict[Any, Sketch] = {}
+        self.orders: dict[str, Levels] = {}
         self._formulas = formulas
         self._selection = selection
         self._limits = limits
         self._lots = np.random.default_rng(seed).random(len(selection))
         self._nominations = [self._uniform_sample()]
         if len(selection):
+            self._look_at_orders()
             self._look_at_covariates()
             self._look_at_responses()
 
@@ -61,6 +65,14 @@ class PartSurveyor:
         in_table = np.flatnonzero(self._selection.kept)[places[stay]]
         rows = table.take(in_table, self._formulas.columns).reset_index(drop=True)
         return KeptRows(rows, reasons[stay], ranks[stay], self._limits.uniform_rows)
+
+    def _look_at_orders(self) -> None:
+        for name in columns_of(own for own in self._formulas.expressions.values() if own.reads_order):
+            column = self._selection.columns[name]
+            if is_ranked(column):  # an unused level counts too, since code may compare with it
+                levels = as_labels(column).categories
+                everything = FactorCall(pd.Categorical(levels, levels, ordered=True))
+                self.orders[name] = Levels.of(everything, np.ones(len(levels)))
 
     def _look_at_covariates(self) -> None:
         selection = self._selection
@@ -88,9 +100,12 @@ class PartSurveyor:
         for place, call in enumerate(stateful_calls(expression.code)):
             if "_states" in call.input or text.startswith(("C(", "factor(")):
                 raise MctmError(f"A large source cannot learn {text} in one pass. Drop the inner transform.")
-            x = np.asarray(expression.run(f"1.0 * ({call.input})", self._selection.columns), dtype=float)
+            x = expression.run(f"np.asarray(1.0 * ({call.input}), dtype=float)", self._selection.columns)
+            if x.shape != (len(self._selection),):
+                raise MctmError(f"The input of {text} must be one number for each row.")
             check_finite(text, x[None], is_column=False)
-            self.sketches[text, place] = Sketch.of(x, np.ones(len(x)), self._limits.exact_values)
+            capacity = self._limits.exact_values if call.function in MOMENT_TRANSFORMS else EXACT_INPUTS
+            self.sketches[text, place] = Sketch.of(x, np.ones(len(x)), capacity)
             self._nominate_extremes(f"{text} {place}", x)
             if len(expression.columns) == len(expression.states) == 1:  # then its values follow the input's
                 self.two_values[text] = TwoValues.of(x, self._selection.weights)
@@ -132,6 +147,8 @@ class PartSurveyor:
         if bounds.entries is not None:
             self._nominate_extremes(f"{response.name} entry", bounds.entries)
         if not bounds.is_exact:
+            self._nominate_extremes(f"{response.name} low", bounds.low)
+            self._nominate_extremes(f"{response.name} high", bounds.high)
             open_ends = np.isinf(bounds.low) + 2 * np.isinf(bounds.high)
             self._nominate_cells(response.name, open_ends.astype(np.uint64))
 

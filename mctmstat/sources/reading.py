@@ -24,7 +24,8 @@ from mctmstat.sources.readers import open_source
 from mctmstat.sources.rows import SourceRows
 from mctmstat.sources.survey import Survey
 from mctmstat.tables.fingerprints import Fingerprint
-from mctmstat.tables.table import Table, refuse_unknown_column
+from mctmstat.tables.names import refuse_unknown_column
+from mctmstat.tables.table import Table
 
 LIMITS = Limits(exact_values=2**18, uniform_rows=20_000)
 
@@ -45,6 +46,7 @@ def read_new(
 
 def _settle_on_table(plan: Plan, table: Table) -> tuple[Design, Dataset]:
     variables = Variables.read(plan, table)
+    variables.selection.column_sums(table).warn_of_totals()
     overview = Overview.of_rows(variables)
     design, rows = settle(variables, overview)
     selection = variables.selection

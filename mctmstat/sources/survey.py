@@ -8,23 +8,26 @@ import pandas as pd
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.design.checks import MAX_PARAMETERS
+from mctmstat.common.sizes import MAX_PARAMETERS
 from mctmstat.design.formulas import Formulas
 from mctmstat.design.overview import Overview, ResponseOverview, check_informative, level_weights
 from mctmstat.design.plan import Plan
 from mctmstat.design.selection import Selection, Tally
 from mctmstat.design.sketch import Sketch
 from mctmstat.design.variables import Variables
-from mctmstat.formulas.python_code import stateful_calls
+from mctmstat.formulas.factors import as_labels
+from mctmstat.formulas.stateful_calls import stateful_calls
 from mctmstat.responses.response import Response
 from mctmstat.sources.kept_rows import KeptRows, joined
 from mctmstat.sources.levels import Levels, TwoValues
 from mctmstat.sources.part_survey import Limits, PartSurveyor
 from mctmstat.sources.parts import Part
-from mctmstat.tables.table import Table, is_boolean, plain_label
+from mctmstat.sources.states import with_states
+from mctmstat.tables.columns import as_column, is_boolean
+from mctmstat.tables.suspects import ColumnSums
+from mctmstat.tables.table import Table
 
 NEGLIGIBLE_WEIGHT = 1e-3
-MOMENT_TRANSFORMS = ("scale", "center", "standardize")  # the others learn from quantiles
 
 
 class ColumnKinds(NamedTuple):
@@ -40,13 +43,15 @@ class ColumnKinds(NamedTuple):
         for name, column in selection.columns.items():
             if pd.isna(column).all():
                 continue
-            if not isinstance(column, pd.Categorical) or is_boolean(column):
+            is_declared = name in part.table.declared_factors
+            is_whole = isinstance(column, pd.Categorical) and column.categories.inferred_type == "integer"
+            if not isinstance(column, pd.Categorical) or is_boolean(column) or (is_whole and not is_declared):
                 kinds.numeric[name] = part.label
                 continue
             labels = column.remove_unused_categories().categories.astype(str)
             first_unreadable = np.argmax(pd.to_numeric(labels, errors="coerce").isna())
             kinds.textual[name] = part.label, labels[first_unreadable]
-            if name in part.table.declared_factors:
+            if is_declared:
                 kinds.declared[name] = column.ordered
         return kinds
 
@@ -78,6 +83,8 @@ class Survey:
     sketches: dict[Any, Sketch]  # of responses by name, and of stateful calls' inputs by (text, place)
     totals: dict[str, Array]  # of responses, as `Bounds.totals`
     kept: KeptRows
+    orders: dict[str, Levels]  # of the ordered factors that code reads, by column
+    sums: ColumnSums
 
     @classmethod
     def of(cls, formulas: Formulas, limits: Limits, part: Part) -> "Survey":
@@ -93,6 +100,8 @@ class Survey:
             sketches=surveyor.sketches,
             totals=surveyor.totals,
             kept=surveyor.kept_rows(part.table),
+            orders=surveyor.orders,
+            sums=selection.column_sums(part.table),
         )
 
     def __add__(self, other: "Survey") -> "Survey":
@@ -113,6 +122,8 @@ class Survey:
             sketches=_summed(self.sketches, other.sketches),
             totals=_summed(self.totals, other.totals),
             kept=self.kept + other.kept,
+            orders=_summed(self.orders, other.orders),
+            sums=self.sums + other.sums,
         )
 
     def first_pass(self, plan: Plan, sample: pd.DataFrame, boosts: Array) -> tuple[Variables[Plan], Overview]:
@@ -122,6 +133,7 @@ class Survey:
         each extreme and each level.
         """
         counts = self.tally.counts(plan.options)
+        self.sums.warn_of_totals()
         plan = self._taught(plan)
         is_whole = len(sample) == counts.used
         others = self.kept.others[:0] if is_whole else self.kept.others
@@ -140,11 +152,10 @@ class Survey:
                 levels = self.levels[text].in_order(text, expression.may_be_ordinal)
                 expression = replace(expression, levels=levels)
             if expression.states:
-                inputs = (
-                    self.sketches[text, place].stand_in(same_moments=call.function in MOMENT_TRANSFORMS)
-                    for place, call in enumerate(stateful_calls(expression.code))
-                )
-                expression = expression.learn_states(inputs)
+                sketches = [
+                    self.sketches[text, place] for place in range(len(stateful_calls(expression.code)))
+                ]
+                expression = with_states(expression, sketches)
             learnt[text] = expression
         return plan.with_expressions(learnt)
 
@@ -175,8 +186,10 @@ class Survey:
         restored = {}
         for name, ordered in self.kinds.declared.items():
             levels = formulas.expressions[name].levels if name in formulas.expressions else None
+            if not levels and name in self.orders:
+                levels = self.orders[name].in_order(name, is_response=True)
             if levels or not isinstance(table[name].dtype, pd.CategoricalDtype):
-                labels = table[name].astype(object).map(plain_label, na_action="ignore")
+                labels = as_labels(as_column(table[name].astype("category"), name)).astype(object)
                 restored[name] = pd.Categorical(labels, levels, ordered)
         return table.assign(**restored)
 

@@ -1,11 +1,10 @@
-"""The file: a zip archive of a JSON manifest and NumPy arrays."""
+"""Writing a record to a file, and reading one back."""
 
 import json
 import os
 import secrets
 import shutil
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,39 +14,28 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.fitting.record import FitRecord
+from mctmstat.storage.archive import MANIFEST, Inflated, check_sizes, checksum, write_archive
 from mctmstat.storage.migrations import current_version, migrate
 from mctmstat.storage.tree import Tree
 from mctmstat.storage.values import Reader, Writer
 
 FORMAT = "mctmstat"
-MANIFEST = "manifest.json"
-
-# What reading a damaged file can raise.
-DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    LookupError,
-    TypeError,
-    ValueError,
-    AttributeError,
-    RuntimeError,
-    StopIteration,
-)
+FIRST_SEALED = 7  # the version from which a manifest has a checksum
 
 
 def write_file(record: FitRecord | CoresetRecord, path: str | os.PathLike[str]) -> None:
-    """Save a record. An old file is replaced only by a new one that is complete and on disk."""
+    """Save a record. An old file is replaced only by a new one that is complete, on disk and readable."""
+    target = Path(path).resolve()
+    if (target.exists() and not target.is_file()) or not target.parent.is_dir():
+        raise MctmError(
+            f"Cannot save to {str(path)!r}: give the name of an ordinary file in a folder that exists."
+        )
     writer = Writer()
     manifest = {"format": FORMAT, "version": current_version(), "content": writer.write(record)}
-    target = Path(path).resolve()
-    if target.is_dir() or not target.parent.is_dir():
-        raise MctmError(f"Cannot save to {str(path)!r}: give the name of a file in a folder that exists.")
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
-        with partial.open("xb") as file:
-            _write_archive(file, manifest, writer.arrays)
+        with partial.open("x+b") as file:
+            _write_readable(file, manifest, writer.arrays)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -57,12 +45,20 @@ def write_file(record: FitRecord | CoresetRecord, path: str | os.PathLike[str]) 
         partial.unlink(missing_ok=True)
 
 
-def _write_archive(file: BinaryIO, manifest: dict[str, Any], arrays: list[Array]) -> None:
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(MANIFEST, json.dumps(manifest, allow_nan=False))
-        for number, array in enumerate(arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
+def _write_readable(file: BinaryIO, manifest: dict[str, Any], arrays: list[Array]) -> None:
+    """Compressed, unless it shrinks so far that reading would refuse it."""
+    for compression in (zipfile.ZIP_DEFLATED, zipfile.ZIP_STORED):
+        file.seek(0)
+        file.truncate()
+        write_archive(file, manifest, arrays, compression)
+        try:
+            with zipfile.ZipFile(file) as archive:
+                _read_archive(archive)
+            return
+        except Inflated:
+            continue
+        except MctmError as error:
+            raise MctmError(f"Cannot save this, because the file would not load again. {error}") from None
 
 
 def read_file(path: str | os.PathLike[str]) -> FitRecord | CoresetRecord:
@@ -73,7 +69,7 @@ def read_file(path: str | os.PathLike[str]) -> FitRecord | CoresetRecord:
                 return _read_archive(archive)
         except MctmError as error:
             raise MctmError(f"Cannot load {str(path)!r}. {error}") from None
-        except DAMAGE as error:
+        except Exception as error:  # damage can show as nearly any
             raise MctmError(
                 f"Cannot load {str(path)!r}: it is cut short, damaged, or not a saved fit or coreset "
                 f"({error})."
@@ -81,6 +77,7 @@ def read_file(path: str | os.PathLike[str]) -> FitRecord | CoresetRecord:
 
 
 def _read_archive(archive: zipfile.ZipFile) -> FitRecord | CoresetRecord:
+    check_sizes(archive)
     manifest = json.loads(archive.read(MANIFEST))
     if manifest["format"] != FORMAT:
         raise MctmError("It is not a saved fit or coreset.")
@@ -96,9 +93,12 @@ def _read_archive(archive: zipfile.ZipFile) -> FitRecord | CoresetRecord:
     def array(number: int) -> Array:
         return np.load(archive.open(f"{number}.npy"), allow_pickle=False)
 
+    is_intact = version < FIRST_SEALED or manifest.get("checksum") == checksum(archive, manifest)
     tree = Tree(manifest["content"])
     migrate(tree, version)
     record = Reader(array, tree.nodes).read(tree.content)
     if not isinstance(record, FitRecord | CoresetRecord):
         raise MctmError("It holds neither a fit nor a coreset.")
+    if not is_intact:  # said last, since any other error says more
+        raise ValueError("it was changed after it was saved")
     return record

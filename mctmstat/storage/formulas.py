@@ -8,13 +8,14 @@ import numpy as np
 from mctmstat.common.errors import MctmError
 from mctmstat.design.design import Design
 from mctmstat.design.plan import all_factors
-from mctmstat.formulas.expressions import Expression
+from mctmstat.formulas.allow_list import unsafe_part
+from mctmstat.formulas.expressions import PLAIN_CODE, Expression
 from mctmstat.formulas.parsing import Factor
-from mctmstat.formulas.python_code import unsafe_part
+from mctmstat.formulas.syntax import DIALECT
 from mctmstat.margins.links import LINKS
 from mctmstat.storage.states import as_record, as_state
 
-REMEDY = "Add the term to the data as a column and fit again, or use pickle."
+REMEDY = "Add the term to the data as a column and fit again."
 
 
 def savable_expression(expression: Expression) -> Expression:
@@ -38,12 +39,11 @@ def checked_expression(
     text: str, is_plain: bool, columns: Any, scope: Any, states: Any, **learnt: Any
 ) -> Expression:
     """An expression from a file. Its code comes from the text again, so the text is all there is to check."""
-    try:
-        expression = Expression.parse(Factor(text, is_code=not is_plain), list(columns), scope, text)
-    except (MctmError, SyntaxError):
-        raise _refusal(text) from None
-    if _outside_allow_list(expression):
-        raise _refusal(text)
+    if is_plain:  # its text need not be its column's name: it may be Q(0)
+        (name,) = columns
+        expression = Expression(text, PLAIN_CODE, (name,))
+    else:
+        expression = _parsed_safely(text, list(columns), scope, learnt["dialect"])
     return replace(expression, states=[as_state(record) for record in states], **learnt)
 
 
@@ -57,9 +57,21 @@ def checked_design(**fields: Any) -> Design:
             )
     for factor in all_factors(design.formula, design.options, {}):
         known = design.expressions.get(factor.text)
-        if factor.is_code and (known is None or known.text != factor.text):
-            raise _refusal(factor.text)
+        if factor.is_code and (known is None or known.is_plain or known.text != factor.text):
+            # An older file spells some of its expressions otherwise than they would be spelt now.
+            scope = {name: value for own in design.expressions.values() for name, value in own.scope.items()}
+            _parsed_safely(factor.text, design.columns, scope, DIALECT)
     return design
+
+
+def _parsed_safely(text: str, columns: list[str], scope: Any, dialect: int) -> Expression:
+    try:
+        expression = Expression.parse(Factor(text, is_code=True), columns, scope, text, dialect)
+    except MctmError:
+        raise _refusal(text) from None
+    if _outside_allow_list(expression):
+        raise _refusal(text)
+    return expression
 
 
 def _outside_allow_list(expression: Expression) -> str | None:

@@ -1,9 +1,22 @@
 """Convert a coreset's table to and from plain values that a file can hold."""
 
+import datetime
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+
+# Each class, with the ways to its text and back. A subclass comes before its parent.
+OBJECTS: dict[str, tuple[type, Any, Any]] = {
+    "decimal": (Decimal, str, Decimal),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "instant": (datetime.datetime, lambda value: value.isoformat(), pd.Timestamp),
+    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
+    "duration": (datetime.timedelta, lambda value: pd.Timedelta(value).isoformat(), pd.Timedelta),
+}
 
 
 def take_apart(frame: pd.DataFrame) -> dict[str, Any]:
@@ -50,7 +63,26 @@ def _encode_column(values: Any) -> dict[str, Any]:
         }
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
         return {"values": values.to_numpy(), "dtype": None}
-    return {"values": [_plain(value) for value in values], "dtype": str(values.dtype)}
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        instants = pd.DatetimeIndex(values).tz_convert(None).to_numpy()
+        return {"instants": instants, "zone": pa.lib.tzinfo_to_string(values.dtype.tz)}
+    return {"values": [_encode_value(value) for value in values], "dtype": str(values.dtype)}
+
+
+def _encode_value(value: Any) -> Any:
+    """As `_plain`, but an object of one of the `OBJECTS` becomes that name and its text."""
+    for name, (kind, as_text, _) in OBJECTS.items():
+        if isinstance(value, kind) and value is not pd.NaT:
+            return [name, as_text(value)]
+    return _plain(value)
+
+
+def _decode_value(encoded: Any) -> Any:
+    if not isinstance(encoded, list):
+        return encoded
+    name, text = encoded
+    _, _, from_text = OBJECTS[name]
+    return from_text(text)
 
 
 def _decode_column(encoded: dict[str, Any]) -> pd.Series:
@@ -58,9 +90,12 @@ def _decode_column(encoded: dict[str, Any]) -> pd.Series:
     if "codes" in encoded:
         categories = pd.Index(_decode_column(encoded["categories"]))
         return pd.Series(pd.Categorical.from_codes(encoded["codes"], categories, encoded["ordered"]))
+    if "zone" in encoded:
+        zone = pa.lib.string_to_tzinfo(encoded["zone"])
+        return pd.Series(encoded["instants"]).dt.tz_localize("UTC").dt.tz_convert(zone)
     if encoded["dtype"] is None:
         return pd.Series(encoded["values"])
-    series = pd.Series(encoded["values"], dtype=object)
+    series = pd.Series([_decode_value(value) for value in encoded["values"]], dtype=object)
     try:
         # The cast may turn a missing value into text, so those are masked again.
         return series.astype(encoded["dtype"]).where(series.notna())

@@ -2,14 +2,14 @@
 
 import re
 import unicodedata
-from collections import defaultdict
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from mctmstat.common.errors import MctmError, listing, warn
-from mctmstat.tables.table import refuse_text
 
 # Such as "1,5", "<0.2", "$ 1'000" and "12 %".
 NUMBER = r"\s*[-+\u2212<>$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€]?\s*"
@@ -20,6 +20,7 @@ DATE = r"\s*(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4})([ T]\d\d?:\d\d.*)
 
 MOST_LEVELS_WITH_UNITS = 20  # "5 mg", "10 mg" and "20 mg" may well be a factor
 MOST_LEVELS_MATCHED = 5000  # bounds the time spent on a column with a level for each row
+EXAMPLE_ROWS = 100_000  # the most rows that are searched for an example to quote in an error
 NEARLY_ALL = 0.9  # as a share of the levels
 LONGEST_CASED_LEVEL = 2  # up to this length, case matters: "Aa" and "AA" are genotypes
 
@@ -77,3 +78,38 @@ def warn_of_lookalikes(name: str, levels: list[Any]) -> None:
                 f"The levels {listing(alike)} of {name} differ only in spelling, and count as distinct. "
                 "Clean the column."
             )
+
+
+def refuse_text(name: str, column: pd.Categorical, role: str, remedy: str = "") -> NoReturn:
+    """Raise the error for a text column whose `role`, such as "a response", needs numbers."""
+    example = _example_of_text(column)
+    raise MctmError(
+        f"Column {name!r} holds text such as {example!r}, but {role} must be numbers. If the file was read "
+        "wrongly, give pd.read_csv decimal=',', thousands= or na_values=, or use pd.to_numeric. " + remedy
+    )
+
+
+def _example_of_text(column: pd.Categorical) -> str:
+    """The commonest value that cannot be read as a number, or the first level if they all can."""
+    values = pd.Series(column[:EXAMPLE_ROWS]).dropna().astype(object).astype(str)
+    unreadable = _not_numbers(values)
+    if len(unreadable):
+        return _commonest(unreadable)
+
+    # The culprit may be in a row that was dropped, and then only the levels still hold it.
+    levels = pd.Series(column.categories).astype(object).astype(str)
+    unreadable = _not_numbers(levels)
+    if len(unreadable):
+        return _commonest(unreadable)
+    if len(levels):
+        return _commonest(levels)
+    return ""
+
+
+def _not_numbers(texts: pd.Series) -> pd.Series:
+    return texts[pd.to_numeric(texts, errors="coerce").isna()]
+
+
+def _commonest(texts: Iterable[str]) -> str:
+    text, _ = Counter(texts).most_common(1)[0]
+    return text

@@ -127,9 +127,9 @@ def test_failed_replicates_are_counted_and_warned_of(table, monkeypatch):
 
 def test_changed_rows_are_noticed(table):
     original, fit = table.copy(), mctm(FORMULA, table)
+    before = fit.bootstrap(5, seed=1).draws()
     table.loc[3, "x"] += 1e-9
-    with pytest.raises(MctmError, match="has changed"):
-        fit.bootstrap(5)
+    assert fit.bootstrap(5, seed=1).draws().equals(before)  # it runs on the fit's own copy
     with pytest.raises(MctmError, match="does not hold the rows"):
         fit.bootstrap(5, data=table)
     assert fit.bootstrap(5, data=original).n_failed == 0

@@ -83,7 +83,7 @@ def test_a_periodic_smooth_repeats():
 
 
 def test_beyond_its_knots_a_curve_is_straight():
-    with pytest.warns(UserWarning, match="well outside"):
+    with pytest.warns(UserWarning, match="extrapolation"):
         steps = np.diff(medians(mctm("y ~ s(x)", wavy(500, 5), **LINEAR), {"x": [1.5, 2, 2.5]}))
     assert_allclose(*steps)
 

@@ -258,6 +258,7 @@ def test_the_parametric_bootstrap_censors_as_the_data_was(mixed, name):
     assert (np.abs(draws.mean() - fit.params) / fit.bse)[tested].max() < 0.5
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")  # by convert_dtypes in pandas 2.2
 def test_other_spellings_of_ordinal_responses(mixed):
     reference = mctm("grade + flag ~ x", mixed).llf
     data = mixed.assign(

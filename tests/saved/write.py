@@ -153,7 +153,11 @@ def table_samples():
         "smooths": fit("y1 + y2 ~ s(x, by=g, k=6)", scale="s(u, period=12, k=5)", dependence="s(v, k=5)"),
         "location_scale": fit("y1 + y2 ~ g + offset(x / 3)", scale="v", scale_shift=True, link="logit"),
         "count_and_entry": fit("Count(floor(u)) + Surv(y1 * u / 24, y1, y1 < 2) ~ x", warp={"y1": "log"}),
+        "r_operators": fit("y1 + y2 ~ I((x + 1)^2) + I(x > 1 & flag) + as.numeric(grade) + holed.fillna(0)"),
+        "strata_and_spline": fit("y1 + y2 ~ ns(x, df=3)", strata="x", order=2),
     }
+    with warnings.catch_warnings(action="ignore"):  # of its empty cells
+        samples["nested"] = fit("y1 + y2 ~ g / interaction(g, flag)")
     return {f"table_{name}": item for name, item in samples.items()}
 
 

@@ -15,7 +15,7 @@ from mctmstat import MctmError, load
 from mctmstat.model.model import Model
 from mctmstat.storage import migrations, schema
 from mctmstat.storage.migrations import current_version
-from mctmstat.tables.fingerprints import HASHES, Fingerprint
+from mctmstat.tables.fingerprints import Fingerprint, fingerprint_of
 
 SAVED = Path(__file__).parents[1] / "saved"
 SAMPLES = sorted(SAVED.glob("*/*.mctm"))
@@ -119,5 +119,5 @@ def test_a_new_field_without_a_migration_does_not_get_its_default_in_silence():
 
 def test_the_first_hash_never_changes():
     columns = {"y": np.array([0.5, -2.0, 3.0]), "g": pd.Categorical(["a", None, "b"])}
-    found = HASHES[1](columns, ["y"], np.array([1.0, 2.0, 1.0]), None)
+    found = fingerprint_of(columns, ["y"], np.array([1.0, 2.0, 1.0]), None, version=1)
     assert found == Fingerprint(10291040597444048650, 9245501119888562708)

@@ -18,7 +18,7 @@ FORMS = {
     "arrow_dtypes": lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
     "objects": lambda t: t.astype(object),
     "decimals": lambda t: t.assign(y2=t["y2"].map(Decimal)),
-    "polars": lambda t: pl.from_pandas(t, nan_to_null=False),
+    "polars": lambda t: pl.from_pandas(t.astype({"g": "string"}), nan_to_null=False),
     "polars_categorical": lambda t: pl.from_pandas(t).cast({"g": pl.Categorical}),
     "polars_enum": lambda t: pl.from_pandas(t).cast({"g": pl.Enum(["a", "b", "c", "z"])}),
     "arrow": pa.Table.from_pandas,

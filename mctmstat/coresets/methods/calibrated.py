@@ -5,8 +5,9 @@ from mctmstat.coresets import calibration
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.methods.method import Method, Request
 from mctmstat.coresets.sampling import Picked
-from mctmstat.inference.information import Information
+from mctmstat.inference.information import Information, determined_inverse
 from mctmstat.inference.jackknife import Jackknife
+from mctmstat.inference.strata_scales import check_strata_share_a_scale
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.model.model import Model
 from mctmstat.solvers.estimate import estimate
@@ -23,12 +24,15 @@ class Calibrated(Method):
 
     def choose(self, full: RowLikelihood, request: Request) -> tuple[Picked, Calibration]:
         solution = estimate(full, progress=request.progress)
+        check_strata_share_a_scale(full.model, full.rows, solution)
         if not solution.converged:
             raise MctmError(
                 "Cannot calibrate: the fit to all rows did not converge, so no k would do. Lower the order."
             )
         model = full.model
         information = Information.of(model, full.rows, solution, request.weight_type)
+        if determined_inverse(model, solution.params, information.hessian) is None:
+            raise MctmError("Cannot calibrate: the rows do not determine every parameter. Lower the order.")
         assert information.units is not None
         jackknife = None
         if information.units.are_few(model):  # a warning will then advise it, perhaps when the rows are gone

@@ -16,6 +16,7 @@ from mctmstat.fitting.cautions import (
     shown_term,
 )
 from mctmstat.fitting.record import FitRecord
+from mctmstat.formulas.terms import Terms
 from mctmstat.inference.quantities import lost_variance
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import DF, INTERCEPT
@@ -39,6 +40,14 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
         notes.append(lost_variance(lost, fit.covariance()))
     if fit.coreset is not None and fit.is_sampled:
         notes += _sampling_notes(model, len(fit.coreset.rows))
+    if fit.weight_type == "frequency" and not fit.counts.are_whole:
+        notes.append(
+            "The weights are not whole numbers, yet count as frequencies: the standard errors are those of "
+            f"{fit.counts.weight:,.6g} observations. For survey or other weights, pass "
+            'weight_type="sampling".'
+        )
+    if any(isinstance(block, Terms) and block.relations is not None for block in fit.design.blocks):
+        notes.append("Some combinations of the factors have no rows, so their interactions are left out.")
     if model.inexact:
         notes.append(
             "The checks fill in censored, ordinal and missing values from the model, "

@@ -5,11 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from mctmstat.common.arrays import spans
 from mctmstat.sources.parts import Part, Source, add_results, apply_to_part
+from mctmstat.tables.names import Names
 from mctmstat.tables.table import Table
 
 FAN_IN = 8  # results that one task adds up
+SPELT_BOOLEANS = {"True": True, "False": False}
 
 
 class Dask(Source):
@@ -24,13 +28,28 @@ class Dask(Source):
     def __init__(self, data: Any, progress: bool | None) -> None:
         super().__init__(data, progress)
         self._frame = data
+        self._is_boolean: dict[Any, bool] = {}  # by the columns' labels
 
     @property
     def names(self) -> list[str]:
-        return [str(name) for name in self._frame.columns]
+        return Names(map(str, self._frame.columns), index=[str(self._frame.index.name)])
 
     def _extent(self, rows: int | None) -> tuple[str, int | None]:
         return "partitions", self._frame.npartitions
+
+    def _booleans(self, labels: list[Any]) -> list[Any]:
+        """Those of these columns that hold booleans. Where some are missing, Dask turns them into text."""
+        dtypes = {label: self._frame.dtypes[label] for label in labels if label not in self._is_boolean}
+        self._is_boolean |= {label: dtype.kind == "b" for label, dtype in dtypes.items()}
+        texts = [label for label, dtype in dtypes.items() if isinstance(dtype, pd.StringDtype)]
+        if texts:
+            first = self._frame[texts].partitions[0].compute()
+            for label in (label for label in texts if _spells_booleans(first[label])):
+                spellings = self._frame[label].drop_duplicates().compute()
+                self._is_boolean[label] = _spells_booleans(spellings) and 0 < spellings.count() < len(
+                    spellings
+                )
+        return [label for label in labels if self._is_boolean[label]]
 
     def _total(
         self, function: Callable[[Part], Any], columns: list[str], advance: Callable[[int], Any]
@@ -39,7 +58,7 @@ class Dask(Source):
 
         labels = [label for label in self._frame.columns if str(label) in columns]
         partitions = self._frame[labels].to_delayed()
-        task = delayed(partial(_on_partition, function), pure=False)
+        task = delayed(partial(_on_partition, function, self._booleans(labels)), pure=False)
         results = [task(number, partition) for number, partition in enumerate(partitions)]
 
         # A fixed tree of sums gives the same digits whichever worker does what, and however often.
@@ -49,10 +68,18 @@ class Dask(Source):
         return _compute(results[0], advance)
 
 
-def _on_partition(function: Callable[[Part], Any], number: int, frame: Any) -> Any:
+def _spells_booleans(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.StringDtype) and bool(column.dropna().isin(SPELT_BOOLEANS).all())
+
+
+def _on_partition(function: Callable[[Part], Any], booleans: list[Any], number: int, frame: Any) -> Any:
     """The function's result on one partition, or None if that has no rows."""
     if len(frame) == 0:
         return None
+    frame = frame.copy(deep=False)
+    for label in booleans:
+        if _spells_booleans(frame[label]):
+            frame[label] = frame[label].astype(object).map(SPELT_BOOLEANS).astype("boolean")
     part = Part(number, f"partition {number}", Table(frame))
     return apply_to_part(function, part)
 

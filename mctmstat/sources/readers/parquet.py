@@ -1,44 +1,59 @@
-"""The reader for Parquet files. pyarrow is imported only when one is opened."""
+"""The reader for Parquet files."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
 
 from mctmstat.common.errors import MctmError, listing
 from mctmstat.sources.parts import LocalSource
+from mctmstat.sources.readers.parquet_files import find_files, key_values
+from mctmstat.tables.containers import INDEX_PREFIXES, from_arrow, stored_index
+from mctmstat.tables.names import Names
 from mctmstat.tables.table import Table
 
 BATCH_ROWS = 2**17  # the most rows in one part
-TEXT_SUFFIXES = {".csv", ".tsv", ".txt"}
-BOOLEANS = {"true": True, "false": False, "True": True, "False": False}  # as a folder's name spells them
-INDEX_PREFIXES = ("__index_level_", "__null_dask_index")  # pandas and Dask store an unnamed index so
+NOT_NUMBERS = ("unicode", "categorical")  # in pandas' record of a column
+ENUM_LEVELS = b"_PL_ENUM_VALUES2"  # where polars writes them, each as its length, a semicolon and its text
 
 
 class Parquet(LocalSource):
-    """A Parquet file, or a folder of them with or without hive partitions."""
+    """A Parquet file, a folder of them with or without hive partitions, a pattern, or a list of paths."""
 
     @staticmethod
     def accepts(data: Any) -> bool:
-        return isinstance(data, str | os.PathLike)
+        paths = data if isinstance(data, list | tuple) and data else [data]
+        return all(isinstance(path, str | os.PathLike) for path in paths)
 
-    def __init__(self, data: str | os.PathLike[str], progress: bool | None) -> None:
+    def __init__(self, data: Any, progress: bool | None) -> None:
         super().__init__(data, progress)
-        path = Path(data).expanduser()
-        self._files: dict[str, dict[str, Any]] = {}  # each file's path, and its partition keys
+        spelt_keys = find_files(data)
         names = []
-        for fragment in _open_dataset(path).get_fragments():
-            keys = _partition_keys(fragment)
-            self._files[fragment.path] = keys
-            with _reading(fragment.path):
-                names.extend(fragment.physical_schema.names)
-            names.extend(keys)
-        if not self._files:
-            raise MctmError(f"The folder {str(path)!r} has no Parquet files.")
-        self._names = [name for name in dict.fromkeys(names) if not name.startswith(INDEX_PREFIXES)]
+        index = []
+        for path, keys in spelt_keys.items():
+            with _reading(path):
+                schema = parquet.read_schema(path)
+            names += [*schema.names, *keys]
+            index += stored_index(schema)
+        self._names = Names(
+            [name for name in dict.fromkeys(names) if not name.startswith(INDEX_PREFIXES)], index
+        )
+
+        values = {}
+        written = _pandas_columns(schema)
+        for name in {name for keys in spelt_keys.values() for name in keys}:
+            texts = {keys[name] for keys in spelt_keys.values() if name in keys}
+            values[name] = key_values(texts, was_text=written.get(name, {}).get("pandas_type") in NOT_NUMBERS)
+        self._files = {
+            path: {name: values[name][text] for name, text in keys.items()}
+            for path, keys in spelt_keys.items()
+        }
 
     @property
     def names(self) -> list[str]:
@@ -46,82 +61,86 @@ class Parquet(LocalSource):
 
     def _tables(self, columns: list[str]) -> Iterator[tuple[str, Table]]:
         for path, keys in self._files.items():
-            stored = [name for name in columns if name not in keys]
-            constants = {name: keys[name] for name in columns if name in keys}
             with _reading(path):
-                for frame in _read_batches(path, stored):
-                    yield repr(path), Table(frame.assign(**constants))
+                for table in _read_batches(path, columns, keys):
+                    yield repr(str(path)), table
 
 
-def _open_dataset(path: Path) -> Any:
-    """The pyarrow dataset at a path."""
-    if TEXT_SUFFIXES & set(path.suffixes):
-        raise MctmError(
-            f"A path must be Parquet. For CSV pass lambda: pd.read_csv({str(path)!r}, chunksize=100_000)."
-        )
-    if not path.exists():
-        raise MctmError(f"There is no Parquet file or folder {str(path)!r}.")
-    try:
-        from pyarrow import ArrowException, dataset
-    except ImportError:
-        raise MctmError("Reading Parquet needs pyarrow. Install it.") from None
-    try:
-        return dataset.dataset(path.resolve(), format="parquet", partitioning="hive")
-    except (ArrowException, OSError) as error:
-        raise MctmError(f"Cannot read {str(path)!r} as Parquet: {error}") from None
-
-
-def _partition_keys(fragment: Any) -> dict[str, Any]:
-    """The columns that a file's folders give it, as `year=2013/` does, each with its one value."""
-    from pyarrow import dataset
-
-    keys = dataset.get_partition_keys(fragment.partition_expression)
-    return {name: BOOLEANS.get(value, value) for name, value in keys.items()}
-
-
-def _read_batches(path: str, columns: list[str]) -> Iterator[pd.DataFrame]:
-    """The named columns of one file, at most `BATCH_ROWS` rows at a time."""
-    from pyarrow import parquet
-
+def _read_batches(path: Path, columns: list[str], keys: dict[str, Any]) -> Iterator[Table]:
+    """The named columns of one file, with its partition's `keys`, at most `BATCH_ROWS` rows at a time."""
     with parquet.ParquetFile(path, page_checksum_verification=True, pre_buffer=False) as file:
         unread = file.metadata.num_rows
         if unread == 0:
             return
-        lacking = set(columns) - set(file.schema_arrow.names)
+        stored = [name for name in columns if name in file.schema_arrow.names]
+        lacking = set(columns) - set(stored) - set(keys)
         if lacking:
-            raise MctmError(f"The Parquet part {path!r} has no column {listing(sorted(lacking))}.")
-        factors = _numeric_factors(file.schema_arrow, columns)
-        for batch in file.iter_batches(BATCH_ROWS, columns=columns, use_threads=False):
+            raise MctmError(f"The Parquet part {str(path)!r} has no column {listing(sorted(lacking))}.")
+        factors = {name: _declared_factor(file, name) for name in columns}
+        for batch in file.iter_batches(BATCH_ROWS, columns=stored, use_threads=False):
             unread -= len(batch)
-            # Without pandas' metadata, a column that was the index stays a column.
-            yield batch.replace_schema_metadata().to_pandas().astype(factors)
+            found = {name: from_arrow(batch.column(name)) for name in stored}
+            found |= {name: pd.Series([keys[name]] * len(batch)) for name in columns if name not in stored}
+            yield _with_factors(found, factors)
         if unread:
             raise OSError(f"{unread:,} of its rows cannot be read")
 
 
-def _numeric_factors(schema: Any, names: list[str]) -> dict[str, pd.CategoricalDtype]:
-    """The dtypes of the named columns that were categoricals of numbers when they were written.
+def _pandas_columns(schema: Any) -> dict[str, Any]:
+    return {
+        own.get("field_name", own["name"]): own for own in (schema.pandas_metadata or {}).get("columns", [])
+    }
 
-    Parquet keeps such a column as plain numbers, and only pandas' metadata tells what it was.
+
+def _declared_factor(file: Any, name: str) -> pd.CategoricalDtype | None:
+    """What a column was when it was written, if reading does not give that. The levels may be unknown.
+
+    Only a dictionary page that Arrow wrote and reads keeps the order of a factor's levels.
     """
-    from pyarrow import types
+    schema = file.schema_arrow
+    field = schema.field(name) if name in schema.names else None
+    if field is not None and ENUM_LEVELS in (field.metadata or {}):
+        return pd.CategoricalDtype(_enum_levels(field.metadata[ENUM_LEVELS]), ordered=True)
+    if field is not None and pa.types.is_dictionary(field.type):
+        place = file.schema.names.index(name)
+        is_kept = file.metadata.row_group(0).column(place).has_dictionary_page
+        return None if is_kept else pd.CategoricalDtype(ordered=field.type.ordered)
+    written = _pandas_columns(schema).get(name, {})
+    if written.get("pandas_type") == "categorical":
+        return pd.CategoricalDtype(ordered=written["metadata"]["ordered"])
+    return None
 
-    metadata = schema.pandas_metadata or {}
-    factors = {}
-    for column in metadata.get("columns", []):
-        name = column["field_name"]
-        was_categorical = name in names and column["pandas_type"] == "categorical"
-        if was_categorical and not types.is_dictionary(schema.field(name).type):
-            factors[name] = pd.CategoricalDtype(ordered=column["metadata"]["ordered"])
-    return factors
+
+def _enum_levels(packed: bytes) -> list[str]:
+    levels = []
+    place = 0
+    while length := re.compile(rb"(\d+);").match(packed, place):
+        place = length.end() + int(length[1])
+        levels.append(packed[length.end() : place].decode())
+    return levels
+
+
+def _with_factors(columns: dict[str, pd.Series], factors: dict[str, pd.CategoricalDtype | None]) -> Table:
+    """Numbers are taken to have been in their natural order. Text has lost its own."""
+    lost_orders = set()
+    for name, dtype in factors.items():
+        if dtype is None:
+            continue
+        values = columns[name].astype(object) if columns[name].dtype == "category" else columns[name]
+        factor = pd.Categorical(values, dtype.categories, dtype.ordered)
+        if dtype.ordered and dtype.categories is None and factor.categories.inferred_type == "string":
+            factor = factor.as_unordered()
+            lost_orders.add(name)
+        columns[name] = pd.Series(factor)
+    return Table(columns, lost_orders=lost_orders)
 
 
 @contextmanager
-def _reading(path: str) -> Iterator[None]:
+def _reading(path: Path) -> Iterator[None]:
     """Turn a failure to read a file into an MctmError that names it."""
-    from pyarrow import ArrowException
-
     try:
         yield
-    except (ArrowException, OSError) as error:
-        raise MctmError(f"The Parquet part {path!r} is damaged or gone: {error}") from None
+    except (pa.ArrowException, OSError) as error:
+        raise MctmError(
+            f"Cannot read {str(path)!r} as Parquet. That part is damaged or gone: {error}"
+        ) from None

@@ -5,7 +5,14 @@ So it stays right however the package changes later. A new version is a new file
 
 from collections.abc import Callable
 
-from mctmstat.storage.migrations import to_version_2, to_version_3, to_version_4, to_version_5, to_version_6
+from mctmstat.storage.migrations import (
+    to_version_2,
+    to_version_3,
+    to_version_4,
+    to_version_5,
+    to_version_6,
+    to_version_7,
+)
 from mctmstat.storage.tree import Tree
 
 MIGRATIONS: list[Callable[[Tree], None]] = [
@@ -14,6 +21,7 @@ MIGRATIONS: list[Callable[[Tree], None]] = [
     to_version_4.migrate,
     to_version_5.migrate,
     to_version_6.migrate,
+    to_version_7.migrate,
 ]
 
 
