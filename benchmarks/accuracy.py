@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import all_columns, covertype, equicorrelated, markdown, stocks
+from common import MissingTable, all_columns, covertype, equicorrelated, markdown, stocks
 from scipy import special, stats
 
 from mctmstat import CoresetStream, build_coreset, datasets, mctm
@@ -17,7 +17,13 @@ from mctmstat.normal.orthant import log_orthant
 
 def real_tables():
     delays = datasets.flights()[["dep_delay", "arr_delay"]].dropna()
-    return {"Covertype": covertype(), "10 stocks": stocks(10), "Flight delays": delays}
+    tables = {}
+    for name, read in {"Covertype": covertype, "10 stocks": lambda: stocks(10)}.items():
+        try:
+            tables[name] = read()
+        except MissingTable as missing:
+            print(f"Skipped {name}: {missing}")
+    return tables | {"Flight delays": delays}
 
 
 def cdf():

@@ -1,8 +1,9 @@
 """What the benchmarks share: the yardstick, the data, and how results are printed."""
 
 import os
-import sys
 import time
+import timeit
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -23,17 +24,34 @@ def cpu_seconds(work, repeats=3):
     return min(times)
 
 
+def wall_seconds(work, repeats=2):
+    """The best wall time of some runs."""
+    return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return round(peak / 1e6)
+
+
 def yardstick():
     """The CPU time of X'X for a 581,012 x 70 array: the floor for one pass over Covertype."""
     matrix = np.random.default_rng(0).random((581_012, 70))
     return cpu_seconds(lambda: matrix.T @ matrix, 5)
 
 
+class MissingTable(SystemExit):
+    """It ends a script with its message, unless the script can go on without the table."""
+
+
 def data_file(name):
-    if "MCTMSTAT_DATA" not in os.environ:
-        print(f"Skipped: MCTMSTAT_DATA is not set, and {name} is needed.")
-        sys.exit()
-    return Path(os.environ["MCTMSTAT_DATA"], name)
+    path = Path(os.environ.get("MCTMSTAT_DATA", ""), name)
+    if "MCTMSTAT_DATA" not in os.environ or not path.exists():
+        raise MissingTable(f"{name} is not in MCTMSTAT_DATA. benchmarks/README.md says how to get it.")
+    return path
 
 
 def covertype():

@@ -52,6 +52,9 @@ def measure(task, folder):
         with LocalCluster(**options) as cluster, Client(cluster):
             analyse(dd.read_parquet(folder).partitions[:2])  # the workers import the package
             return timed(lambda: analyse(dd.read_parquet(folder)))
+    if task.startswith("join"):
+        path = Path(task.removeprefix("join "), "all.parquet")
+        return parquet.write_table(parquet.read_table(folder), path, row_group_size=2**26)
     if task == "read":
         return timed(
             lambda: [len(parquet.read_table(path, use_threads=False)) for path in Path(folder).iterdir()]
@@ -72,6 +75,12 @@ def in_new_process(task, folder):
     return json.loads(run.stdout)
 
 
+def peak_from_one_row_group(folder):
+    with tempfile.TemporaryDirectory() as other:
+        in_new_process(f"join {other}", folder)
+        return in_new_process("fit", other)[1]
+
+
 def main(sizes):
     records = []
     with tempfile.TemporaryDirectory() as folder:
@@ -82,24 +91,26 @@ def main(sizes):
                 [
                     millions,
                     round(seconds),
-                    f"{seconds / millions:.2f}",
                     f"{seconds / reading:.0f}",
                     round(peak),
+                    round(peak_from_one_row_group(folder)),
                 ]
             )
             if millions == min(sizes):
-                one, two = (in_new_process(f"dask{workers}", folder)[0] for workers in (1, 2))
+                tasks = ("fit", "dask1", "dask2")
+                runs = [[in_new_process(task, folder)[0] for task in tasks] for _ in range(3)]
+                direct, one, two = np.min(runs, axis=0)
     print(
         markdown(
             pd.DataFrame(
                 records,
-                columns=["Million rows", "Seconds", "For each million", "Times one reading", "Peak MB"],
+                columns=["Million rows", "Seconds", "Times one reading", "Peak MB", "From one row group"],
             )
         )
     )
     print(
-        f"\nDask on {min(sizes)} million rows: {one:.1f} s on one worker, {two:.1f} s on two, "
-        f"{one / two:.2f} times as fast."
+        f"\nDask on {min(sizes)} million rows, as a share of the time from the folder: {one / direct:.2f} "
+        f"on one worker, {two / direct:.2f} on two."
     )
 
 

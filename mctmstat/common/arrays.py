@@ -59,13 +59,32 @@ def whitener(gram: Array, tolerance: float = 1e-11) -> Array:
     `gram` is (columns, columns), and W is (rank, columns). A direction is left out if its eigenvalue is at
     most `tolerance` times the largest.
     """
-    # With a unit diagonal, the rank does not depend on the columns' units.
-    scale = np.sqrt(np.diag(gram))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    values, vectors, scale = _scaled_eigensystem(gram)
     kept = values > tolerance * values.max(initial=0)
     directions = vectors[:, kept] / np.sqrt(values[kept])
     return directions.T / scale
+
+
+def rough_whitener(gram: Array, most: int, tolerance: float = 1e-11) -> tuple[Array, int]:
+    """A matrix of `most` rows or fewer that gives about the lengths that `whitener` does; and the rank.
+
+    It is for a `gram` from a sample, so a direction that this lacks is not left out but counts as very long.
+    """
+    values, vectors, scale = _scaled_eigensystem(gram)
+    least = tolerance * values.max(initial=1)
+    matrix = (vectors / np.sqrt(np.maximum(values, least))).T / scale
+    if len(matrix) > most:  # a random projection, the same at every call
+        directions, _ = np.linalg.qr(np.random.default_rng(0).standard_normal((len(matrix), most)))
+        matrix = np.sqrt(len(matrix) / most) * directions.T @ matrix
+    return matrix, max(int(np.count_nonzero(values > least)), 1)
+
+
+def _scaled_eigensystem(gram: Array) -> tuple[Array, Array, Array]:
+    """That of the matrix with a unit diagonal, whose rank does not depend on units; and the scales."""
+    scale = np.sqrt(np.diag(gram))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return values, vectors, scale
 
 
 def inclusion_probabilities(sizes: Array, count: float) -> Array:

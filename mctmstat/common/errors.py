@@ -4,16 +4,13 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 PACKAGE_FOLDER = str(Path(__file__).parents[1]) + os.sep
-_IS_REPEAT = ContextVar("is_repeat", default=False)
 
 
 class MctmError(ValueError):
@@ -46,22 +43,6 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, MctmWarning, stacklevel=level)
-
-
-def warn_of_guess(message: str) -> None:
-    """Warn of an answer that reaches beyond the data, unless the question is being repeated."""
-    if not _IS_REPEAT.get():
-        warn(message)
-
-
-@contextmanager
-def repeating_a_question() -> Iterator[None]:
-    """For an interval, which asks the same at many parameters. The estimate has had its warnings."""
-    token = _IS_REPEAT.set(True)
-    try:
-        yield
-    finally:
-        _IS_REPEAT.reset(token)
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:

@@ -1,20 +1,12 @@
-"""Limits on BLAS's threads, and a map over threads of our own."""
+"""Limits on BLAS's threads. The package starts none of its own: they would mostly wait for Python's lock."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-Task = TypeVar("Task")
-Result = TypeVar("Result")
-
 WIDE_MODEL = 1_000  # parameters from which BLAS gains from threads of its own
-MOST_THREADS = 8
 
 
 @cache
@@ -31,34 +23,3 @@ def blas_for(parameters: int) -> AbstractContextManager[Any]:
     if parameters < WIDE_MODEL:
         return _blas().limit(limits=1)
     return nullcontext()
-
-
-def available_threads() -> int:
-    """The number of threads that this package may start.
-
-    It is as many as BLAS may use, so that OMP_NUM_THREADS and threadpoolctl limit this package too.
-    """
-    limits = [library["num_threads"] for library in _blas().info()]
-    cores = os.cpu_count() or 1
-    allowed = min(limits, default=cores)
-    return min(allowed, MOST_THREADS)
-
-
-def map_in_threads(
-    function: Callable[[Task], Result], tasks: Iterable[Task], threads: int
-) -> Iterator[Result]:
-    """Yield the function's result on each task, in the tasks' order.
-
-    Few tasks are started ahead, which bounds memory and lets Ctrl-C stop the work.
-    """
-    if threads == 1:
-        yield from map(function, tasks)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        started: deque[Future[Result]] = deque()
-        for task in tasks:
-            started.append(pool.submit(function, task))
-            if len(started) > threads:
-                yield started.popleft().result()
-        while started:
-            yield started.popleft().result()

@@ -16,19 +16,21 @@ from mctmstat.coresets.balancing import cut, rake
 from mctmstat.coresets.dominant import Candidates, Dominant, room_for_dominant
 from mctmstat.coresets.leverage import leverage_map
 from mctmstat.coresets.sampling import Choice, Picked, identifies
+from mctmstat.coresets.scouting import Scouted
 from mctmstat.coresets.targets import Targets, level_features
 from mctmstat.inference.calibrated import Roles
 from mctmstat.inference.information import Information, score_chunk_rows
 from mctmstat.inference.jackknife import Jackknife
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import Pool, Rows
+from mctmstat.rows.rows import Pool, Rows, Weighed
 from mctmstat.solvers.estimate import estimate
 
 MOST_LOSS = 1e-3  # of total log-likelihood, by a fit to the coreset from a cold start
 MOST_TILT = 1e3  # a pool is too small when raking shrinks one weight in a hundred more than this
 ATTEMPTS = 30
 POOL_REACH = 32  # so that one pass serves several doublings of the pool
+SCOUTED_REACH = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,24 +62,47 @@ def check_size(model: Model, k: int) -> None:
         )
 
 
+def first_reach(model: Model, k: int) -> int:
+    """The size of pool to scout for."""
+    return SCOUTED_REACH * _first_size(model, k)
+
+
+def _first_size(model: Model, k: int) -> int:
+    return max(2 * k, 8 * model.n_free)
+
+
 def calibrate(
-    everything: RowLikelihood, full: Calibration, k: int, weight_type: str, rng: np.random.Generator
+    everything: RowLikelihood,
+    full: Calibration,
+    scouted: Scouted | None,
+    k: int,
+    weight_type: str,
+    rng: np.random.Generator,
 ) -> tuple[Picked, Calibration]:
     """At most k of the likelihood's rows, and the calibration with their roles."""
     model = everything.model
     rows = everything.rows
     check_size(model, k)
-    targets = Targets(model, full.params, full.information, leverage_map(everything), weight_type)
+    matrix = scouted.leverage_map(model) if scouted else leverage_map(everything)
+    targets = Targets(model, full.params, full.information, matrix, weight_type)
     entropy = int(rng.integers(2**63))
-    size = max(2 * k, 8 * model.n_free)
-    reach = 0
+    size = _first_size(model, k)
+    reach = 0.0
+    if scouted:
+        reach = scouted.reach
+        pool = scouted.settled(targets)
+        candidates = Candidates.of(targets, pool.rows)
+
+    def weigh(chunk: Rows) -> Weighed:
+        return Weighed(targets.shares(chunk))
+
     for attempt in range(ATTEMPTS):
         # Later attempts ask for less: first no squared influences, and then no units of their own.
         room = room_for_dominant(k, least_size(model)) if attempt < 2 * ATTEMPTS // 3 else 0
         while True:
             if size > reach:
                 reach = POOL_REACH * size
-                pool = rows.pool(targets.shares, reach, entropy, score_chunk_rows(model))
+                pool = rows.pool(weigh, reach, entropy, score_chunk_rows(model))
                 candidates = Candidates.of(targets, pool.rows)
             dominant = candidates.best(room)
             raked = _raked(targets, pool, dominant, size, k, with_influences=attempt < ATTEMPTS // 2)

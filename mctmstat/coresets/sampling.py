@@ -100,7 +100,7 @@ def sample_rows(
 
     `importance` is (rows,), and is overwritten.
     """
-    hull = hull_rows(model, rows, hull_size)
+    hull = hull_rows(model, rows, importance, hull_size)
     importance[hull] = 0  # they stand for themselves, so no draw may stand for them too
     groups = shared_draws(model, rows, importance, k - len(hull))
     level_counts = [np.bincount(codes) for codes in rows.levels]

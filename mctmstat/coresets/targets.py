@@ -82,11 +82,11 @@ class Targets:
         return of_variance, squared_lengths(self.leverage_map, stack(features)) * of_weight
 
     def shares(self, rows: Rows) -> Array:
-        """Each row's share of the pool: half by variance, a quarter by leverage, a quarter by weight."""
+        """Each row's share of the pool, (rows,)."""
         of_variance, of_leverage = self._row_shares(rows)
         of_variance /= max(len(self._whitening), 1)
         of_leverage /= len(self.leverage_map)
-        return (2 * of_variance + of_leverage + rows.weights / self.full.weight) / 4
+        return pool_shares(of_variance, of_leverage, rows.weights / self.full.weight)
 
     def dominance(self, rows: Rows) -> Array:
         """The most that one of a row's observations can have of any variance or basis function, (rows,)."""
@@ -118,6 +118,11 @@ class Targets:
         if with_influences and len(features) + len(self._influence) <= 0.8 * k:
             features = np.vstack([features, (self._influence @ gradients) ** 2 - 1])
         return features
+
+
+def pool_shares(of_variance: Array, of_leverage: Array, of_weight: Array) -> Array:
+    """Half of a pool goes by the rows' shares of the variance, and a quarter each by the other two."""
+    return (2 * of_variance + of_leverage + of_weight) / 4
 
 
 def level_features(codes: Array, level_weights: Array) -> Array:

@@ -43,7 +43,7 @@ class BoxMass:
 
     @cached_property
     def _by_row(self) -> BoxLoss:
-        return self.box_loss(self.inputs, self.boxes, None, "fine")
+        return self.box_loss(self.inputs, self.boxes, None, self.boxes.lattice)
 
     def _without_lone_case(self, values: Array) -> Array:
         return values if self.is_batch else values[..., 0, :]
@@ -64,7 +64,7 @@ class BoxMass:
     def gradients(self, weights: Array) -> tuple[Array, Array]:
         if not self.is_batch:
             return self.pull, self.row_gradients() @ weights
-        found = self.box_loss(self.inputs, self.boxes, self._summing(weights), "fine")
+        found = self.box_loss(self.inputs, self.boxes, self._summing(weights), self.boxes.lattice)
         by_term = found.by_inputs if self.terms is None else (found.by_inputs * weights) @ self.terms.T
         return self._in_directions(found), by_term.swapaxes(0, 1).reshape(len(weights), -1)
 

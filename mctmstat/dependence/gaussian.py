@@ -10,6 +10,7 @@ from scipy import linalg, sparse, special
 from mctmstat.common.arrays import Array, weighted_gram
 from mctmstat.dependence.box_mass import BoxLoss, BoxMass, PatternLikelihood, loss_by_pattern
 from mctmstat.dependence.family import Corners, Family, FamilyOptions, Known, Law
+from mctmstat.dependence.gapped_mass import GappedMass
 from mctmstat.dependence.gaussian_mass import GaussianMass
 from mctmstat.dependence.lambda_matrix import Lambda, rank_correlation
 from mctmstat.dependence.mass import Boxes, Mass
@@ -82,11 +83,14 @@ class Gaussian(Family):
             return params, np.ones(self.size)
         correlation = weighted_gram(residuals, shares)
         np.fill_diagonal(correlation, 1 + START_RIDGE)
-        factor = np.linalg.cholesky(correlation)
-        matrix = linalg.solve_triangular(factor / np.diag(factor), np.eye(self.size), lower=True)
+        params[:: len(self.terms)], deviations = self.from_factor(np.linalg.cholesky(correlation))
+        return params, deviations
+
+    def from_factor(self, factor: Array) -> tuple[Array, Array]:
+        """Lambda's entries and the scores' deviations, from the Cholesky factor of their correlation."""
+        matrix = linalg.solve_triangular(factor / np.diag(factor)[:, None], np.eye(self.size), lower=True)
         entries = matrix[lower_entries(self.size)]
-        params[:: len(self.terms)] = entries
-        return params, self._lambda(entries).deviations
+        return entries, self._lambda(entries).deviations
 
     def _lambda(self, entries: Array) -> Lambda:
         return Lambda(entries, self.size, marginal=not self.conditional)
@@ -114,6 +118,9 @@ class Gaussian(Family):
         self, params: Array, boxes: Boxes, rows: Rows, likelihood: PatternLikelihood = observed
     ) -> Mass:
         """Another `likelihood` gives the loss under another law that has the same matrix."""
+        is_constant = params.shape == (self.n_pairs,) and self.covariates is None
+        if likelihood is observed and is_constant and GappedMass.suits(boxes):
+            return GappedMass(self._lambda, params, boxes)
         box_loss = partial(self._box_loss, likelihood=likelihood)
         entries = self._entries(np.atleast_2d(params), rows)
         is_batch = params.ndim == 2

@@ -102,6 +102,7 @@ class Boxes:
     widened: list[int]  # the responses whose widths are directions
     patterns: list[Pattern]
     tightness: Array  # a guess at each interval's log probability, (responses, rows)
+    lattice: str = "fine"  # on which the loss of three or more intervals is integrated
 
     @property
     def low(self) -> Array:

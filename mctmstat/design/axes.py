@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import warn_of_guess
+from mctmstat.common.repeats import warn_of_guess
 from mctmstat.design.formulas import Formulas
 from mctmstat.formulas.expressions import Expression, as_matrix, required_columns_of
 from mctmstat.formulas.factors import FactorCall

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from mctmstat.common.arrays import Array, spans, weighted_gram, whitener
 from mctmstat.common.errors import MctmError, listing
+from mctmstat.common.sparse_sums import WIDE_BLOCK, centred_products
 from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.design.checks import least_rows
 from mctmstat.model.model import Model
@@ -26,7 +27,11 @@ def moments(matrix: Array, weights: Array, centred: bool = True) -> tuple[Array,
         mean = matrix[:, 0] + np.array([(column - column[0]) @ shares for column in matrix])
     gram = np.zeros((len(matrix), len(matrix)))
     for span in spans(len(shares), CHUNK_ROWS):
-        gram += weighted_gram(matrix[:, span] - mean[:, None], shares[span])
+        chunk = matrix[:, span]
+        if len(matrix) < WIDE_BLOCK:
+            gram += weighted_gram(chunk - mean[:, None], shares[span])
+        else:
+            gram += centred_products(chunk, mean, chunk[:0], shares[span])
     return mean, gram
 
 

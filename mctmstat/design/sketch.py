@@ -1,6 +1,7 @@
 """A summary of a variable's distribution that can be merged with others."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -61,9 +62,9 @@ class Sketch:
 
     def _without_ties(self) -> "Sketch":
         is_new = np.r_[True, self.values[1:] != self.values[:-1]]
-        starts = np.flatnonzero(is_new)
-        if len(starts) == len(self.values):
+        if is_new.all():
             return self
+        starts = np.flatnonzero(is_new)
         weights = np.add.reduceat(self.weights, starts)
         counts = np.add.reduceat(self.counts, starts)
         return replace(self, values=self.values[starts], weights=weights, counts=counts)
@@ -72,11 +73,11 @@ class Sketch:
         """The sketch of the means of groups of its values, which are distinct."""
         values = self.values
         cumulative = np.cumsum(self.weights)
-        edge_shares = np.sin(np.linspace(0, np.pi / 2, n_edges)) ** 2  # from 0 to 1, densest at both ends
-        edges = np.searchsorted(cumulative, cumulative[-1] * edge_shares)
+        edges = np.searchsorted(cumulative, cumulative[-1] * _edge_shares(n_edges))
         # A value that straddles an edge stands alone, so no heavy tie is blurred.
-        last = len(values) - 1
-        starts = np.unique(np.r_[edges, edges + 1, last].clip(max=last))
+        is_start = np.zeros(len(values) + 2, dtype=bool)
+        is_start[edges] = is_start[edges + 1] = is_start[len(values) - 1] = True
+        starts = np.flatnonzero(is_start[: len(values)])
         sizes = np.diff(starts, append=len(values))
         totals = np.add.reduceat(self.weights, starts)
         counts = np.add.reduceat(self.counts, starts)
@@ -111,3 +112,9 @@ class Sketch:
         if quantile_deviation == 0:
             quantile_deviation = 1
         return mean + (quantiles - quantiles.mean()) * np.sqrt(variance) / quantile_deviation
+
+
+@cache
+def _edge_shares(count: int) -> Array:
+    """Shares of the weight from 0 to 1, densest at both ends."""
+    return np.sin(np.linspace(0, np.pi / 2, count)) ** 2

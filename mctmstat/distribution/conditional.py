@@ -9,6 +9,7 @@ from scipy import special
 from mctmstat.common.arrays import Array, spans
 from mctmstat.dependence.family import Known, Law
 from mctmstat.model.model import Model
+from mctmstat.normal.law import ScoreLaw
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 
 
@@ -142,6 +143,19 @@ class Conditional:
                 margin_params = self.params[self.model.slices[j]]
                 values[place, span] = self.model.margins[j].response(margin_params, scores[place], part.rows)
         return values.reshape(len(self.targets), len(self.rows), repeats)
+
+
+def log_probabilities(conditionals: list[Conditional], above: bool) -> Array:
+    """The `log_probability` of several on the same rows, `(conditionals, rows)`.
+
+    A few normal probabilities take hardly less time than a hundred, so those are found in one go.
+    """
+    laws = [own.law for own in conditionals if type(own.law) is ScoreLaw]
+    if len(laws) < max(len(conditionals), 2):
+        return np.array([own.log_probability(above) for own in conditionals])
+    z = np.concatenate([own.scores()[0] for own in conditionals], axis=1)
+    together = ScoreLaw.joined(laws, len(conditionals[0].rows))
+    return together.log_probability(z, above).reshape(len(laws), -1)
 
 
 def _scores(

@@ -17,18 +17,19 @@ from mctmstat.common.errors import (
     listing,
     suggestion,
     warn,
-    warn_of_guess,
 )
+from mctmstat.common.repeats import in_batches, once, warn_of_guess
 from mctmstat.common.sizes import MOST_NUMBERS, check_at_most
 from mctmstat.design.design import Design
 from mctmstat.distribution import means
-from mctmstat.distribution.conditional import Conditional
+from mctmstat.distribution.conditional import Conditional, log_probabilities
 from mctmstat.distribution.new_rows import NewRows
 from mctmstat.distribution.observed import can_occur, count_censored, says_how_observed, with_censoring
 from mctmstat.normal.law import ScoreLaw
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 from mctmstat.tables.table import Table
 
+BATCHED_ROWS = 32
 FAR_QUANTILE = 2  # widths of the data's range, beyond it
 MEAN_CHUNK_ROWS = 64  # few, because a mean takes the density at hundreds of points for each row
 
@@ -127,22 +128,22 @@ class Distribution:
 
     def logcdf(self, newdata: Any) -> pd.Series:
         """The log of `cdf`, accurate where that underflows."""
-        return self._series("logcdf", newdata, partial(Conditional.log_probability, above=False))
+        return self._log_probability("logcdf", newdata, above=False)
 
     def cdf(self, newdata: Any) -> pd.Series:
         """The probability that every response is at most its value in each row of `newdata`, as a Series."""
-        return np.exp(self.logcdf(newdata)).rename("cdf")
+        return _exponential(self.logcdf(newdata), "cdf")
 
     def logsf(self, newdata: Any) -> pd.Series:
         """The log of `sf`, accurate where that underflows."""
-        return self._series("logsf", newdata, partial(Conditional.log_probability, above=True))
+        return self._log_probability("logsf", newdata, above=True)
 
     def sf(self, newdata: Any) -> pd.Series:
         """The probability that every response exceeds its value in each row of `newdata`, as a Series.
 
         With more than one response this is not `1 - cdf`.
         """
-        return np.exp(self.logsf(newdata)).rename("sf")
+        return _exponential(self.logsf(newdata), "sf")
 
     def hazard(self, newdata: Any) -> pd.Series:
         """The hazard of a single response at each row of `newdata`, as a Series: `pdf / sf`.
@@ -195,6 +196,8 @@ class Distribution:
         values = self._by_chunk(new, lambda conditional: conditional.quantiles(scores).T, scores.shape)
         response = self._design.responses[self._targets[0]]
         self._warn_of_far_quantiles(probabilities, values)
+        if not response.levels:
+            return pd.DataFrame(response.labelled(values.T), new.index, probabilities)
         # The columns are numbered at first, because a probability may occur twice.
         columns = {place: response.labelled(column) for place, column in enumerate(values)}
         return pd.DataFrame(columns, new.index).set_axis(probabilities, axis=1)
@@ -318,6 +321,10 @@ class Distribution:
 
     def _read(self, newdata: Any, with_targets: bool) -> NewRows:
         """Encode what a question needs: the covariates, the given responses, and perhaps the targets."""
+        asked = (self._design, self._targets, self._given, with_targets)
+        return once(asked, newdata, partial(self._encoded, newdata, with_targets))
+
+    def _encoded(self, newdata: Any, with_targets: bool) -> NewRows:
         model = self._design.model
         involved = self._targets + self._given
         blocks = {block for j in involved for block in model.margins[j].blocks}
@@ -383,6 +390,25 @@ class Distribution:
         """One number for each row of `newdata`, which must also hold the targets."""
         new = self._read(newdata, with_targets=True)
         return pd.Series(self._by_chunk(new, function), new.index, name=name)
+
+    def _log_probability(self, name: str, newdata: Any, above: bool) -> pd.Series:
+        """As `_series`. An interval asks about a few rows at many parameters, which is done in batches."""
+        new = self._read(newdata, with_targets=True)
+        if not 0 < len(new.rows) <= BATCHED_ROWS or new.rows.bounds is not None:
+            return pd.Series(
+                self._by_chunk(new, lambda own: own.log_probability(above)), new.index, name=name
+            )
+        model = self._design.model
+
+        def at_each(batch: Array) -> Array:
+            laws = [Conditional.of(model, params, self._targets, self._given, new.rows) for params in batch]
+            return log_probabilities(laws, above)
+
+        return pd.Series(new.spread(in_batches((new, above), self._working, at_each)), new.index, name=name)
+
+
+def _exponential(logs: pd.Series, name: str) -> pd.Series:
+    return pd.Series(np.exp(logs.to_numpy()), logs.index, name=name, copy=False)
 
 
 def _alike_rows(rows: Rows) -> list[Array]:

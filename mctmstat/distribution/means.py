@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mctmstat.common.arrays import Array
-from mctmstat.common.errors import warn, warn_of_guess
+from mctmstat.common.errors import warn
+from mctmstat.common.repeats import warn_of_guess
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.margins.continuous import ContinuousMargin
 from mctmstat.margins.count import CountMargin

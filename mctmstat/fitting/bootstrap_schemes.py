@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mctmstat.common.errors import MctmError
-from mctmstat.coresets.calibration import Calibration, calibrate
+from mctmstat.common.threads import blas_for
+from mctmstat.coresets.calibration import Calibration, calibrate, first_reach
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
 from mctmstat.coresets.record import CoresetRecord
+from mctmstat.coresets.scouting import scout
 from mctmstat.fitting.cautions import calibration_cautions, interval_cautions, spread_cautions
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.calibrated import CalibratedWeights, Roles
-from mctmstat.inference.information import Information
 from mctmstat.inference.projected import Projected
 from mctmstat.inference.replicates import Replicator, Reweighted, Simulated
 from mctmstat.inference.reweighting import Reweighting
@@ -46,11 +47,17 @@ def reweighted_refits(record: FitRecord, k: Any, data: Any, rng: np.random.Gener
     k = METHODS["calibrated"].chosen_size(record.model, k, len(everything))
     if k >= len(everything):
         return _on_rows(record, Pool.of_all(everything).rows)
-    information = record.information
-    if information.units is None:  # an old file lacks the sums that the replicates need
-        information = Information.of(record.model, everything, record.solution, record.weight_type)
-    full = Calibration(record.params, record.llf, information)
-    picked, calibration = calibrate(likelihood(record.model, everything), full, k, record.weight_type, rng)
+    model = record.model
+    weight_type = record.weight_type
+    known = record.known_information
+    if known is not None and known.units is None:  # an old file lacks the sums that the replicates need
+        known = None
+    reach = first_reach(model, k)
+    with blas_for(model.size):
+        information, scouted = scout(model, everything, record.solution, weight_type, reach, rng, known)
+        record.remember(information)
+        full = Calibration(record.params, record.llf, information)
+        picked, calibration = calibrate(likelihood(model, everything), full, scouted, k, weight_type, rng)
     return _on_calibrated(record, picked.rows, calibration)
 
 

@@ -20,6 +20,7 @@ from mctmstat.fitting.cautions import ROUGH_JACKKNIFE, interval_cautions, warn_o
 from mctmstat.inference.covariance import Covariance
 from mctmstat.inference.information import Information, score_chunk_rows
 from mctmstat.inference.jackknife import Jackknife
+from mctmstat.likelihood import likelihood, log_likelihood_at
 from mctmstat.likelihood.features import Features
 from mctmstat.likelihood.general import PlainState, plain_state
 from mctmstat.model.model import Model
@@ -36,7 +37,7 @@ class FitRecord:
     design: Design
     solution: Solution
     solver: str
-    llf: float  # of all the rows; NaN for a sampled coreset without them
+    known_llf: float | None  # None if `llf` is to take its own pass
     cov_type: str
     counts: Counts
     fingerprint: Fingerprint
@@ -74,6 +75,15 @@ class FitRecord:
     @property
     def nobs(self) -> float:
         return self.counts.nobs(self.weight_type)
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood of all the rows. NaN for a sampled coreset without them."""
+        if self.known_llf is not None:
+            return self.known_llf
+        assert self.dataset is not None
+        with blas_for(self.model.size):
+            return log_likelihood_at(likelihood(self.model, self.dataset.rows), self.params)
 
     @property
     def deviance(self) -> float:
@@ -120,6 +130,15 @@ class FitRecord:
             return self.coreset.calibration.information
         with blas_for(self.model.size):
             return Information.of(self.model, self._fitted_rows, self.solution, self.weight_type)
+
+    @property
+    def known_information(self) -> Information | None:
+        """The information, if it needs no further pass."""
+        return vars(self).get("information")
+
+    def remember(self, information: Information) -> None:
+        """Keep the information from a pass that was made for another purpose."""
+        vars(self).setdefault("information", information)
 
     @cached_property
     def jackknife(self) -> Jackknife | None:
@@ -198,15 +217,14 @@ class FitRecord:
         """A function's sums over the rows. The information comes along, if it is still due."""
         model = self.model
         params = self.params
-        if self.coreset is not None or "information" in vars(self):
+        if self.coreset is not None or self.known_information:
             return rows.total(
                 lambda chunk: function(plain_state(Features.of(model, chunk), params)),
                 score_chunk_rows(model),
             )
         with blas_for(model.size):
-            vars(self)["information"], sums = Information.beside(
-                function, model, rows, self.solution, self.weight_type
-            )
+            information, sums = Information.beside(function, model, rows, self.solution, self.weight_type)
+        self.remember(information)
         return sums
 
     def _independent_rows(self, rows: AnyRows) -> float:

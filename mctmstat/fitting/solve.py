@@ -19,7 +19,8 @@ from mctmstat.fitting.cautions import (
 )
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.strata_scales import check_strata_share_a_scale
-from mctmstat.likelihood import RowLikelihood, likelihood
+from mctmstat.likelihood import RowLikelihood, likelihood, log_likelihood_at
+from mctmstat.rows.rows import Rows
 from mctmstat.solvers.estimate import estimate
 from mctmstat.solvers.newton import Solution
 from mctmstat.sources.reading import read_again, read_same
@@ -41,7 +42,7 @@ def fit_all_rows(design: Design, dataset: Dataset, settings: Settings) -> FitRec
         design=design,
         solution=solution,
         solver=settings.solver,
-        llf=design.model.log_likelihood(solution.params, solution.loss, dataset.rows.weight),
+        known_llf=design.model.log_likelihood(solution.params, solution.loss, dataset.rows.weight),
         cov_type=settings.cov_type,
         counts=dataset.counts,
         fingerprint=dataset.fingerprint,
@@ -62,23 +63,25 @@ def fit_coreset(
     model = coreset.design.model
     solution = coreset_solution(coreset, settings.solver, settings.progress)
     check_strata_share_a_scale(model, coreset.rows, solution)
+    llf: float | None
     if coreset.calibration is not None:
         llf = coreset.calibration.llf
     elif not coreset.is_sampled:
         llf = model.log_likelihood(solution.params, solution.loss, coreset.rows.weight)
     elif dataset is None:
         llf = np.nan
+    elif isinstance(dataset.rows, Rows):  # a private copy, so that the pass can wait
+        llf = None
     else:
         if full is None or model.family.has_local_optima:  # whose search has changed the model since
             full = likelihood(model, dataset.rows)
-        with np.errstate(all="ignore"):
-            llf = full.model.log_likelihood(solution.params, full.loss(solution.params), full.weight)
+        llf = log_likelihood_at(full, solution.params)
     everything = dataset or coreset
     record = FitRecord(
         design=coreset.design,
         solution=solution,
         solver=settings.solver,
-        llf=float(llf),
+        known_llf=None if llf is None else float(llf),
         cov_type=settings.cov_type,
         counts=everything.counts,
         fingerprint=everything.fingerprint,

@@ -6,6 +6,7 @@ It drops or merges some names and levels, such as `1` and `__other__`, so it onl
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import formulaic
@@ -31,7 +32,8 @@ def neutral_name(place: int) -> str:
     return f"_v{place}_"
 
 
-def expanded(text: str, dot: Sequence[str]) -> tuple[list[tuple[str, ...]], bool]:
+@lru_cache(maxsize=64)  # every margin has the same few sides
+def expanded(text: str, dot: tuple[str, ...]) -> tuple[tuple[tuple[str, ...], ...], bool]:
     """The terms of a right-hand side in neutral names, and whether it has an intercept.
 
     It raises a ValueError, with the reason.
@@ -54,7 +56,7 @@ def expanded(text: str, dot: Sequence[str]) -> tuple[list[tuple[str, ...]], bool
             raise ValueError("wrap arithmetic in I(), as in I(2 * x).")
         else:
             terms.append(tuple(factor.expr for factor in factors))
-    return terms, intercept
+    return tuple(terms), intercept
 
 
 class Columns(NamedTuple):
@@ -69,6 +71,8 @@ def columns_of_terms(
     terms: Sequence[tuple[str, ...]], has_intercept: bool, values: Mapping[str, Any], length: int
 ) -> Columns:
     """`values` has each factor's on the rows, by its text."""
+    if has_intercept and all(len(term) == 1 and _is_plain(values[term[0]]) for term in terms):
+        return _main_effects([text for (text,) in terms], values, length)
     texts = dict.fromkeys(text for term in terms for text in term)
     neutral = {text: neutral_name(place) for place, text in enumerate(texts)}
     real = {name: text for text, name in neutral.items()}
@@ -91,6 +95,35 @@ def columns_of_terms(
         raise MctmError(f"Cannot code the terms {', '.join(texts)}: {_restored(error, real)}") from error
     places = list(frame.model_spec.term_indices.values())[has_intercept:]
     return Columns(matrix, [_restored(name, real) for name in frame.columns], places)
+
+
+def _is_plain(values: Any) -> bool:
+    if isinstance(values, FactorCall):
+        return values.contrasts is None
+    return type(values) is np.ndarray and values.ndim == 1
+
+
+def _main_effects(texts: list[str], values: Mapping[str, Any], length: int) -> Columns:
+    """The commonest terms, as formulaic would code them, which takes it long for many levels."""
+    names = ["Intercept"]
+    places = []
+    for text in texts:
+        own = [text]
+        if isinstance(values[text], FactorCall):
+            own = [f"{text}[T.{level}]" for level in values[text].levels[1:]]
+        places.append(list(range(len(names), len(names) + len(own))))
+        names += own
+
+    matrix = np.zeros((len(names), length))
+    matrix[0] = 1
+    for text, (first, *_) in zip(texts, places, strict=True):
+        if isinstance(values[text], FactorCall):
+            codes = values[text].values.codes.astype(np.intp)
+            rows = np.flatnonzero(codes > 0)
+            matrix[first + codes[rows] - 1, rows] = 1
+        else:
+            matrix[first] = values[text]
+    return Columns(matrix, names, places)
 
 
 def _restored(text: Any, real: Mapping[str, str]) -> str:

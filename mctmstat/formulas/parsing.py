@@ -231,7 +231,7 @@ def _parse(text: str, names: list[str], unused: Sequence[str] = ()) -> RightSide
     try:
         algebra = _checked_algebra(neutral, len(unused))
         dot = [neutral.name(Factor(name, is_code=False)) for name in unused] if "." in algebra else []
-        terms, intercept = expanded(algebra, dot)
+        terms, intercept = expanded(algebra, tuple(dot))
     except ValueError as error:
         reason = re.sub(NEUTRAL, lambda name: neutral.factors[name[0]].text, str(error))
         raise MctmError(f"Cannot read {text.strip()!r}: {reason}{_backtick_hint(text, names)}") from None

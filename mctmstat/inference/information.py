@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,23 +59,29 @@ class Information:
     ) -> tuple["Information", Sums]:
         """The information, and from the same pass the sums of another function of each chunk's state."""
         params = solution.params
-        leverages_of = TermLeverages.of(model)
+        summands = score_summands(model, weight_type)
 
         def of_chunk(chunk: Rows) -> Sums:
             here = plain_state(Features.of(model, chunk), params)
             gradients = with_penalty(here, params).row_gradients()
-            return *_score_sums(gradients, leverages_of, weight_type, chunk), *other(here)
+            return *summands(gradients, chunk), *other(here)
 
-        totals = rows.total(of_chunk, score_chunk_rows(model))
-        sums = _ScoreSums(*totals[: len(_ScoreSums._fields)])
+        totals = rows.total(of_chunk, score_chunk_rows(model, len(rows)))
+        count = len(_ScoreSums._fields)
+        return cls.from_sums(totals[:count], model, rows, solution), totals[count:]
+
+    @classmethod
+    def from_sums(cls, totals: Sums, model: Model, rows: AnyRows, solution: Solution) -> "Information":
+        """From the rows' sums of `score_summands`."""
+        sums = _ScoreSums(*totals)
         hessian = solution.hessian
         if hessian is None:
-            hessian = likelihood(model, rows).expand(params).hessian
+            hessian = likelihood(model, rows).expand(solution.params).hessian
 
         by_row = effective_counts(sums.leverages * sums.variances, sums.products)
         coreset_meat = sums.coreset_meat if np.ndim(sums.coreset_meat) else None
         units = EffectiveUnits(
-            terms=leverages_of.terms,
+            terms=TermLeverages.of(model).terms,
             counts=by_row,
             totals=sums.leverages,
             rows=float(by_row[0]),
@@ -85,10 +92,9 @@ class Information:
         clusters = None
         if isinstance(meat, ClusterSums):
             meat, units, clusters = _by_cluster(meat, units)
-        information = cls(
+        return cls(
             float(sums.weight), sums.gradient, hessian, sums.row_moments, meat, coreset_meat, units, clusters
         )
-        return information, totals[len(sums) :]
 
     def effective_rows(self, model: Model, params: Array) -> float:
         """The number of independent, unweighted rows that would give the same precision on average."""
@@ -112,7 +118,12 @@ class _ScoreSums(NamedTuple):
     products: Array  # (terms,): of each observation's leverage and variance
 
 
-def _score_sums(gradients: Array, leverages_of: TermLeverages, weight_type: str, rows: Rows) -> _ScoreSums:
+def score_summands(model: Model, weight_type: str) -> Callable[[Array, Rows], Sums]:
+    """The function that gives a chunk's part of the information, from its gradients (params, rows)."""
+    return partial(_score_sums, TermLeverages.of(model), weight_type)
+
+
+def _score_sums(leverages_of: TermLeverages, weight_type: str, gradients: Array, rows: Rows) -> _ScoreSums:
     weights = rows.weights
     leverages = leverages_of(rows)
     row_moments = weighted_gram(gradients, weights)
@@ -150,12 +161,12 @@ def _by_cluster(sums: ClusterSums, by_row: EffectiveUnits) -> tuple[Array, Effec
     return meat, units, LeadingClusters.among(codes, weights, gradients, units.shares(leverages.T), meat)
 
 
-def score_chunk_rows(model: Model) -> int:
-    """How many rows' gradients to compute at once."""
+def score_chunk_rows(model: Model, n_rows: int = 0) -> int:
+    """How many rows' gradients to compute at once, in a pass over so many rows."""
     numbers = model.size
     if model.family.covariates or model.inexact:
         numbers += len(model.margins) ** 3
-    return chunk_rows(numbers)
+    return chunk_rows(numbers, n_rows)
 
 
 def row_gradients(model: Model, params: Array, rows: Rows) -> Array:

@@ -95,10 +95,6 @@ class Projected:
             smoothing_error=SmoothingError(model, rows.weight),
         )
 
-    @property
-    def rows_per_refit(self) -> int:
-        return len(self.features.rows)
-
     def _newton_steps(self, generators: list[np.random.Generator]) -> Array:
         """Those that all the rows would take under random weights, (replicates, params)."""
         weights, totals = self.units.draw(generators)
@@ -125,7 +121,7 @@ class Projected:
 
     def __call__(self, generators: list[np.random.Generator]) -> Array:
         steps = self._newton_steps(generators)
-        size = max(1, WORK_NUMBERS // (self.rows_per_refit * self.features.model.family.n_terms))
+        size = max(1, WORK_NUMBERS // (len(self.features.rows) * self.features.model.family.n_terms))
         with np.errstate(all="ignore"):
             return np.concatenate([self._matching(steps[batch]) for batch in spans(len(steps), size)])
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.common.arrays import Array, spans
-from mctmstat.common.errors import MctmError, check_choice, listing, repeating_a_question, warn
+from mctmstat.common.errors import MctmError, check_choice, listing, warn
+from mctmstat.common.repeats import Repeats
 from mctmstat.dependence.family import CORRELATION_KINDS
 from mctmstat.design.design import Design
 from mctmstat.distribution.joint import JointDistribution, dependence_rows
@@ -233,12 +234,13 @@ class Function(Quantity):
     def __init__(self, design: Design, params: Array, function: Callable[[JointDistribution], Any]) -> None:
         super().__init__(design, params)
         self.function = function
+        self._repeats = Repeats()
         self.labels = _labels(function(JointDistribution._at(design, params)))
 
     def __call__(self, replicates: Array) -> Array:
         values = np.empty((len(replicates), len(self.labels)))
-        for row, params in zip(values, replicates, strict=True):
-            with repeating_a_question():
+        for place, (row, params) in enumerate(zip(values, replicates, strict=True)):
+            with self._repeats.at(replicates[place:]):
                 numbers = _numbers(self.function(JointDistribution._at(self.design, params)))
             if len(numbers) != len(row):
                 raise MctmError(

@@ -1,6 +1,5 @@
 """The bootstrap's refits. Replicate b depends on the seed and b alone, not on how the work is split."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +10,7 @@ import numpy as np
 from mctmstat.common.arrays import Array, spans
 from mctmstat.common.errors import MctmError
 from mctmstat.common.progress import progress_bar
-from mctmstat.common.threads import available_threads, blas_for, map_in_threads
+from mctmstat.common.threads import blas_for
 from mctmstat.inference.simulation import check_simulable, simulate_rows
 from mctmstat.inference.smoothing_error import SmoothingError
 from mctmstat.likelihood import likelihood
@@ -20,17 +19,13 @@ from mctmstat.rows.rows import Rows
 from mctmstat.solvers.batch import Refitter
 from mctmstat.solvers.estimate import estimate
 
-BATCH_NUMBERS = 2**23  # replicates times rows of weights that one thread holds
+BATCH_NUMBERS = 2**23  # replicates times rows of weights that are held at once
 MOST_IN_BATCH = 128
-THREADED_ROWS = 5_000  # on fewer rows the refits are mostly Python, and threads only queue
 MOST_SIMULATED = 50_000_000
 
 
 class Replicator(Protocol):
     """A way to make replicates."""
-
-    @property
-    def rows_per_refit(self) -> int: ...
 
     @property
     def batch_size(self) -> int: ...
@@ -54,12 +49,8 @@ class Reweighted:
     scheme: Scheme
 
     @property
-    def rows_per_refit(self) -> int:
-        return len(self.refitter.rows)
-
-    @property
     def batch_size(self) -> int:
-        return int(np.clip(BATCH_NUMBERS // self.rows_per_refit, 1, MOST_IN_BATCH))
+        return int(np.clip(BATCH_NUMBERS // len(self.refitter.rows), 1, MOST_IN_BATCH))
 
     @cached_property
     def _smoothing_error(self) -> SmoothingError:
@@ -134,14 +125,9 @@ def replicate_generators(entropy: int, replicates: slice) -> list[np.random.Gene
 def run(refits: Replicator, count: int, entropy: int, progress: bool | None) -> Array:
     """Working parameters (replicates, params), with a row of NaN for each that failed."""
 
-    def refit_batch(replicates: slice) -> Array:
-        return refits(replicate_generators(entropy, replicates))
-
-    threads = available_threads() if refits.rows_per_refit >= THREADED_ROWS else 1
-    batches = spans(count, min(refits.batch_size, math.ceil(count / threads)))
     done = []
     with blas_for(0), progress_bar(progress, "Bootstrap", "replicates", count) as bar:
-        for params in map_in_threads(refit_batch, batches, threads):
-            done.append(params)
-            bar.update(len(params))
+        for batch in spans(count, refits.batch_size):
+            done.append(refits(replicate_generators(entropy, batch)))
+            bar.update(len(done[-1]))
     return np.concatenate(done)

@@ -1,5 +1,8 @@
 """The negative log-likelihood and its derivatives, in a fast case and a general one."""
 
+import numpy as np
+
+from mctmstat.common.arrays import Array
 from mctmstat.likelihood.fast import FastLikelihood
 from mctmstat.likelihood.general import GeneralLikelihood
 from mctmstat.likelihood.interface import Expansion, Likelihood
@@ -7,7 +10,7 @@ from mctmstat.model.model import Model
 from mctmstat.model.traits import traits, uncovered
 from mctmstat.rows.rows import AnyRows
 
-__all__ = ["Expansion", "Likelihood", "RowLikelihood", "is_fast_case", "likelihood"]
+__all__ = ["Expansion", "Likelihood", "RowLikelihood", "is_fast_case", "likelihood", "log_likelihood_at"]
 
 RowLikelihood = FastLikelihood | GeneralLikelihood
 
@@ -22,3 +25,9 @@ def likelihood(model: Model, rows: AnyRows) -> RowLikelihood:
     if is_fast_case(model):
         return FastLikelihood(model, rows)
     return GeneralLikelihood(model, rows)
+
+
+def log_likelihood_at(full: RowLikelihood, params: Array) -> float:
+    """The rows' log-likelihood, without any penalty, at parameters that need not suit them."""
+    with np.errstate(all="ignore"):
+        return float(full.model.log_likelihood(params, full.loss(params), full.weight))

@@ -21,9 +21,10 @@ def bin_moments(position: Array, weights: Array) -> Array:
     `position` and `weights` are `(rows,)`.
     """
     scaled = position.clip(0, 1) * BINS  # the slope is constant beyond either end
-    bins = scaled.astype(np.intp)
-    offsets = scaled - bins
-    bins += scaled > 0  # all but the lower tail move up by one, so that each tail has a bin of its own
+    starts = np.floor(scaled)
+    offsets = scaled - starts
+    starts += np.sign(scaled)  # all but the lower tail move up by one, so that each tail has a bin of its own
+    bins = starts.astype(np.intp)
 
     moments = np.empty((4, BINS + 2))
     terms = weights

@@ -37,7 +37,11 @@ class ExactState:
 
     def row_gradients(self) -> Array:
         """Each row's gradient, which is minus its score: (size, rows)."""
-        return np.concatenate([*self.margin_row_gradients(), self.mass.row_gradients()])
+        gradients = np.empty((self.model.size, self.z.shape[-1]))
+        for place, margin, pull in zip(self.model.slices, self.margins, self.mass.pull, strict=True):
+            margin.row_gradients(pull, out=gradients[place])
+        gradients[self.model.family_slice] = self.mass.row_gradients()
+        return gradients
 
     def gradient(self, weights: Array) -> Array:
         """The weighted sum of the rows' gradients. A batch has weights (replicates, rows)."""

@@ -12,14 +12,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mctmstat.common.arrays import Array, weighted_gram
+from mctmstat.common.sparse_sums import WIDE_BLOCK, centred_products
 from mctmstat.dependence.gaussian import Gaussian
 from mctmstat.dependence.lambda_matrix import Lambda
 from mctmstat.likelihood.binning import bin_moments, gauss_rule, rule_error
-from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache, stack_places
+from mctmstat.likelihood.features import Features, chunk_rows, fits_in_cache, stack_at, stack_places
 from mctmstat.likelihood.general import LEAST_SKETCH_SAVING, SKETCH_ROWS_PER_PARAMETER
 from mctmstat.likelihood.interface import Expansion
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows, Sums
+from mctmstat.rows.covariates import Covariates
+from mctmstat.rows.rows import CHUNK_ROWS, AnyRows, Rows, Sums
 
 # For each margin: slopes of the basis at some positions, (thetas, positions), and weights, (positions,).
 SlopeTables: TypeAlias = Iterable[tuple[Array, Array]]
@@ -120,21 +122,28 @@ class FastLikelihood:
         return self.rows.total(lambda chunk: on_tables(_exact_tables(model, chunk)))
 
     @cached_property
-    def _owners(self) -> Array:
+    def owners(self) -> Array:
         """The margin that each theta and beta belongs to, `(margins_size,)`."""
         sizes = [margin.size for margin in self.model.margins]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def _moments(self, params: Array) -> tuple[Array, Array]:
+    def moments(self, params: Array) -> tuple[Array, Array]:
         """The weighted sums of features times scores, and of scores times scores.
 
         They are `(margins_size, responses)` and `(responses, responses)`.
         """
         size = len(self.gram)
         coefficients = np.zeros((size, len(self.model.margins)))  # a column gives one margin's score
-        coefficients[np.arange(size), self._owners] = params[:size]
+        coefficients[np.arange(size), self.owners] = params[:size]
         cross = self.gram @ coefficients
         return cross, coefficients.T @ cross
+
+    def log_part(self, params: Array) -> float:
+        return float(self._over_slopes(_log_part, params)[0])
+
+    def expand_log_part(self, params: Array) -> Expansion:
+        """In the margins' parameters."""
+        return Expansion(*self._over_slopes(_expand_log_part, params))
 
     def _lambda(self, params: Array) -> Lambda:
         assert isinstance(self.model.family, Gaussian)
@@ -147,22 +156,21 @@ class FastLikelihood:
 
     def loss(self, params: Array) -> float:
         copula = self._lambda(params)
-        _, moments = self._moments(params)
-        (log_part,) = self._over_slopes(_log_part, params)
-        loss = self._whole_loss(copula, moments, log_part)
+        _, moments = self.moments(params)
+        loss = self._whole_loss(copula, moments, self.log_part(params))
         penalty = self.model.penalty(params)
         return loss if penalty is None else loss + self.weight * float(penalty.value)
 
     def expand(self, params: Array) -> Expansion:
         model = self.model
         copula = self._lambda(params)
-        cross, moments = self._moments(params)
-        log_part, log_gradient, log_hessian = self._over_slopes(_expand_log_part, params)
+        cross, moments = self.moments(params)
+        log_part, log_gradient, log_hessian = self.expand_log_part(params)
         gradient = np.empty(model.size)
         hessian = np.empty((model.size, model.size))
 
         margins = slice(len(self.gram))
-        owners = self._owners
+        owners = self.owners
         gradient[margins] = (cross * copula.precision[owners]).sum(axis=1) + log_gradient
         hessian[margins, margins] = self.gram * copula.precision[owners][:, owners] + log_hessian
 
@@ -192,20 +200,46 @@ def _totals_with_slopes(features: Features, weights: Array) -> Totals:
 
 def _totals_with_bins(model: Model, rows: AnyRows) -> Totals:
     """The totals of any rows, chunk by chunk, with bins in place of their slopes."""
-    summarize = partial(_summarize, model)
-    weight, gram, log_jacobian, moments = rows.total(summarize, chunk_rows(model.margins_size))
+    shift = _wide_shift(model)
+    if shift is None:
+        summarize = partial(_summarize, model, None)
+        weight, gram, log_jacobian, moments = rows.total(summarize, chunk_rows(model.margins_size, len(rows)))
+    else:  # the sums are of its columns as they are, which are mostly zeros, and are whitened once
+        unshifted = replace(model, margins=tuple(replace(margin, shift=None) for margin in model.margins))
+        weight, gram, log_jacobian, moments = rows.total(partial(_summarize, unshifted, shift), CHUNK_ROWS)
+        gram = shift.whitened_gram(gram, sign=-1)
     if any(margin.strata for margin in model.margins):  # a slope then depends on more than the position
         return Totals(weight, gram, log_jacobian)
     rules = [gauss_rule(margin_moments) for margin_moments in moments]
     return Totals(weight, gram, log_jacobian, rules=rules)
 
 
-def _summarize(model: Model, rows: Rows) -> Sums:
-    """One chunk's weight, Gram matrix, log Jacobian, and `bin_moments` for each margin."""
-    features = Features.of(model, rows)
+def _wide_shift(model: Model) -> Covariates | None:
+    """The margins' one block of shift covariates, if it is wide."""
+    shifts = {margin.shift for margin in model.margins if margin.shift}
+    if len(shifts) == 1 and len(shift := shifts.pop()) >= WIDE_BLOCK and not shift.curves:
+        return shift
+    return None
+
+
+def _summarize(model: Model, shift: Covariates | None, rows: Rows) -> Sums:
+    """One chunk's weight, Gram matrix, log Jacobian, and `bin_moments` for each margin.
+
+    The Gram matrix ends with the centred columns of a `shift` that the model lacks.
+    """
     weights = rows.weights
-    moments = np.array([bin_moments(part.position, weights) for part in features.margins])
-    return weights.sum(), weighted_gram(features.stack, weights), features.log_jacobian @ weights, moments
+    positions = []
+    log_jacobian = 0.0
+    for margin, y in zip(model.margins, rows.responses, strict=True):
+        positions.append(margin.position(y))
+        log_jacobian += margin.total_log_position_slope(y, weights)
+    moments = np.array([bin_moments(t, weights) for t in positions])
+    stack = stack_at(model, rows, positions)
+    if shift is None:
+        gram = weighted_gram(stack, weights)
+    else:
+        gram = centred_products(shift.columns(rows), shift.centre, stack, weights)
+    return weights.sum(), gram, log_jacobian, moments
 
 
 def _exact_tables(model: Model, rows: Rows) -> SlopeTables:

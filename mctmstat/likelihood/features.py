@@ -15,6 +15,7 @@ from mctmstat.rows.rows import CHUNK_ROWS, Rows
 # Features of up to so many numbers are computed once and kept; larger ones again in every pass.
 KEPT_NUMBERS = 4_000_000
 LEAST_CHUNK_ROWS = 16
+MANY_ROWS = 400_000  # beside which the memory of longer chunks does not count; they save a fifth of the time
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class Features:
     censoring: Censoring | None = None
     upper_ends: tuple[MarginFeatures | None, ...] = ()  # for the margins with intervals that have two ends
     at_entry: "Features | None" = None  # of `Rows.at_entry`, under delayed entry
+    lattice: str = "fine"  # as in `Boxes`
 
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Features":
@@ -101,6 +103,24 @@ class Features:
         return np.concatenate([*bases, *shifts.values()])
 
 
+def stack_at(model: Model, rows: Rows, positions: list[Array]) -> Array:
+    """`Features.stack` at each margin's positions `(rows,)`, in their precision, and without the slopes."""
+    shifts = dict.fromkeys(margin.shift for margin in model.margins if margin.shift)
+    size = sum(margin.theta.stop for margin in model.margins) + sum(map(len, shifts))
+    stack = np.empty((size, len(rows)), positions[0].dtype)
+    start = 0
+    for margin, t in zip(model.margins, positions, strict=True):
+        values = stack[start : start + margin.basis.order + 1]
+        margin.basis.fill_values(t, values)
+        if margin.strata:
+            stack[start : start + margin.theta.stop] = margin.stratified(values, rows)
+        start += margin.theta.stop
+    for shift in shifts:
+        np.negative(shift(rows), out=stack[start : start + len(shift)])
+        start += len(shift)
+    return stack
+
+
 def _covariate_values(model: Model, rows: Rows) -> dict[Covariates, Array]:
     """Each shift's and scale's values `(terms, rows)`, computed once however many margins share them."""
     values = {}
@@ -131,7 +151,10 @@ def fits_in_cache(model: Model, rows: Rows) -> bool:
     return len(rows) * model.margins_size <= KEPT_NUMBERS
 
 
-def chunk_rows(numbers_per_row: int) -> int:
-    """A chunk size that bounds the memory of wide models."""
+def chunk_rows(numbers_per_row: int, n_rows: int = 0) -> int:
+    """A chunk size that bounds the memory of wide models, for a pass over so many rows."""
     affordable = KEPT_NUMBERS // max(numbers_per_row, 1)
+    longer = 2 * CHUNK_ROWS
+    if n_rows >= MANY_ROWS and affordable >= 4 * longer:
+        return longer
     return int(np.clip(affordable, LEAST_CHUNK_ROWS, CHUNK_ROWS))

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from mctmstat.common.arrays import Array
 from mctmstat.dependence.mass import Penalty
 from mctmstat.likelihood.exact import ExactState
@@ -14,7 +16,8 @@ from mctmstat.likelihood.truncated import TruncatedState
 from mctmstat.model.model import Model
 from mctmstat.rows.rows import AnyRows, Rows, Sums, add_up
 
-# A sketch is a subsample of this many rows, or of more for a wide model.
+# A sketch is a subsample of an eighth of the rows within these limits, or of more for a wide model.
+LEAST_SKETCH_ROWS = 4_000
 SKETCH_ROWS = 10_000
 SKETCH_ROWS_PER_PARAMETER = 50
 LEAST_SKETCH_SAVING = 4  # it pays only if the data has more than so many times its rows
@@ -91,7 +94,8 @@ class GeneralLikelihood:
 
     def sketch(self) -> "GeneralLikelihood | None":
         """On large data, a cheap likelihood whose optimum lies near this one's."""
-        size = max(SKETCH_ROWS, SKETCH_ROWS_PER_PARAMETER * self.model.size)
+        size = int(np.clip(len(self.rows) // 8, LEAST_SKETCH_ROWS, SKETCH_ROWS))
+        size = max(size, SKETCH_ROWS_PER_PARAMETER * self.model.size)
         if len(self.rows) > LEAST_SKETCH_SAVING * size:
             return GeneralLikelihood(self.model, self.rows.thinned(size))
         return None

@@ -44,6 +44,7 @@ class InexactState:
             widened=list(self.uppers),
             patterns=censoring.patterns,
             tightness=censoring.tightness,
+            lattice=features.lattice,
         )
         self.mass = model.family.box_mass(params[..., model.family_slice], self.boxes, features.rows)
 

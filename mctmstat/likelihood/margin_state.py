@@ -107,6 +107,8 @@ class MarginState:
     def jacobian(self) -> Array:
         """dh / d parameters, `(size, rows)`."""
         features = self.features
+        if not self.margin.shift and not self.margin.scale:
+            return features.values
         by_theta = self._times_factor(features.values)
         by_beta = -self._times_shift_factor(features.shift)
         by_gamma = features.scale * (self.curve / 2)
@@ -119,12 +121,13 @@ class MarginState:
             return self.jacobian
         return self.jacobian * self.link_slope
 
-    def row_gradients(self, pull: Array) -> Array:
+    def row_gradients(self, pull: Array, out: Array | None = None) -> Array:
         """The gradient of each row's loss, `(size, rows)`."""
-        gradients = self.jacobian * self.by_h(pull)
+        gradients = np.multiply(self.jacobian, self.by_h(pull), out=out)
         # The terms -log slope and -log factor do not pass through h.
         gradients[self.margin.theta] -= self.features.slopes * self._where_exact(1 / self.slope)
-        gradients[self.margin.gamma] -= self._where_exact(self.features.scale / 2)
+        if self.margin.scale:
+            gradients[self.margin.gamma] -= self._where_exact(self.features.scale / 2)
         return gradients
 
     def gradient(self, pull: Array, weights: Array) -> Array:

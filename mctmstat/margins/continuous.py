@@ -55,9 +55,19 @@ class ContinuousMargin(Margin):
         origin, width = self._origin_and_width
         return (self.warp(y) - origin) * (1 / width)
 
+    def rough_position(self, y: Array) -> Array:
+        if self.warp.kind != "asinh":  # it may be far from zero, and so lose its digits
+            return super().rough_position(y)
+        origin, width = self._origin_and_width
+        return (self.warp.roughly(y) - np.float32(origin)) * np.float32(1 / width)
+
     def log_position_slope(self, t: Array) -> Array:
         origin, width = self._origin_and_width
         return self.warp.log_slope(origin + width * t) - np.log(width)
+
+    def total_log_position_slope(self, y: Array, weights: Array) -> float:
+        _, width = self._origin_and_width
+        return float(self.warp.total_log_slope(y, weights) - np.log(width) * weights.sum())
 
     def response_at(self, t: Array) -> Array:
         """The y at position t."""

@@ -7,12 +7,13 @@ Responses y, positions t and scores z are (rows,). `params` are the margin's own
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import ClassVar, Self
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from mctmstat.common.arrays import Array, row_products
+from mctmstat.common.repeats import once
 from mctmstat.margins.bases.basis import Basis
 from mctmstat.margins.links import LINKS
 from mctmstat.margins.warps import Warp
@@ -20,6 +21,17 @@ from mctmstat.parameters.smooths import PenalizedCurve
 from mctmstat.parameters.table import BETA, GAMMA, THETA, Parameter
 from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import Rows
+
+FEW_VALUES = 256  # for which a repeated question keeps the basis
+
+
+class _BasisAt(NamedTuple):
+    """What a margin makes of some responses, whatever its parameters."""
+
+    position: Array
+    values: Array
+    slopes: Array
+    log_position_slope: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +137,10 @@ class Margin(ABC):
     def position(self, y: Array) -> Array:
         """Where y lies for the basis. It is infinite beyond the values that can occur."""
 
+    def rough_position(self, y: Array) -> Array:
+        """The position in single precision."""
+        return self.position(y).astype(np.float32)
+
     def can_be(self, y: Array) -> Array:
         """A mask of the values that have a density or a probability."""
         return np.isfinite(self.position(y))
@@ -132,6 +148,10 @@ class Margin(ABC):
     @abstractmethod
     def log_position_slope(self, t: Array) -> Array:
         """log dt/dy at position t."""
+
+    def total_log_position_slope(self, y: Array, weights: Array) -> float:
+        """Its weighted sum at the responses y."""
+        return float(self.log_position_slope(self.position(y)) @ weights)
 
     @abstractmethod
     def starting_positions(self, y: Array, shares: Array) -> tuple[Array, float]:
@@ -149,18 +169,23 @@ class Margin(ABC):
 
     def normal_score(self, params: Array, y: Array, rows: Rows) -> tuple[Array, Array]:
         """z and log dz/dy at any y, infinite ones included. A discrete response has zero for the latter."""
-        position = self.position(y)
-        infinite = np.isinf(position)
-        t = np.where(infinite, 0.5, position)
-        value, slope = self._curve(self._theta_by_row(params, rows), t)
+        find = partial(self._basis_at, y)
+        at = once(self, y.tobytes(), find) if len(y) <= FEW_VALUES else find()
+        value, slope = _combined(self._theta_by_row(params, rows), at.values, at.slopes)
         factor = self._factor(params, rows)
         z, log_link_slope = LINKS[self.link].score(factor * value - self._shift(params, factor, rows))
         log_slope = np.zeros_like(z)
         if not self.is_discrete:
-            log_slope += log_link_slope + np.log(factor * slope) + self.log_position_slope(t)
-        z[infinite] = position[infinite]
+            log_slope += log_link_slope + np.log(factor * slope) + at.log_position_slope
+        infinite = np.isinf(at.position)
+        z[infinite] = at.position[infinite]
         log_slope[infinite] = 0.0
         return z, log_slope
+
+    def _basis_at(self, y: Array) -> _BasisAt:
+        position = self.position(y)
+        t = np.where(np.isinf(position), 0.5, position)
+        return _BasisAt(position, *self.basis(t), self.log_position_slope(t))
 
     def response(self, params: Array, z: Array, rows: Rows) -> Array:
         """The y with normal score z."""
@@ -194,5 +219,8 @@ class Margin(ABC):
 
     def _curve(self, theta: Array, t: Array) -> tuple[Array, Array]:
         """a(t)'theta, and its slope in t."""
-        values, slopes = self.basis(t)
-        return np.einsum("kn,kn->n", theta, values), np.einsum("kn,kn->n", theta, slopes)
+        return _combined(theta, *self.basis(t))
+
+
+def _combined(theta: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
+    return np.einsum("kn,kn->n", theta, values), np.einsum("kn,kn->n", theta, slopes)

@@ -1,8 +1,10 @@
 """Fixed increasing maps that a response passes through before the basis."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.introspect import opt_func_info
 from scipy import special
 
 from mctmstat.common.arrays import Array
@@ -10,6 +12,11 @@ from mctmstat.common.arrays import Array
 # The open interval of responses that each kind of warp takes.
 DOMAINS = {"asinh": (-np.inf, np.inf), None: (-np.inf, np.inf), "log": (0.0, np.inf), "logit": (0.0, 1.0)}
 COUNT_WARP = "log1p"  # which no option chooses
+FACTORS = 16
+LARGEST_SINGLE = 1e38
+_HAS_VECTOR_ASINH = any(
+    re.search("512|V4", loop["current"]) for loop in opt_func_info("^arcsinh$").get("arcsinh", {}).values()
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,12 @@ class Warp:
             case "logit":
                 return special.logit(np.clip(y, 0, 1))
         return (y - self.centre) * (1 / self.spread)
+
+    def roughly(self, y: Array) -> Array:
+        """The map of the kind "asinh" in single precision, which is faster. It is finite where y is."""
+        with np.errstate(over="ignore"):
+            standardized = ((y - self.centre) * (1 / self.spread)).astype(np.float32)
+        return _asinh(standardized.clip(-LARGEST_SINGLE, LARGEST_SINGLE))
 
     def inverse(self, u: Array) -> Array:
         """The response y at which the map is u."""
@@ -60,15 +73,40 @@ class Warp:
                 return -special.log_expit(u) - special.log_expit(-u)
         return np.full_like(u, -np.log(self.spread))
 
+    def total_log_slope(self, y: Array, weights: Array) -> float:
+        """The weighted sum of log du/dy at the responses y. Both are (rows,)."""
+        if self.kind == "asinh":
+            with np.errstate(over="ignore", invalid="ignore"):
+                squares = ((y - self.centre) * (1 / self.spread)) ** 2
+                total = -_total_log(squares + 1, weights) / 2 - np.log(self.spread) * weights.sum()
+            if np.isfinite(total):  # else a product has overflowed
+                return float(total)
+        return float(self.log_slope(self(y)) @ weights)
 
-def _asinh(x: Array) -> Array:
-    """The inverse hyperbolic sine, faster than numpy's.
 
-    The price is its relative precision near zero, which a position does not need.
-    """
+def _total_log(x: Array, weights: Array) -> float:
+    """The weighted sum of log x. Under equal weights one logarithm serves a product of several values."""
+    if len(x) % FACTORS or weights.min() != weights.max():
+        return float(np.log(x) @ weights)
+    return float(np.log(x.reshape(FACTORS, -1).prod(axis=0)).sum() * weights[0])
+
+
+def _asinh_by_logarithm(x: Array) -> Array:
+    """The inverse hyperbolic sine, without the relative precision near zero that a position does not need."""
     size = np.abs(x)
     with np.errstate(over="ignore"):
-        u = np.log(size + np.sqrt(1 + size * size))
-    if np.isinf(u.sum()):  # the square may have overflowed
+        u = size * size
+    u += 1
+    np.sqrt(u, out=u)
+    u += size
+    np.log(u, out=u)
+    if u.size and not u.max() < np.inf:  # the square may have overflowed
         u = np.where(np.isinf(u), np.arcsinh(size), u)
-    return np.copysign(u, x)
+    return np.copysign(u, x, out=u)
+
+
+def _asinh(x: Array) -> Array:
+    """NumPy's own is the faster where it has vector code for this processor, which is with AVX-512."""
+    if _HAS_VECTOR_ASINH or np.ndim(x) == 0:
+        return np.arcsinh(x)
+    return _asinh_by_logarithm(x)

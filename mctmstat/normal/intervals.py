@@ -7,6 +7,7 @@ from mctmstat.common.arrays import Array
 from mctmstat.normal.matrices import LOG_ROOT_TWO_PI
 
 FAR = 1e6  # stands for an infinite bound
+LEAST_PLAIN = 1e-200  # a smaller probability is taken on the log scale, which is three times as slow
 
 
 def scaled_density(x: Array, log_factor: Array | float) -> Array:
@@ -43,3 +44,23 @@ def truncated_quantile(a: Array, b: Array, share: Array) -> Array:
     log_cdf = log_cdf_high + np.log(share + (1 - share) * np.exp(log_cdf_low - log_cdf_high))
     quantile = special.ndtri_exp(log_cdf).clip(low, high)
     return np.where(mirrored, -quantile, quantile)
+
+
+def interval_and_quantile(a: Array, b: Array, shares: Array | None) -> tuple[Array, Array | None]:
+    """`log_interval`, and `truncated_quantile` if there are `shares`, from one CDF at each end."""
+    signs = np.copysign(1.0, -(a + b))  # minus one mirrors the interval to the lower side
+    cdf_at_a = special.ndtr(signs * a)
+    cdf_at_b = special.ndtr(signs * b)
+    probability = signs * (cdf_at_b - cdf_at_a)
+    is_far = ~(probability > LEAST_PLAIN)
+    log_probability = np.log(np.maximum(probability, LEAST_PLAIN))
+    if is_far.any():
+        log_probability[is_far] = log_interval(a[is_far], b[is_far])
+    if shares is None:
+        return log_probability, None
+
+    quantile = signs * special.ndtri((1 - shares) * cdf_at_a + shares * cdf_at_b)
+    if is_far.any():
+        a, b, shares, is_far = np.broadcast_arrays(a, b, shares, is_far)
+        quantile[is_far] = truncated_quantile(a[is_far], b[is_far], shares[is_far])
+    return log_probability, quantile

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mctmstat.common.arrays import Array, spans
-from mctmstat.normal.intervals import log_interval, scaled_density, truncated_quantile
+from mctmstat.normal.intervals import interval_and_quantile
+from mctmstat.normal.matrices import LOG_ROOT_TWO_PI
 
 # Lattice sizes (primes) for 3, 4 and more dimensions.
 LATTICES = {
@@ -23,6 +24,7 @@ LATTICES = {
     "finest": (1021, 4093, 8191),  # for predictions
 }
 GENERATOR_LIMIT = 600  # bounds the time that the search for a lattice takes
+LEAST_EXPONENT = -200
 WORK_NUMBERS = 2**14  # rows times nodes in one piece of work
 
 
@@ -133,9 +135,10 @@ def _draw_in_turn(low: Array, high: Array, factor: Array, nodes: Array) -> tuple
         deviation = factor[:, j, j, None]
         own_low = (low[:, j, None] - mean) / deviation
         own_high = (high[:, j, None] - mean) / deviation
-        intervals.append(_Interval(own_low, own_high, log_interval(own_low, own_high)))
-        if j < size - 1:
-            draws[:, j] = truncated_quantile(own_low, own_high, nodes[j])
+        log_probability, drawn = interval_and_quantile(own_low, own_high, nodes[j] if j < size - 1 else None)
+        intervals.append(_Interval(own_low, own_high, log_probability))
+        if drawn is not None:
+            draws[:, j] = drawn
     return intervals, draws
 
 
@@ -155,13 +158,15 @@ def _differentiate(
     for j in reversed(range(size)):
         # The ends of e_j's interval act through its probability...
         low, high, log_probability = intervals[j]
-        by_own_low = -shares * scaled_density(low, -log_probability)
-        by_own_high = shares * scaled_density(high, -log_probability)
+        by_own_low = -shares
+        by_own_high = shares
         if j < size - 1:
             # ...and through the draw, since Phi(draw) = (1 - node) * Phi(low) + node * Phi(high).
-            squares = draws[:, j] ** 2
-            by_own_low += by_draws[:, j] * (1 - nodes[j]) * np.exp((squares - low * low) / 2)
-            by_own_high += by_draws[:, j] * nodes[j] * np.exp((squares - high * high) / 2)
+            by_cdf = by_draws[:, j] / _density_over(draws[:, j], log_probability)
+            by_own_low = by_own_low + by_cdf * (1 - nodes[j])
+            by_own_high = by_own_high + by_cdf * nodes[j]
+        by_own_low = by_own_low * _density_over(low, log_probability)
+        by_own_high = by_own_high * _density_over(high, log_probability)
 
         # Each of those ends is (the rectangle's end - mean) / deviation.
         deviation = factor[:, j, j, None]
@@ -176,6 +181,14 @@ def _differentiate(
         by_factor[:, j, :j] = (draws[:, :j] @ by_mean[..., None])[..., 0]
         by_draws[:, :j] += factor[:, j, :j, None] * by_mean[:, None]
     return by_low, by_high, by_factor
+
+
+def _density_over(x: Array, log_probability: Array) -> Array:
+    """The normal density at x over a probability. It is zero well before underflow, which is very slow."""
+    exponent = x * x
+    exponent *= -0.5
+    exponent -= log_probability + LOG_ROOT_TWO_PI
+    return np.exp(exponent.clip(min=LEAST_EXPONENT)) * (exponent > LEAST_EXPONENT)
 
 
 def _through_cholesky(factor: Array, by_factor: Array) -> Array:

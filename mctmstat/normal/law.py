@@ -36,6 +36,13 @@ class ScoreLaw:
         mean = np.einsum("tgn,gn->tn", factor[n_given:, :n_given], known_noise)
         return cls(mean, factor[n_given:, n_given:])
 
+    @classmethod
+    def joined(cls, laws: list["ScoreLaw"], n_rows: int) -> "ScoreLaw":
+        """The law on the rows of one after another. Each is about so many."""
+        means = [np.broadcast_to(law.mean, (len(law.mean), n_rows)) for law in laws]
+        factors = [np.broadcast_to(law.factor, (*law.factor.shape[:2], n_rows)) for law in laws]
+        return cls(np.concatenate(means, axis=-1), np.concatenate(factors, axis=-1))
+
     def __getitem__(self, rows: Array) -> "ScoreLaw":
         return ScoreLaw(_take_rows(self.mean, rows), _take_rows(self.factor, rows))
 

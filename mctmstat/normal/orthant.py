@@ -78,7 +78,8 @@ def _integrate(bounds: Array, matrices: Array) -> Array:
     rough_log_p = special.log_ndtr(typical_bounds).sum(axis=1)
     small = rough_log_p < np.log(TILT_BELOW)
     tilts = np.zeros_like(bounds)
-    tilts[small] = _minimax_tilts(bounds[small], factor[small], typical_bounds[small])
+    if small.any():
+        tilts[small] = _minimax_tilts(bounds[small], factor[small], typical_bounds[small])
 
     # Logarithms cost twice as much, and are needed only near underflow.
     needs_logs = (rough_log_p < RISKY_LOG_PROBABILITY) | (np.abs(tilts).max(axis=1) > RISKY_TILT)

@@ -178,13 +178,12 @@ class Response(ABC):
         trained, _ = expression.learn(columns)
         return trained
 
-    @staticmethod
     def _known(
-        expression: Expression, columns: Mapping[str, Column], wanted: Array
+        self, expression: Expression, columns: Mapping[str, Column], wanted: Array
     ) -> tuple[Array, dict[str, Column]]:
-        """Which wanted rows have all of the expression's columns, and those columns on them."""
+        """Which of the wanted rows, which are all `present`, have the expression; and its columns there."""
         own = {name: columns[name] for name in expression.columns}
-        known = wanted & expression.present(own, len(wanted))
+        known = wanted if len(self.expressions) == 1 else wanted & expression.present(own, len(wanted))
         if not known.all():
             own = {name: column[known] for name, column in own.items()}
         return known, own

@@ -43,6 +43,13 @@ class Covariates:
         centred = self.columns(rows) - self.centre[:, None]
         return self.whitening @ centred
 
+    def whitened_gram(self, gram: Array, sign: int = 1) -> Array:
+        """A Gram matrix whose last columns are the centred ones, overwritten with `sign` times the white."""
+        own = slice(len(gram) - len(self), None)
+        gram[own] = sign * self.whitening @ gram[own]
+        gram[:, own] = gram[:, own] @ (sign * self.whitening.T)
+        return gram
+
     @property
     def white_centre(self) -> Array:
         """What centring takes from each whitened column, of shape (columns,)."""

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import reduce
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,13 @@ Sums: TypeAlias = tuple[Any, ...]  # what a function gives for some rows; each i
 
 # Few enough rows for one margin's basis to stay in cache, and enough to hide Python's overhead.
 CHUNK_ROWS = 4096
+
+
+class Weighed(NamedTuple):
+    """What a chunk gives to a pool."""
+
+    shares: Array  # (rows,)
+    sums: Sums = ()  # any that the same pass can give
 
 
 def _add_items(left: Sums, right: Sums) -> Sums:
@@ -37,7 +44,7 @@ class AnyRows(Protocol):
 
     def thinned(self, most: int) -> "Rows": ...
 
-    def pool(self, shares: Callable[["Rows"], Array], count: float, entropy: int, size: int) -> "Pool": ...
+    def pool(self, weigh: Callable[["Rows"], Weighed], count: float, entropy: int, size: int) -> "Pool": ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +131,11 @@ class Rows:
 
         They are drawn at random, because a fixed step could follow a cycle in the table.
         """
-        if len(self) <= most:
-            return self
-        chosen = np.random.default_rng(0).choice(len(self), most, replace=False)
-        return self[np.sort(chosen)]
+        return self if len(self) <= most else self[self.thinned_places(most)]
+
+    def thinned_places(self, count: int) -> Array:
+        """The places of the `thinned` rows."""
+        return np.sort(np.random.default_rng(0).choice(len(self), count, replace=False))
 
     def representative_places(self, j: int, count: int) -> Array:
         """Those of so many rows, each of which stands for the same weight."""
@@ -161,16 +169,23 @@ class Rows:
         """The same rows with other weights, of shape (rows,)."""
         return replace(self, weights=weights)
 
-    def pool(self, shares: Callable[["Rows"], Array], count: float, entropy: Any, size: int) -> "Pool":
+    def pool(self, weigh: Callable[["Rows"], Weighed], count: float, entropy: Any, size: int) -> "Pool":
         """Keep each row with probability `count` times its share, or 1 if that is less.
 
-        `shares` maps a chunk of at most `size` rows to their shares, of shape (rows,). `entropy` is the seed.
+        `weigh` gives the shares of a chunk of at most `size` rows. `entropy` is the seed.
         """
-        row_shares = np.concatenate([shares(chunk) for chunk in self.chunks(size)])
-        keys = np.random.default_rng(entropy).random(len(self)) / row_shares
-        places = np.flatnonzero(keys < count)
+        rng = np.random.default_rng(entropy)
+        kept = []
+        sums = None
+        for span in spans(len(self), size):
+            shares, own_sums = weigh(self[span])
+            sums = own_sums if sums is None else _add_items(sums, own_sums)
+            keys = rng.random(len(shares)) / shares
+            within = np.flatnonzero(keys < count)
+            kept.append((span.start + within, shares[within], keys[within]))
+        places, shares, keys = map(np.concatenate, zip(*kept, strict=True))
         level_weights = [np.bincount(codes, self.weights) for codes in self.levels]
-        return Pool(self[places], row_shares[places], keys[places], places, level_weights)
+        return Pool(self[places], shares, keys, places, level_weights, sums=sums or ())
 
     @classmethod
     def joined(cls, parts: list["Rows"]) -> "Rows":
@@ -201,11 +216,12 @@ class Pool:
     places: Array  # (rows,): positions among the rows in memory, or in the source
     level_weights: list[Array]  # (levels,) for each factor, over all the rows and not only the pool's
     table: Any = None  # the rows as they were read, from a source
+    sums: Sums = ()  # over all the rows, from the same pass
 
     @staticmethod
     def of_all(rows: AnyRows) -> "Pool":
         """A pool of every row, in memory."""
-        return rows.pool(lambda chunk: chunk.weights, np.inf, 0, CHUNK_ROWS)
+        return rows.pool(lambda chunk: Weighed(chunk.weights), np.inf, 0, CHUNK_ROWS)
 
     def draw(self, count: float) -> tuple[Array, Rows]:
         """The draw for `count`: its places in the pool, of shape (drawn rows,), and its rows.

@@ -6,11 +6,14 @@ from dataclasses import replace
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.common.progress import progress_bar
+from mctmstat.common.threads import blas_for
 from mctmstat.likelihood import RowLikelihood
 from mctmstat.likelihood.general import GeneralLikelihood
+from mctmstat.likelihood.profiled import ProfiledLikelihood
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
-from mctmstat.solvers.newton import Solution, newton
+from mctmstat.solvers.newton import TOLERANCE, Solution, newton
+from mctmstat.solvers.on_lattice import KeptHessian, needs_lattice, rough_optimum
 from mctmstat.solvers.quasi_newton import refine
 from mctmstat.solvers.start import linear_start
 
@@ -56,12 +59,50 @@ def _by_cvxpy(exact: RowLikelihood, start: Array, on_step: Callable[[], object])
 def _by_newton(
     exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
 ) -> Solution:
-    """Newton's method, first on a cheap sketch if the data is large. If that way fails, it starts over."""
-    sketch = exact.sketch()
-    if sketch is not None:
-        rough = newton(sketch, constraints, start)
-        if rough.converged:
-            solution = newton(exact, constraints, rough.params, on_step)
-            if solution.converged:
-                return replace(solution, iterations=rough.iterations + solution.iterations)
+    """Newton's method, by the first shortcut that suits the model and converges, or else the long way."""
+    for shortcut in (_with_lambda_profiled, _from_coarse_lattice, _from_sketch):
+        solution = shortcut(exact, constraints, start, on_step)
+        if solution is not None and solution.converged:
+            return solution
     return newton(exact, constraints, start, on_step)
+
+
+def _with_lambda_profiled(
+    exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
+) -> Solution | None:
+    profiled = ProfiledLikelihood.of(exact)
+    if profiled is None:
+        return None
+    size = exact.model.margins_size
+    with blas_for(size):
+        of_margins = newton(profiled, Constraints.of(profiled.model), start[:size], on_step)
+    if not of_margins.converged:
+        return None
+    params, variance_gap = profiled.completed(of_margins.params)
+    if variance_gap**2 < TOLERANCE:
+        return Solution(params, exact.loss(params), True, of_margins.iterations)
+    return newton(exact, constraints, params, on_step)  # a bound has kept the two optima apart
+
+
+def _from_coarse_lattice(
+    exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
+) -> Solution | None:
+    if not (isinstance(exact, GeneralLikelihood) and needs_lattice(exact.model, exact.rows)):
+        return None
+    nearer = rough_optimum(exact.model, exact.rows, constraints, start)
+    solution = newton(KeptHessian(exact), constraints, nearer, on_step)
+    return replace(solution, hessian=None)  # standard errors take their own, at the estimate
+
+
+def _from_sketch(
+    exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
+) -> Solution | None:
+    sketch = exact.sketch()
+    if sketch is None:
+        return None
+    rough = newton(sketch, constraints, start)
+    del sketch  # and with it the features that it keeps
+    if not rough.converged:
+        return None
+    solution = newton(exact, constraints, rough.params, on_step)
+    return replace(solution, iterations=rough.iterations + solution.iterations)

@@ -1,14 +1,17 @@
 """Starting values: linear margins, and the family's own start from their residuals."""
 
 import numpy as np
+from scipy import linalg
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, listing
+from mctmstat.common.sparse_sums import WIDE_BLOCK, centred_products
 from mctmstat.margins.links import LINKS
 from mctmstat.margins.margin import Margin
 from mctmstat.model.model import Model
 from mctmstat.parameters.smooths import PROVISIONAL_WEIGHT
 from mctmstat.parameters.table import THETA
+from mctmstat.rows.covariates import Covariates
 from mctmstat.rows.rows import AnyRows, Rows
 from mctmstat.solvers.constraints import Constraints
 from mctmstat.solvers.quadratic import BoundedSteps, Curvature
@@ -78,6 +81,8 @@ def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Arra
 
     Returns the coefficients with the intercept first, and the residuals.
     """
+    if margin.shift and len(margin.shift) >= WIDE_BLOCK and not margin.shift.curves:
+        return _regress_on_wide(margin.shift, t, rows)
     regressors = np.ones((1, len(t)))
     if margin.shift:
         regressors = np.vstack([regressors, margin.shift(rows)])
@@ -90,6 +95,17 @@ def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Arra
         targets = np.r_[targets, np.zeros(len(regressors))]
     coefficients = np.linalg.lstsq(matrix, targets, rcond=COLLINEAR)[0]
     return coefficients, t - coefficients @ regressors
+
+
+def _regress_on_wide(shift: Covariates, t: Array, rows: Rows) -> tuple[Array, Array]:
+    """Likewise, by the normal equations. A ridge stands in for any level that the rows lack."""
+    columns = shift.columns(rows)
+    products = centred_products(columns, shift.centre, np.array([t, np.ones(len(t))]), rows.weights)
+    gram = shift.whitened_gram(products)
+    factor = linalg.cho_factor(gram[1:, 1:] + COLLINEAR * np.eye(len(gram) - 1), check_finite=False)
+    coefficients = linalg.cho_solve(factor, gram[1:, 0], check_finite=False)
+    of_columns = coefficients[1:] @ shift.whitening
+    return coefficients, t - coefficients[0] - of_columns @ columns + of_columns @ shift.centre
 
 
 def _nearest_feasible(params: Array, model: Model, constraints: Constraints) -> Array:

@@ -42,11 +42,13 @@ class KeptRows:
 
 def places_that_stay(reasons: Array, ranks: Array, uniform_rows: int) -> Array:
     """The places, in order, of the rows of least rank for each reason."""
-    order = np.lexsort([ranks, reasons])
-    sorted_reasons = reasons[order]
-    earlier_with_reason = np.arange(len(order)) - np.searchsorted(sorted_reasons, sorted_reasons)
-    room = np.where(sorted_reasons == UNIFORM, uniform_rows, ROWS_PER_REASON)
-    return np.sort(order[earlier_with_reason < room])
+    uniform = np.flatnonzero(reasons == UNIFORM)
+    if len(uniform) > uniform_rows:
+        uniform = uniform[np.argpartition(ranks[uniform], uniform_rows)[:uniform_rows]]
+    others = np.flatnonzero(reasons != UNIFORM)
+    others = others[np.lexsort([ranks[others], reasons[others]])]
+    earlier_with_reason = np.arange(len(others)) - np.searchsorted(reasons[others], reasons[others])
+    return np.sort(np.r_[uniform, others[earlier_with_reason < ROWS_PER_REASON]])
 
 
 def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
+from mctmstat.common.allocator import keeping_freed_memory
 from mctmstat.common.errors import MctmError, listing
 from mctmstat.common.progress import progress_bar
 from mctmstat.tables.table import Table
@@ -48,7 +49,8 @@ class Source(ABC):
         """
         self.passes += 1
         unit, length = self._extent(rows)
-        with progress_bar(self.progress, f"Pass {self.passes} over the data", unit, length) as bar:
+        title = f"Pass {self.passes} over the data"
+        with progress_bar(self.progress, title, unit, length) as bar, keeping_freed_memory():
             return self._total(function, columns, bar.update)
 
     def _extent(self, rows: int | None) -> tuple[str, int | None]:

@@ -15,7 +15,7 @@ from mctmstat.common.threads import blas_for
 from mctmstat.design.dataset import encode
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Counts, Selection
-from mctmstat.rows.rows import CHUNK_ROWS, Pool, Rows, Sums, add_up
+from mctmstat.rows.rows import CHUNK_ROWS, Pool, Rows, Sums, Weighed, add_up
 from mctmstat.sources.kept_rows import joined
 from mctmstat.sources.parts import Part, Source
 from mctmstat.sources.survey import Survey
@@ -62,8 +62,8 @@ class SourceRows:
     def total(self, function: Callable[[Rows], Sums], size: int = CHUNK_ROWS) -> Sums:
         return self._pass(partial(_total, function, size))
 
-    def pool(self, shares: Callable[[Rows], Array], count: float, entropy: int, size: int) -> Pool:
-        (found,) = self._pass(partial(_pool, shares, count, entropy, size, self.design.columns))
+    def pool(self, weigh: Callable[[Rows], Weighed], count: float, entropy: int, size: int) -> Pool:
+        found, *sums = self._pass(partial(_pool, weigh, count, entropy, size, self.design.columns))
         pools = [pool for _, pool in found]
         starts = self._part_starts()
         places = np.concatenate([starts[number] + pool.places for number, pool in found])
@@ -75,6 +75,7 @@ class SourceRows:
             places=places,
             level_weights=_summed_level_weights(pools),
             table=table.set_axis(pd.Index(places)),
+            sums=tuple(sums),
         )
 
     def _part_starts(self) -> dict[int, int]:
@@ -140,7 +141,7 @@ def _total(function: Callable[[Rows], Sums], size: int, rows: Rows, *_: Any) -> 
 
 
 def _pool(
-    shares: Callable[[Rows], Array],
+    weigh: Callable[[Rows], Weighed],
     count: float,
     entropy: int,
     size: int,
@@ -151,9 +152,9 @@ def _pool(
     table: Table,
     kept: Array,
 ) -> Sums:
-    """One piece's pool with its part's number, in a list so that adding the sums collects them all."""
-    pool = rows.pool(shares, count, [entropy, number, start], size)
+    """One piece's pool with its part's number, in a list so that adding collects them all; and its sums."""
+    pool = rows.pool(weigh, count, [entropy, number, start], size)
     places = np.flatnonzero(kept)[pool.places]  # in the table, which also has the unusable rows
     as_read = table.take(places, columns).reset_index(drop=True)
-    in_part = replace(pool, places=start + places, table=as_read)
-    return ([(number, in_part)],)
+    in_part = replace(pool, places=start + places, table=as_read, sums=())
+    return [(number, in_part)], *pool.sums

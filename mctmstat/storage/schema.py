@@ -68,9 +68,13 @@ class Record:
 
 
 def _fit_record(
-    information: Information, diagnostics: Diagnostics, lasting_jackknife: Jackknife | None, **own_fields: Any
+    llf: float,
+    information: Information,
+    diagnostics: Diagnostics,
+    lasting_jackknife: Jackknife | None,
+    **own_fields: Any,
 ) -> FitRecord:
-    record = FitRecord(**own_fields)
+    record = FitRecord(known_llf=llf, **own_fields)
     vars(record).update(information=information, diagnostics=diagnostics)  # where cached properties look
     if lasting_jackknife is not None:
         vars(record).update(jackknife=lasting_jackknife)
@@ -86,7 +90,10 @@ def _without_weight_array(options: Options) -> Options:
 
 RECORDS = {
     "fit": Record(
-        FitRecord, ("dataset",), ("information", "diagnostics", "lasting_jackknife"), build=_fit_record
+        FitRecord,
+        ("dataset", "known_llf"),
+        ("llf", "information", "diagnostics", "lasting_jackknife"),
+        build=_fit_record,
     ),
     "solution": Record(Solution, transient=("hessian",)),
     "information": Record(Information),

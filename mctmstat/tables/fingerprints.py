@@ -41,19 +41,21 @@ def fingerprint_of(
     version: int,
 ) -> Fingerprint:
     """The fingerprint of some columns, of which `responses` names the responses'. Arrays are (rows,)."""
-    of_responses = [(WEIGHT_SALT, label_codes(weights, version))]
+    of_responses = [(WEIGHT_SALT, weights)]
     of_others = [] if clusters is None else [(CLUSTER_SALT, clusters)]
     for name, column in columns.items():
         group = of_responses if name in responses else of_others
-        group.append((zlib.crc32(name.encode()), label_codes(column, version)))
+        values = column if isinstance(column, np.ndarray) else label_codes(column, version)
+        group.append((zlib.crc32(name.encode()), values))
 
     total = Fingerprint()
     for span in spans(len(weights), CACHED_ROWS):
         rows = np.zeros(span.stop - span.start, np.uint64)
         sums = []
         for group in (of_responses, of_others):
-            for salt, codes in group:
-                rows += _mixed(codes[span], salt)
+            for salt, values in group:  # numbers become codes only here, while they are in the cache
+                codes = label_codes(values[span], version) if values.dtype == float else values[span]
+                rows += _mixed(codes, salt)
             sums.append(int(_mixed(rows, ROW_SALT).sum()))
         total += Fingerprint(*sums)
     return total

@@ -26,7 +26,6 @@ def test_replicates_depend_on_the_seed_alone(table, scheme, monkeypatch):
     fit = mctm(FORMULA, table, seed=1, **scheme)
     draws = fit.bootstrap(20, seed=1).draws()
     monkeypatch.setattr(replicates, "MOST_IN_BATCH", 3)
-    monkeypatch.setattr(replicates, "THREADED_ROWS", 0)
     assert_allclose(fit.bootstrap(10, seed=1).draws(), draws[:10], atol=1e-8)
     assert not np.allclose(fit.bootstrap(10, seed=2).draws(), draws[:10])
 

@@ -273,7 +273,7 @@ def test_anova_refuses_mixtures_at_different_optima_or_with_other_weights():
     )
     without = mixture("y1 + y2 ~ 1", ring, components=4, order=3)
     shifted = mixture("y1 + y2 ~ x", ring, components=4, order=3)
-    elsewhere = type(without)._of(replace(without._record, llf=without.llf - 30))
+    elsewhere = type(without)._of(replace(without._record, known_llf=without.llf - 30))
     weighted = mixture("y1 + y2 ~ 1", ring, components=4, order=3, dependence="x")
     for pair in ((elsewhere, shifted), (without, weighted)):
         with pytest.warns(UserWarning, match="use the z tests"):

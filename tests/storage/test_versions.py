@@ -74,7 +74,8 @@ def test_every_field_is_saved_or_declared_transient():
         left_out = {field.name for field in fields(record.kind)} - set(record.names)
         if left_out:
             unsaved[name] = left_out
-    assert unsaved == {"fit": {"dataset"}, "solution": {"hessian"}, "expression": {"code"}}
+    assert unsaved == {"fit": {"dataset", "known_llf"}, "solution": {"hessian"}, "expression": {"code"}}
+    assert "llf" in schema.records()["fit"].names
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,8 @@ from mctmstat.coresets import calibration
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.methods.method import Method, Request
 from mctmstat.coresets.sampling import Picked
-from mctmstat.inference.information import Information, determined_inverse
+from mctmstat.coresets.scouting import scout
+from mctmstat.inference.information import determined_inverse
 from mctmstat.inference.jackknife import Jackknife
 from mctmstat.inference.strata_scales import check_strata_share_a_scale
 from mctmstat.likelihood import RowLikelihood
@@ -30,7 +31,8 @@ class Calibrated(Method):
                 "Cannot calibrate: the fit to all rows did not converge, so no k would do. Lower the order."
             )
         model = full.model
-        information = Information.of(model, full.rows, solution, request.weight_type)
+        reach = calibration.first_reach(model, request.k)
+        information, scouted = scout(model, full.rows, solution, request.weight_type, reach, request.rng)
         if determined_inverse(model, solution.params, information.hessian) is None:
             raise MctmError("Cannot calibrate: the rows do not determine every parameter. Lower the order.")
         assert information.units is not None
@@ -39,4 +41,4 @@ class Calibrated(Method):
             jackknife = Jackknife.of(model, solution.params, full.rows, information, request.weight_type)
         llf = model.log_likelihood(solution.params, solution.loss, full.weight)
         target = Calibration(solution.params, llf, information, jackknife)
-        return calibration.calibrate(full, target, request.k, request.weight_type, request.rng)
+        return calibration.calibrate(full, target, scouted, request.k, request.weight_type, request.rng)

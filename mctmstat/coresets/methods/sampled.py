@@ -7,13 +7,13 @@ import numpy as np
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
-from mctmstat.coresets.leverage import leverage_map, leverages
+from mctmstat.coresets.leverage import all_leverages, leverage_map, leverages
 from mctmstat.coresets.methods.method import Method, Request
 from mctmstat.coresets.sampling import Picked, sample_rows, with_some_set_aside
 from mctmstat.design.checks import least_rows
 from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import CHUNK_ROWS, Rows
+from mctmstat.rows.rows import CHUNK_ROWS, Rows, Weighed
 
 DRAWS_PER_PARAMETER = 20
 POOL_PER_DRAW = 50
@@ -50,8 +50,8 @@ class Sampled(Method):
         matrix = leverage_map(full)
         weight = full.rows.weight
 
-        def shares(chunk: Rows) -> Array:
-            return chunk.weights * (leverages(model, matrix, chunk) / len(matrix) + 1) / (2 * weight)
+        def shares(chunk: Rows) -> Weighed:
+            return Weighed(chunk.weights * (leverages(model, matrix, chunk) / len(matrix) + 1) / (2 * weight))
 
         count = max(POOL_PER_DRAW * request.k, LEAST_POOL)
         pool = full.rows.pool(shares, count, int(request.rng.integers(2**63)), CHUNK_ROWS)
@@ -88,10 +88,10 @@ class Leverage(Sampled):
     ridge: float = 0.0  # added to the Gram matrix after scaling it to a unit diagonal
 
     def importance(self, full: RowLikelihood, rows: Rows) -> Array:
-        return leverages(full.model, leverage_map(full, self.ridge), rows) + 1
+        return all_leverages(full, self.ridge) + 1
 
 
 @dataclass(frozen=True)
 class RootLeverage(Sampled):
     def importance(self, full: RowLikelihood, rows: Rows) -> Array:
-        return np.sqrt(leverages(full.model, leverage_map(full), rows))
+        return np.sqrt(all_leverages(full))

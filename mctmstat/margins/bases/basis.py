@@ -35,6 +35,10 @@ class Basis(ABC):
         """The slopes alone."""
         return self(t)[1]
 
+    def fill_values(self, t: Array, out: Array) -> None:
+        """Write the values alone into `out`, which has the precision of t."""
+        out[:] = self(t)[0]
+
     @property
     @abstractmethod
     def abscissae(self) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from mctmstat.common.allocator import keeping_freed_memory
 from mctmstat.common.arrays import spans
 from mctmstat.sources.parts import Part, Source, add_results, apply_to_part
 from mctmstat.tables.names import Names
@@ -62,7 +63,7 @@ class Dask(Source):
         results = [task(number, partition) for number, partition in enumerate(partitions)]
 
         # A fixed tree of sums gives the same digits whichever worker does what, and however often.
-        add = delayed(add_results, pure=False)
+        add = delayed(_added, pure=False)
         while len(results) > 1:
             results = [add(*results[span]) for span in spans(len(results), FAN_IN)]
         return _compute(results[0], advance)
@@ -81,7 +82,13 @@ def _on_partition(function: Callable[[Part], Any], booleans: list[Any], number: 
         if _spells_booleans(frame[label]):
             frame[label] = frame[label].astype(object).map(SPELT_BOOLEANS).astype("boolean")
     part = Part(number, f"partition {number}", Table(frame))
-    return apply_to_part(function, part)
+    with keeping_freed_memory():
+        return apply_to_part(function, part)
+
+
+def _added(*results: Any) -> Any:
+    with keeping_freed_memory():
+        return add_results(*results)
 
 
 def _compute(result: Any, advance: Callable[[int], Any]) -> Any:

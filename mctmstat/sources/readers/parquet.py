@@ -19,6 +19,7 @@ from mctmstat.tables.names import Names
 from mctmstat.tables.table import Table
 
 BATCH_ROWS = 2**17  # the most rows in one part
+READ_BYTES = 2**20  # at a time; without this, Arrow reads a whole row group of each column
 NOT_NUMBERS = ("unicode", "categorical")  # in pandas' record of a column
 ENUM_LEVELS = b"_PL_ENUM_VALUES2"  # where polars writes them, each as its length, a semicolon and its text
 
@@ -68,7 +69,9 @@ class Parquet(LocalSource):
 
 def _read_batches(path: Path, columns: list[str], keys: dict[str, Any]) -> Iterator[Table]:
     """The named columns of one file, with its partition's `keys`, at most `BATCH_ROWS` rows at a time."""
-    with parquet.ParquetFile(path, page_checksum_verification=True, pre_buffer=False) as file:
+    with parquet.ParquetFile(
+        path, page_checksum_verification=True, pre_buffer=False, buffer_size=READ_BYTES
+    ) as file:
         unread = file.metadata.num_rows
         if unread == 0:
             return

@@ -1,0 +1,173 @@
+"""The shortcuts agree with the long way, also where the data is uneven."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import all_columns, assert_same_fit, chunks, differences
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from mctmstat import mctm
+from mctmstat.common import repeats, sparse_sums
+from mctmstat.common.arrays import weighted_gram
+from mctmstat.dependence import gapped_mass
+from mctmstat.design import collinearity
+from mctmstat.design.design import Design
+from mctmstat.formulas import coding
+from mctmstat.likelihood import fast, likelihood, profiled
+from mctmstat.margins.bases import Bernstein
+from mctmstat.margins.warps import Warp
+from mctmstat.normal.intervals import interval_and_quantile
+from mctmstat.solvers import on_lattice, start
+
+pytestmark = pytest.mark.filterwarnings("ignore:In effect few", "ignore:Very few rows")
+NEVER = 10**9
+
+
+def skewed(n_rows, size):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(n_rows, size)) + rng.normal(size=(n_rows, 1)) * rng.uniform(-2, 2, size)
+    z[:, 0] += 6 * (z[:, 0] > 0)  # its margin lies on bounds
+    return pd.DataFrame(np.exp(z / 3)).add_prefix("y"), rng
+
+
+@pytest.mark.parametrize("parametrization", ["marginal", "conditional"])
+def test_profiling_out_lambda_gives_newtons_fit(parametrization, monkeypatch):
+    table, rng = skewed(1500, 6)
+    formula = all_columns(table).replace("~ 1", "~ x")
+    table = table.assign(x=rng.normal(size=len(table)), w=rng.integers(1, 9, len(table)))
+    expected = mctm(formula, table, weights="w", parametrization=parametrization)
+    monkeypatch.setattr(profiled, "MANY_PAIRS", 1)
+    assert_same_fit(mctm(formula, table, weights="w", parametrization=parametrization), expected, 1e-6)
+
+
+def test_the_profiled_derivatives_match_numeric_ones():
+    table, rng = skewed(300, 4)
+    record = mctm(all_columns(table), table, order=3)._record
+    own = profiled.ProfiledLikelihood(likelihood(record.model, record.dataset.rows))
+    params = record.params[:16] + rng.uniform(0.05, 0.2, 16)
+    _, gradient, hessian = own.expand(params)
+    assert_allclose(gradient, differences(own.loss, params), rtol=1e-6, atol=1e-5)
+    assert_allclose(hessian, differences(lambda p: own.expand(p).gradient, params), rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("parametrization", ["marginal", "conditional"])
+def test_many_patterns_of_gaps_give_the_fit_by_pattern(parametrization, monkeypatch):
+    table, rng = skewed(800, 7)
+    table = table.mask(rng.random(table.shape) < np.linspace(0, 0.5, 7))
+    options = {"missing": "integrate", "weights": rng.integers(1, 9, 800), "parametrization": parametrization}
+    assert len(table.isna().drop_duplicates()) > gapped_mass.MANY_PATTERNS
+    fit = mctm(all_columns(table), table, order=3, **options)
+    assert np.isfinite(fit.bse).all()
+    monkeypatch.setattr(gapped_mass, "MANY_PATTERNS", NEVER)
+    assert_same_fit(fit, mctm(all_columns(table), table, order=3, **options), 1e-6)
+
+
+def test_sparse_sums_are_the_dense_ones():
+    rng = np.random.default_rng(0)
+    codes = (rng.pareto(1, 2000) * 3).astype(int) % 50
+    matrix = np.vstack([(codes == np.arange(50)[:, None]) * rng.normal(size=2000), 1e6 + rng.random(2000)])
+    others, weights = rng.normal(size=(2, 2000)), rng.exponential(size=2000)
+    centre = matrix.mean(axis=1)
+    expected = weighted_gram(np.vstack([others, matrix - centre[:, None]]), weights)
+    assert_allclose(sparse_sums.centred_products(matrix, centre, others, weights), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("formulas", ["y0 + y1 ~ g + year", ["y0 ~ 1", "y1 ~ g + year"]])
+def test_a_factor_of_many_uneven_levels_gives_the_dense_fit(formulas, monkeypatch):
+    table, rng = skewed(3000, 2)
+    table["g"] = pd.Categorical(np.r_[np.arange(600) % 120, (rng.pareto(1, 2400) * 3).astype(int) % 120])
+    table["year"] = 1e6 + rng.integers(20, size=3000)
+    fit = mctm(formulas, chunks(table), support=(0.5, 9))
+    for module in (fast, start, collinearity):
+        monkeypatch.setattr(module, "WIDE_BLOCK", NEVER)
+    monkeypatch.setattr(coding, "_is_plain", lambda values: False)
+    expected = mctm(formulas, table, support=(0.5, 9))
+    assert fit.params.index.equals(expected.params.index)
+    assert_allclose(fit.llf, expected.llf, rtol=1e-10)
+    is_shift = fit.params.index.str.startswith("beta")
+    assert_allclose(fit.params[is_shift], expected.params[is_shift], atol=1e-6)
+    assert_allclose(fit.bse[is_shift], expected.bse[is_shift], rtol=1e-5)
+
+
+def test_replicates_share_one_encoding_but_notice_changed_rows(table, monkeypatch):
+    boot = mctm("y1 ~ x + g", table).bootstrap(30, seed=1)
+    calls = []
+    encode = Design.encode
+    monkeypatch.setattr(Design, "encode", lambda *arguments: calls.append(1) or encode(*arguments))
+    row = {"y1": 1.0, "g": "b"}
+
+    def at_two_points(distribution):
+        return [distribution.cdf(row.update(x=x) or row)[0] for x in (-1, 1)]
+
+    both = boot.draws(at_two_points).to_numpy()
+    assert len(calls) == 4  # each point, for the estimate and for the replicates
+    for place, x in enumerate((-1, 1)):
+        assert_allclose(both[:, place], boot.draws(lambda d, x=x: d.cdf(row | {"x": x}))[0])
+
+
+@pytest.mark.parametrize("order", [1, 2, 6, 40])
+def test_values_alone_are_those_that_come_with_the_slopes(order):
+    t = np.r_[-3, 0, 1e-9, np.linspace(0.01, 0.99, 30), 1, 7]
+    values = np.empty((order + 1, len(t)))
+    Bernstein(order).fill_values(t, values)
+    assert_allclose(values, Bernstein(order)(t)[0], rtol=1e-12, atol=1e-300)
+
+
+@pytest.mark.parametrize("largest", [5.0, 1e20, 1e149])
+@pytest.mark.parametrize("weights", [np.full(64, 2.0), np.arange(64.0), np.ones(61)])
+def test_the_total_log_slope_is_the_sum_over_rows(largest, weights):
+    y = np.linspace(-largest, largest, len(weights))
+    expected = -np.log(np.hypot(y - 1, 1e-9)) @ weights
+    assert_allclose(Warp("asinh", 1, 1e-9).total_log_slope(y, weights), expected, rtol=1e-12)
+
+
+def test_intervals_and_quantiles_agree_with_scipy_also_in_far_tails():
+    a = np.array([-1e6, -1e6, -1, 0.5, 8, -45, 60, 3])[:, None]
+    b = np.array([1e6, -2, 2, 0.6, 9, -44, 1e6, 1e6])[:, None]
+    shares = np.array([1e-4, 0.3, 0.999])
+    log_probability, quantiles = interval_and_quantile(a, b, shares)
+    assert_allclose(quantiles, stats.truncnorm.ppf(shares, a, b), rtol=1e-9)
+    expected = stats.norm.logpdf(quantiles) - stats.truncnorm.logpdf(quantiles, a, b)
+    assert_allclose(np.broadcast_to(log_probability, expected.shape), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("correlation", [0.4, 0.97])
+def test_the_way_by_the_coarse_lattice_gives_newtons_fit(correlation, monkeypatch):
+    rng = np.random.default_rng(0)
+    z = rng.multivariate_normal(np.zeros(3), correlation + (1 - correlation) * np.eye(3), 400)
+    x = rng.integers(2, size=400)
+    items = pd.DataFrame(np.digitize(z + x[:, None], [-1.8, 0, 0.3, 2.8]), columns=[*"abc"])
+    table = items.astype(pd.CategoricalDtype(ordered=True)).assign(x=x, w=rng.integers(1, 20, 400))
+    fit = mctm("a + b + c ~ x", table, weights="w")
+    assert fit._record.solution.hessian is None
+    monkeypatch.setattr(on_lattice, "LEAST_SHARE", 1)
+    expected = mctm("a + b + c ~ x", table, weights="w")
+    assert_allclose(fit.llf, expected.llf, atol=1e-6)
+    assert_allclose(fit.params, expected.params, atol=1e-4)
+    assert_allclose(fit.bse, expected.bse, rtol=1e-3)
+
+
+QUESTIONS = {
+    "joint": lambda d, other: d.sf({"y0": [1, 9], "y1": [1, 2], "y2": [2, np.nan], "x": 0.5}),
+    "both tails": lambda d, other: d.cdf(POINT) - d.logsf(POINT),
+    "given": lambda d, other: d.given("y2").cdf(POINT),
+    "beside another fit": lambda d, other: d.cdf(POINT) - other.cdf(POINT),
+    "at its own median": lambda d, other: d.sf(
+        POINT | {"y0": d.marginal("y0").quantile(0.5, POINT).iat[0, 0]}
+    ),
+}
+POINT = {"y0": 1.5, "y1": 1.2, "y2": 0.9, "x": 0.0}
+
+
+@pytest.mark.parametrize("question", QUESTIONS.values(), ids=QUESTIONS)
+def test_a_repeated_question_gives_what_each_replicate_does_alone(question, monkeypatch):
+    table, rng = skewed(400, 3)
+    table["x"] = rng.normal(size=len(table))
+    fit = mctm("y0 + y1 + y2 ~ x", table, dependence="x", order=3)
+    boot = fit.bootstrap(12, seed=1)
+    monkeypatch.setattr(repeats, "BATCH", 5)
+    found = boot.draws(lambda d: question(d, fit))
+    monkeypatch.setattr(repeats, "MOST_KEPT", 0)
+    assert_allclose(found, boot.draws(lambda d: question(d, fit)), rtol=1e-12)
+    assert found.iloc[:, 0].nunique() == 12
