@@ -9,9 +9,12 @@
 #
 # $$P(Y \le y) = \Phi(h(y)), \qquad f(y) = \phi(h(y))\, \frac{dh}{dy}.$$
 #
-# Here $h(y) = a(y)^\top \theta$ is a Bernstein polynomial, which rises whenever $\theta_0 \le \theta_1
-# \le \dots$
-# With `order=1` and no warp it is a straight line, and the model is the normal distribution.
+# Here $h(y) = a(y)^\top \theta$ is a Bernstein polynomial: $a(y)$ holds its basis functions, and it rises
+# whenever $\theta_0 \le \theta_1 \le \dots$ Its degree is the option `order`.
+#
+# By default the package first pulls in long tails by a fixed function, the *warp*. It also keeps the
+# polynomial to the bulk of the data, the *support*. Here we take no warp and the whole range. Then
+# `order=1` is a straight line, and the model is the normal distribution.
 
 # %%
 import matplotlib.pyplot as plt
@@ -31,9 +34,10 @@ for order, colour in [(1, "#E69F00"), (4, "#009E73"), (12, "#0072B2")]:
 left.set(xlabel="flipper length, mm", ylabel="h(y)")
 right.set(xlabel="flipper length, mm", ylabel="density")
 left.legend()
+plt.show()
 
 # %% [markdown]
-# Where $h$ is steep the density is high. The flat stretch near 205 mm is the gap between the small
+# Where $h$ is steep the density is high. The flatter stretch near 205 mm is the gap between the small
 # species and the Gentoo.
 #
 # ## Several responses
@@ -48,7 +52,8 @@ fit = mctm("hdl + bmi ~ 1", adults)
 print(fit.lambda_matrix().round(3), fit.correlation().round(3), sep="\n\n")
 
 # %% [markdown]
-# For two responses the correlation is $-\lambda / \sqrt{1 + \lambda^2}$: note the sign.
+# The first matrix is $\Lambda$, and the second holds the correlations. For two responses the correlation is
+# $-\lambda / \sqrt{1 + \lambda^2}$: note the sign. A higher body mass index goes with less HDL cholesterol.
 #
 # ## The model as a normalizing flow
 #
@@ -66,13 +71,19 @@ figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
 for ax, (title, points) in zip(axes, layers.items(), strict=True):
     ax.scatter(*points.T, s=3, alpha=0.3, c=layers["after each h"][:, 1], cmap="viridis")
     ax.set(title=f"{title}: correlation {np.corrcoef(points.T)[0, 1]:.2f}", xlabel="hdl", ylabel="bmi")
+plt.show()
 
 # %% [markdown]
+# Each person keeps one colour in all three panels. The first layer removes the skew, and the second the
+# correlation.
+#
 # `sample` runs the flow backwards. Deep flows stack many such layers and fit more shapes; with two layers
-# the parameters keep their meaning, and have standard errors. If the flow works, its output is normal:
+# the parameters keep their meaning, and have standard errors. If the flow works, its output is normal, and
+# the points of these Q-Q plots follow the diagonal.
 
 # %%
 plots.qq(fit)
+plt.show()
 
 # %% [markdown]
 # ## Exercises
@@ -81,3 +92,5 @@ plots.qq(fit)
 # 2. Add `~ species`. Which order is needed now?
 # 3. Check by hand that `fit.logpdf` equals the normal log density of the scores plus the log of the
 #    numerically differentiated map, for one row.
+#
+# The [solutions](solutions/02_transformation_models.py) work through each exercise.

@@ -12,8 +12,10 @@
 # A coreset's weights add up to $n$. Hand them to any software as frequencies, and it believes that it has
 # seen $n$ rows. But the estimate came from $k$ of them, and is off by about $1/\sqrt{k}$.
 #
-# An interval is only as good as its model. These delays need the mixture copula, as the vignette on joint
-# extremes shows.
+# An interval is only as good as its model. These delays need the mixture copula, which joins the margins by
+# several Gaussians in place of one. The vignette on joint extremes shows why.
+#
+# We draw ten coresets, and make an interval for Spearman's rank correlation in three ways.
 
 # %%
 import time
@@ -50,61 +52,77 @@ for ax, (name, found) in zip(axes, intervals.items(), strict=True):
     )
     ax.set(title=f"{name}: {covers.sum()} of 10", xlabel="seed")
 axes[0].set_ylabel("Spearman's rho")
+plt.show()
 
 # %% [markdown]
-# The grey line is the estimate from all rows. The naive intervals are narrow and miss it. `mctm` knows that
-# a sampled coreset was sampled, so its intervals are honest, and wide.
+# The grey line is the estimate from all rows, and each title counts the intervals that hold it. The naive
+# intervals are narrow, and most miss it. `mctm` knows that a sampled coreset was sampled, so its intervals
+# are honest, and wide.
 #
-# The calibrated coreset gets both: its fit *is* the full fit, and each replicate reweights its rows to the
-# total score that a replicate on all rows would have. On a full fit, ask for it
-# with `k`.
+# The calibrated coreset gives intervals that are honest and narrow. Its fit *is* the full fit, and each
+# replicate reweights its rows to the total score that a replicate on all rows would have. On a full fit,
+# ask for it with `k`. It agrees with the *sandwich* interval of `conf_int`, which needs no refits.
 
 # %%
 start = time.perf_counter()
 boot = full.bootstrap(1000, k=500, seed=1)
 print(f"{time.perf_counter() - start:.1f} seconds")
-pd.concat({"bootstrap": boot.conf_int("spearman"), "sandwich": full.conf_int("spearman")})
+print(pd.concat({"bootstrap": boot.conf_int("spearman"), "sandwich": full.conf_int("spearman")}).round(4))
 
 # %% [markdown]
 # ## Intervals for anything
 #
-# Pass a function of the distribution. The replicates are kept, so each new question costs no refits.
+# Pass a function of the distribution. The replicates are kept, so each new question costs no refits. Here
+# are the median and the 90% quantile of the arrival delay, for flights that leave on time or 30 minutes
+# late.
 
 # %%
-boot.conf_int(lambda d: d.given("dep_delay").quantile([0.5, 0.9], {"dep_delay": [0, 30]}))
+departures = pd.DataFrame({"dep_delay": [0, 30]}).set_index("dep_delay", drop=False)
+table = boot.conf_int(lambda d: d.given("dep_delay").quantile([0.5, 0.9], departures))
+observed = flights.groupby("dep_delay")["arr_delay"].quantile([0.5, 0.9]).loc[[0, 30]]
+print(table.assign(observed=observed.to_numpy()).round(1))
 
 # %% [markdown]
-# These intervals say how precisely the *model's* answer is known. They do not say that the model is
-# right. For that, read the summary's checks.
-#
+# The model is within about a minute of the flights' own quantiles, which are whole minutes. The intervals
+# are narrower than that. They say how precisely the *model's* answer is known, and not that the model is
+# right. For that, read the summary's checks. Here are those that are not `ok`:
+
+# %%
+checks = full.summary().tables["checks"]
+print(checks.query("verdict != 'ok'").drop(columns="advice").round(2))
+
+# %% [markdown]
 # ## Rows that are not independent
 #
-# One of those checks fails: neighbouring rows are alike, because a storm delays a whole day's flights. With
-# `cluster`, the day and not the flight gets the random weight.
+# The margins and the copula pass. But neighbouring rows are alike, because a storm delays a whole day's
+# flights. With `cluster`, the day and not the flight gets the random weight. The interval is then over six
+# times as wide.
 
 # %%
 flights["date"] = 100 * flights["month"] + flights["day"]
 by_day = mctm(formula, flights, cluster="date", **model).bootstrap(1000, k=500, seed=1)
-pd.concat({"by flight": boot.conf_int("spearman"), "by day": by_day.conf_int("spearman")})
+print(pd.concat({"by flight": boot.conf_int("spearman"), "by day": by_day.conf_int("spearman")}).round(4))
 
 # %% [markdown]
 # ## When there are few groups
 #
 # Bad weather comes in seasons, so the days of one month are alike too. But there are only 12 months. The
 # summary counts how many groups there are in effect. With so few, the sandwich and the bootstrap are too
-# narrow, and warn. The jackknife leaves out each month in turn, and takes t quantiles.
+# narrow, and warn. The jackknife leaves out each month in turn, and takes t quantiles. To be quick,
+# this fit takes every 20th flight.
 
 # %%
 by_month = mctm(formula, flights[::20], cluster="month", cov_type="jackknife", **model)
-by_month.summary().tables["units"]
-
-# %%
-by_month.conf_int("spearman")
+print(by_month.summary().tables["units"].round(1))
+print(by_month.conf_int("spearman").round(4))
 
 # %% [markdown]
 # ## Exercises
 #
-# 1. Time `full.bootstrap(20)`, on all rows. How long would 1,000 replicates take?
+# 1. On every 20th flight, time 30 replicates with and without `k=500`. Which time grows with the rows?
 # 2. What `k` would make the `"l2hull"` interval as narrow as the full data's?
 # 3. Fit `by_month` without the jackknife. What does the warning say, and how much narrower is the interval?
-# 4. Draw `arviz.plot_forest(boot.to_arviz(), var_names=["theta"])`.
+# 4. A flight leaves 30 minutes late. What is its chance of arriving less than 15 minutes late? Give an
+#    interval, and compare with the flights' own share.
+#
+# The [solutions](solutions/04_bootstrap.py) work through each exercise.

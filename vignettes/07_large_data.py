@@ -5,7 +5,8 @@
 #
 # All that a fit needs from the rows is sums: of the likelihood, its gradient and its Hessian. Sums can be
 # taken part by part. So `mctm` takes a Parquet folder, a function that gives chunks, or a Dask DataFrame
-# in place of a table. The flights stand in for something far larger.
+# in place of a table. The flights stand in for something far larger. We keep the Gaussian copula because it
+# is quick, though it fits these delays poorly.
 
 # %%
 import tempfile
@@ -29,17 +30,19 @@ def by_month():
 
 
 sources = {"memory": flights, "Parquet": f"{folder.name}/flights", "chunks": by_month}
-{name: round(mctm(formula, source).llf, 4) for name, source in sources.items()}
+for name, source in sources.items():
+    print(f"{name}: log-likelihood {mctm(formula, source).llf:.4f}")
 
 # %% [markdown]
-# The first pass learns the quantiles, the levels of `origin`, and the mean and spread in `scale()` from all
-# the rows. The second fits. For intervals, two more passes build a calibrated coreset; after that the
-# source is no longer needed, and what is left fits in an e-mail.
+# All three give the same fit. The first pass learns the quantiles, the levels of `origin`, and the mean and
+# spread in `scale()` from all the rows. The second fits. For intervals, two more passes build a calibrated
+# coreset; after that the source is no longer needed, and what is left fits in an e-mail.
 
 # %%
 build_coreset(formula, sources["Parquet"], "calibrated", k=500, seed=1).save(f"{folder.name}/flights.mctm")
 fit = mctm(formula, coreset=load(f"{folder.name}/flights.mctm"))
-fit.bootstrap(500, seed=1).conf_int().filter(like="beta", axis=0)
+print(fit.bootstrap(500, seed=1).conf_int().filter(like="beta", axis=0).round(3))
+folder.cleanup()
 
 # %% [markdown]
 # ## One pass only
@@ -64,12 +67,15 @@ axes[0].vlines(
     table.index, table["lower"], table["upper"], color="#0072B2", linewidth=3, label="stream, so far"
 )
 axes[0].axhline(mctm(formula, flights).correlation().iloc[0, 1], color="0.5", label="all rows of the year")
-axes[0].set(xlabel="month", ylabel="correlation")
-axes[0].legend()
+axes[0].set(xlabel="month", ylabel="correlation", ylim=(0.6, 0.85))
+axes[0].legend(loc="upper left", ncols=2)
 plots.coreset(everywhere.coreset(), ax=axes[1])
-folder.cleanup()
+axes[1].set(xlim=(-50, 300), ylim=(-100, 350))
+plt.show()
 
 # %% [markdown]
+# The right panel shows the year's coreset, up to departures that are five hours late.
+#
 # The intervals do not shrink as rows arrive: their width is set by `k`. Calibration needs the full fit
 # first, so a stream cannot have it. That is the price of a single pass.
 #
@@ -77,4 +83,6 @@ folder.cleanup()
 #
 # 1. Count the calls of `by_month` for a fit, for its `summary()`, and with `link="logit"`.
 # 2. Pass `lambda: months`, where `months = by_month()` is made once. Why is an error the right result?
-# 3. Install `mctmstat[dask]`, and fit `dask.dataframe.read_parquet(...)`.
+# 3. Feed the months to one stream, with `k=250`, `1000` and `4000`. How does the interval's width change?
+#
+# The [solutions](solutions/07_large_data.py) work through each exercise.

@@ -16,12 +16,13 @@ from mctmstat import datasets, mctm, plots
 
 people = datasets.nhanes()
 print(f"{len(people):,} people, {len(people.dropna()):,} with nothing missing")
-people["mercury"].value_counts().sort_index().head(4)
+print(people["mercury"].value_counts().sort_index().head(4).to_string())
 
 # %% [markdown]
 # The laboratory cannot detect mercury below 0.28, and reports 0.2 instead. Those are not measurements, so
-# we declare them left-censored. `health` is an ordered categorical, which makes it ordinal. We take the
-# ages from 40 to 69, over which a straight line in age is enough.
+# we declare them *left-censored* with `Surv`: known only to lie below 0.28. `health` is an ordered
+# categorical, which makes it ordinal. `missing="integrate"` keeps the rows with gaps, which the default
+# drops. We take the ages from 40 to 69, over which a straight line in age is enough.
 
 # %%
 adults = people.query("40 <= age < 70")
@@ -32,10 +33,16 @@ dropped = mctm(formula, adults, warp={"mercury": "log"})
 print(f"{fit.nobs:,} rows in place of {dropped.nobs:,}")
 plots.margins(fit, ["mercury", "health", "systolic"])
 plots.correlation_matrix(fit)
+plt.show()
 
 # %% [markdown]
+# People with more mercury rate their health a little better, and those with larger waists rate it worse.
+# Mercury and blood pressure are almost unrelated. These are associations at a given age and sex, and not
+# effects.
+#
 # An ordinal response's correlation is that of the latent score behind its levels. Its `pdf` is a level's
-# probability, and it can be given like any other response.
+# probability, and it can be given like any other response. Here is how a woman of 50 rates her health, at
+# two waists.
 
 # %%
 levels = list(adults["health"].cat.categories)
@@ -44,7 +51,7 @@ chances = {
     f"{cm} cm": fit.given("waist_cm").marginal("health").pdf(woman | {"waist_cm": cm, "health": levels})
     for cm in (80, 120)
 }
-pd.DataFrame(chances).set_axis(levels).round(2)
+print(pd.DataFrame(chances).set_axis(levels).round(2))
 
 # %% [markdown]
 # ## Drawing the missing values
@@ -67,15 +74,21 @@ ax.scatter("weight_kg", "waist_cm", data=completed[~drawn], s=5, color="0.7", la
 ax.scatter("weight_kg", "waist_cm", data=completed[drawn], s=10, color="#D55E00", label="waist drawn")
 ax.set(xlabel="weight_kg", ylabel="waist_cm")
 ax.legend()
-completed.isna().sum()
+print(
+    f"missing values: {adults[fit.responses].isna().sum().sum()} before, {completed.isna().sum().sum()} after"
+)
+plt.show()
 
 # %% [markdown]
-# These rows have the column `detected`, so `given` takes an
-# undetected mercury to lie below 0.28, and not at it. One set of draws ignores the uncertainty of the
-# parameters; for multiple imputation, draw within `bootstrap().draws(...)`.
+# The drawn waists scatter about as the measured ones do. The rows have the column `detected`, so `given`
+# takes an undetected mercury to lie below 0.28, and not at it. One set of draws ignores the uncertainty of
+# the parameters; for multiple imputation, draw within `bootstrap().draws(...)`.
 #
 # ## Exercises
 #
-# 1. Fit mercury as if it were exact, on the whole of `people`. Read the warning, and compare correlations.
-# 2. Compare the standard errors of `fit` and `dropped`. Which shrink the most?
+# 1. Fit `mercury + lead ~ 1` to all of `people`, with mercury as if it were exact, and then censored. Read
+#    the warning. Which changes more, the correlation or the low quantiles of mercury?
+# 2. Compare the standard errors of the `beta`s in `fit` and `dropped`. Which shrink the most?
 # 3. Delete `waist_cm` wherever `weight_kg > 90`. Which of "drop" and "integrate" recovers the correlation?
+#
+# The [solutions](solutions/08_real_responses.py) work through each exercise.

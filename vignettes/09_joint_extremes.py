@@ -3,7 +3,7 @@
 #
 # **How often are a flight's departure and its arrival both very late, and how sure can we be?**
 #
-# The chance of two rare events together depends on the copula far more than on the margins. We ask three
+# The chance of two rare events together depends on the copula, which joins the margins. We ask three
 # copulas, and compare with the flights' own counts.
 
 # %%
@@ -25,7 +25,8 @@ observed = pd.Series([(delays > limit).all(axis=1).mean() for limit in minutes],
 ax = shares.plot(logy=True, xlabel="minutes late", ylabel="share of flights with both delays longer")
 ax.plot(observed, "ko", label="observed")
 ax.legend()
-shares.assign(observed=observed).round(4)
+print(shares.assign(observed=observed).round(4))
+plt.show()
 
 # %% [markdown]
 # The Gaussian copula gives less than half of the true share at an hour, and less still further out: under
@@ -44,20 +45,22 @@ figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), sharex=True, sharey=True, l
 for ax, (copula, fit) in zip(axes, fits.items(), strict=True):
     plots.contours(fit, ax=ax)
     ax.set(title=copula, xlim=(-25, 120), ylim=(-60, 140))
+plt.show()
 
 # %% [markdown]
-# You need not know the truth to see which copula fails. The summary counts the rows in each joint tail:
+# You need not know the truth to see which copula fails. The summary counts the rows in each joint tail.
+# "high, high" at 0.05 is the share of flights with both delays among the longest 5%.
 
 # %%
 tails = {copula: fit.summary().tables["tails"].set_index(["corner", "tail"]) for copula, fit in fits.items()}
-pd.concat(tails)[["observed", "fitted", "poor"]].sort_index().round(4)
+print(pd.concat(tails)[["observed", "fitted", "poor"]].sort_index().round(4))
 
 # %% [markdown]
 # A wrong copula also gets the rank correlation wrong, with an interval that is narrow all the same.
 
 # %%
 print(f"observed: {delays.corr('spearman').iloc[0, 1]:.3f}")
-pd.concat({copula: fit.conf_int("spearman") for copula, fit in fits.items()}).round(3)
+print(pd.concat({copula: fit.conf_int("spearman") for copula, fit in fits.items()}).round(3))
 
 # %% [markdown]
 # ## Intervals
@@ -74,16 +77,16 @@ def both_late(distribution):
 
 
 boot = mixture.bootstrap(1000, k=500, seed=1)
-pd.concat({"delta": mixture.conf_int(both_late), "bootstrap": boot.conf_int(both_late)}).round(4)
+print(pd.concat({"delta": mixture.conf_int(both_late), "bootstrap": boot.conf_int(both_late)}).round(4))
 
 # %% [markdown]
 # These take the flights as independent. But a storm delays a whole day's flights, so for a statement about
-# other days the unit is the day, and the intervals are far wider.
+# other days the unit is the day, and the intervals are five to eight times as wide.
 
 # %%
 flights = datasets.flights().assign(date=lambda table: 100 * table["month"].astype(int) + table["day"])
 by_day = mctm(formula, flights, copula="mixture", cluster="date")
-by_day.conf_int(both_late).round(4)
+print(by_day.conf_int(both_late).round(4))
 
 # %% [markdown]
 # ## Given a late departure
@@ -97,7 +100,7 @@ quantiles = {
     name: fit.given("dep_delay").quantile(levels, {"dep_delay": 120}).iloc[0] for name, fit in fits.items()
 }
 quantiles["observed"] = delays.query("115 <= dep_delay <= 125")["arr_delay"].quantile(levels)
-pd.DataFrame(quantiles).round()
+print(pd.DataFrame(quantiles).round())
 
 # %% [markdown]
 # A mixture interpolates well, but it has no tail dependence: far beyond the data, one Gaussian component is
@@ -105,8 +108,11 @@ pd.DataFrame(quantiles).round()
 #
 # ## Exercises
 #
-# 1. Fit `components=2`, `4` and `16`. From which size on does the chance at an hour stop moving?
-# 2. On every 20th flight, let the weights depend on the time of day with `dependence="hour"`. Plot the chance
-#    that both delays exceed an hour against `hour`.
-# 3. Draw `datasets.simulate("t_copula", 3000)`. Which copula has the best `aic`, and what is its
-#    `correlation(kind="tail")`?
+# 1. On every 20th flight, fit `components=2`, `4` and `8`. How near does the chance at an hour come to the
+#    observed share?
+# 2. On the same flights, let the components' weights depend on the time of day with `dependence="hour"`.
+#    Plot the chance that both delays exceed an hour against `hour`.
+# 3. Draw `datasets.simulate("t_copula", 3000, seed=1)`. Which copula has the best `aic`, with the default
+#    margins and with `warp={"y2": "log"}`? What is the t copula's `conf_int("tail")`?
+#
+# The [solutions](solutions/09_joint_extremes.py) work through each exercise.

@@ -10,6 +10,7 @@
 # many operations, and took in only patients whose implants both still held: their *entry is delayed*.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -34,28 +35,35 @@ everyone = pd.DataFrame(
     }
 )
 register = everyone[(left > entry) & (right > entry)]
-register.round(1).head()
+print(register.round(1).head())
 
 # %% [markdown]
-# `Surv(entry, exit, event)` declares both. The log warp keeps times positive, and the cloglog link makes
-# hazards proportional.
+# `Surv(entry, exit, event)` declares both. The log warp keeps times positive. The *link* is the
+# distribution that a response is transformed to. It is normal by default, and `"cloglog"` makes hazards
+# proportional.
 
 # %%
 formula = "Surv(entry, left, left_failed) + Surv(entry, right, right_failed) ~ design"
 options = {"warp": "log", "link": "cloglog", "order": 3}
 fit = mctm(formula, register, **options)
-fit.summary()
+print(fit.summary())
 
 # %% [markdown]
-# A positive `beta` means longer times, and so a hazard ratio below 1. Does the design matter at all, and does
-# it matter equally to both hips?
+# A positive `beta` means longer times, and so a hazard ratio below 1. The intervals of both hazard ratios
+# and of the correlation hold the true 0.6. Does the design matter at all, and does it matter equally to
+# both hips?
 
 # %%
 tests = {"any effect": "design", "equal": "beta[left,design[T.new]] = beta[right,design[T.new]]"}
-pd.DataFrame({name: fit.wald_test(hypothesis) for name, hypothesis in tests.items()}).T.round(3)
+print(pd.DataFrame({name: fit.wald_test(hypothesis) for name, hypothesis in tests.items()}).T.round(3))
+
+# %% [markdown]
+# The design matters, and the data is compatible with one effect for both hips. Here is the left implant's
+# survival curve, with Kaplan and Meier's estimate as steps.
 
 # %%
 plots.survival(fit, "left", by="design")
+plt.show()
 
 # %% [markdown]
 # The steps allow for the left hip's entry, but not for the right hip's having held too. So they lie a little
@@ -75,9 +83,15 @@ def restricted_mean(distribution):
 
 
 print(f"Truth: {stats.weibull_min(1.5, scale=12).expect(lambda years: min(years, 15)):.2f}")
-pd.concat({"with entry": fit.conf_int(restricted_mean), "without": naive.conf_int(restricted_mean)}).round(2)
+print(
+    pd.concat(
+        {"with entry": fit.conf_int(restricted_mean), "without": naive.conf_int(restricted_mean)}
+    ).round(2)
+)
 
 # %% [markdown]
+# Ignoring the entry adds a year that the implants do not have.
+#
 # ## The other hip
 #
 # With the event column in `newdata`, `given` conditions on what was observed: the left implant failed at 4
@@ -87,18 +101,21 @@ pd.concat({"with entry": fit.conf_int(restricted_mean), "without": naive.conf_in
 histories = pd.DataFrame(
     {"left": 4, "left_failed": [True, False], "right": 5, "design": "old"}, ["left failed", "left holds"]
 )
-fit.conf_int(lambda d: d.given("left").hazard(histories), scale="log").round(3)
+print(fit.conf_int(lambda d: d.given("left").hazard(histories), scale="log").round(3))
 
 # %% [markdown]
+# A failure on the left more than doubles the hazard on the right.
+#
 # ## Comparing models on new rows
 #
 # `loglik` scores a row as the fit does, censored and truncated. `logpdf` would read every time as a failure.
+# Higher is better, so the held-out patients favour the model with dependence.
 
 # %%
 train, test = register[::2], register[1::2]
 candidates = {"dependent": {}, "independent": {"dependence": "0"}}
 fits = {name: mctm(formula, train, **options, **more) for name, more in candidates.items()}
-pd.Series({name: own.loglik(test).mean() for name, own in fits.items()}).round(3)
+print(pd.Series({name: own.loglik(test).mean() for name, own in fits.items()}).round(3).to_string())
 
 # %% [markdown]
 # ## Exercises
@@ -106,3 +123,5 @@ pd.Series({name: own.loglik(test).mean() for name, own in fits.items()}).round(3
 # 1. What is the chance that both implants of the new design last ten years? Give an interval.
 # 2. Fit `order=1`, which is the Weibull model, and compare it by `anova`.
 # 3. Draw the hazard of each design against time.
+#
+# The [solutions](solutions/11_survival.py) work through each exercise.
