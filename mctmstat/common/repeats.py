@@ -15,66 +15,75 @@ from mctmstat.common.errors import warn
 
 Result = TypeVar("Result")
 
-MOST_KEPT = 64  # results; a function that makes up new rows each time must not fill the memory
-BATCH = 128  # repeats whose answers are found together
+MOST_KEPT = 64  # results of one repeat
+BATCH = 128  # the most repeats whose answers are found together
 
 
 @dataclass(eq=False)
 class Repeats:
-    """What one question's repeats share."""
+    """What one question's repeats share. Only what the last one used is kept for the next."""
 
     kept: dict[Hashable, Any] = field(default_factory=dict)
-    batches: dict[Hashable, dict[bytes, Array]] = field(default_factory=dict)  # answers, by their parameters
+    earlier: dict[Hashable, Any] = field(default_factory=dict)
     upcoming: Array = field(default_factory=lambda: np.empty((0, 0)))  # (repeats, params), from this one on
 
     @contextmanager
     def at(self, upcoming: Array) -> Iterator[None]:
         """Within it, the question is asked at the first of these. The estimate has had its warnings."""
         self.upcoming = upcoming
+        self.earlier = self.kept
+        self.kept = {}
         token = _REPEATS.set(self)
         try:
             yield
         finally:
             _REPEATS.reset(token)
 
+    def get(self, key: Hashable, work: Callable[[], Result]) -> Result:
+        """The result that this repeat or the last has for the key, or else the work's."""
+        if key in self.kept:
+            return self.kept[key]
+        result = self.earlier[key] if key in self.earlier else work()
+        if len(self.kept) < MOST_KEPT:
+            self.kept[key] = result
+        return result
+
 
 _REPEATS: ContextVar[Repeats | None] = ContextVar("repeats", default=None)
 
 
-def once(key: Hashable, data: Any, work: Callable[[], Result]) -> Result:
-    """The work's result, which nobody may change. In a repeat, the earlier one for this key and data."""
+def once(key: Hashable, contents: Callable[[], Any], work: Callable[[], Result]) -> Result:
+    """The work's result, which nobody may change. In a repeat, the earlier one for this key and contents."""
     repeats = _REPEATS.get()
     if repeats is None:
         return work()
-    kept = repeats.kept
-    try:  # by its contents, since the question may change it, or build it anew
-        own_key = key, hashlib.sha1(pickle.dumps(data), usedforsecurity=False).digest()
+    try:  # not by identity, since the question may change its data, or build it anew
+        digest = hashlib.sha1(pickle.dumps(contents()), usedforsecurity=False).digest()
     except (pickle.PicklingError, TypeError, AttributeError):
         return work()
-    if own_key in kept:
-        return kept[own_key]
-    result = work()
-    if len(kept) < MOST_KEPT:
-        kept[own_key] = result
-    return result
+    return repeats.get((key, digest), work)
+
+
+@dataclass(eq=False)
+class _Batch:
+    size: int = 1  # of the next; it grows only while the answers are used up, so that few are wasted
+    answers: dict[bytes, Array] = field(default_factory=dict)  # by their parameters
 
 
 def in_batches(key: Hashable, params: Array, work: Callable[[Array], Array]) -> Array:
-    """The work's result at `params`. If an earlier repeat had this key, the next ones' are found with it.
+    """The work's result at `params`. If the last repeats had this key, the next ones' are found with it.
 
     `work` maps parameters (repeats, params) to results (repeats, ...).
     """
     repeats = _REPEATS.get()
     if repeats is None or not np.array_equal(params, repeats.upcoming[0]):
         return work(params[None])[0]
-    if key not in repeats.batches:
-        if len(repeats.batches) < MOST_KEPT:
-            repeats.batches[key] = {}
-        return work(params[None])[0]
-    if params.tobytes() not in repeats.batches[key]:
-        batch = repeats.upcoming[:BATCH]
-        repeats.batches[key] = dict(zip((own.tobytes() for own in batch), work(batch), strict=True))
-    return repeats.batches[key][params.tobytes()]
+    batch = repeats.get(key, _Batch)
+    if params.tobytes() not in batch.answers:
+        ahead = repeats.upcoming[: batch.size]
+        batch.answers = dict(zip((own.tobytes() for own in ahead), work(ahead), strict=True))
+        batch.size = min(2 * batch.size, BATCH)
+    return batch.answers[params.tobytes()]
 
 
 def warn_of_guess(message: str) -> None:

@@ -22,6 +22,7 @@ class Conditional:
     targets: tuple[int, ...]  # the places of the responses that it describes
     rows: Rows
     law: Law
+    given: tuple[int, ...] = ()  # the places of those that it is conditional on
 
     @classmethod
     def of(
@@ -43,10 +44,16 @@ class Conditional:
 
         known = Known(exact, scores(exact, high), boxed, scores(boxed, low), scores(boxed, high))
         law = model.family.law(params[model.family_slice], rows, targets, known)
-        return cls(model, params, targets, rows, law)
+        return cls(model, params, targets, rows, law, given)
 
     def __getitem__(self, rows: Array) -> "Conditional":
         return replace(self, rows=self.rows[rows], law=self.law[rows])
+
+    def inputs(self) -> Array:
+        """All that the law depends on, `(inputs, rows)`."""
+        given = list(self.given)
+        ends = () if self.rows.bounds is None else self.rows.bounds[:, given]
+        return np.vstack([self.rows.responses[given], *ends, *self.rows.covariates])
 
     def _observed(self) -> Array:
         """The rows' own values of the targets."""
@@ -116,6 +123,18 @@ class Conditional:
         signs = np.where(log_below < log_above, 1, -1)
         return signs * special.ndtri_exp(np.minimum(log_below, log_above))
 
+    def scores_in_turn(self) -> Array:
+        """Each target's normal score given the targets before it, `(targets, rows)`."""
+        any_discrete = any(self.model.margins[j].is_discrete for j in self.targets)
+        if isinstance(self.law, ScoreLaw) and not any_discrete:  # a normal law gives them all at once
+            z, _ = self.scores()
+            return self.law.whiten(z)
+        scores = []
+        for place, j in enumerate(self.targets):
+            given = self.given + self.targets[:place]
+            scores.append(Conditional.of(self.model, self.params, (j,), given, self.rows).normal_score())
+        return np.array(scores)
+
     def quantiles(self, scores: Array) -> Array:
         """The single target's quantiles `(rows, scores)`, at the probabilities of standard normal scores."""
 
@@ -129,6 +148,28 @@ class Conditional:
         """Random values of the targets, `(targets, rows, count)`."""
         return self._repeated(count, lambda law, places: law.draw(len(places), rng))
 
+    def from_noise(self, noise: Array) -> Array:
+        """The targets' values whose normal scores, each given the earlier ones, are this `noise`."""
+        if isinstance(self.law, ScoreLaw) or len(self.targets) == 1:
+            return self._values(self.law.colour(noise))
+        responses = self.rows.responses.copy()
+        bounds = None if self.rows.bounds is None else self.rows.bounds.copy()
+        rows = replace(self.rows, responses=responses, bounds=bounds)
+        for place, j in enumerate(self.targets):
+            single = Conditional.of(self.model, self.params, (j,), self.given + self.targets[:place], rows)
+            (responses[j],) = single.from_noise(noise[[place]])
+            if bounds is not None:
+                bounds[:, j] = responses[j]
+        return responses[list(self.targets)]
+
+    def _values(self, scores: Array) -> Array:
+        """The targets' values that have these scores."""
+        values = np.empty(scores.shape)
+        for place, j in enumerate(self.targets):
+            own_params = self.params[self.model.slices[j]]
+            values[place] = self.model.margins[j].response(own_params, scores[place], self.rows)
+        return values
+
     def _repeated(self, repeats: int, scores_of: Callable[[Law, Array], Array]) -> Array:
         """Values `(targets, rows, repeats)` from scores, with each row repeated so many times.
 
@@ -138,10 +179,7 @@ class Conditional:
         for span in spans(values.shape[1], 4 * CHUNK_ROWS):
             places = np.arange(span.start, span.stop)
             part = self[places // repeats]
-            scores = scores_of(part.law, places)
-            for place, j in enumerate(self.targets):
-                margin_params = self.params[self.model.slices[j]]
-                values[place, span] = self.model.margins[j].response(margin_params, scores[place], part.rows)
+            values[:, span] = part._values(scores_of(part.law, places))
         return values.reshape(len(self.targets), len(self.rows), repeats)
 
 

@@ -14,23 +14,30 @@ from mctmstat.common.errors import (
     MctmError,
     check_choice,
     check_count,
+    check_level,
     listing,
     suggestion,
-    warn,
 )
-from mctmstat.common.repeats import in_batches, once, warn_of_guess
+from mctmstat.common.repeats import in_batches, once
 from mctmstat.common.sizes import MOST_NUMBERS, check_at_most
 from mctmstat.design.design import Design
 from mctmstat.distribution import means
+from mctmstat.distribution.cautions import (
+    checked_clip,
+    checked_probabilities,
+    warn_of_censoring,
+    warn_of_far_quantiles,
+)
 from mctmstat.distribution.conditional import Conditional, log_probabilities
-from mctmstat.distribution.new_rows import NewRows
-from mctmstat.distribution.observed import can_occur, count_censored, says_how_observed, with_censoring
-from mctmstat.normal.law import ScoreLaw
+from mctmstat.distribution.density_levels import region_levels
+from mctmstat.distribution.new_rows import NewRows, used_part
+from mctmstat.distribution.observed import can_occur, says_how_observed, with_censoring
+from mctmstat.distribution.regions import check_has_regions, region_table
 from mctmstat.rows.rows import CHUNK_ROWS, Rows
 from mctmstat.tables.table import Table
 
 BATCHED_ROWS = 32
-FAR_QUANTILE = 2  # widths of the data's range, beyond it
+LEVEL_CHUNK_ROWS = 2**17  # many, because the rows of a chunk that have one law share the work
 MEAN_CHUNK_ROWS = 64  # few, because a mean takes the density at hundreds of points for each row
 
 
@@ -116,7 +123,7 @@ class Distribution:
         It reads every value as exact, and warns if `newdata` marks some as censored. See `Fit.loglik`.
         """
         values = self._series("logpdf", newdata, Conditional.log_density)
-        self._warn_of_censoring(newdata)
+        warn_of_censoring(self._design, self._targets, newdata)
         return values
 
     def pdf(self, newdata: Any) -> pd.Series:
@@ -190,12 +197,12 @@ class Distribution:
             A row for each row of `newdata`, and a column for each `q`.
         """
         self._check_single("quantile")
-        probabilities = _checked_probabilities(q)
+        probabilities = checked_probabilities(q)
         scores = special.ndtri(probabilities.astype(float))
         new = self._read(newdata, with_targets=False)
         values = self._by_chunk(new, lambda conditional: conditional.quantiles(scores).T, scores.shape)
         response = self._design.responses[self._targets[0]]
-        self._warn_of_far_quantiles(probabilities, values)
+        warn_of_far_quantiles(self._design, self.responses[0], probabilities, values)
         if not response.levels:
             return pd.DataFrame(response.labelled(values.T), new.index, probabilities)
         # The columns are numbered at first, because a probability may occur twice.
@@ -221,7 +228,7 @@ class Distribution:
         pandas.Series
         """
         self._check_single("mean")
-        limits = _checked_clip(clip)
+        limits = checked_clip(clip)
         new = self._read(newdata, with_targets=False)
         levels = self._design.responses[self._targets[0]].levels
         if levels is None:
@@ -284,22 +291,48 @@ class Distribution:
         """
         new = self._read(newdata, with_targets=True)
         with np.errstate(invalid="ignore"):  # scores after an infinite one are undefined
-            scores = self._by_chunk(new, self._scores_in_turn, (len(self._targets),))
+            scores = self._by_chunk(new, Conditional.scores_in_turn, (len(self._targets),))
         return pd.DataFrame(scores.T, new.index, self.responses)
 
-    def _scores_in_turn(self, conditional: Conditional) -> Array:
-        """Each target's normal score given the targets before it, `(targets, rows)`."""
-        model = self._design.model
-        any_discrete = any(model.margins[j].is_discrete for j in self._targets)
-        if isinstance(conditional.law, ScoreLaw) and not any_discrete:  # a normal law gives them all at once
-            z, _ = conditional.scores()
-            return conditional.law.whiten(z)
-        scores = []
-        for place, target in enumerate(self._targets):
-            given = self._given + self._targets[:place]
-            single = Conditional.of(model, self._working, (target,), given, conditional.rows)
-            scores.append(single.normal_score())
-        return np.array(scores)
+    def region(self, level: float, newdata: Any = None) -> pd.DataFrame:
+        """The boundary of the smallest region of two responses that has a given probability.
+
+        Parameters
+        ----------
+        level : float
+            The probability, such as 0.95.
+        newdata : table or dict, optional
+            The covariates and given responses, if there are any.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Points, with a column for each response and the index (row, ring, point). Each ring ends where it
+            starts. A region in several pieces has a ring for each, the largest first. They run anticlockwise,
+            and the ring around a hole clockwise.
+        """
+        check_has_regions(self._design.model, self._targets)
+        level = check_level(level)
+        new = self._read(newdata, with_targets=False)
+        return region_table(self._conditional, self.responses, level, new)
+
+    def region_level(self, newdata: Any) -> pd.Series:
+        """The joint percentile of each row of `newdata`: the probability of a higher density than its own.
+
+        A row lies in the 95% `region` if this is below 0.95. It takes any number of responses, reads every
+        value as exact, and draws no random numbers.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        new = self._read(newdata, with_targets=True)
+        levels = self._by_chunk(new, region_levels, size=LEVEL_CHUNK_ROWS)
+        warn_of_censoring(self._design, self._targets, newdata, "region_level")
+        return pd.Series(levels, new.index, name="region_level")
+
+    def _conditional(self, rows: Rows) -> Conditional:
+        return Conditional.of(self._design.model, self._working, self._targets, self._given, rows)
 
     def _places(self, responses: tuple[Any, ...]) -> tuple[int, ...]:
         """The places in the model of responses that are named one by one, or in a single list."""
@@ -322,7 +355,9 @@ class Distribution:
     def _read(self, newdata: Any, with_targets: bool) -> NewRows:
         """Encode what a question needs: the covariates, the given responses, and perhaps the targets."""
         asked = (self._design, self._targets, self._given, with_targets)
-        return once(asked, newdata, partial(self._encoded, newdata, with_targets))
+        return once(
+            asked, partial(used_part, self._design, newdata), partial(self._encoded, newdata, with_targets)
+        )
 
     def _encoded(self, newdata: Any, with_targets: bool) -> NewRows:
         model = self._design.model
@@ -340,32 +375,6 @@ class Distribution:
             new = NewRows.read(self._design, newdata, list(responses), blocks)
         return new.only(can_occur(model, new.rows, self._given))  # nothing is known given any other value
 
-    def _warn_of_far_quantiles(self, probabilities: Array, values: Array) -> None:
-        """`values` are (probabilities, rows). Whoever asks beyond the 1% tails knows that it is a guess."""
-        name = self.responses[0]
-        profile = self._design.profiles[name]
-        is_central = (probabilities >= 0.01) & (probabilities <= 0.99)
-        distances = np.nan_to_num(profile.distances_beyond(values)) * is_central[:, None]
-        if distances.max(initial=0) > FAR_QUANTILE:
-            place, row = np.unravel_index(distances.argmax(), distances.shape)
-            least, most = profile.at(0, 1)
-            warn_of_guess(
-                f"A {100 * probabilities[place]:g}% quantile of {name!r} is {values[place, row]:,.6g}, and "
-                f"the data runs only from {least:,.6g} to {most:,.6g}. It is an extrapolation, whose error "
-                "no interval shows."
-            )
-
-    def _warn_of_censoring(self, newdata: Any) -> None:
-        table = Table(newdata, "newdata")
-        for j in self._targets:
-            response = self._design.responses[j].without_entry
-            count = count_censored(table, response)
-            if count:
-                warn(
-                    f"newdata marks {count:,} values of {response.name!r} as censored, and logpdf reads them "
-                    "as exact. To score a fit, use its loglik()."
-                )
-
     def _by_chunk(
         self,
         new: NewRows,
@@ -374,16 +383,11 @@ class Distribution:
         size: int = CHUNK_ROWS,
     ) -> Array:
         """A function's values `(*shape, rows)` for all the table's rows, from chunks of `size` rows."""
-        model = self._design.model
-
-        def on_chunk(chunk: Rows) -> Array:
-            return function(Conditional.of(model, self._working, self._targets, self._given, chunk))
-
         values = np.empty((*shape, len(new.rows)))
         for places in _alike_rows(new.rows):
             for span in spans(len(places), size):
                 own = span if len(places) == len(new.rows) else places[span]
-                values[..., own] = on_chunk(new.rows[own])
+                values[..., own] = function(self._conditional(new.rows[own]))
         return new.spread(values)
 
     def _series(self, name: str, newdata: Any, function: Callable[[Conditional], Array]) -> pd.Series:
@@ -417,25 +421,3 @@ def _alike_rows(rows: Rows) -> list[Array]:
         return [np.arange(len(rows))]
     patterns, groups = np.unique(rows.exact, axis=1, return_inverse=True)
     return [np.flatnonzero(groups == group) for group in range(patterns.shape[1])]
-
-
-def _checked_clip(clip: Any) -> means.Limits:
-    try:
-        low, high = (None, None) if clip is None else clip
-        limits = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
-    except (TypeError, ValueError):
-        limits = (np.nan, np.nan)
-    if not limits[0] < limits[1]:
-        raise MctmError(
-            f"clip must be (low, high) with low < high, where either may be None, not {clip!r:.60}."
-        )
-    return limits
-
-
-def _checked_probabilities(q: Any) -> Array:
-    """The caller's `q` as an array with one axis."""
-    probabilities = np.atleast_1d(q)
-    is_numeric = probabilities.ndim == 1 and probabilities.dtype.kind in "fiu"
-    if not (is_numeric and ((probabilities >= 0) & (probabilities <= 1)).all()):
-        raise MctmError(f"q must be probabilities from 0 to 1, not {q!r:.60}.")
-    return probabilities

@@ -62,6 +62,13 @@ class NewRows:
         )
 
 
+def used_part(design: Design, newdata: Any) -> Any:
+    """Of a wide DataFrame the columns that the model may read, and of other data all."""
+    if not isinstance(newdata, pd.DataFrame) or newdata.shape[1] <= 2 * len(design.columns):
+        return newdata
+    return newdata.loc[:, [str(name) in design.columns for name in newdata.columns]]
+
+
 def _check_needs_no_columns(design: Design, responses: list[int], blocks: set[int]) -> None:
     texts = [design.model.responses[j] for j in responses]
     for block in sorted(blocks):

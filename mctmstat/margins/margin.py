@@ -170,7 +170,7 @@ class Margin(ABC):
     def normal_score(self, params: Array, y: Array, rows: Rows) -> tuple[Array, Array]:
         """z and log dz/dy at any y, infinite ones included. A discrete response has zero for the latter."""
         find = partial(self._basis_at, y)
-        at = once(self, y.tobytes(), find) if len(y) <= FEW_VALUES else find()
+        at = once(self, y.tobytes, find) if len(y) <= FEW_VALUES else find()
         value, slope = _combined(self._theta_by_row(params, rows), at.values, at.slopes)
         factor = self._factor(params, rows)
         z, log_link_slope = LINKS[self.link].score(factor * value - self._shift(params, factor, rows))

@@ -51,8 +51,10 @@ def with_smoothness(
     for refits in range(MOST_REFITS):
         if not solution.converged:
             break
-        assert solution.hessian is not None
-        expansion = _Expansion(model, solution.params, solution.hessian, full.weight)
+        hessian = solution.hessian
+        if hessian is None:
+            hessian = full.with_model(model).expand(solution.params).hessian
+        expansion = _Expansion(model, solution.params, hessian, full.weight)
         try:
             if scatter and refits < NOISE_ROUNDS:
                 noises = np.maximum(expansion.noises(scatter.meat(model, solution)), scatter.least_noise)

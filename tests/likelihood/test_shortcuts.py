@@ -171,3 +171,26 @@ def test_a_repeated_question_gives_what_each_replicate_does_alone(question, monk
     monkeypatch.setattr(repeats, "MOST_KEPT", 0)
     assert_allclose(found, boot.draws(lambda d: question(d, fit)), rtol=1e-12)
     assert found.iloc[:, 0].nunique() == 12
+
+
+def test_a_smooth_goes_with_the_coarse_lattice(monkeypatch):
+    table, rng = skewed(150, 3)
+    table = (table > table.median()).assign(x=rng.normal(size=len(table)))
+    table["y0"] ^= table["x"].abs() > 1.5
+    formula = ["y0 ~ s(x)", "y1 ~ 1", "y2 ~ 1"]
+    fit = mctm(formula, table)
+    monkeypatch.setattr(on_lattice, "LEAST_SHARE", 1)
+    assert_allclose(fit.edf, mctm(formula, table).edf, atol=0.01)
+
+
+def test_repeats_keep_only_what_the_last_one_used_and_waste_few_answers():
+    shared = repeats.Repeats()
+    params = np.arange(300.0)[:, None]
+    keys = np.random.default_rng(0).choice(3, len(params), p=[0.8, 0.1, 0.1])
+    answered = []
+    for place, key in enumerate(keys):
+        with shared.at(params[place:]):
+            assert repeats.once("rows", lambda place=place: place, lambda place=place: place) == place
+            assert repeats.in_batches(key, params[place], lambda own: answered.extend(own) or own) == place
+    assert len(shared.kept) + len(shared.earlier) == 4
+    assert len(answered) < 2 * len(params)
