@@ -6,9 +6,11 @@ the fit, or from `data` when it no longer has them, as after `load`.
 """
 
 from mctmstat.plots.coresets import coreset, error_against_k
-from mctmstat.plots.curves import correlation_curve, correlation_matrix, quantile_curves
-from mctmstat.plots.densities import contours, margins, pairs, qq
+from mctmstat.plots.curves import correlation_curve, correlation_matrix
+from mctmstat.plots.densities import margins, pairs, qq
 from mctmstat.plots.effects import effect
+from mctmstat.plots.quantiles import quantile_curves
+from mctmstat.plots.regions import contours
 from mctmstat.plots.survival_curves import survival
 from mctmstat.plots.worms import worm
 

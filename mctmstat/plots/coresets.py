@@ -16,10 +16,9 @@ from mctmstat.plots.style import (
     VERMILION,
     label,
     legend,
-    name_ticks,
     one_axes,
 )
-from mctmstat.plots.view import View, response_places
+from mctmstat.plots.view import View, mark_axis, response_places
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
 from mctmstat.rows.rows import Rows
@@ -82,8 +81,8 @@ def coreset(
     _draw_coreset_rows(ax, record.rows, record.hull, a, b)
     x_response = record.design.responses[a]
     y_response = record.design.responses[b]
-    name_ticks(ax.xaxis, x_response.levels)
-    name_ticks(ax.yaxis, y_response.levels)
+    mark_axis(ax.xaxis, record.design, a)
+    mark_axis(ax.yaxis, record.design, b)
     title = f"{chosen.method}: {len(record.rows):,} of {record.counts.used:,} rows"
     label(ax, x_response.name, y_response.name, title)
     legend(ax)

@@ -7,25 +7,22 @@ from scipy import special
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import check_choice
-from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.row_scores import completed_scores
 from mctmstat.plots.kaplan_meier import observed_shares
+from mctmstat.plots.regions import average_density, draw_averaged_regions
 from mctmstat.plots.style import (
     BLUE,
     GREY,
-    VERMILION,
     label,
     legend,
+    log_scale,
     name_ticks,
-    one_axes,
     several_axes,
 )
 from mctmstat.plots.view import View, response_places
 from mctmstat.results.fit import Fit
 
 AVERAGED_ROWS = 400  # over whose covariates a margin's density is averaged
-AVERAGED_CONTOUR_ROWS = 60  # likewise for a pair's density, which has many more points
-CONTOUR_SHARES = (0.95, 0.8, 0.5)
 MOST_BINS = 70
 CURVE_POINTS = 300
 
@@ -55,34 +52,6 @@ def margins(fit: Fit, responses: list[str] | None = None, *, data: Any = None, a
         _draw_margin(panel, fit, view, j)
     legend(axes[0])
     return axes
-
-
-def contours(
-    fit: Fit, x: str | None = None, y: str | None = None, *, data: Any = None, ax: Any = None
-) -> Any:
-    """Two responses, with the regions that hold 50%, 80% and 95% of their fitted density.
-
-    The density is averaged over the rows' covariates.
-
-    Parameters
-    ----------
-    fit : Fit
-    x, y : str, optional
-        The responses. By default the first two.
-    data : table, optional
-    ax : Axes, optional
-
-    Returns
-    -------
-    Axes
-    """
-    view = View.of(fit, data)
-    a, b = response_places(view.design, x, y)
-    ax = one_axes(ax)
-    view.scatter(ax, a, b)
-    _draw_contours(ax, fit, view, a, b, nodes=90)
-    label(ax, fit.responses[a], fit.responses[b], "Data, and the fit's 50%, 80% and 95% regions")
-    return ax
 
 
 def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax: Any = None) -> Any:
@@ -121,7 +90,7 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
             panel.set_yticks([])
         elif row > column:
             view.scatter(panel, a, b, most=1500)
-            _draw_contours(panel, fit, view, a, b, nodes=50)
+            draw_averaged_regions(panel, fit, view, (a, b), view.rows, nodes=50)
         else:
             text = f"{caption}\n{correlations[a, b]:.2f}"
             panel.text(0.5, 0.5, text, ha="center", va="center", transform=panel.transAxes)
@@ -205,19 +174,6 @@ def _chosen_places(fit: Fit, responses: list[str] | None) -> list[int]:
     return response_places(fit._design, *np.atleast_1d(responses).tolist())
 
 
-def _average_density(fit: Fit, view: View, targets: tuple[int, ...], points: Array, most_rows: int) -> Array:
-    """The fitted density `(points,)` at `(targets, points)`, averaged over some rows' covariates."""
-    model = fit._design.model
-    has_covariates = model.family.covariates or any(model.margins[j].blocks for j in targets)
-    count = most_rows if has_covariates else 1
-    usable = view.rows[np.flatnonzero(view.rows.known[list(targets)].all(axis=0))]
-    rows = usable[usable.representative_places(targets[0], count)]
-    conditional = Conditional.of(model, fit._working, targets, (), rows)
-    once_per_point = conditional[np.repeat(np.arange(count), points.shape[1])]
-    densities = np.exp(once_per_point.log_density(np.tile(points, count)))
-    return densities.reshape(count, -1).mean(axis=0)
-
-
 def _draw_margin(ax: Any, fit: Fit, view: View, j: int) -> None:
     """Draw the data and the fit of response j, with remarks on its missing and censored values."""
     response = view.design.responses[j]
@@ -244,7 +200,11 @@ def _draw_margin(ax: Any, fit: Fit, view: View, j: int) -> None:
         _draw_histogram(ax, fit, view, j, y, observed_shares(response, rows[np.flatnonzero(known)], j))
     ax.text(0.97, 0.7, "\n".join(remarks), ha="right", va="top", transform=ax.transAxes, fontsize="x-small")
     ax.set_xlim(*view.limits(j))
-    label(ax, response.name, "probability" if view.design.model.margins[j].is_discrete else "density")
+    height = "probability" if view.design.model.margins[j].is_discrete else "density"
+    if view.is_logarithmic(j):
+        log_scale(ax.xaxis)
+        height = "density of the logarithm"
+    label(ax, response.name, height)
 
 
 def _draw_levels(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array) -> None:
@@ -253,7 +213,7 @@ def _draw_levels(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array)
     assert levels is not None
     places = np.arange(len(levels))
     observed = np.bincount(y.astype(int), shares, len(levels))
-    fitted = _average_density(fit, view, (j,), places[None].astype(float), AVERAGED_ROWS)
+    fitted = average_density(fit, view.rows, (j,), places[None].astype(float), AVERAGED_ROWS)
     ax.bar(places, observed, color=GREY, alpha=0.6, label="data")
     ax.plot(places, fitted, "o", color=BLUE, label="fit")
     if len(levels) > 3:  # their names would run into each other
@@ -265,14 +225,36 @@ def _draw_levels(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array)
 def _draw_histogram(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array) -> None:
     """Draw the histogram of values and their shares, both `(rows,)`, and the fitted density."""
     low, high = view.limits(j)
-    edges = _bin_edges(y, low, high)
-    if view.design.model.margins[j].is_discrete:
-        edges = np.arange(low, high + 0.5, np.ceil((high - low) / MOST_BINS))
+    grid = view.grid(j, CURVE_POINTS)
+    fitted = average_density(fit, view.rows, (j,), view.values_at(j, grid)[None], AVERAGED_ROWS)
+    if view.is_logarithmic(j):  # areas then stay probabilities
+        edges = _log_bin_edges(y, low, high)
+        widths = np.diff(np.log(edges))
+        fitted *= grid
+    else:
+        edges = _bin_edges(y, low, high)
+        if view.design.model.margins[j].is_discrete:
+            edges = np.arange(low, high + 0.5, np.ceil((high - low) / MOST_BINS))
+        widths = np.diff(edges)
     masses, _ = np.histogram(y, edges, weights=shares)
-    ax.stairs(masses / np.diff(edges), edges, fill=True, color=GREY, alpha=0.6, label="data")
-    grid = np.linspace(low, high, CURVE_POINTS)
-    fitted = _average_density(fit, view, (j,), _values_at(view, j, grid)[None], AVERAGED_ROWS)
+    ax.stairs(masses / widths, edges, fill=True, color=GREY, alpha=0.6, label="data")
     ax.plot(grid, fitted, color=BLUE, label="fit")
+
+
+def _n_bins(y: Array) -> int:
+    """By Rice's rule."""
+    return int(np.clip(2 * np.cbrt(len(y)), 10, MOST_BINS))
+
+
+def _log_bin_edges(y: Array, low: float, high: float) -> Array:
+    """The edges of bins that are about equal on a log axis. On rounded data they lie between its values."""
+    edges = np.geomspace(low, high, _n_bins(y) + 1)
+    values = np.unique(y[y > 0])
+    if not 2 < len(values) < len(y) / 3:
+        return edges
+    between = (values[1:] + values[:-1]) / 2
+    inner = edges[(between[0] < edges) & (edges < between[-1])]
+    return np.unique(np.r_[low, between[np.searchsorted(between, inner)], high].clip(low, high))
 
 
 def _bin_edges(y: Array, low: float, high: float) -> Array:
@@ -280,8 +262,7 @@ def _bin_edges(y: Array, low: float, high: float) -> Array:
 
     On rounded data every bin holds equally many possible values, or the bars would show a false comb.
     """
-    n_bins = np.clip(2 * np.cbrt(len(y)), 10, MOST_BINS)  # Rice's rule
-    width = (high - low) / n_bins
+    width = (high - low) / _n_bins(y)
     values = np.unique(y[(low <= y) & (y <= high)])
     is_rounded = 1 < len(values) < len(y) / 3
     if is_rounded:
@@ -291,30 +272,3 @@ def _bin_edges(y: Array, low: float, high: float) -> Array:
             low = values[0] - step / 2
             width = step * max(round(width / step), 1)
     return low + width * np.arange(np.ceil((high - low) / width) + 1)
-
-
-def _draw_contours(ax: Any, fit: Fit, view: View, a: int, b: int, nodes: int) -> None:
-    """Draw the fitted regions of responses a and b, from a grid with so many nodes on each side."""
-    x, y = np.meshgrid(np.linspace(*view.limits(a), nodes), np.linspace(*view.limits(b), nodes))
-    points = np.array([_values_at(view, a, x), _values_at(view, b, y)]).reshape(2, -1)
-    distinct, copies = np.unique(points, axis=1, return_inverse=True)
-    density = _average_density(fit, view, (a, b), distinct, AVERAGED_CONTOUR_ROWS)
-    density = density[copies].reshape(nodes, nodes)
-
-    # A region takes the densest cells, until it holds its share.
-    densest_first = np.sort(density, axis=None)[::-1]
-    masses = np.cumsum(densest_first) * np.ptp(x) * np.ptp(y) / (nodes - 1) ** 2
-    heights = np.interp(CONTOUR_SHARES, masses, densest_first)
-    heights *= 1 + 1e-9 * np.array([-3, -2, -1])  # they must rise strictly, even on a flat density
-    ax.set(xlim=view.limits(a), ylim=view.limits(b))
-    if heights[0] > 0:
-        ax.contour(x, y, density, heights, colors=VERMILION, linewidths=1.2)
-
-
-def _values_at(view: View, j: int, places: Array) -> Array:
-    """The values of response j at places on its axis. A discrete one spreads evenly over its unit."""
-    if view.design.model.margins[j].is_discrete:
-        return places.clip(
-            places.min() + 1e-4, places.max() - 1e-4
-        ).round()  # the axis ends halfway to the next
-    return places

@@ -20,7 +20,8 @@ COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black", "#8C6D31")
 
 GREY = "#9A9A9A"
 PLAIN = {"parse_math": False}  # a $ in a column's name is only a $
-TITLE_WIDTH = 60  # characters in a line
+CHARACTERS_PER_INCH = 13
+LEAST_LINE = 12  # characters
 
 
 def _hide_top_and_right(ax: Any) -> None:
@@ -60,13 +61,31 @@ def several_axes(ax: Any, count: int, columns: int = 4, size: tuple[float, float
 
 
 def label(ax: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
-    """Set those of the axis labels and the title that are given."""
+    """Set those of the axis labels and the title that are given, in lines that fit the panel."""
+    box = ax.get_position(original=True)
+    width, height = box.size * ax.figure.bbox.size / ax.figure.dpi  # in inches
     if x is not None:
-        ax.set_xlabel(x, **PLAIN)
+        ax.set_xlabel(_wrapped(x, width), **PLAIN)
     if y is not None:
-        ax.set_ylabel(y, **PLAIN)
+        ax.set_ylabel(_wrapped(y, height), **PLAIN)
     if title:
-        ax.set_title(textwrap.fill(title, TITLE_WIDTH), fontsize="medium", **PLAIN)
+        ax.set_title(_wrapped(title, width), fontsize="medium", **PLAIN)
+
+
+def _wrapped(text: str, inches: float) -> str:
+    return textwrap.fill(text, max(round(CHARACTERS_PER_INCH * inches), LEAST_LINE), break_on_hyphens=False)
+
+
+def log_scale(axis: Any) -> None:
+    """Make an axis logarithmic, with a few plain numbers as its ticks."""
+    from matplotlib import ticker
+
+    from mctmstat.plots.log_ticks import LogTicks
+
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    axis.set_major_locator(LogTicks())
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def name_ticks(axis: Any, names: Sequence[Any] | None, **options: Any) -> None:

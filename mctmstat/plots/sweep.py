@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from mctmstat.tables.columns import as_column, plain_label
 
 CURVE_POINTS = 80
 CURVE_QUANTILES = [0.002, 0.998]  # between which a number runs
+MATCHED_SHARE = 0.1  # of the rows, that count as near a number
+LEAST_MATCHED = 30
 MOST_LEVELS = 30  # a numeric column with more values is drawn as a number, even if it feeds a factor
 
 
@@ -35,6 +38,7 @@ class Sweep:
         varied: str,
         columns: list[str],
         at: Mapping[str, Any] | None,
+        is_logarithmic: bool = False,
     ) -> "Sweep":
         """Vary one of the columns as in the table. Hold each other at its value in `at`, or a typical one."""
         at = at or {}
@@ -49,8 +53,16 @@ class Sweep:
             levels = pd.Categorical(table[varied]).remove_unused_categories().categories.tolist()
             return cls({varied: levels} | held, np.arange(len(levels)), levels, caption(held))
         low, high = table[varied].astype(float).quantile(CURVE_QUANTILES)
-        x = np.linspace(low, high, CURVE_POINTS)
+        x = (np.geomspace if is_logarithmic and low > 0 else np.linspace)(low, high, CURVE_POINTS)
         return cls({varied: x} | held, x, None, caption(held))
+
+
+def block_columns(design: Design, blocks: set[int]) -> list[str]:
+    """The table's columns that these blocks of covariates are made from."""
+    texts: list[str] = []
+    for block in sorted(blocks):
+        texts.extend(design.blocks[block].factors)
+    return columns_of(design.expressions[text] for text in texts)
 
 
 def checked_at(at: Any, columns: list[str]) -> dict[str, Any]:
@@ -65,13 +77,37 @@ def checked_at(at: Any, columns: list[str]) -> dict[str, Any]:
     return dict(at)
 
 
-def rows_with_levels(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) -> pd.DataFrame:
-    """The table's rows that have the levels which `at` gives to factors."""
-    kept = np.ones(len(table), dtype=bool)
+def matching_rows(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) -> tuple[Array, str]:
+    """The places of the rows with the levels in `at` and near its numbers, and words on them for a title."""
+    places = np.arange(len(table))
+    numbers = {}
     for name, value in at.items():
-        if _is_factor(design, table, name):
-            kept &= table[name].isin([value]).to_numpy()
-    return table[kept]
+        if _is_factor(design, table, name) and (is_there := table[name].isin([value]).to_numpy()).any():
+            places = places[is_there[places]]
+        elif isinstance(value, Real) and isinstance(as_column(table[name], name), np.ndarray):
+            numbers[name] = value
+        else:
+            places = places[:0]
+    if not len(places):
+        return places, " (no row is like that)"
+    if not numbers:
+        return places, ""
+
+    # Distances are in ranks, so that neither units nor skew decide what is near.
+    values = table.iloc[places][list(numbers)].astype(float)
+    distances = np.zeros(len(places))
+    for name, value in numbers.items():
+        gaps = (values[name] - value).abs().fillna(np.inf)
+        distances = np.maximum(distances, gaps.rank(method="min").to_numpy())
+    count = min(max(LEAST_MATCHED, round(MATCHED_SHARE * len(places))), len(places))
+    if np.count_nonzero((values == pd.Series(numbers)).all(axis=1)) >= LEAST_MATCHED:
+        count = 1
+    is_near = distances <= np.sort(distances)[count - 1]
+    ends = values[is_near].agg(["min", "max"])
+    ranges = [
+        f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in ends.items() if {low, high} != {at[name]}
+    ]
+    return places[is_near], f" (rows with {', '.join(ranges)})" if ranges else ""
 
 
 def _is_factor(design: Design, table: pd.DataFrame, name: str) -> bool:

@@ -10,7 +10,7 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.dataset import Dataset
 from mctmstat.design.design import Design
-from mctmstat.plots.style import GREY, name_ticks
+from mctmstat.plots.style import GREY, log_scale, name_ticks
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
 from mctmstat.rows.rows import Rows
@@ -82,11 +82,28 @@ class View:
         least, low, high, most = profile.at(0, 0.01, 0.99, 1)
         if self.design.model.margins[j].is_discrete:
             return least - 0.5, min(most, np.ceil(high + (high - low) / 3)) + 0.5
-        room = (high - low) / 3  # beyond the bulk of the values
-        if room == 0:
-            room = most - least
-        pad = 0 if response.censoring else room / 6  # beyond the extremes
-        return max(least - pad, low - room), min(most + pad, high + room)
+        ends = np.array([least, low, high, most])
+        if not self.is_logarithmic(j):
+            return _around(ends, is_padded=not response.censoring)
+        ends = ends.clip(min=profile.quantiles[profile.quantiles > 0][0])  # a row may be censored at zero
+        start, stop = np.exp(_around(np.log(ends), is_padded=not response.censoring))
+        return start, stop
+
+    def is_logarithmic(self, j: int) -> bool:
+        """Whether the axis of response j is."""
+        return self.design.model.margins[j].warp.kind == "log"
+
+    def grid(self, j: int, count: int) -> Array:
+        """So many places that are evenly spread along the axis of response j."""
+        spaced = np.geomspace if self.is_logarithmic(j) else np.linspace
+        return np.asarray(spaced(*self.limits(j), count))
+
+    def values_at(self, j: int, places: Array) -> Array:
+        """The values of response j at places on its axis. A discrete one spreads evenly over its unit."""
+        if not self.design.model.margins[j].is_discrete:
+            return places
+        within_ends = places.clip(places.min() + 1e-4, places.max() - 1e-4)  # which lie halfway to the next
+        return within_ends.round()
 
     def jittered(self, j: int, y: Array) -> Array:
         """Values `(rows,)` of response j, spread around their places if it is discrete."""
@@ -94,19 +111,35 @@ class View:
             return y
         return y + np.random.default_rng(j).uniform(-JITTER, JITTER, len(y))
 
-    def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS) -> None:
+    def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS, rows: Rows | None = None) -> None:
         """Draw response b against response a. A censored value stands at its limit.
 
         Rows are picked by weight, so the cloud has the data's shape.
         """
-        places = np.flatnonzero(self.rows.known[a] & self.rows.known[b])
+        rows = self.rows if rows is None else rows
+        places = np.flatnonzero(rows.known[a] & rows.known[b])
         # The smallest of these keys are a weighted sample without replacement.
-        keys = np.random.default_rng(0).standard_exponential(len(places)) / self.rows.weights[places]
+        keys = np.random.default_rng(0).standard_exponential(len(places)) / rows.weights[places]
         chosen = places[np.argsort(keys)[:most]]
-        points = self.rows.responses[:, chosen]
+        points = rows.responses[:, chosen]
         dots(ax, self.jittered(a, points[a]), self.jittered(b, points[b]))
-        name_ticks(ax.xaxis, self.design.responses[a].levels)
-        name_ticks(ax.yaxis, self.design.responses[b].levels)
+        mark_axis(ax.xaxis, self.design, a)
+        mark_axis(ax.yaxis, self.design, b)
+
+
+def mark_axis(axis: Any, design: Design, j: int) -> None:
+    """Give the axis of response j its levels' names, or under a log warp a log scale."""
+    name_ticks(axis, design.responses[j].levels)
+    if design.model.margins[j].warp.kind == "log":
+        log_scale(axis)
+
+
+def _around(ends: Array, is_padded: bool) -> tuple[float, float]:
+    """An axis for a variable's least value, 1% and 99% quantiles, and greatest value."""
+    least, low, high, most = ends.tolist()
+    room = (high - low) / 3 or most - least  # beyond the bulk of the values
+    pad = room / 6 if is_padded else 0  # beyond the extremes
+    return max(least - pad, low - room), min(most + pad, high + room)
 
 
 def dots(ax: Any, x: Any, y: Any) -> None:

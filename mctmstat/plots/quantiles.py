@@ -1,0 +1,226 @@
+"""A response's quantiles against a covariate or another response."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from mctmstat.common.arrays import Array
+from mctmstat.common.errors import MctmError, check_choice
+from mctmstat.design.design import Design
+from mctmstat.distribution.distribution import Distribution
+from mctmstat.plots.style import BLUE, label, log_scale, name_ticks, one_axes
+from mctmstat.plots.sweep import Sweep, block_columns, checked_at, matching_rows
+from mctmstat.plots.view import MOST_POINTS, View, dots, interval_source, mark_axis, response_places
+from mctmstat.responses.response import Response
+from mctmstat.results.bootstrap import Bootstrap
+from mctmstat.results.fit import Fit
+from mctmstat.tables.table import Table
+
+NAME_HEIGHT = 0.045  # of a curve's name, as a share of the axis
+
+
+def quantile_curves(
+    fit: Fit,
+    response: str,
+    against: str,
+    q: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    *,
+    at: Mapping[str, Any] | None = None,
+    level: float | None = None,
+    bootstrap: Bootstrap | None = None,
+    data: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Quantiles of a response against a covariate or another response, over the data.
+
+    Parameters
+    ----------
+    fit : Fit
+    response : str
+    against : str
+        A covariate's column, or a response.
+    q : sequence of float
+    at : dict, optional
+        Values of the other covariates. By default their median, or most common level. Only the rows that
+        match those named here are drawn: those of a factor's level, and those nearest to a number.
+    level : float, optional
+        Draw a pointwise confidence band of this level around each curve.
+    bootstrap : Bootstrap, optional
+        Take the bands from it, and not from the delta method. Their level is then 0.95 by default.
+    data : table, optional
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    view = View.of(fit, data)
+    design = fit._design
+    (j,) = response_places(design, response)
+    table = view.table()
+    given = _other_response(design, response, against)
+    columns = _quantile_columns(design, response, j, given)
+    if given is not None:
+        against = given.value.columns[0]
+    check_choice("against", against, columns)
+
+    at = checked_at(at, design.columns)
+    is_logarithmic = (
+        given is not None and given.value.is_plain and view.is_logarithmic(design.responses.index(given))
+    )
+    sweep = Sweep.of(design, table, against, columns, at, is_logarithmic)
+
+    def heights(joint: Distribution) -> pd.DataFrame:
+        """A column for each quantile. A level stands at its place."""
+        distribution = joint if given is None else joint.given(given.name)
+        quantiles = distribution.marginal(response).quantile(q, sweep.newdata)
+        levels = design.responses[j].levels
+        return quantiles.apply(pd.Index(levels).get_indexer) if levels else quantiles
+
+    curves = heights(fit)
+    bands = _bands(fit, j, heights, level, bootstrap)
+    if at:
+        table, _ = view.paired([])
+    places, remark = matching_rows(design, table, {name: at[name] for name in at if name != against})
+
+    ax = one_axes(ax)
+    _draw_rows(ax, view, table.iloc[places[:MOST_POINTS]], j, against, sweep)
+    for share, curve in curves.items():
+        width = 2.2 - 2.4 * abs(share - 0.5)  # the thicker, the nearer it is to the median
+        ax.plot(sweep.x, curve.to_numpy(), color=BLUE, linewidth=width, marker="o" if sweep.levels else None)
+    title = f"Fitted quantiles{sweep.caption}{remark}"
+    if bands is not None:
+        _draw_bands(ax, sweep, bands.reshape(2, *curves.shape))
+        title = f"Fitted quantiles with {100 * (level or 0.95):g}% bands{sweep.caption}{remark}"
+    name_ticks(ax.xaxis, sweep.levels)
+    mark_axis(ax.yaxis, design, j)
+    if is_logarithmic and sweep.levels is None and sweep.x[0] > 0:
+        log_scale(ax.xaxis)
+    limits = view.limits(j)
+    if remark and not design.responses[j].levels:  # the rows near a number take a small part of that range
+        limits = tuple(np.clip(ax.dataLim.intervaly, *limits))
+    _frame_curves(ax, sweep, curves.to_numpy(float), limits)
+    _name_curves(ax, sweep, curves.iloc[-1])
+    label(ax, against, response, title)
+    return ax
+
+
+def _bands(
+    fit: Fit,
+    j: int,
+    heights: Callable[[Distribution], pd.DataFrame],
+    level: float | None,
+    bootstrap: Bootstrap | None,
+) -> Array | None:
+    """The lower and the upper ends of the heights of response j, (2, heights). None if none are asked for."""
+    if level is None and bootstrap is None:
+        return None
+    source = interval_source(fit, bootstrap)
+    margin = fit._design.model.margins[j]
+    if bootstrap is None and margin.is_discrete:
+        raise MctmError(
+            f"The quantiles of {margin.name!r} move in whole steps, so their bands need "
+            "bootstrap=fit.bootstrap()."
+        )
+    scale = {"scale": margin.warp.kind} if bootstrap is None and margin.warp.kind in ("log", "logit") else {}
+    intervals = source.conf_int(heights, 0.95 if level is None else level, **scale)
+    return np.asarray(intervals[["lower", "upper"]]).T
+
+
+def _other_response(design: Design, response: str, against: str) -> Response | None:
+    """The other response that `against` means, by its name or its column. None if it means no response."""
+    for other in design.responses:
+        if other.name != response and against in (other.name, other.value.columns[0]):
+            return other
+    return None
+
+
+def _quantile_columns(design: Design, response: str, j: int, given: Response | None) -> list[str]:
+    """The columns that the quantiles of the response at place j take, perhaps given another response."""
+    model = design.model
+    involved = [response]
+    columns: list[str] = []
+    if given is not None:
+        involved.append(given.name)
+        columns.extend(given.value.columns)
+    blocks: set[int] = set()
+    for margin in model.margins:
+        if margin.name in involved:
+            blocks |= margin.blocks
+    if model.family.covariates and _dependence_matters(design, j, given):
+        blocks.add(model.family.covariates.block)
+    columns.extend(block_columns(design, blocks))
+    return list(dict.fromkeys(columns))
+
+
+def _dependence_matters(design: Design, j: int, given: Response | None) -> bool:
+    """Whether the covariates of `dependence` count among those of the quantiles of response j."""
+    if given is not None:
+        return True
+    # Under this parametrization `against=` may name them for every response, even the first.
+    if design.options.parametrization == "conditional":
+        return True
+    return design.model.family.moves_margins((j,))
+
+
+def _draw_rows(ax: Any, view: View, table: pd.DataFrame, j: int, against: str, sweep: Sweep) -> None:
+    """Draw the table's response j against a column, with jitter if that is a factor."""
+    rows, usable = view.design.encode(Table(table), [j], set())
+    x = table[against][usable]
+    if sweep.levels is not None:
+        jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
+        x = pd.Index(sweep.levels).get_indexer(x) + jitter
+    dots(ax, x, view.jittered(j, rows.responses[j]))
+
+
+def _draw_bands(ax: Any, sweep: Sweep, bands: Array) -> None:
+    """`bands` is (2, points, quantiles)."""
+    for lower, upper in bands.transpose(2, 0, 1):
+        if sweep.levels is None:
+            ax.fill_between(sweep.x, lower, upper, color=BLUE, alpha=0.25, linewidth=0)
+        else:
+            ax.vlines(sweep.x, lower, upper, color=BLUE, alpha=0.5, linewidth=4)
+
+
+def _frame_curves(ax: Any, sweep: Sweep, heights: Array, data_limits: tuple[float, float]) -> None:
+    """Set limits that show the bulk of the data, all the curves' heights, and their names on the right."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(data_limits)
+    places = scale.transform(heights[np.isfinite(heights)])
+    pad = (max(high, places.max(initial=high)) - min(low, places.min(initial=low))) / 30
+    ends = [min(low, places.min(initial=np.inf) - pad), max(high, places.max(initial=-np.inf) + pad)]
+    ax.set_ylim(scale.inverted().transform(ends))
+
+    scale = ax.xaxis.get_transform()
+    first, last = scale.transform(sweep.x[[0, -1]])
+    left_room = 0.5 if sweep.levels else 0.02 * (last - first)
+    right_room = max(left_room, 0.12 * (last - first))
+    ax.set_xlim(scale.inverted().transform([first - left_room, last + right_room]))
+
+
+def _name_curves(ax: Any, sweep: Sweep, ends: pd.Series) -> None:
+    """Write each curve's probability at its end, moved apart where they would overlap."""
+    from matplotlib.patheffects import withStroke
+
+    ends = ends[np.isfinite(ends.to_numpy(float))].sort_index()
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    wanted = (scale.transform(ends.to_numpy(float)) - low) / (high - low)
+    steps = NAME_HEIGHT * np.arange(len(ends))
+    places = optimize.isotonic_regression(wanted - steps).x
+    places = places.clip(NAME_HEIGHT / 2, 1 - NAME_HEIGHT * (len(ends) - 0.5)) + steps
+    for share, place in zip(ends.index, places, strict=True):
+        ax.annotate(
+            f"{100 * share:g}%",
+            xy=(sweep.x[-1], place),
+            xycoords=("data", "axes fraction"),
+            xytext=(5, 0),
+            textcoords="offset points",
+            va="center",
+            color=BLUE,
+            fontsize="small",
+            path_effects=[withStroke(linewidth=3, foreground="white")],  # legible over the rows
+        )

@@ -1,0 +1,102 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mctmstat import MctmError, datasets, mctm, plots
+
+CHILDREN = datasets.nhanes().query("6 <= age < 16").dropna(subset=["height_cm", "weight_kg"])
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return mctm("height_cm + weight_kg ~ ns(age, 3) * sex", CHILDREN, warp={"weight_kg": "log"})
+
+
+def drawn_rows(ax):
+    return sorted(map(tuple, np.asarray(ax.collections[0].get_offsets())))
+
+
+def rows_of(query, columns):
+    return sorted(map(tuple, CHILDREN.query(query)[columns].to_numpy(float)))
+
+
+def test_contours_at_all_covariates_are_the_regions_over_the_matching_rows(fit):
+    at = {"age": 10, "sex": "female"}
+    ax = plots.contours(fit, at=at)
+    assert drawn_rows(ax) == rows_of("age == 10 and sex == 'female'", ["height_cm", "weight_kg"])
+    for level, path in zip([0.95, 0.8, 0.5], ax.collections[1].get_paths(), strict=True):
+        assert_allclose(path.vertices, fit.region(level, at))
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "log")
+
+
+def test_contours_at_some_covariates_hold_their_share_of_those_rows(fit):
+    ax = plots.contours(fit, at={"age": 12.5})
+    assert "rows with age 12 to 13" in " ".join(ax.get_title().split())
+    draws = fit.sample(4000, {"age": 12.5, "sex": ["female", "male"]}, seed=1)
+    shares = [path.contains_points(draws).mean() for path in ax.collections[1].get_paths()]
+    assert_allclose(shares, [0.95, 0.8, 0.5], atol=0.02)
+
+
+@pytest.mark.parametrize("at", [{"sex": "girl"}, {"height_cm": 140}, {"age": [8, 9]}, {"age": "ten"}])
+def test_contours_refuse_what_no_row_can_match(fit, at):
+    with pytest.raises(MctmError):
+        plots.contours(fit, at=at)
+
+
+def test_bands_are_the_quantiles_intervals(fit):
+    ax = plots.quantile_curves(fit, "height_cm", "age", [0.1, 0.9], at={"sex": "male"}, level=0.8)
+    assert drawn_rows(ax) == rows_of("sex == 'male'", ["age", "height_cm"])
+    ends = fit.conf_int(lambda d: d.marginal("height_cm").quantile(0.9, {"age": 6, "sex": "male"}), 0.8)
+    outline = ax.collections[2].get_paths()[0].vertices
+    assert_allclose(np.unique(outline[outline[:, 0] == 6, 1]), ends[["lower", "upper"]].iloc[0])
+
+
+def test_a_counts_bands_come_from_a_bootstrap():
+    counted = mctm("Count(k) ~ age", CHILDREN.assign(k=CHILDREN["weight_kg"] // 10))
+    with pytest.raises(MctmError, match="bootstrap="):
+        plots.quantile_curves(counted, "k", "age", level=0.9)
+    ax = plots.quantile_curves(counted, "k", "age", [0.5], bootstrap=counted.bootstrap(50, seed=1))
+    assert len(ax.collections) == 2
+
+
+def test_on_a_log_axis_areas_are_still_probabilities(fit):
+    (ax,) = plots.margins(fit, "weight_kg")
+    x, density = ax.lines[0].get_data()
+    heights, edges, _ = ax.patches[0].get_data()
+    assert ax.get_xscale() == "log"
+    assert_allclose([np.trapezoid(density, np.log(x)), heights @ np.diff(np.log(edges))], 1, atol=0.01)
+
+
+LONG = [
+    "standing height in centimetres, measured without shoes at the first visit",
+    "body weight, in kilograms",
+]
+PLOTS = {
+    "contours": lambda fit: plots.contours(fit, at={"age": 10.5, "sex": "female"}),
+    "pairs": plots.pairs,
+    "margins": plots.margins,
+    "qq": plots.qq,
+    "worm": lambda fit: plots.worm(fit, by="sex"),
+    "effect": lambda fit: plots.effect(fit, "age"),
+    "correlations": plots.correlation_matrix,
+    "quantiles": lambda fit: plots.quantile_curves(fit, LONG[1], LONG[0], [0.01, 0.03, 0.975, 0.99]),
+}
+
+
+@pytest.mark.parametrize("plot", PLOTS.values(), ids=PLOTS)
+def test_no_label_is_clipped(plot):
+    table = CHILDREN.rename(columns=dict(zip(["height_cm", "weight_kg"], LONG, strict=True)))
+    figure = np.ravel(plot(mctm(f"`{LONG[0]}` + `{LONG[1]}` ~ age + sex", table, warp="log")))[0].figure
+    figure.canvas.draw()
+    for ax in figure.axes:
+        for text in [ax.title, ax.xaxis.label, ax.yaxis.label, *ax.texts]:
+            if text.get_text() and ax.axison:
+                corners = text.get_window_extent().corners()
+                assert all(figure.bbox.contains(*corner) for corner in corners), text.get_text()
