@@ -1,6 +1,6 @@
 """Multivariate conditional transformation models, with coresets for large data.
 
-The names here, in `datasets` and in `plots` are the public interface. All else is private.
+The names here, and in `datasets`, `plots` and `sklearn`, are the public interface. All else is private.
 """
 
 from importlib.metadata import version

@@ -24,6 +24,7 @@ CLAIMS = {
         atol=1e-5,
     ),
     "formulas.md": lambda page: page.fit.params["beta[body_mass_g,sex[T.male]]"] > 0,
+    "regions.md": lambda page: "POOR" not in verdicts(page.fit) and 0.04 < (page.levels > 0.95).mean() < 0.06,
     "intervals.md": lambda page: (page.fit.summary().tables["units"]["effective"].round() == 8).all(),
 }
 
@@ -74,4 +75,4 @@ def test_every_public_name_is_in_the_reference():
     documented = set(
         re.findall(r"^\.\. auto\w+:: (?:mctmstat\.)?(\w+)", (DOCS / "api.md").read_text(), flags=re.MULTILINE)
     )
-    assert documented == set(mctmstat.__all__)
+    assert documented == {*mctmstat.__all__, "sklearn"}  # which is not imported with the package

@@ -12,6 +12,7 @@ from mctmstat.common.errors import MctmError, check_choice, check_level, warn
 from mctmstat.design.design import Design
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity, quantity
 from mctmstat.parameters.table import COMPONENT
+from mctmstat.results.folding import folded_coefficients, folded_correlations
 from mctmstat.results.report import Section, Summary, number
 
 
@@ -143,17 +144,7 @@ class Bootstrap:
         if "correlations" in tables and model.parameters.is_of(COMPONENT).any():
             spearman = Correlations(self._design, self._estimate, "spearman", model.average_row)
             tables["spearman"] = self._table(spearman, 0.025, "percentile")
-        headers = ("Estimate", "Bias", "Std. error", "2.5%", "97.5%")
-        footnote = model.family.average_words if model.family.covariates else ""
-        sections = [
-            Section(
-                name.capitalize(),
-                table.map(number).set_axis(headers, axis=1),
-                "" if name == "coefficients" else footnote,
-                headers,
-            )
-            for name, table in reversed(tables.items())
-        ]
+        sections = [self._section(name, table) for name, table in reversed(tables.items())]
         facts = {
             "Formula": self._design.title,
             "Scheme": self._scheme,
@@ -164,6 +155,19 @@ class Bootstrap:
         if self.n_failed:
             notes.append(self._failure_note)
         return Summary(tables, notes, "Bootstrap", facts, sections)
+
+    def _section(self, name: str, table: pd.DataFrame) -> Section:
+        model = self._design.model
+        cells = None
+        if name == "coefficients":
+            table, footnote = folded_coefficients(self._design, table)
+        else:
+            cells, footnote = folded_correlations(model, table, name)
+            if model.family.covariates:
+                footnote = f"{model.family.average_words} {footnote}".strip()
+        if cells is None:
+            cells = table.map(number).set_axis(["Estimate", "Bias", "Std. error", "2.5%", "97.5%"], axis=1)
+        return Section(name.capitalize(), cells, footnote, tuple(cells.columns))
 
     @property
     def _failure_note(self) -> str:

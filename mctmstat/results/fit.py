@@ -27,11 +27,12 @@ from mctmstat.results.coreset import Coreset
 from mctmstat.results.report import Summary
 from mctmstat.results.summary import summarize
 from mctmstat.results.summary.estimates import coefficients
+from mctmstat.results.summary.model_column import MaketablesPlugin, ModelColumn
 from mctmstat.storage.files import write_file
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(JointDistribution):
+class Fit(JointDistribution, MaketablesPlugin):
     """A fitted model, which is also its `Distribution`. It cannot be changed."""
 
     _record: FitRecord
@@ -124,6 +125,15 @@ class Fit(JointDistribution):
         ]
         index = pd.MultiIndex.from_arrays(labels, names=["margin", "term"])
         return pd.Series([model.smoothness_of(curve).edf for curve in model.curves], index, float, "edf")
+
+    @property
+    def _column(self) -> ModelColumn:
+        return ModelColumn.of(self._record, coefficients(self._record))
+
+    @property
+    def endog_names(self) -> str:
+        """The heading for maketables, to which a bare fit looks like one of statsmodels."""
+        return ", ".join(self.responses)
 
     def loglik(self, newdata: Any) -> pd.Series:
         """Each row's log-likelihood as in fitting: censored, truncated, or with missing responses.

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 WIDTH = 88  # characters in a line of wrapped text
-MOST_ROWS = 200  # of one printed table
+MOST_ROWS = 40  # of one table on a screen
+MOST_LATEX_ROWS = 200
 LARGEST_FIXED = 1e7  # numbers from here on are written in scientific notation
 STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
 LATEX_ESCAPES = {
@@ -31,13 +32,12 @@ class Section:
     footnote: str = ""
     numeric: tuple[str, ...] = ()  # the columns to align on the right
 
-    @property
-    def grid(self) -> list[list[str]]:
-        """The header and at most `MOST_ROWS` rows, each with its label first."""
+    def grid(self, most: int = MOST_ROWS) -> list[list[str]]:
+        """The header and at most so many rows, each with its label first."""
         grid = [["", *self.cells.columns]]
-        for label, *cells in self.cells.head(MOST_ROWS).itertuples(name=None):
+        for label, *cells in self.cells.head(most).itertuples(name=None):
             grid.append([str(label), *cells])
-        hidden = len(self.cells) - MOST_ROWS
+        hidden = len(self.cells) - most
         if hidden > 0:
             blanks = [""] * len(self.cells.columns)
             grid.append([f"({hidden:,} more in .tables)", *blanks])
@@ -57,7 +57,7 @@ class Summary:
     Attributes
     ----------
     tables : dict of str to pandas.DataFrame
-        Its tables, unrounded.
+        Its tables, whole and unrounded. The printed summary leaves out theta, and folds long tables.
     notes : list of str
         What the reader should know before using the numbers.
     """
@@ -76,7 +76,8 @@ class Summary:
             lines.append(_wrap(value, prefix=f"{name}:".ljust(indent)))
         for section in self._sections:
             lines += ["", section.title]
-            lines += _text_table(section.grid, section.alignments)
+            if len(section.cells):
+                lines += _text_table(section.grid(), section.alignments)
             if section.footnote:
                 lines.append(_wrap(section.footnote))
         if self.notes:
@@ -108,7 +109,9 @@ class Summary:
         ]
         for section in self._sections:
             paragraphs.append(_latex_heading(section.title))
-            paragraphs.append(_latex_table(section.grid, section.alignments, has_header=True))
+            if len(section.cells):
+                grid = section.grid(MOST_LATEX_ROWS)
+                paragraphs.append(_latex_table(grid, section.alignments, has_header=True))
             if section.footnote:
                 paragraphs.append(rf"\noindent{{\footnotesize {_latex_text(section.footnote)}}}")
         if self.notes:
@@ -152,13 +155,13 @@ def _html_row(cells: list[str], alignments: str, tag: str) -> str:
 
 def _html_section(section: Section) -> list[str]:
     """The lines of HTML for a section's title, table and footnote."""
-    header, *body = section.grid
+    header, *body = section.grid()
     alignments = section.alignments
-    lines = [f"<h5>{_html_text(section.title)}</h5><table><thead>"]
-    lines.append(_html_row(header, alignments, "th"))
-    lines.append("</thead><tbody>")
-    lines += [_html_row(cells, alignments, "td") for cells in body]
-    lines.append("</tbody></table>")
+    lines = [f"<h5>{_html_text(section.title)}</h5>"]
+    if body:
+        lines += ["<table><thead>", _html_row(header, alignments, "th"), "</thead><tbody>"]
+        lines += [_html_row(cells, alignments, "td") for cells in body]
+        lines.append("</tbody></table>")
     if section.footnote:
         lines.append(f"<p><small>{_html_text(section.footnote)}</small></p>")
     return lines

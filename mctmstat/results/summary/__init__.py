@@ -1,5 +1,7 @@
 """What the summary of a fit says."""
 
+from dataclasses import dataclass
+
 import pandas as pd
 
 from mctmstat.fitting.record import FitRecord
@@ -7,8 +9,20 @@ from mctmstat.parameters.table import COMPONENT
 from mctmstat.results.report import Summary
 from mctmstat.results.summary import checks, estimates, ratios, smooths
 from mctmstat.results.summary.facts import facts_of
+from mctmstat.results.summary.model_column import MaketablesPlugin, ModelColumn
 from mctmstat.results.summary.notes import inference_notes
 from mctmstat.results.summary.term_notes import term_notes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitSummary(Summary, MaketablesPlugin):
+    """A fit's `Summary`, which maketables can also set beside others."""
+
+    column: ModelColumn
+
+    @property
+    def _column(self) -> ModelColumn:
+        return self.column
 
 
 def summarize(fit: FitRecord) -> Summary:
@@ -21,7 +35,7 @@ def summarize(fit: FitRecord) -> Summary:
         "coefficients": estimates.coefficients(fit),
         "margins": checks.margins(fit),
     }
-    sections = [estimates.coefficient_section(tables["coefficients"], model)]
+    sections = [estimates.coefficient_section(tables["coefficients"], fit.design)]
     if model.curves:
         tables["smooths"] = smooths.smooths(fit)
         sections.append(smooths.smooth_section(tables["smooths"]))
@@ -32,12 +46,14 @@ def summarize(fit: FitRecord) -> Summary:
     if model.family.n_parameters and model.family.n_pairs:
         tables["correlations"] = estimates.correlations(fit)
         title = model.family.correlation_title
-        shown = tables["correlations"]
+        key = "correlations"
+        shown = tables[key]
         if model.parameters.is_of(COMPONENT).any():  # no correlation is a parameter, so give the familiar one
-            tables["spearman"] = estimates.rank_correlations(fit)
+            key = "spearman"
+            tables[key] = estimates.rank_correlations(fit)
             title = "Spearman's rank correlations"
-            shown = tables["spearman"].assign(kendall=shown["kendall"])
-        sections.append(estimates.correlation_section(title, shown, model))
+            shown = tables[key].assign(kendall=shown["kendall"])
+        sections.append(estimates.correlation_section(title, shown, key, model))
     sections.append(checks.margin_section(tables["margins"]))
     if tails is not None:
         tables["tails"] = tails
@@ -46,4 +62,5 @@ def summarize(fit: FitRecord) -> Summary:
     if fit.information.units is not None:
         tables["units"] = estimates.effective_units(fit.information.units)
     notes = inference_notes(fit, tables["coefficients"]) + term_notes(fit) + checks.misfit_notes(results)
-    return Summary(tables, notes, "Multivariate conditional transformation model", facts, sections)
+    title = "Multivariate conditional transformation model"
+    return FitSummary(tables, notes, title, facts, sections, ModelColumn.of(fit, tables["coefficients"]))

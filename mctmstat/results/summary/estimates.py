@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from mctmstat.design.design import Design
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.covariance import Spread
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity
 from mctmstat.inference.units import EffectiveUnits
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import COMPONENT, DF, THETA
+from mctmstat.parameters.table import COMPONENT, DF
+from mctmstat.results.folding import folded_coefficients, folded_correlations
 from mctmstat.results.report import Section, number, p_value_text, stars
 from mctmstat.solvers.constraints import Constraints
 
@@ -42,9 +44,13 @@ def coefficients(fit: FitRecord) -> pd.DataFrame:
     return table[model.parameters.is_shown]
 
 
-def coefficient_section(table: pd.DataFrame, model: Model) -> Section:
-    # Theta comes last, where a long table is cut: it is read as a curve, not number by number.
-    table = table.iloc[np.argsort(model.parameters.is_of(THETA)[model.parameters.is_shown], kind="stable")]
+def coefficient_section(whole: pd.DataFrame, design: Design) -> Section:
+    model = design.model
+    table, of_folded = folded_coefficients(design, whole)
+    if model.parameters.is_of(COMPONENT).any():
+        of_folded += " The components' own parameters mean little one by one, and are only in params."
+    if table.empty:
+        return Section("Coefficients", table, of_folded)
     columns = {
         "Estimate": table["estimate"].map(number),
         "Std. error": table["std_error"].map(number).where(table["status"] != "fixed", ""),
@@ -61,12 +67,8 @@ def coefficient_section(table: pd.DataFrame, model: Model) -> Section:
     is_df = table.index == DF.symbol
     if is_df.any():
         footnote += _degrees_sentence(table.loc[DF.symbol])
-    if (table["status"][~is_df] == "bound").any():
-        footnote += " bound: held as near to the theta before it as a rising margin allows, which is normal."
-    if model.parameters.is_of(COMPONENT).any():
-        footnote += " The components' own parameters mean little one by one, and are only in params."
     cells = pd.DataFrame(columns | {"": table.apply(_mark, axis=1)})
-    return Section("Coefficients", cells, footnote, tuple(columns))
+    return Section("Coefficients", cells, f"{footnote} {of_folded}", tuple(columns))
 
 
 def _degrees_sentence(df: pd.Series) -> str:
@@ -104,13 +106,16 @@ def rank_correlations(fit: FitRecord) -> pd.DataFrame:
     return _with_intervals(spearman, spearman.spread(fit.covariance()))
 
 
-def correlation_section(title: str, table: pd.DataFrame, model: Model) -> Section:
-    cells = table.apply(_fixed_point, decimals=4)
-    cells["std_error"] = table["std_error"].map(number)
-    cells.columns = table.columns.map(lambda name: HEADINGS.get(name, name.capitalize()))
-    footnote = ""
+def correlation_section(title: str, table: pd.DataFrame, key: str, model: Model) -> Section:
+    cells, footnote = folded_correlations(model, table, key)
+    if cells is None:
+        cells = table.apply(_fixed_point, decimals=4)
+        cells["std_error"] = table["std_error"].map(number)
+        cells.columns = table.columns.map(lambda name: HEADINGS.get(name, name.capitalize()))
     if model.family.covariates:
-        footnote = f"{model.family.average_words} For other covariates use correlation(newdata)."
+        footnote = (
+            f"{model.family.average_words} For other covariates use correlation(newdata). {footnote}".strip()
+        )
     return Section(title, cells, footnote, tuple(cells.columns))
 
 

@@ -1,0 +1,118 @@
+"""A density estimator for scikit-learn's pipelines and searches. It needs `mctmstat[sklearn]`."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.api.fitting import mctm
+from mctmstat.common.arrays import Array
+from mctmstat.formulas.parsing import quoted
+
+try:
+    from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+except ImportError as error:
+    raise ImportError(
+        "mctmstat.sklearn needs scikit-learn 1.6 or later. Install it, or this package with [sklearn]."
+    ) from error
+
+__all__ = ["MCTMDensity"]
+
+
+class MCTMDensity(DensityMixin, BaseEstimator):
+    """The joint density of a table's numeric columns, as `mctm` fits it without covariates.
+
+    Parameters
+    ----------
+    order, basis, warp, copula, coreset
+        As for `mctm`. A dict goes by the columns' names, which for an array are "x0", "x1", ...
+    components : int, optional
+        The size of a mixture, which by default is chosen from the data. Other copulas ignore it.
+    k : int, optional
+        The size of the coreset. It is ignored without one.
+    random_state : int or numpy.random.RandomState, optional
+        For the coreset, and for `sample`.
+
+    Attributes
+    ----------
+    fit_ : Fit
+        With its summary, intervals and every other question.
+    n_features_in_ : int
+    feature_names_in_ : numpy.ndarray of str
+        If it was fitted to a table with names.
+
+    Examples
+    --------
+    >>> from mctmstat import datasets
+    >>> from mctmstat.sklearn import MCTMDensity
+    >>> bills = datasets.penguins()[["bill_length_mm", "bill_depth_mm"]].dropna()
+    >>> MCTMDensity().fit(bills).sample(5).shape
+    (5, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        order: Any = 6,
+        basis: Any = "bernstein",
+        warp: Any = "asinh",
+        copula: str = "gaussian",
+        components: int | None = None,
+        coreset: str | None = None,
+        k: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.order = order
+        self.basis = basis
+        self.warp = warp
+        self.copula = copula
+        self.components = components
+        self.coreset = coreset
+        self.k = k
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the rows of `X`, an array or table without missing values. `y` is ignored."""
+        table = self._table(validate_data(self, X, dtype=float, ensure_min_samples=2))
+        self.fit_ = mctm(
+            " + ".join(map(quoted, table.columns)) + " ~ 1",
+            table,
+            order=self.order,
+            basis=self.basis,
+            warp=self.warp,
+            copula=self.copula,
+            components=self.components if self.copula == "mixture" else None,
+            coreset=self.coreset,
+            k=None if self.coreset is None else self.k,
+            seed=None if self.coreset is None else _seed(self.random_state),
+        )
+        return self
+
+    def score_samples(self, X: Any) -> Array:
+        """The log density at each row of `X`, of shape (rows,)."""
+        check_is_fitted(self, "fit_")
+        table = self._table(validate_data(self, X, dtype=float, reset=False))
+        return np.array(self.fit_.logpdf(table))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log density of the rows of `X`, as `GaussianMixture` gives it. `y` is ignored."""
+        return float(self.score_samples(X).mean())
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> Array:
+        """Random draws, of shape (n_samples, columns). By default they use the estimator's `random_state`."""
+        check_is_fitted(self, "fit_")
+        seed = _seed(self.random_state if random_state is None else random_state)
+        return np.array(self.fit_.sample(n_samples, seed=seed))
+
+    def _table(self, values: Array) -> pd.DataFrame:
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
+        spellable = [name.replace("`", "'") for name in names]  # in a formula
+        return pd.DataFrame(values, columns=spellable, copy=True)
+
+
+def _seed(random_state: Any) -> Any:
+    """The `seed` for a `random_state`. A number or a Generator is passed on as it is."""
+    if isinstance(random_state, int | np.integer | np.random.Generator):
+        return random_state
+    return int(check_random_state(random_state).randint(2**31 - 1))

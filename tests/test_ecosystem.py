@@ -1,0 +1,83 @@
+"""scikit-learn and maketables."""
+
+import maketables
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from mctmstat import datasets, mctm
+from mctmstat.sklearn import MCTMDensity
+
+
+@pytest.mark.filterwarnings("ignore::mctmstat.MctmWarning")  # its tables are tiny, and full of ties
+@parametrize_with_checks([MCTMDensity()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.fixture(scope="module")
+def bills():
+    return datasets.penguins()[["bill_length_mm", "bill_depth_mm"]].dropna()
+
+
+def test_linear_margins_score_as_the_normal_law(bills):
+    density = MCTMDensity(order=1, warp=None).fit(bills.to_numpy())
+    expected = stats.multivariate_normal(bills.mean(), bills.cov(ddof=0)).logpdf(bills)
+    assert_allclose(density.score_samples(bills.to_numpy()), expected, atol=1e-5)
+    assert_allclose(density.score(bills.to_numpy()), expected.mean())
+    assert density.fit_.responses == ["x0", "x1"]
+
+
+def test_a_search_picks_the_mixture_for_clusters(bills):
+    grid = {"mctmdensity__copula": ["gaussian", "mixture"], "mctmdensity__components": [3]}
+    folds = KFold(3, shuffle=True, random_state=0)
+    search = GridSearchCV(make_pipeline(StandardScaler(), MCTMDensity()), grid, cv=folds, error_score="raise")
+    assert search.fit(bills).best_params_["mctmdensity__copula"] == "mixture"
+
+
+def test_a_tables_names_are_kept_whatever_they_are(bills):
+    table = bills.set_axis(["length (mm)", "a + `b`"], axis=1)
+    density = MCTMDensity(warp={"length (mm)": "log"}).fit(table)
+    assert density.fit_.summary().tables["margins"]["warp"].to_dict() == {
+        "length (mm)": "log",
+        "a + 'b'": "asinh",
+    }
+    with pytest.raises(ValueError, match="same order"):
+        density.score(table.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("state", [lambda: 3, lambda: np.random.RandomState(3)])
+def test_the_random_state_settles_the_coreset_and_the_draws(bills, state):
+    first, second = (MCTMDensity(coreset="l2hull", k=200, random_state=state()).fit(bills) for _ in range(2))
+    assert len(first.fit_.coreset) <= 200
+    assert np.array_equal(first.sample(4), second.sample(4))
+    assert not np.array_equal(first.sample(4, random_state=1), first.sample(4, random_state=2))
+
+
+def test_maketables_sets_summaries_side_by_side():
+    penguins = datasets.penguins().dropna()
+    formula = "bill_length_mm + bill_depth_mm ~ species"
+    fits = [mctm(formula, penguins), mctm(formula + " + sex", penguins, cov_type="jackknife")]
+    table = maketables.ETable([fit.summary() for fit in fits], cat_template="", coef_fmt="b:.3f ci95l:.4f").df
+    name = "beta[bill_depth_mm,sex[T.male]]"
+    expected = fits[1].conf_int().loc[name]
+    assert table.loc["coef", name].tolist() == ["", f"{expected['estimate']:.3f} {expected['lower']:.4f}"]
+    assert table.loc["stats", "Observations"].tolist() == ["333", "333"]
+    assert not table.loc["coef"].index.str.startswith("theta").any()
+    assert table.columns[0][0] == maketables.ETable(fits).df.columns[0][0] == "bill_length_mm, bill_depth_mm"
+
+
+def test_the_plugins_correlation_is_tested_as_its_interval_is_taken(bills):
+    fit = mctm("bill_length_mm + bill_depth_mm ~ 1", bills[:120])
+    rows = fit.__maketables_coef_table__
+    pd.testing.assert_frame_equal(rows, fit.summary().__maketables_coef_table__)
+    p_value = rows.loc["corr[bill_depth_mm,bill_length_mm]", "p"]
+    assert_allclose(fit.conf_int("correlation", 1 - p_value)["lower"], 0, atol=1e-6)
+    assert fit.__maketables_stat__("aic") == fit.aic
+    assert fit.__maketables_stat__("r2") is None
