@@ -7,10 +7,13 @@ import matplotlib.pyplot as plt
 from mctmstat import datasets, mctm, plots
 
 if __name__ == "__main__":
-    adults = datasets.nhanes().query("age >= 20")
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.1), layout="constrained")
-    plots.contours(mctm("weight_kg + waist_cm ~ 1", adults), ax=axes[0])
-    plots.correlation_curve(
-        mctm("systolic + waist_cm ~ ns(age, 3) + sex", adults, dependence="ns(age, 2)"), ax=axes[1]
-    )
-    figure.savefig(Path(__file__).with_name("nhanes.png"), dpi=90)
+    penguins = datasets.penguins()
+    figure, axes = plt.subplots(1, 2, figsize=(9, 2.9), sharex=True, sharey=True, layout="constrained")
+    for ax, copula in zip(axes, ["gaussian", "mixture"], strict=True):
+        plots.contours(
+            mctm("bill_length_mm + bill_depth_mm ~ 1", penguins, copula=copula, basis="auto"), ax=ax
+        )
+        ax.set(title=f'copula="{copula}"', xlim=(29, 61), ylim=(12, 22.5))
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[1].set_ylabel("")
+    figure.savefig(Path(__file__).with_name("copulas.png"), dpi=90)
