@@ -81,3 +81,12 @@ def test_the_plugins_correlation_is_tested_as_its_interval_is_taken(bills):
     assert_allclose(fit.conf_int("correlation", 1 - p_value)["lower"], 0, atol=1e-6)
     assert fit.__maketables_stat__("aic") == fit.aic
     assert fit.__maketables_stat__("r2") is None
+
+
+def test_a_null_model_and_a_mixture_have_their_columns(bills):
+    null = mctm("bill_length_mm ~ 1", bills).summary()
+    mixture = mctm("bill_length_mm + bill_depth_mm ~ 1", bills, copula="mixture", components=2).summary()
+    table = maketables.ETable([null, mixture], cat_template="", coef_fmt="b:.3f").df
+    rho = mixture.tables["spearman"]["estimate"].iloc[0]
+    assert table.loc["coef", "spearman[bill_depth_mm,bill_length_mm]"].tolist() == ["", f"{rho:.3f}"]
+    assert table.loc["stats", "Observations"].tolist() == ["342", "342"]

@@ -71,7 +71,7 @@ def boundary(row: Conditional, spread: DensityLevels, level: float) -> list[Arra
     framed = spread.points[:, spread.log_densities >= height - FRAME]
     margins = [row.model.margins[j] for j in row.targets]
     for count in NODES:
-        x, y = (_nodes(margin, values, count) for margin, values in zip(margins, framed, strict=True))
+        x, y = (grid_nodes(margin, values, count) for margin, values in zip(margins, framed, strict=True))
         excess = _log_densities(row, x, y) - height
         excess = np.nan_to_num(excess, nan=-np.inf).clip(-1e3, 1e3)
         excess[[0, -1]] = excess[:, [0, -1]] = -1e3  # closes a ring that reaches the edge of what can occur
@@ -89,7 +89,7 @@ def boundary(row: Conditional, spread: DensityLevels, level: float) -> list[Arra
     return sorted(whole, key=_area, reverse=True) or [np.full((1, 2), np.nan)]
 
 
-def _nodes(margin: Margin, values: Array, count: int) -> Array:
+def grid_nodes(margin: Margin, values: Array, count: int) -> Array:
     """Rising values of one response: half follow its probability, and half are even after the warp."""
     assert isinstance(margin, ContinuousMargin)
     low, high = margin.position(np.array([values.min(), values.max()]))

@@ -198,7 +198,9 @@ def _draw_margin(ax: Any, fit: Fit, view: View, j: int) -> None:
         if rows.entries is not None and np.isfinite(rows.entries[j]).any():
             remarks.append("bars allow for late entry")
         _draw_histogram(ax, fit, view, j, y, observed_shares(response, rows[np.flatnonzero(known)], j))
-    ax.text(0.97, 0.7, "\n".join(remarks), ha="right", va="top", transform=ax.transAxes, fontsize="x-small")
+    backing = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
+    text = "\n".join(remarks)
+    ax.text(0.97, 0.7, text, ha="right", va="top", transform=ax.transAxes, fontsize="x-small", bbox=backing)
     ax.set_xlim(*view.limits(j))
     height = "probability" if view.design.model.margins[j].is_discrete else "density"
     if view.is_logarithmic(j):

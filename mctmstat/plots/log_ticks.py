@@ -22,4 +22,7 @@ class LogTicks(ticker.LogLocator):
             ticks = np.asarray(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))
             return ticks[ticks > 0]
         multiples = next(own for most, own in MULTIPLES.items() if decades < most)
-        return ticker.LogLocator(subs=multiples, numticks=7).tick_values(low, high)
+        room = (
+            7 if self.axis is None or multiples[1:] else int(np.clip(0.7 * self.axis.get_tick_space(), 3, 7))
+        )
+        return ticker.LogLocator(subs=multiples, numticks=room).tick_values(low, high)

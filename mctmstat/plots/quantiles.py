@@ -12,13 +12,14 @@ from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.design import Design
 from mctmstat.distribution.distribution import Distribution
 from mctmstat.plots.style import BLUE, label, log_scale, name_ticks, one_axes
-from mctmstat.plots.sweep import Sweep, block_columns, checked_at, matching_rows
+from mctmstat.plots.sweep import Sweep, block_columns, checked_at
 from mctmstat.plots.view import MOST_POINTS, View, dots, interval_source, mark_axis, response_places
 from mctmstat.responses.response import Response
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
 from mctmstat.tables.table import Table
 
+LEAST_VALUES = 5
 NAME_HEIGHT = 0.045  # of a curve's name, as a share of the axis
 
 
@@ -71,6 +72,12 @@ def quantile_curves(
     is_logarithmic = (
         given is not None and given.value.is_plain and view.is_logarithmic(design.responses.index(given))
     )
+    held = {name: value for name, value in at.items() if name != against}
+    shown, remark = table, ""
+    if held:
+        shown, _, remark = view.matching(held)
+    if shown[against].nunique() >= LEAST_VALUES:  # the curves then stay among the rows that they describe
+        table = shown
     sweep = Sweep.of(design, table, against, columns, at, is_logarithmic)
 
     def heights(joint: Distribution) -> pd.DataFrame:
@@ -82,12 +89,9 @@ def quantile_curves(
 
     curves = heights(fit)
     bands = _bands(fit, j, heights, level, bootstrap)
-    if at:
-        table, _ = view.paired([])
-    places, remark = matching_rows(design, table, {name: at[name] for name in at if name != against})
 
     ax = one_axes(ax)
-    _draw_rows(ax, view, table.iloc[places[:MOST_POINTS]], j, against, sweep)
+    _draw_rows(ax, view, shown[:MOST_POINTS], j, against, sweep)
     for share, curve in curves.items():
         width = 2.2 - 2.4 * abs(share - 0.5)  # the thicker, the nearer it is to the median
         ax.plot(sweep.x, curve.to_numpy(), color=BLUE, linewidth=width, marker="o" if sweep.levels else None)
@@ -100,9 +104,9 @@ def quantile_curves(
     if is_logarithmic and sweep.levels is None and sweep.x[0] > 0:
         log_scale(ax.xaxis)
     limits = view.limits(j)
-    if remark and not design.responses[j].levels:  # the rows near a number take a small part of that range
+    if held and not design.responses[j].levels:  # the matching rows may take a small part of that range
         limits = tuple(np.clip(ax.dataLim.intervaly, *limits))
-    _frame_curves(ax, sweep, curves.to_numpy(float), limits)
+    _frame_curves(ax, sweep, np.append(curves, [] if bands is None else bands), limits)
     _name_curves(ax, sweep, curves.iloc[-1])
     label(ax, against, response, title)
     return ax
@@ -197,7 +201,7 @@ def _frame_curves(ax: Any, sweep: Sweep, heights: Array, data_limits: tuple[floa
     scale = ax.xaxis.get_transform()
     first, last = scale.transform(sweep.x[[0, -1]])
     left_room = 0.5 if sweep.levels else 0.02 * (last - first)
-    right_room = max(left_room, 0.12 * (last - first))
+    right_room = max(left_room, 0.14 * (last - first))
     ax.set_xlim(scale.inverted().transform([first - left_room, last + right_room]))
 
 
@@ -212,13 +216,16 @@ def _name_curves(ax: Any, sweep: Sweep, ends: pd.Series) -> None:
     steps = NAME_HEIGHT * np.arange(len(ends))
     places = optimize.isotonic_regression(wanted - steps).x
     places = places.clip(NAME_HEIGHT / 2, 1 - NAME_HEIGHT * (len(ends) - 0.5)) + steps
-    for share, place in zip(ends.index, places, strict=True):
+    leader = {"arrowstyle": "-", "color": BLUE, "linewidth": 0.6, "shrinkA": 1, "relpos": (0, 0.5)}
+    for (share, end), place, is_moved in zip(
+        ends.items(), places, np.abs(places - wanted) > 0.01, strict=True
+    ):
         ax.annotate(
             f"{100 * share:g}%",
-            xy=(sweep.x[-1], place),
-            xycoords=("data", "axes fraction"),
-            xytext=(5, 0),
-            textcoords="offset points",
+            xy=(sweep.x[-1], end),
+            xytext=(9, place),
+            textcoords=("offset points", "axes fraction"),
+            arrowprops=leader if is_moved else None,
             va="center",
             color=BLUE,
             fontsize="small",

@@ -73,7 +73,9 @@ def label(ax: Any, x: str | None = None, y: str | None = None, title: str | None
 
 
 def _wrapped(text: str, inches: float) -> str:
-    return textwrap.fill(text, max(round(CHARACTERS_PER_INCH * inches), LEAST_LINE), break_on_hyphens=False)
+    width = max(round(CHARACTERS_PER_INCH * inches), LEAST_LINE)
+    bound = text.replace(" = ", "\0=\0")  # a value stays with its name
+    return textwrap.fill(bound, width, break_on_hyphens=False).replace("\0", " ")
 
 
 def log_scale(axis: Any) -> None:

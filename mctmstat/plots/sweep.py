@@ -18,6 +18,7 @@ CURVE_POINTS = 80
 CURVE_QUANTILES = [0.002, 0.998]  # between which a number runs
 MATCHED_SHARE = 0.1  # of the rows, that count as near a number
 LEAST_MATCHED = 30
+MOST_MATCHED = 300
 MOST_LEVELS = 30  # a numeric column with more values is drawn as a number, even if it feeds a factor
 
 
@@ -99,13 +100,15 @@ def matching_rows(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) ->
     for name, value in numbers.items():
         gaps = (values[name] - value).abs().fillna(np.inf)
         distances = np.maximum(distances, gaps.rank(method="min").to_numpy())
-    count = min(max(LEAST_MATCHED, round(MATCHED_SHARE * len(places))), len(places))
+    count = min(int(np.clip(round(MATCHED_SHARE * len(places)), LEAST_MATCHED, MOST_MATCHED)), len(places))
     if np.count_nonzero((values == pd.Series(numbers)).all(axis=1)) >= LEAST_MATCHED:
         count = 1
     is_near = distances <= np.sort(distances)[count - 1]
     ends = values[is_near].agg(["min", "max"])
     ranges = [
-        f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in ends.items() if {low, high} != {at[name]}
+        f"{name} {low:.4g}" if low == high else f"{name} {low:.4g} to {high:.4g}"
+        for name, (low, high) in ends.items()
+        if {low, high} != {at[name]}
     ]
     return places[is_near], f" (rows with {', '.join(ranges)})" if ranges else ""
 

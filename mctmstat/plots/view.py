@@ -1,5 +1,6 @@
 """A sample of a fit's rows to draw."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,11 @@ import pandas as pd
 
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.design.dataset import Dataset
+from mctmstat.design.dataset import Dataset, encode
 from mctmstat.design.design import Design
+from mctmstat.design.selection import Selection
 from mctmstat.plots.style import GREY, log_scale, name_ticks
+from mctmstat.plots.sweep import matching_rows
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
 from mctmstat.rows.rows import Rows
@@ -68,6 +71,27 @@ class View:
         names = list(dict.fromkeys(self.design.columns + columns))
         return table.take(np.flatnonzero(dataset.kept)[places], names), dataset.rows[places]
 
+    def matching(self, at: Mapping[str, Any]) -> tuple[pd.DataFrame, Rows, str]:
+        """The `matching_rows` in a random order, as the user gave them and encoded, and the words on them."""
+        design = self.design
+        dataset = self.dataset
+        if isinstance(dataset.rows, SourceRows):
+            table, rows = self.paired([])
+            places, remark = matching_rows(design, table, at)
+            if not len(places):  # the sample may lack a rare level, of which a few rows are kept apart
+                table = self.table()
+                rows = encode(design, Selection.of(Table(table), design))
+                places, remark = matching_rows(design, table, at)
+            return table.iloc[places], rows[places], remark
+
+        assert isinstance(dataset.rows, Rows)
+        assert dataset.kept is not None
+        whole = self._whole_table()
+        used = np.flatnonzero(dataset.kept)
+        places, remark = matching_rows(design, whole.take(used, list(at)), at)
+        places = np.random.default_rng(0).permutation(places)[:MOST_ROWS]
+        return whole.take(used[places], design.columns), dataset.rows[places], remark
+
     def _whole_table(self) -> Table:
         if self.dataset.table is None:
             raise MctmError("This plot needs the table of the fit, which it does not hold. Pass it as data=.")
@@ -111,10 +135,10 @@ class View:
             return y
         return y + np.random.default_rng(j).uniform(-JITTER, JITTER, len(y))
 
-    def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS, rows: Rows | None = None) -> None:
-        """Draw response b against response a. A censored value stands at its limit.
+    def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS, rows: Rows | None = None) -> Array:
+        """Draw response b against response a, and return the points (points, 2).
 
-        Rows are picked by weight, so the cloud has the data's shape.
+        A censored value stands at its limit. Rows are picked by weight, so the cloud has the data's shape.
         """
         rows = self.rows if rows is None else rows
         places = np.flatnonzero(rows.known[a] & rows.known[b])
@@ -125,6 +149,7 @@ class View:
         dots(ax, self.jittered(a, points[a]), self.jittered(b, points[b]))
         mark_axis(ax.xaxis, self.design, a)
         mark_axis(ax.yaxis, self.design, b)
+        return points[[a, b]].T
 
 
 def mark_axis(axis: Any, design: Design, j: int) -> None:

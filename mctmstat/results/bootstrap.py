@@ -12,7 +12,7 @@ from mctmstat.common.errors import MctmError, check_choice, check_level, warn
 from mctmstat.design.design import Design
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity, quantity
 from mctmstat.parameters.table import COMPONENT
-from mctmstat.results.folding import folded_coefficients, folded_correlations
+from mctmstat.results.folding import folded_coefficients
 from mctmstat.results.report import Section, Summary, number
 
 
@@ -157,17 +157,15 @@ class Bootstrap:
         return Summary(tables, notes, "Bootstrap", facts, sections)
 
     def _section(self, name: str, table: pd.DataFrame) -> Section:
-        model = self._design.model
-        cells = None
-        if name == "coefficients":
-            table, footnote = folded_coefficients(self._design, table)
-        else:
-            cells, footnote = folded_correlations(model, table, name)
-            if model.family.covariates:
-                footnote = f"{model.family.average_words} {footnote}".strip()
-        if cells is None:
-            cells = table.map(number).set_axis(["Estimate", "Bias", "Std. error", "2.5%", "97.5%"], axis=1)
-        return Section(name.capitalize(), cells, footnote, tuple(cells.columns))
+        family = self._design.model.family
+        headers = ("Estimate", "Bias", "Std. error", "2.5%", "97.5%")
+        cells = table.map(number).set_axis(headers, axis=1)
+        if name != "coefficients":
+            return Section(
+                name.capitalize(), cells, family.average_words if family.covariates else "", headers
+            )
+        unfolded = Section("Coefficients", cells, "", headers)
+        return Section("Coefficients", *folded_coefficients(self._design, cells), headers, unfolded)
 
     @property
     def _failure_note(self) -> str:

@@ -7,6 +7,7 @@ from mctmstat.design.design import Design
 from mctmstat.design.term_places import term_places
 from mctmstat.model.model import Model
 from mctmstat.parameters.table import LAMBDA, THETA
+from mctmstat.results.report import MOST_ROWS
 
 MOST_OF_A_TERM = 12  # coefficients, so that a factor of months is still listed
 MOST_NAMED = 6
@@ -28,8 +29,12 @@ def folded_coefficients(design: Design, table: pd.DataFrame) -> tuple[pd.DataFra
         if is_listed.sum() > MOST_OF_A_TERM:
             is_folded[term.places] = True
             subjects.append(f"{term.kind.symbol} of {term.text}")
+    beyond = np.flatnonzero(model.parameters.is_shown & ~is_folded)[MOST_ROWS:]
+    if len(beyond):
+        is_folded[beyond] = True
+        subjects.insert(0, f"{len(beyond):,} more rows, from {model.parameters.names[beyond[0]]} on")
     subjects = list(dict.fromkeys(subjects))
-    named = ", ".join(subjects[:MOST_NAMED]) + (", and more" if subjects[MOST_NAMED:] else "")
+    named = "; ".join(subjects[:MOST_NAMED]) + ("; and more" if subjects[MOST_NAMED:] else "")
     return table[~is_folded[model.parameters.is_shown]], f'Only in tables["coefficients"]: {named}.'
 
 

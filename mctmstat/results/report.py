@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 WIDTH = 88  # characters in a line of wrapped text
-MOST_ROWS = 40  # of one table on a screen
+MOST_ROWS = 50  # of one table on a screen
 MOST_LATEX_ROWS = 200
 LARGEST_FIXED = 1e7  # numbers from here on are written in scientific notation
 STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
@@ -31,6 +31,7 @@ class Section:
     cells: pd.DataFrame  # of text
     footnote: str = ""
     numeric: tuple[str, ...] = ()  # the columns to align on the right
+    unfolded: "Section | None" = None  # for a document, if a screen shows less
 
     def grid(self, most: int = MOST_ROWS) -> list[list[str]]:
         """The header and at most so many rows, each with its label first."""
@@ -101,17 +102,18 @@ class Summary:
         return "\n".join(lines)
 
     def to_latex(self) -> str:
-        """The summary as LaTeX for a document's body. It needs no package."""
+        """The summary as LaTeX for a document's body, with theta and the long tables. It needs no package."""
         facts = [[name, value] for name, value in self._facts.items()]
         paragraphs = [
             _latex_heading(self._title),
             _latex_table(facts, r"lp{0.7\linewidth}", has_header=False),
         ]
-        for section in self._sections:
+        for folded in self._sections:
+            section = folded.unfolded or folded
             paragraphs.append(_latex_heading(section.title))
-            if len(section.cells):
-                grid = section.grid(MOST_LATEX_ROWS)
-                paragraphs.append(_latex_table(grid, section.alignments, has_header=True))
+            paragraphs.append(
+                _latex_table(section.grid(MOST_LATEX_ROWS), section.alignments, has_header=True)
+            )
             if section.footnote:
                 paragraphs.append(rf"\noindent{{\footnotesize {_latex_text(section.footnote)}}}")
         if self.notes:

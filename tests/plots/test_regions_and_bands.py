@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -42,6 +43,35 @@ def test_contours_at_some_covariates_hold_their_share_of_those_rows(fit):
     draws = fit.sample(4000, {"age": 12.5, "sex": ["female", "male"]}, seed=1)
     shares = [path.contains_points(draws).mean() for path in ax.collections[1].get_paths()]
     assert_allclose(shares, [0.95, 0.8, 0.5], atol=0.02)
+
+
+@pytest.mark.parametrize("x", [-2.5, 2.5])
+def test_contours_hold_their_shares_for_a_narrow_group_at_the_edge(x):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=3000), "g": rng.random(3000) < 0.5})
+    table["a"], table["b"] = np.exp(table["x"].to_numpy() + rng.normal(size=(2, 3000)) / 30)
+    narrow = mctm("a + b ~ x + g", table, warp="log", order=1)
+    ax = plots.contours(narrow, at={"x": x})
+    draws = narrow.sample(4000, {"x": x, "g": [False, True]}, seed=1)
+    shares = [path.contains_points(draws).mean() for path in ax.collections[1].get_paths()]
+    assert_allclose(shares, [0.95, 0.8, 0.5], atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::mctmstat.MctmWarning")
+@pytest.mark.parametrize("as_source", [False, True])
+def test_a_rare_level_of_a_large_table_is_found(as_source):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(200_000, 2)), columns=["a", "b"]).assign(g="common")
+    table.loc[[5, 150_000], "g"] = "rare"
+    large = mctm("a + b ~ g", (lambda: iter([table])) if as_source else table, order=2)
+    assert set(drawn_rows(plots.contours(large, at={"g": "rare"}))) <= set(
+        map(tuple, table.loc[[5, 150_000], ["a", "b"]].to_numpy())
+    )
+
+
+def test_curves_stay_among_the_matching_rows(fit):
+    ax = plots.quantile_curves(fit, "weight_kg", "height_cm", at={"age": 6, "sex": "male"})
+    assert ax.lines[0].get_xdata().max() <= CHILDREN.query("age == 6 and sex == 'male'")["height_cm"].max()
 
 
 @pytest.mark.parametrize("at", [{"sex": "girl"}, {"height_cm": 140}, {"age": [8, 9]}, {"age": "ten"}])

@@ -26,7 +26,10 @@ def test_ten_responses_print_their_correlations_as_a_matrix(prefix):
     assert any(line.split()[-9:] == last_row for line in lines)
     assert summary.tables["coefficients"].index.equals(fit.params.index)
     assert len(summary.tables["correlations"]) == 45
-    assert len(str(fit.bootstrap(50, seed=1).summary()).splitlines()) < 30
+    assert summary.to_latex().count("corr[") == summary.to_latex().count("lambda[") == 45
+    of_replicates = str(fit.bootstrap(50, seed=1).summary())
+    assert of_replicates.count("corr[") == 45
+    assert len(of_replicates.splitlines()) <= 60
 
 
 def test_more_responses_print_their_strongest_correlations():
@@ -39,7 +42,7 @@ def test_more_responses_print_their_strongest_correlations():
 def test_a_factor_of_many_levels_does_not_hide_the_other_terms():
     table = wide(2).assign(g=np.arange(2000) % 50, x=np.random.default_rng(1).normal(size=2000))
     summary = mctm("y0 + y1 ~ C(g) + x", table).summary()
-    for text in (str(summary), summary._repr_html_(), summary.to_latex()):
+    for text in (str(summary), summary._repr_html_()):
         assert text.count("beta[") == text.count(",x]") == 2
         assert "beta of C(g)" in " ".join(text.split())
 
@@ -47,4 +50,11 @@ def test_a_factor_of_many_levels_does_not_hide_the_other_terms():
 def test_a_model_with_nothing_but_theta_prints_no_empty_table():
     summary = mctm("y0 ~ 1", wide(1)).summary()
     assert 'Coefficients\nOnly in tables["coefficients"]: theta.' in str(summary)
-    assert "Estimate" not in summary.to_latex() + summary._repr_html_()
+    assert "Estimate" not in summary._repr_html_()
+    assert summary.to_latex().count("theta[") == 7
+
+
+def test_a_table_that_is_still_too_long_says_where_it_is_cut():
+    table = wide(3).join(wide(20, "x").sample(frac=1, random_state=0, ignore_index=True))
+    text = " ".join(str(mctm("y0 + y1 + y2 ~ .", table).summary()).split())
+    assert "13 more rows, from beta[y2,x10] on; theta." in text

@@ -18,11 +18,11 @@ from mctmstat.results.summary.term_notes import term_notes
 class FitSummary(Summary, MaketablesPlugin):
     """A fit's `Summary`, which maketables can also set beside others."""
 
-    column: ModelColumn
+    _own_column: ModelColumn
 
     @property
     def _column(self) -> ModelColumn:
-        return self.column
+        return self._own_column
 
 
 def summarize(fit: FitRecord) -> Summary:

@@ -1,5 +1,7 @@
 """A summary's tables of coefficients and correlations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from mctmstat.inference.covariance import Spread
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity
 from mctmstat.inference.units import EffectiveUnits
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import COMPONENT, DF
+from mctmstat.parameters.table import COMPONENT, DF, THETA
 from mctmstat.results.folding import folded_coefficients, folded_correlations
 from mctmstat.results.report import Section, number, p_value_text, stars
 from mctmstat.solvers.constraints import Constraints
@@ -44,13 +46,22 @@ def coefficients(fit: FitRecord) -> pd.DataFrame:
     return table[model.parameters.is_shown]
 
 
-def coefficient_section(whole: pd.DataFrame, design: Design) -> Section:
+def coefficient_section(table: pd.DataFrame, design: Design) -> Section:
     model = design.model
-    table, of_folded = folded_coefficients(design, whole)
+    # Theta comes last, where a long table is cut: it is read as a curve, not number by number.
+    theta_last = np.argsort(model.parameters.is_of(THETA)[model.parameters.is_shown], kind="stable")
+    unfolded = _coefficient_section(table.iloc[theta_last], model)
+    shown, of_folded = folded_coefficients(design, table)
+    section = _coefficient_section(shown, model)
+    return replace(section, footnote=f"{section.footnote} {of_folded}".strip(), unfolded=unfolded)
+
+
+def _coefficient_section(table: pd.DataFrame, model: Model) -> Section:
+    of_components = ""
     if model.parameters.is_of(COMPONENT).any():
-        of_folded += " The components' own parameters mean little one by one, and are only in params."
+        of_components = " The components' own parameters mean little one by one, and are only in params."
     if table.empty:
-        return Section("Coefficients", table, of_folded)
+        return Section("Coefficients", table, of_components)
     columns = {
         "Estimate": table["estimate"].map(number),
         "Std. error": table["std_error"].map(number).where(table["status"] != "fixed", ""),
@@ -67,8 +78,10 @@ def coefficient_section(whole: pd.DataFrame, design: Design) -> Section:
     is_df = table.index == DF.symbol
     if is_df.any():
         footnote += _degrees_sentence(table.loc[DF.symbol])
+    if (table["status"][~is_df] == "bound").any():
+        footnote += " bound: held as near to the theta before it as a rising margin allows, which is normal."
     cells = pd.DataFrame(columns | {"": table.apply(_mark, axis=1)})
-    return Section("Coefficients", cells, f"{footnote} {of_folded}", tuple(columns))
+    return Section("Coefficients", cells, footnote + of_components, tuple(columns))
 
 
 def _degrees_sentence(df: pd.Series) -> str:
@@ -107,16 +120,17 @@ def rank_correlations(fit: FitRecord) -> pd.DataFrame:
 
 
 def correlation_section(title: str, table: pd.DataFrame, key: str, model: Model) -> Section:
-    cells, footnote = folded_correlations(model, table, key)
-    if cells is None:
-        cells = table.apply(_fixed_point, decimals=4)
-        cells["std_error"] = table["std_error"].map(number)
-        cells.columns = table.columns.map(lambda name: HEADINGS.get(name, name.capitalize()))
+    cells = table.apply(_fixed_point, decimals=4)
+    cells["std_error"] = table["std_error"].map(number)
+    cells.columns = table.columns.map(lambda name: HEADINGS.get(name, name.capitalize()))
+    footnote = ""
     if model.family.covariates:
-        footnote = (
-            f"{model.family.average_words} For other covariates use correlation(newdata). {footnote}".strip()
-        )
-    return Section(title, cells, footnote, tuple(cells.columns))
+        footnote = f"{model.family.average_words} For other covariates use correlation(newdata)."
+    unfolded = Section(title, cells, footnote, tuple(cells.columns))
+    shown, of_folded = folded_correlations(model, table, key)
+    if shown is None:
+        return unfolded
+    return Section(title, shown, f"{footnote} {of_folded}".strip(), tuple(shown.columns), unfolded)
 
 
 def effective_units(units: EffectiveUnits) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.quantities import Correlations
-from mctmstat.parameters.table import THETA
+from mctmstat.parameters.table import COMPONENT, THETA
 from mctmstat.results.summary.facts import COVARIANCE_WORDS
 
 TOKENS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
@@ -29,6 +29,8 @@ class ModelColumn(NamedTuple):
         if model.family.n_parameters and model.family.n_pairs and not model.family.covariates:
             parts.append(_correlations(fit))
         estimates = pd.concat([part[list(TOKENS)] for part in parts]).rename(columns=TOKENS)
+        if estimates.empty:  # which maketables cannot take, so theta stands in
+            estimates = coefficients[list(TOKENS)].rename(columns=TOKENS)
 
         cluster = None if fit.cov_type == "model" else fit.design.options.cluster
         kind = COVARIANCE_WORDS[fit.cov_type]
@@ -47,10 +49,15 @@ class ModelColumn(NamedTuple):
 
 
 def _correlations(fit: FitRecord) -> pd.DataFrame:
-    """The latent ones, each tested against zero on Fisher's scale, as its interval is taken."""
-    asked = Correlations(fit.design, fit.params, "latent", fit.model.average_row)
+    """Those that the summary prints, each tested against zero on Fisher's scale, as its interval is taken."""
+    is_mixture = fit.model.parameters.is_of(COMPONENT).any()
+    asked = Correlations(
+        fit.design, fit.params, "spearman" if is_mixture else "latent", fit.model.average_row
+    )
     spread = asked.spread(fit.covariance())
     table = asked.interval(spread, 0.95)
+    if is_mixture:
+        table.index = table.index.str.replace("corr", "spearman", n=1)
     r = table["estimate"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore"):
         z = np.where(spread.errors > 0, np.arctanh(r) * (1 - r**2) / spread.errors, np.nan)
