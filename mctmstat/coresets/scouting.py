@@ -62,7 +62,7 @@ class _Pilot:
     power: int  # of a row's weight in the scores' variance
     mean_score: Array  # (projected, 1)
     score_map: Array  # (projected, params): to vectors whose weighted squared lengths add up to about 1
-    stack_map: Array  # (projected, stacked): likewise
+    stack_map: Array | None  # (projected, stacked): likewise
 
     @classmethod
     def of(cls, model: Model, params: Array, rows: AnyRows, sample: Rows, weight_type: str) -> "_Pilot":
@@ -80,15 +80,21 @@ class _Pilot:
         subspace = Constraints.of(model).subspace()
         of_free, rank = rough_whitener(boost * subspace.reduce_matrix(moments), PROJECTED, RANK_TOLERANCE)
         score_map = subspace.extend(of_free.T).T / np.sqrt(rank)
-        stack_map, rank = rough_whitener(boost * stack_gram(model, sample), PROJECTED)
-        return cls(rows.weight, power, score_map @ mean[:, None], score_map, stack_map / np.sqrt(rank))
+        stack_map = None
+        # Otherwise a row of high leverage has extreme responses, and so a large score that shows it.
+        if any(map(len, sample.covariates)) or model.inexact or power == 2:
+            of_stacks, rank = rough_whitener(boost * stack_gram(model, sample), PROJECTED)
+            stack_map = of_stacks / np.sqrt(rank)
+        return cls(rows.weight, power, score_map @ mean[:, None], score_map, stack_map)
 
     def shares(self, features: Features, gradients: Array) -> Array:
         weights = features.rows.weights
         scores = self.score_map @ gradients - self.mean_score
-        stacks = self.stack_map @ stack(features)
         of_variance = np.einsum("kn,kn->n", scores, scores) * weights**self.power
-        of_leverage = np.einsum("kn,kn->n", stacks, stacks) * weights
+        of_leverage = of_variance
+        if self.stack_map is not None:
+            stacks = self.stack_map @ stack(features)
+            of_leverage = np.einsum("kn,kn->n", stacks, stacks) * weights
         return np.fmin(pool_shares(of_variance, of_leverage, weights / self.weight), 1)
 
 

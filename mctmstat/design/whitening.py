@@ -28,7 +28,7 @@ def whitened(place: int, block: Terms, rows: Rows) -> Covariates:
         labels=block.labels,
         centre=np.r_[np.zeros(intercepts), centre],
         whitening=linalg.block_diag(np.eye(intercepts), _inverse_root(gram)),
-        mean=np.average(columns, axis=1, weights=rows.weights),
+        mean=columns @ rows.weights / rows.weight,
     )
     return _with_wiggles(unpenalized, block, rows) if block.curves else unpenalized
 

@@ -383,6 +383,8 @@ class Distribution:
         size: int = CHUNK_ROWS,
     ) -> Array:
         """A function's values `(*shape, rows)` for all the table's rows, from chunks of `size` rows."""
+        if len(new.rows) == 1:  # whose draws may be many, and need no further copy
+            return new.spread(function(self._conditional(new.rows)))
         values = np.empty((*shape, len(new.rows)))
         for places in _alike_rows(new.rows):
             for span in spans(len(places), size):

@@ -103,10 +103,18 @@ def test_one_pass_gives_the_information_and_an_unbiased_pool(kind, scouted):
     assert abs(drawn.weight - table["w"].sum()) < 4 * error
 
 
-@pytest.mark.parametrize("kind", ["rare levels", "heavy tails", "joint outliers"])
-def test_a_scouted_pool_has_the_dominant_rows_of_an_exact_one(kind, scouted, monkeypatch):
+@pytest.mark.parametrize(
+    ("formula", "kind"),
+    [
+        (FORMULA, "rare levels"),
+        (FORMULA, "heavy tails"),
+        (FORMULA, "joint outliers"),
+        ("a + b + c + d ~ 1", "joint outliers"),
+    ],
+)
+def test_a_scouted_pool_has_the_dominant_rows_of_an_exact_one(formula, kind, scouted, monkeypatch):
     def dominant():
-        record = build_coreset(FORMULA, uneven(kind), "calibrated", k=300, seed=1)._record
+        record = build_coreset(formula, uneven(kind), "calibrated", k=300, seed=1)._record
         return set(record.positions[record.calibration.roles.is_certain])
 
     found = dominant()
