@@ -77,7 +77,7 @@ class Distribution:
 
     @property
     def params(self) -> pd.Series:
-        """The whole model's parameters: `theta[y1,0]`, `beta[y1,x]`, `lambda[y2,y1,Intercept]`, ..."""
+        """The whole model's parameters, such as `theta[y1,0]`, `beta[y1,x]` and `lambda[y2,y1,Intercept]`."""
         model = self._design.model
         return pd.Series(model.report(self._working), model.parameters.names, name="estimate")
 

@@ -29,6 +29,7 @@ def folded_coefficients(design: Design, table: pd.DataFrame) -> tuple[pd.DataFra
         if is_listed.sum() > MOST_OF_A_TERM:
             is_folded[term.places] = True
             subjects.append(f"{term.kind.symbol} of {term.text}")
+    is_folded &= ~model.parameters.is_fixed  # the reader must know of those
     beyond = np.flatnonzero(model.parameters.is_shown & ~is_folded)[MOST_ROWS:]
     if len(beyond):
         is_folded[beyond] = True
