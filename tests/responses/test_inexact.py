@@ -195,7 +195,10 @@ def test_missing_responses_are_integrated_exactly(mixed):
     rows = mixed.groupby([mixed["holed2"].notna(), mixed["holed3"].notna()])
     assert_allclose(
         fit.llf,
-        sum(fit.marginal("y1", *["holed2"] * a, *["holed3"] * b).logpdf(part).sum() for (a, b), part in rows),
+        sum(
+            fit.marginal("y1", *["holed2"] * int(a), *["holed3"] * int(b)).logpdf(part).sum()
+            for (a, b), part in rows
+        ),
     )
     assert fit.nobs == len(mixed)
 
