@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mctmstat.common.errors import MctmError
-from mctmstat.common.threads import blas_for
 from mctmstat.coresets.calibration import Calibration, calibrate, first_reach
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
@@ -53,11 +52,10 @@ def reweighted_refits(record: FitRecord, k: Any, data: Any, rng: np.random.Gener
     if known is not None and known.units is None:  # an old file lacks the sums that the replicates need
         known = None
     reach = first_reach(model, k)
-    with blas_for(model.size):
-        information, scouted = scout(model, everything, record.solution, weight_type, reach, rng, known)
-        record.remember(information)
-        full = Calibration(record.params, record.llf, information)
-        picked, calibration = calibrate(likelihood(model, everything), full, scouted, k, weight_type, rng)
+    information, scouted = scout(model, everything, record.solution, weight_type, reach, rng, known)
+    record.remember(information)
+    full = Calibration(record.params, record.llf, information)
+    picked, calibration = calibrate(likelihood(model, everything), full, scouted, k, weight_type, rng)
     return _on_calibrated(record, picked.rows, calibration)
 
 

@@ -11,9 +11,8 @@ from mctmstat.common.errors import MctmError, warn
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.density_levels import MANY_POINTS, DensityLevels
 from mctmstat.distribution.regions import WORK_POINTS, boundary, grid_nodes
-from mctmstat.formulas.expressions import columns_of
 from mctmstat.plots.style import VERMILION, label, one_axes
-from mctmstat.plots.sweep import caption, checked_at
+from mctmstat.plots.sweep import block_columns, caption, checked_at
 from mctmstat.plots.view import View, response_places
 from mctmstat.results.fit import Fit
 from mctmstat.rows.rows import Rows
@@ -60,8 +59,8 @@ def contours(
     blocks = design.model.margins[a].blocks | design.model.margins[b].blocks
     if design.model.family.covariates:
         blocks.add(design.model.family.covariates.block)
-    every_block = range(len(design.blocks))
-    at = checked_at(at, columns_of(design.expressions_in(every_block).values()))
+    every_block = set(range(len(design.blocks)))
+    at = checked_at(at, block_columns(design, every_block))
 
     shown = held = view.rows
     remark = ""
@@ -78,7 +77,7 @@ def contours(
 
     ax = one_axes(ax)
     points = view.scatter(ax, a, b, rows=shown)
-    is_one_law = set(columns_of(design.expressions_in(blocks).values())) <= set(at)
+    is_one_law = set(block_columns(design, blocks)) <= set(at)
     if is_one_law and not any(design.model.margins[j].is_discrete for j in (a, b)):
         lines = _draw_regions(ax, fit, view, (a, b), held[:1])
     else:
