@@ -25,10 +25,18 @@ class MCTMDensity(DensityMixin, BaseEstimator):
 
     Parameters
     ----------
-    order, basis, warp, copula, coreset
+    order : int or dict
         As for `mctm`. A dict goes by the columns' names, which for an array are "x0", "x1", ...
+    basis : {"bernstein", "spline", "auto"} or dict
+        The functions that each margin's transformation is made of.
+    warp : {"asinh", "log", "logit", "auto", None} or dict
+        A fixed map applied before the basis.
+    copula : {"gaussian", "t", "mixture"}
+        The family that joins the margins.
     components : int, optional
         The size of a mixture, which by default is chosen from the data. Other copulas ignore it.
+    coreset : str, optional
+        A method of `build_coreset`, to fit on a few weighted rows.
     k : int, optional
         The size of the coreset. It is ignored without one.
     random_state : int or numpy.random.RandomState, optional
@@ -39,6 +47,7 @@ class MCTMDensity(DensityMixin, BaseEstimator):
     fit_ : Fit
         With its summary, intervals and every other question.
     n_features_in_ : int
+        The number of columns.
     feature_names_in_ : numpy.ndarray of str
         If it was fitted to a table with names.
 

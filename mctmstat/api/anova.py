@@ -52,8 +52,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
     >>> adults = datasets.nhanes().query("age >= 20")
     >>> constant = mctm("systolic + waist_cm ~ age", adults)
     >>> varying = mctm("systolic + waist_cm ~ age", adults, dependence="age")
-    >>> anova(constant, varying)["p_value"].iloc[1] < 0.001
-    np.True_
+    >>> print(anova(constant, varying)["p_value"].iloc[1] < 0.001)
+    True
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise MctmError("anova takes two or more fits, as in anova(fit0, fit1).")

@@ -54,6 +54,7 @@ def compare_coresets(
     Parameters
     ----------
     formula : str or list of str
+        As for `mctm`.
     data : table
         As for `mctm`.
     methods : sequence of str
@@ -63,6 +64,7 @@ def compare_coresets(
     repeats : int
         Coresets for each method and size.
     seed : int or numpy.random.Generator, optional
+        Makes the random draws repeatable.
     **model_options
         The arguments of `mctm` that define the model. The paper's are `warp=None, support="range"`.
 

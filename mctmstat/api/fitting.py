@@ -223,6 +223,7 @@ def build_coreset(
     Parameters
     ----------
     formula : str or list of str
+        As for `mctm`.
     data : table
         As for `mctm`.
     method : {"l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated"}
@@ -233,6 +234,7 @@ def build_coreset(
     alpha : float
         The share of k that "l2hull" samples. The rest goes to the hull.
     seed : int or numpy.random.Generator, optional
+        Makes the random draws repeatable.
     **model_options
         The arguments of `mctm` that define the model, such as `order`, `weights` and `cluster`.
 

@@ -17,6 +17,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or path
+        The saved file.
 
     Returns
     -------

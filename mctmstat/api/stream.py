@@ -64,6 +64,7 @@ class CoresetStream:
     k : int
         The most rows in the coreset.
     seed : int or numpy.random.Generator, optional
+        Makes the random draws repeatable.
     **model_options
         The arguments of `mctm` that define the model.
 
@@ -112,6 +113,7 @@ class CoresetStream:
         Parameters
         ----------
         table : pandas, polars or Arrow table, or dict of arrays
+            More rows, with the columns that the model needs.
 
         Returns
         -------
@@ -147,6 +149,7 @@ class CoresetStream:
         Parameters
         ----------
         other : CoresetStream
+            The stream to take in.
 
         Returns
         -------

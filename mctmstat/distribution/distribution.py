@@ -166,7 +166,9 @@ class Distribution:
         Parameters
         ----------
         newdata : table or dict
+            The responses and the covariates.
         type : {"density", "logdensity", "distribution", "survivor"}
+            Which of those four to give, in that order.
 
         Returns
         -------
@@ -252,6 +254,7 @@ class Distribution:
         newdata : table or dict, optional
             The covariates and given responses, if there are any.
         seed : int or numpy.random.Generator, optional
+            Makes the random draws repeatable.
 
         Returns
         -------
@@ -283,6 +286,7 @@ class Distribution:
         Parameters
         ----------
         newdata : table or dict
+            The responses and the covariates.
 
         Returns
         -------

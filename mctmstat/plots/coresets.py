@@ -57,7 +57,9 @@ def coreset(
     x, y : str, optional
         The responses. By default the first two.
     data : table, optional
+        The rows to draw under the coreset. By default those of the fit.
     ax : Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------
@@ -119,6 +121,7 @@ def error_against_k(comparison: pd.DataFrame, metric: str = "excess_per_row", *,
         One of its columns: "excess_per_row", "likelihood_ratio", "theta_distance", "lambda_distance",
         "sampling_seconds" or "fitting_seconds".
     ax : Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------

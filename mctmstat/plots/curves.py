@@ -35,7 +35,9 @@ def correlation_matrix(fit: Fit, newdata: Any = None, kind: str = "latent", *, a
     newdata : table or dict, optional
         One row of the covariates of `dependence`. By default the average Lambda is shown.
     kind : {"latent", "spearman", "kendall", "partial", "tail"}
+        As for `Fit.correlation`.
     ax : Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------
@@ -93,11 +95,15 @@ def correlation_curve(
     at : dict, optional
         Values of the other covariates. By default their median, or most common level.
     kind : {"latent", "spearman", "kendall", "partial", "tail"}
+        As for `Fit.correlation`.
     level : float
+        The confidence level.
     bootstrap : Bootstrap, optional
         Take the band from it, and not from the delta method.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------

@@ -38,6 +38,7 @@ def margins(fit: Fit, responses: list[str] | None = None, *, data: Any = None, a
     responses : list of str, optional
         By default all.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : Axes or array of Axes, optional
         One for each response.
 
@@ -63,6 +64,7 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
     responses : list of str, optional
         By default all.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : array of Axes, optional
         A square grid.
 
@@ -117,6 +119,7 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
         The scores of `Fit.normal_scores`, each given the earlier responses, which check the copula too;
         or each margin's own.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : Axes or array of Axes, optional
         One for each response.
 

@@ -52,10 +52,13 @@ def effect(
     response : str, optional
         Draw only the panels that involve this response.
     level : float
+        The confidence level.
     bootstrap : Bootstrap, optional
         Take the bands from it, and not from the delta method.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : Axes or array of Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------

@@ -41,9 +41,11 @@ def quantile_curves(
     ----------
     fit : Fit
     response : str
+        The response on the vertical axis.
     against : str
         A covariate's column, or a response.
     q : sequence of float
+        The quantiles' probabilities.
     at : dict, optional
         Values of the other covariates. By default their median, or most common level. Only the rows that
         match those named here are drawn: those of a factor's level, and those nearest to a number.
@@ -52,7 +54,9 @@ def quantile_curves(
     bootstrap : Bootstrap, optional
         Take the bands from it, and not from the delta method. Their level is then 0.95 by default.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------

@@ -47,7 +47,9 @@ def contours(
         to a number. The density is averaged over those rows' other covariates. If it names all, the lines
         are those of `Distribution.region`.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------

@@ -53,10 +53,13 @@ def survival(
     at : dict, optional
         Covariates to hold at these values, in place of averaging over them. The steps do not follow that.
     level : float
+        The confidence level.
     bootstrap : Bootstrap, optional
         Take the bands from it, and not from the delta method.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------

@@ -32,7 +32,9 @@ def worm(
     by : str, optional
         A column, with a panel for each of its levels. A number with many values is cut into quarters.
     data : table, optional
+        The rows of the fit, when it no longer has them.
     ax : Axes or array of Axes, optional
+        Where to draw. By default on a new figure.
 
     Returns
     -------

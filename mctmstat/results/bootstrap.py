@@ -62,6 +62,7 @@ class Bootstrap:
         Parameters
         ----------
         what : str or callable
+            The quantities, in one of the three forms above.
         newdata : table or dict, optional
             The covariates at which to take correlations.
 
@@ -83,7 +84,9 @@ class Bootstrap:
         Parameters
         ----------
         what : str or callable
+            The quantities, in one of the three forms above.
         level : float
+            The confidence level.
         method : {"percentile", "basic", "normal"}
             The replicates' quantiles; their mirror image about the estimate; or the estimate plus and
             minus a multiple of their standard deviation.

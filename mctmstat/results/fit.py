@@ -211,6 +211,7 @@ class Fit(JointDistribution, MaketablesPlugin):
             "params", "correlation", "spearman", "kendall", "partial", "tail", or a smooth function that
             takes a `Distribution` with `params` and returns numbers.
         level : float
+            The confidence level.
         newdata : table or dict, optional
             The covariates at which to take correlations.
         scale : {"log", "logit"}, optional
@@ -257,6 +258,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         data : table, optional
             The rows of the fit, when it no longer has them, as after `load`.
         seed : int or numpy.random.Generator, optional
+            Makes the random draws repeatable.
         progress : bool, optional
             Show a progress bar. By default only on a terminal or in a notebook, after two seconds.
 
