@@ -91,12 +91,17 @@ def boundary(row: Conditional, spread: DensityLevels, level: float) -> list[Arra
 
 def grid_nodes(margin: Margin, values: Array, count: int) -> Array:
     """Rising values of one response: half follow its probability, and half are even after the warp."""
+    quantiles = np.quantile(values, np.linspace(0, 1, count // 2))
+    return np.unique(np.r_[even_nodes(margin, values, count // 2), quantiles[np.isfinite(quantiles)]])
+
+
+def even_nodes(margin: Margin, values: Array, count: int) -> Array:
+    """Rising values of one response that are even after the warp, and reach a little beyond these."""
     assert isinstance(margin, ContinuousMargin)
     low, high = margin.position(np.array([values.min(), values.max()]))
     padding = PADDING * (high - low)
-    even = margin.response_at(np.linspace(low - padding, high + padding, count // 2))
-    nodes = np.unique(np.r_[even, np.quantile(values, np.linspace(0, 1, count // 2))])
-    return nodes[np.isfinite(nodes)]
+    nodes = margin.response_at(np.linspace(low - padding, high + padding, count))
+    return np.unique(nodes[np.isfinite(nodes)])
 
 
 def _log_densities(row: Conditional, x: Array, y: Array) -> Array:

@@ -8,8 +8,9 @@ from scipy import special
 from mctmstat.common.arrays import Array
 from mctmstat.common.errors import check_choice
 from mctmstat.distribution.row_scores import completed_scores
+from mctmstat.plots.averages import average_density
 from mctmstat.plots.kaplan_meier import observed_shares
-from mctmstat.plots.regions import average_density, draw_averaged_regions
+from mctmstat.plots.regions import draw_averaged_regions
 from mctmstat.plots.style import (
     BLUE,
     GREY,

@@ -129,11 +129,11 @@ class View:
         within_ends = places.clip(places.min() + 1e-4, places.max() - 1e-4)  # which lie halfway to the next
         return within_ends.round()
 
-    def jittered(self, j: int, y: Array) -> Array:
-        """Values `(rows,)` of response j, spread around their places if it is discrete."""
+    def jittered(self, j: int, y: Array, reach: float = JITTER) -> Array:
+        """Values `(rows,)` of response j, spread so far around their places if it is discrete."""
         if not self.design.model.margins[j].is_discrete:
             return y
-        return y + np.random.default_rng(j).uniform(-JITTER, JITTER, len(y))
+        return y + np.random.default_rng(j).uniform(-reach, reach, len(y))
 
     def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS, rows: Rows | None = None) -> Array:
         """Draw response b against response a, and return the points (points, 2).

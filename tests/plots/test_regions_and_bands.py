@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.path import Path
 from numpy.testing import assert_allclose
 
 from mctmstat import MctmError, datasets, mctm, plots
@@ -55,6 +56,39 @@ def test_contours_hold_their_shares_for_a_narrow_group_at_the_edge(x):
     draws = narrow.sample(4000, {"x": x, "g": [False, True]}, seed=1)
     shares = [path.contains_points(draws).mean() for path in ax.collections[1].get_paths()]
     assert_allclose(shares, [0.95, 0.8, 0.5], atol=0.02)
+
+
+def inside(path, points):
+    """Whether points lie within an odd number of the path's rings, and so not in a hole."""
+    return sum(Path(ring).contains_points(points) for ring in path.to_polygons()) % 2 == 1
+
+
+@pytest.mark.parametrize("plot", ["contours", "pairs"])
+@pytest.mark.parametrize(
+    ("formula", "noise"),
+    [("a + b ~ x + z", 0.04), ("a + b ~ x + z", 0.002), ("a + c ~ x", 0.01), ("a + c ~ g", 0.0005)],
+    ids=["a lump for each row", "a spike for each row", "beads on a line", "a thin ridge"],
+)
+def test_averaged_regions_hold_their_shares_when_the_responses_are_nearly_fixed(formula, noise, plot):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(3000, 2)), columns=["x", "z"]).assign(g=rng.random(3000) < 0.5)
+    table[["a", "b", "c"]] = table[["x", "z", "x"]].to_numpy() + noise * rng.normal(size=(3000, 3))
+    narrow = mctm(formula, table, warp=None, order=1)
+    ax = plots.contours(narrow) if plot == "contours" else plots.pairs(narrow)[1, 0]
+    draws = narrow.sample(10, table, seed=1)
+    shares = [inside(path, draws).mean() for path in ax.collections[1].get_paths()]
+    assert_allclose(shares, [0.95, 0.8, 0.5], atol=0.02)
+
+
+def test_a_small_group_has_its_share_of_the_averaged_density():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": np.arange(4000) < 4})
+    table["a"] = rng.normal(size=4000) + 3 * table["g"]
+    grouped = mctm("a ~ g", table, warp=None, order=1, cov_type="model")
+    (ax,) = plots.margins(grouped)
+    grid, drawn = ax.lines[0].get_data()
+    common, rare = (grouped.pdf({"a": grid, "g": level}) for level in [False, True])
+    assert_allclose(drawn, 0.999 * common + 0.001 * rare)
 
 
 @pytest.mark.filterwarnings("ignore::mctmstat.MctmWarning")

@@ -1,0 +1,164 @@
+"""A fit's density averaged over the rows' covariates, which is what a plot of those rows should follow."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import RegularGridInterpolator
+
+from mctmstat.common.arrays import Array, spans
+from mctmstat.distribution.conditional import Conditional
+from mctmstat.distribution.regions import WORK_POINTS, even_nodes, grid_nodes
+from mctmstat.plots.view import View
+from mctmstat.results.fit import Fit
+from mctmstat.rows.rows import Rows
+
+FEW_ROWS = 60  # over whose covariates a pair's density is averaged exactly
+MANY_ROWS = 4_000  # which stand for all
+CHECKING_DRAWS = 12_000
+COUNTED_DRAWS = 400_000
+UNFRAMED = 5e-4  # the probability of each tail that a grid leaves out
+MOST_ERROR = 0.025  # of a region's probability: four times what chance gives two sets of checking draws
+BLUR = 2.0  # the standard deviation, in cells, by which counts of draws are smoothed
+
+
+class Surface(NamedTuple):
+    """A density of two responses on a grid, with the heights of its regions."""
+
+    x: Array  # (x's nodes,)
+    y: Array  # (y's nodes,)
+    density: Array  # (y's nodes, x's nodes)
+    heights: Array  # (regions,)
+
+    def shares_of(self, points: Array) -> Array:
+        """The shares `(regions,)` of points `(2, points)` that lie in each region."""
+        densities = _interpolated(self.x, self.y, self.density, points)
+        return np.asarray((densities >= self.heights[:, None]).mean(axis=1))
+
+
+class _Average(NamedTuple):
+    """The laws on some rows, which together stand for all."""
+
+    laws: Conditional
+    counts: Array  # (rows,) how often each law counts
+
+    @classmethod
+    def of(cls, fit: Fit, rows: Rows, targets: tuple[int, ...], most_rows: int) -> "_Average":
+        model = fit._design.model
+        known = np.flatnonzero(rows.known[list(targets)].all(axis=0))
+        usable = rows[known] if len(known) else rows
+        if model.family.covariates or any(model.margins[j].blocks for j in targets):
+            places, counts = _representatives(usable, targets[0], most_rows)
+        else:
+            places, counts = np.array([0]), np.array([1])
+        return cls(Conditional.of(model, fit._working, targets, (), usable[places]), counts)
+
+    def density(self, points: Array) -> Array:
+        """The density `(points,)` at `(targets, points)`."""
+        total = np.zeros(points.shape[1])
+        for span in spans(len(self.counts), max(WORK_POINTS // points.shape[1], 1)):
+            places = np.arange(span.start, span.stop)
+            once_per_point = self.laws[np.repeat(places, points.shape[1])]
+            densities = np.exp(once_per_point.log_density(np.tile(points, len(places))))
+            total += self.counts[span] @ densities.reshape(len(places), -1)
+        return np.asarray(total / self.counts.sum())
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """About so many, `(targets, draws)`."""
+        places = np.repeat(np.arange(len(self.counts)), self.counts)
+        return self.laws[places].draws(count // len(places), rng).reshape(len(self.laws.targets), -1)
+
+
+def _representatives(rows: Rows, j: int, most_rows: int) -> tuple[Array, Array]:
+    """The places of rows whose covariates stand for those of all, and how often each counts."""
+    many = rows.representative_places(j, MANY_ROWS)
+    covariates = np.vstack(rows[many].covariates)
+    _, firsts, counts = np.unique(covariates, axis=1, return_index=True, return_counts=True)
+    if len(firsts) <= most_rows:  # as under factors, whose groups then get their exact shares
+        return many[firsts], counts
+    return rows.representative_places(j, most_rows), np.ones(most_rows, dtype=int)
+
+
+def average_density(fit: Fit, rows: Rows, targets: tuple[int, ...], points: Array, most_rows: int) -> Array:
+    """The fitted density `(points,)` at `(targets, points)`, averaged over some of the rows' covariates."""
+    return _Average.of(fit, rows, targets, most_rows).density(points)
+
+
+def average_surface(
+    fit: Fit, view: View, pair: tuple[int, int], rows: Rows, shares: list[float], nodes: int
+) -> Surface:
+    """The pair's averaged density on so many nodes a side, with regions that hold these falling shares.
+
+    The exact average over a few rows is smooth and quick. But it is lumpy if the covariates nearly fix the
+    responses, and a grid can miss a thin ridge. The density is then estimated from draws on many rows.
+    """
+    few = _Average.of(fit, rows, pair, FEW_ROWS)
+    many = _Average.of(fit, rows, pair, MANY_ROWS)
+    rng = np.random.default_rng(0)
+    own_draws = few.draws(CHECKING_DRAWS, rng)
+    surface, total_mass = _exact_surface(view, few, own_draws, shares, nodes)
+    errors = surface.shares_of(own_draws) - surface.shares_of(many.draws(CHECKING_DRAWS, rng))
+    if abs(total_mass - 1) < MOST_ERROR and np.abs(errors).max() < MOST_ERROR:
+        return surface
+    return _counted_surface(view, pair, many.draws(COUNTED_DRAWS, rng), shares, nodes)
+
+
+def _exact_surface(
+    view: View, average: _Average, draws: Array, shares: list[float], nodes: int
+) -> tuple[Surface, float]:
+    """That of an average, where its draws `(2, draws)` lie; and the probability on its grid."""
+    a, b = average.laws.targets
+    x = _places(view, a, draws[0], nodes)
+    y = _places(view, b, draws[1], nodes)
+    points = np.array(np.meshgrid(view.values_at(a, x), view.values_at(b, y))).reshape(2, -1)
+    distinct, copies = np.unique(points, axis=1, return_inverse=True)
+    density = average.density(distinct)[copies]
+
+    # A region takes the densest cells, until it holds its share.
+    areas = np.outer(np.gradient(y), np.gradient(x)).ravel()
+    densest_first = np.argsort(-density)
+    masses = np.cumsum((density * areas)[densest_first])
+    if any(view.design.model.margins[j].is_discrete for j in (a, b)):  # cells do not end where its units do
+        masses /= masses[-1]
+    heights = np.interp(shares, masses, density[densest_first])
+    return Surface(x, y, density.reshape(len(y), len(x)), _rising(heights)), masses[-1]
+
+
+def _counted_surface(
+    view: View, pair: tuple[int, int], draws: Array, shares: list[float], nodes: int
+) -> Surface:
+    """A smoothed histogram of draws `(2, draws)`, whose regions hold just their shares of them."""
+    x_edges, y_edges = (
+        _places(view, j, own, nodes, is_even=True) for j, own in zip(pair, draws, strict=True)
+    )
+    points = np.array([view.jittered(j, own, reach=0.5) for j, own in zip(pair, draws, strict=True)])
+    counts, _, _ = np.histogram2d(points[1], points[0], [y_edges, x_edges])
+    areas = np.outer(np.diff(y_edges), np.diff(x_edges))
+    density = ndimage.gaussian_filter(counts, BLUR) / areas / points.shape[1]
+    x = (x_edges[:-1] + x_edges[1:]) / 2
+    y = (y_edges[:-1] + y_edges[1:]) / 2
+    heights = np.quantile(_interpolated(x, y, density, points), 1 - np.array(shares))
+    return Surface(x, y, density, _rising(heights))
+
+
+def _rising(heights: Array) -> Array:
+    """Contours' heights must be positive and rise strictly, even on a flat density."""
+    return np.asarray(heights.clip(min=1e-300) * (1 + 1e-9 * np.arange(-len(heights), 0)))
+
+
+def _interpolated(x: Array, y: Array, density: Array, points: Array) -> Array:
+    """A grid's density at points `(2, points)`, and zero beyond it."""
+    interpolate = RegularGridInterpolator((x, y), density.T, bounds_error=False, fill_value=0)
+    return np.asarray(interpolate(points.T))
+
+
+def _places(view: View, j: int, draws: Array, count: int, is_even: bool = False) -> Array:
+    """About so many places on the axis of response j, where the law with these draws lies."""
+    margin = view.design.model.margins[j]
+    if view.design.responses[j].levels:
+        return view.grid(j, count)
+    low, high = np.quantile(draws[np.isfinite(draws)], [UNFRAMED, 1 - UNFRAMED], method="nearest")
+    if margin.is_discrete:
+        return np.linspace(low - 0.5, high + 0.5, count)
+    framed = draws[(low <= draws) & (draws <= high)]
+    return even_nodes(margin, framed, count) if is_even else grid_nodes(margin, framed, count)
