@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from mctmstat import datasets, mctm
+from mctmstat import MctmError, datasets, mctm
 from mctmstat.sklearn import MCTMDensity
 
 
@@ -71,6 +71,25 @@ def test_maketables_sets_summaries_side_by_side():
     assert table.loc["stats", "Observations"].tolist() == ["333", "333"]
     assert not table.loc["coef"].index.str.startswith("theta").any()
     assert table.columns[0][0] == maketables.ETable(fits).df.columns[0][0] == "bill_length_mm, bill_depth_mm"
+
+
+def test_a_bare_fit_in_maketables_has_the_jackknifes_intervals():
+    penguins = datasets.penguins().dropna()[::8]
+    fit = mctm("bill_length_mm ~ sex", penguins, order=2, cov_type="jackknife")
+    table = maketables.ETable([fit], cat_template="", drop="theta", coef_fmt="ci95l:.4f ci90u:.4f").df
+    name = "beta[bill_length_mm,sex[T.male]]"
+    lower = fit.conf_int().loc[name, "lower"]
+    upper = fit.conf_int(level=0.9).loc[name, "upper"]
+    assert table.loc["coef"].iloc[:, 0].to_dict() == {name: f"{lower:.4f} {upper:.4f}"}
+    assert lower < fit.params[name] - 2 * fit.bse[name]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"), [({"alpha": 5}, "alpha must lie"), ({"alpha": 0.1, "level": 0.8}, "not both")]
+)
+def test_a_bad_alpha_is_refused(bills, options, cause):
+    with pytest.raises(MctmError, match=cause):
+        mctm("bill_length_mm ~ 1", bills).conf_int(**options)
 
 
 def test_the_plugins_correlation_is_tested_as_its_interval_is_taken(bills):

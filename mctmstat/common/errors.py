@@ -83,10 +83,10 @@ def check_count(argument: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def check_level(level: Any) -> float:
+def check_level(level: Any, name: str = "level", usual: float = 0.95) -> float:
     """A confidence level as a float strictly between 0 and 1."""
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise MctmError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        raise MctmError(f"{name} must lie between 0 and 1, such as {usual}, not {level!r}.")
     return float(level)
 
 

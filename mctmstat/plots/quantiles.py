@@ -133,8 +133,11 @@ def _bands(
             f"The quantiles of {margin.name!r} move in whole steps, so their bands need "
             "bootstrap=fit.bootstrap()."
         )
-    scale = {"scale": margin.warp.kind} if bootstrap is None and margin.warp.kind in ("log", "logit") else {}
-    intervals = source.conf_int(heights, 0.95 if level is None else level, **scale)
+    level = 0.95 if level is None else level
+    if bootstrap is None and margin.warp.kind in ("log", "logit"):  # the band then stays in the warp's range
+        intervals = fit.conf_int(heights, level, scale=margin.warp.kind)
+    else:
+        intervals = source.conf_int(heights, level)
     return np.asarray(intervals[["lower", "upper"]]).T
 
 

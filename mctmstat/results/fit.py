@@ -199,7 +199,13 @@ class Fit(JointDistribution, MaketablesPlugin):
         return pd.DataFrame((covariance + covariance.T) / 2, parameters.labels, parameters.labels)
 
     def conf_int(
-        self, what: Any = "params", level: float = 0.95, *, newdata: Any = None, scale: str | None = None
+        self,
+        what: Any = "params",
+        level: float = 0.95,
+        *,
+        newdata: Any = None,
+        scale: str | None = None,
+        alpha: float | None = None,
     ) -> pd.DataFrame:
         """Confidence intervals by the delta method, on Fisher's scale for correlations.
 
@@ -217,12 +223,20 @@ class Fit(JointDistribution, MaketablesPlugin):
         scale : {"log", "logit"}, optional
             Take the delta method on this scale, so that the interval of a positive quantity or of a
             probability stays in its range. The result is on the quantity's own scale.
+        alpha : float, optional
+            `1 - level` as statsmodels spells it, for programs that expect its results. As there, the result
+            then has only the two ends.
 
         Returns
         -------
         pandas.DataFrame
             With the columns `estimate`, `lower` and `upper`.
         """
+        if alpha is not None:
+            if level != 0.95:
+                raise MctmError("Give level or alpha, and not both.")
+            level = 1 - check_level(alpha, "alpha", usual=0.05)
+            return self.conf_int(what, level, newdata=newdata, scale=scale)[["lower", "upper"]]
         check_choice("scale", scale, (None, *SCALES))
         asked = quantity(self._design, self._working, what, newdata)
         level = check_level(level)
