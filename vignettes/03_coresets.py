@@ -9,9 +9,9 @@
 #
 # `"l2hull"`, the method of Ding, Ickstadt, Klein, Munteanu and Omlor, has a part for each of the
 # likelihood's two terms. The squared normal scores are a least-squares problem, so rows are drawn by their
-# *leverage*, which is high for unusual rows, and weighted by the inverse of their chance. The log of $h$'s
-# slope explodes where the slope nears zero. So rows on the *convex hull* of the derivative basis, where the
-# slope can be least, are added to hold it up. The size of a coreset is `k`.
+# *leverage*, which is high for unusual rows, and weighted by the inverse of their chance. The other term is
+# the log of the transformation's slope, which explodes where that nears zero. So rows on the *convex hull* of
+# the derivative basis, where the slope can be least, are added to hold it up. The size of a coreset is `k`.
 
 # %%
 import matplotlib.pyplot as plt

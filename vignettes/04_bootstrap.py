@@ -95,7 +95,7 @@ print(checks.query("verdict != 'ok'").drop(columns="advice").round(2))
 # ## Rows that are not independent
 #
 # The margins and the copula pass. But neighbouring rows are alike, because a storm delays a whole day's
-# flights. With `cluster`, the day and not the flight gets the random weight. The interval is then over six
+# flights. With `cluster`, the day and not the flight gets the random weight. The interval is then about six
 # times as wide.
 
 # %%

@@ -35,7 +35,7 @@ for name, source in sources.items():
 
 # %% [markdown]
 # All three give the same fit. The first pass learns the quantiles, the levels of `origin`, and the mean and
-# spread in `scale()` from all the rows. The second fits. For intervals, two more passes build a calibrated
+# spread in `scale()` from all the rows. The second fits. For intervals, a third builds a calibrated
 # coreset; after that the source is no longer needed, and what is left fits in an e-mail.
 
 # %%

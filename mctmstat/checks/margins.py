@@ -178,7 +178,8 @@ def _tie_advice(design: Design, j: int, least_share: float) -> str:
         return f'{cause} Try Count({name}), with basis="auto".'
     if value == least:
         warp = f", with {warp_argument(design, j, 'log')}" if least > 0 else ""
-        return f'{cause} Try Surv({name}, {name} > {value:.10g}, type="left"){warp}.'
+        advice = f'{cause} Try Surv({name}, {name} > {value:.10g}, type="left"){warp}.'
+        return f"{advice} If they stand in for a higher detection limit, set them to that, and censor there."
     if value == most:
         return f"{cause} Try Surv({name}, {name} < {value:.10g})."
     return f"{cause} Try ordered({name}), or Interval() with the ends of its rounding."

@@ -62,8 +62,8 @@ print(censored.summary().tables["checks"]["verdict"].value_counts().to_dict())
 
 # %% [markdown]
 # The summary blames a pile of values at 0.2, which no density can follow. It advises censoring and a log
-# warp. It cannot know the laboratory's limit, so it suggests 0.2. Censored at the true limit of 0.28, the
-# fit passes every check.
+# warp. It cannot know the laboratory's limit, so its example has 0.2. Censored at the true limit of 0.28,
+# the fit passes every check.
 #
 # ## Exercise 4
 #
