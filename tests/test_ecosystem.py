@@ -109,3 +109,4 @@ def test_a_null_model_and_a_mixture_have_their_columns(bills):
     rho = mixture.tables["spearman"]["estimate"].iloc[0]
     assert table.loc["coef", "spearman[bill_depth_mm,bill_length_mm]"].tolist() == ["", f"{rho:.3f}"]
     assert table.loc["stats", "Observations"].tolist() == ["342", "342"]
+    assert null.__maketables_stat__("copula") is None

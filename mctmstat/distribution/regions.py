@@ -63,6 +63,11 @@ def region_table(
     return pd.DataFrame(np.vstack(points), index, names)
 
 
+def is_boundary(result: object) -> bool:
+    """Whether this is a `region_table`, or a column of one."""
+    return isinstance(result, pd.DataFrame | pd.Series) and result.index.names[-2:] == ["ring", "point"]
+
+
 def boundary(row: Conditional, spread: DensityLevels, level: float) -> list[Array]:
     """Closed rings `(points, 2)`, the largest first, from the first grid that is fine enough."""
     import contourpy

@@ -15,6 +15,7 @@ from mctmstat.common.repeats import Repeats
 from mctmstat.dependence.family import CORRELATION_KINDS
 from mctmstat.design.design import Design
 from mctmstat.distribution.joint import JointDistribution, dependence_rows
+from mctmstat.distribution.regions import is_boundary
 from mctmstat.inference.covariance import Covariance, Spread
 from mctmstat.inference.scales import reciprocal_ends, scaled_ends
 from mctmstat.normal.matrices import lower_entries
@@ -235,7 +236,13 @@ class Function(Quantity):
         super().__init__(design, params)
         self.function = function
         self._repeats = Repeats()
-        self.labels = _labels(function(JointDistribution._at(design, params)))
+        result = function(JointDistribution._at(design, params))
+        if is_boundary(result):
+            raise MctmError(
+                "The points of a region's boundary have no intervals, because those of one fit do not "
+                "match those of another. Ask for the interval of region_level at points of your choice."
+            )
+        self.labels = _labels(result)
 
     def __call__(self, replicates: Array) -> Array:
         values = np.empty((len(replicates), len(self.labels)))

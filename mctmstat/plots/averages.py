@@ -161,4 +161,10 @@ def _places(view: View, j: int, draws: Array, count: int, is_even: bool = False)
     if margin.is_discrete:
         return np.linspace(low - 0.5, high + 0.5, count)
     framed = draws[(low <= draws) & (draws <= high)]
-    return even_nodes(margin, framed, count) if is_even else grid_nodes(margin, framed, count)
+    if is_even:
+        return even_nodes(margin, framed, count)
+    nodes = grid_nodes(margin, framed, count)
+    if margin.warp.kind == "log":  # a skewed density is high at small values that are hardly ever drawn
+        smaller = np.geomspace(nodes[0] * low / high, nodes[0], count // 5, endpoint=False)
+        return np.r_[smaller, nodes]
+    return nodes

@@ -12,14 +12,23 @@ from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.design import Design
 from mctmstat.distribution.distribution import Distribution
 from mctmstat.plots.style import BLUE, label, log_scale, name_ticks, one_axes
-from mctmstat.plots.sweep import Sweep, block_columns, checked_at
-from mctmstat.plots.view import MOST_POINTS, View, dots, interval_source, mark_axis, response_places
+from mctmstat.plots.sweep import Sweep, aside, block_columns, checked_at
+from mctmstat.plots.view import (
+    MOST_POINTS,
+    View,
+    dots,
+    explain_censored,
+    interval_source,
+    mark_axis,
+    response_places,
+)
 from mctmstat.responses.response import Response
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
-from mctmstat.tables.table import Table
+from mctmstat.rows.rows import Rows
 
 LEAST_VALUES = 5
+MOST_NAMED = 3  # columns, in a remark
 NAME_HEIGHT = 0.045  # of a curve's name, as a share of the axis
 
 
@@ -47,8 +56,9 @@ def quantile_curves(
     q : sequence of float
         The quantiles' probabilities.
     at : dict, optional
-        Values of the other covariates. By default their median, or most common level. Only the rows that
-        match those named here are drawn: those of a factor's level, and those nearest to a number.
+        Values of the other covariates, which are otherwise at their median or most common level, and of
+        further responses to take as given. Only the rows that match those named here are drawn: those of a
+        factor's level, and those nearest to a number.
     level : float, optional
         Draw a pointwise confidence band of this level around each curve.
     bootstrap : Bootstrap, optional
@@ -65,28 +75,33 @@ def quantile_curves(
     view = View.of(fit, data)
     design = fit._design
     (j,) = response_places(design, response)
-    table = view.table()
-    given = _other_response(design, response, against)
-    columns = _quantile_columns(design, response, j, given)
-    if given is not None:
-        against = given.value.columns[0]
-    check_choice("against", against, columns)
-
     at = checked_at(at, design.columns)
+    along = _other_response(design, response, against)
+    if along is not None:
+        against = along.value.columns[0]
+    given = _given_responses(design, response, along, at)
+    columns = _quantile_columns(design, response, j, given)
+    check_choice("against", against, columns)
     is_logarithmic = (
-        given is not None and given.value.is_plain and view.is_logarithmic(design.responses.index(given))
+        along is not None and along.value.is_plain and view.is_logarithmic(design.responses.index(along))
     )
-    held = {name: value for name, value in at.items() if name != against}
-    shown, remark = table, ""
+
+    covariates = block_columns(design, set(range(len(design.blocks))))
+    held = {name: at[name] for name in at if name != against and name in covariates + columns}
+    table = view.table()
+    shown, rows = view.paired([])
+    remark = ""
     if held:
-        shown, _, remark = view.matching(held)
-    if shown[against].nunique() >= LEAST_VALUES:  # the curves then stay among the rows that they describe
-        table = shown
+        shown, rows, remark = view.matching(held)
+        if shown[against].nunique() >= LEAST_VALUES:  # the curves then stay among the rows that they describe
+            table = shown
     sweep = Sweep.of(design, table, against, columns, at, is_logarithmic)
+    unmatched = [name for name in columns if name != against and name not in held]
+    setting = sweep.caption + aside(remark, _words_on_unmatched(unmatched))
 
     def heights(joint: Distribution) -> pd.DataFrame:
         """A column for each quantile. A level stands at its place."""
-        distribution = joint if given is None else joint.given(given.name)
+        distribution = joint.given(*[other.name for other in given]) if given else joint
         quantiles = distribution.marginal(response).quantile(q, sweep.newdata)
         levels = design.responses[j].levels
         return quantiles.apply(pd.Index(levels).get_indexer) if levels else quantiles
@@ -95,24 +110,26 @@ def quantile_curves(
     bands = _bands(fit, j, heights, level, bootstrap)
 
     ax = one_axes(ax)
-    _draw_rows(ax, view, shown[:MOST_POINTS], j, against, sweep)
+    responses = [j] if along is None else [j, design.responses.index(along)]
+    _draw_rows(ax, view, shown[against][:MOST_POINTS], rows[:MOST_POINTS], responses, sweep)
     for share, curve in curves.items():
         width = 2.2 - 2.4 * abs(share - 0.5)  # the thicker, the nearer it is to the median
         ax.plot(sweep.x, curve.to_numpy(), color=BLUE, linewidth=width, marker="o" if sweep.levels else None)
-    title = f"Fitted quantiles{sweep.caption}{remark}"
+    title = f"Fitted quantiles{setting}"
     if bands is not None:
         _draw_bands(ax, sweep, bands.reshape(2, *curves.shape))
-        title = f"Fitted quantiles with {100 * (level or 0.95):g}% bands{sweep.caption}{remark}"
+        title = f"Fitted quantiles with {100 * (level or 0.95):g}% bands{setting}"
     name_ticks(ax.xaxis, sweep.levels)
     mark_axis(ax.yaxis, design, j)
     if is_logarithmic and sweep.levels is None and sweep.x[0] > 0:
         log_scale(ax.xaxis)
     limits = view.limits(j)
     if held and not design.responses[j].levels:  # the matching rows may take a small part of that range
-        limits = tuple(np.clip(ax.dataLim.intervaly, *limits))
+        limits = tuple(np.clip(ax.get_ylim(), *limits))
     _frame_curves(ax, sweep, np.append(curves, [] if bands is None else bands), limits)
     _name_curves(ax, sweep, curves.iloc[-1])
     label(ax, against, response, title)
+    explain_censored(ax)
     return ax
 
 
@@ -149,14 +166,29 @@ def _other_response(design: Design, response: str, against: str) -> Response | N
     return None
 
 
-def _quantile_columns(design: Design, response: str, j: int, given: Response | None) -> list[str]:
-    """The columns that the quantiles of the response at place j take, perhaps given another response."""
+def _given_responses(
+    design: Design, response: str, along: Response | None, at: dict[str, Any]
+) -> list[Response]:
+    """The one along the axis, if any, and the others whose values are in `at`."""
+    others = [other for other in design.responses if other.name != response]
+    return [other for other in others if other is along or set(other.value.columns) <= set(at)]
+
+
+def _words_on_unmatched(names: list[str]) -> str:
+    """Say that the curves hold these columns fixed, and the dots do not."""
+    if len(names) > MOST_NAMED:
+        return f"dots not matched on {len(names)} of these"
+    return f"dots not matched on {', '.join(names)}" if names else ""
+
+
+def _quantile_columns(design: Design, response: str, j: int, given: list[Response]) -> list[str]:
+    """The columns that the quantiles of the response at place j take, given some other responses."""
     model = design.model
     involved = [response]
     columns: list[str] = []
-    if given is not None:
-        involved.append(given.name)
-        columns.extend(given.value.columns)
+    for other in given:
+        involved.append(other.name)
+        columns.extend(other.value.columns)
     blocks: set[int] = set()
     for margin in model.margins:
         if margin.name in involved:
@@ -167,9 +199,9 @@ def _quantile_columns(design: Design, response: str, j: int, given: Response | N
     return list(dict.fromkeys(columns))
 
 
-def _dependence_matters(design: Design, j: int, given: Response | None) -> bool:
+def _dependence_matters(design: Design, j: int, given: list[Response]) -> bool:
     """Whether the covariates of `dependence` count among those of the quantiles of response j."""
-    if given is not None:
+    if given:
         return True
     # Under this parametrization `against=` may name them for every response, even the first.
     if design.options.parametrization == "conditional":
@@ -177,14 +209,17 @@ def _dependence_matters(design: Design, j: int, given: Response | None) -> bool:
     return design.model.family.moves_margins((j,))
 
 
-def _draw_rows(ax: Any, view: View, table: pd.DataFrame, j: int, against: str, sweep: Sweep) -> None:
-    """Draw the table's response j against a column, with jitter if that is a factor."""
-    rows, usable = view.design.encode(Table(table), [j], set())
-    x = table[against][usable]
-    if sweep.levels is not None:
+def _draw_rows(ax: Any, view: View, x: pd.Series, rows: Rows, responses: list[int], sweep: Sweep) -> None:
+    """Draw the rows' first of these responses against x, with jitter if that is a factor."""
+    if sweep.levels is None:
+        places = x.to_numpy(float, na_value=np.nan)
+    else:
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
-        x = pd.Index(sweep.levels).get_indexer(x) + jitter
-    dots(ax, x, view.jittered(j, rows.responses[j]))
+        places = pd.Index(sweep.levels).get_indexer(x) + jitter
+    is_known = rows.known[responses].all(axis=0)
+    known = rows[np.flatnonzero(is_known)]
+    y = view.jittered(responses[0], known.responses[responses[0]])
+    dots(ax, places[is_known], y, view.is_censored(known, responses))
 
 
 def _draw_bands(ax: Any, sweep: Sweep, bands: Array) -> None:

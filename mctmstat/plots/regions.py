@@ -13,8 +13,8 @@ from mctmstat.distribution.density_levels import MANY_POINTS, DensityLevels
 from mctmstat.distribution.regions import boundary
 from mctmstat.plots.averages import average_surface
 from mctmstat.plots.style import VERMILION, label, one_axes
-from mctmstat.plots.sweep import block_columns, caption, checked_at
-from mctmstat.plots.view import View, response_places
+from mctmstat.plots.sweep import aside, block_columns, caption, checked_at
+from mctmstat.plots.view import View, explain_censored, response_places
 from mctmstat.results.fit import Fit
 from mctmstat.rows.rows import Rows
 from mctmstat.tables.table import Table
@@ -84,8 +84,9 @@ def contours(
     has_levels = any(design.responses[j].levels for j in (a, b))
     if at and not has_levels:  # a few rows take a small part of the range
         _frame(ax, np.vstack([points, *(path.vertices for path in lines.get_paths())]))
-    title = f"Data, and the fit's 50%, 80% and 95% regions{caption(at)}{remark}"
+    title = f"Data, and the fit's 50%, 80% and 95% regions{caption(at)}{aside(remark)}"
     label(ax, fit.responses[a], fit.responses[b], title)
+    explain_censored(ax)
     return ax
 
 

@@ -90,7 +90,7 @@ def matching_rows(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) ->
         else:
             places = places[:0]
     if not len(places):
-        return places, " (no row is like that)"
+        return places, "no row is like that"
     if not numbers:
         return places, ""
 
@@ -110,7 +110,7 @@ def matching_rows(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) ->
         for name, (low, high) in ends.items()
         if {low, high} != {at[name]}
     ]
-    return places[is_near], f" (rows with {', '.join(ranges)})" if ranges else ""
+    return places[is_near], f"rows with {', '.join(ranges)}" if ranges else ""
 
 
 def _is_factor(design: Design, table: pd.DataFrame, name: str) -> bool:
@@ -160,3 +160,9 @@ def caption(held: Mapping[str, Any]) -> str:
         text = f"{value:g}" if isinstance(value, float) else f"{value}"
         settings.append(f"{name} = {text}")
     return ", at " + ", ".join(settings)
+
+
+def aside(*remarks: str) -> str:
+    """Those remarks that are not empty, in brackets for the end of a title."""
+    text = "; ".join(remark for remark in remarks if remark)
+    return f" ({text})" if text else ""

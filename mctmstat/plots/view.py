@@ -12,7 +12,7 @@ from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.dataset import Dataset, encode
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Selection
-from mctmstat.plots.style import GREY, log_scale, name_ticks
+from mctmstat.plots.style import GREY, legend, log_scale, name_ticks
 from mctmstat.plots.sweep import matching_rows
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
@@ -22,6 +22,7 @@ from mctmstat.tables.table import Table
 
 MOST_ROWS = 50_000  # behind a histogram or a curve
 MOST_POINTS = 4_000  # in a scatter plot
+CENSORED = "censored"
 JITTER = 0.35  # how far an ordinal value is moved from its level, at most
 
 
@@ -135,6 +136,14 @@ class View:
             return y
         return y + np.random.default_rng(j).uniform(-reach, reach, len(y))
 
+    def is_censored(self, rows: Rows, responses: list[int]) -> Array:
+        """A mask `(rows,)` of those in which one of these responses is known only to lie in a range."""
+        if rows.bounds is None:
+            return np.zeros(len(rows), dtype=bool)
+        censorable = [j for j in responses if self.design.responses[j].censoring]
+        low, high = rows.bounds[:, censorable]
+        return np.asarray((low != high).any(axis=0))
+
     def scatter(self, ax: Any, a: int, b: int, most: int = MOST_POINTS, rows: Rows | None = None) -> Array:
         """Draw response b against response a, and return the points (points, 2).
 
@@ -146,7 +155,8 @@ class View:
         keys = np.random.default_rng(0).standard_exponential(len(places)) / rows.weights[places]
         chosen = places[np.argsort(keys)[:most]]
         points = rows.responses[:, chosen]
-        dots(ax, self.jittered(a, points[a]), self.jittered(b, points[b]))
+        is_censored = self.is_censored(rows[chosen], [a, b])
+        dots(ax, self.jittered(a, points[a]), self.jittered(b, points[b]), is_censored)
         mark_axis(ax.xaxis, self.design, a)
         mark_axis(ax.yaxis, self.design, b)
         return points[[a, b]].T
@@ -167,10 +177,20 @@ def _around(ends: Array, is_padded: bool) -> tuple[float, float]:
     return max(least - pad, low - room), min(most + pad, high + room)
 
 
-def dots(ax: Any, x: Any, y: Any) -> None:
-    """Draw data as grey dots, the fainter the more there are."""
+def dots(ax: Any, x: Array, y: Array, is_censored: Array) -> None:
+    """Draw data as grey dots, the fainter the more there are, and censored rows as crosses."""
     opacity = float(np.clip(20 / np.sqrt(len(x) + 1), 0.3, 0.8))
-    ax.scatter(x, y, s=7, color=GREY, alpha=opacity, linewidths=0, rasterized=True, label="data")
+    style = {"color": GREY, "alpha": opacity, "rasterized": True}
+    ax.scatter(x[~is_censored], y[~is_censored], s=7, linewidths=0, label="data", **style)
+    if is_censored.any():
+        ax.scatter(x[is_censored], y[is_censored], s=22, marker="+", linewidths=0.7, label=CENSORED, **style)
+
+
+def explain_censored(ax: Any) -> None:
+    """Add a legend for the crosses, if there are any."""
+    crosses = [drawn for drawn in ax.collections if drawn.get_label() == CENSORED]
+    if crosses:
+        legend(ax, handles=crosses[:1])
 
 
 def check_fit(fit: Any) -> None:

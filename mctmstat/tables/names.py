@@ -1,5 +1,6 @@
 """The names of a table's columns, and the error for one that is not there."""
 
+import re
 from collections.abc import Iterable
 from typing import NoReturn
 
@@ -50,6 +51,10 @@ def _unknown_column_hint(name: str, names: list[str], formula: str) -> str:
         is_unquoted = label in formula and f"`{label}`" not in formula
         if is_unquoted and name in label and not label.isidentifier():
             return f"Put backticks around a name with spaces or signs: `{label}`."
+
+    for label in names:
+        if re.fullmatch(rf"[\w.]+\(.*\b{re.escape(name)}\b.*\)", label):
+            return f"It has {label!r}, but the formula computes that, from {name!r} on its own scale."
 
     # "Unnamed: 0" is usually a saved index, which says nothing of a title row.
     untitled = [label for label in names if label.startswith("Unnamed: ") and label != "Unnamed: 0"]

@@ -150,6 +150,19 @@ def test_the_delta_method_gives_a_level_the_interval_of_its_closed_form():
     assert_allclose(found, expected, atol=0.001)
 
 
+def test_a_boundarys_points_have_no_intervals():
+    fit = mctm("a + b ~ 1", normal_table(0.5, rows=300), **LINEAR)
+    for source in [fit, fit.bootstrap(200, seed=1)]:
+        with pytest.raises(MctmError, match="interval of region_level"):
+            source.conf_int(lambda d: d.region(0.9))
+
+
+def test_a_transformed_response_is_asked_for_on_its_own_scale():
+    fit = mctm("exp(a) + b ~ 1", normal_table(0.5, rows=300))
+    with pytest.raises(MctmError, match="from 'a' on its own scale"):
+        fit.region_level(fit.region(0.9))
+
+
 def test_bad_questions_are_refused_and_a_rough_boundary_is_told(monkeypatch):
     fit = mctm("a + b + c ~ 1", normal_table(0.99, 3))
     with pytest.raises(MctmError, match=r"marginal\('a', 'b'\)"):

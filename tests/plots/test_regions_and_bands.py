@@ -108,6 +108,46 @@ def test_curves_stay_among_the_matching_rows(fit):
     assert ax.lines[0].get_xdata().max() <= CHILDREN.query("age == 6 and sex == 'male'")["height_cm"].max()
 
 
+def test_the_title_says_on_what_the_dots_are_not_matched(fit):
+    def title(**at):
+        return " ".join(plots.quantile_curves(fit, "weight_kg", "height_cm", at=at).get_title().split())
+
+    assert title().endswith("(dots not matched on age, sex)")
+    assert title(age=12.5).endswith("(rows with age 12 to 13; dots not matched on sex)")
+    assert title(age=12, sex="male") == "Fitted quantiles, at age = 12, sex = male"
+
+
+def test_curves_take_a_response_in_at_as_given(fit):
+    at = {"height_cm": 140, "sex": "male"}
+    ages, drawn = plots.quantile_curves(fit, "weight_kg", "age", [0.9], at=at).lines[0].get_data()
+    assert_allclose(drawn, fit.given("height_cm").quantile(0.9, at | {"age": ages})[0.9])
+
+
+@pytest.mark.parametrize(
+    "plot",
+    [
+        lambda fit: plots.contours(fit, "height_cm", "weight_kg"),
+        lambda fit: plots.quantile_curves(fit, "weight_kg", "height_cm"),
+    ],
+)
+@pytest.mark.parametrize("left", ["Surv(height_cm, seen) + weight_kg", "height_cm + Surv(weight_kg, seen)"])
+def test_censored_rows_are_marked(plot, left):
+    table = CHILDREN.assign(seen=CHILDREN["sex"] == "male")
+    ax = plot(mctm(f"{left} ~ 1", table))
+    crosses = sorted(map(tuple, np.asarray(ax.collections[1].get_offsets())))
+    assert drawn_rows(ax) == rows_of("sex == 'male'", ["height_cm", "weight_kg"])
+    assert crosses == rows_of("sex == 'female'", ["height_cm", "weight_kg"])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["censored"]
+
+
+def test_averaged_lines_close_around_the_small_values_of_skewed_responses():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.lognormal(0, 1.5, (1000, 2)), columns=["a", "b"]).assign(x=rng.random(1000))
+    ax = plots.contours(mctm("a + b ~ x", table, warp="log", order=1))
+    for path in ax.collections[1].get_paths():
+        assert_allclose(path.vertices[0], path.vertices[-1])
+
+
 @pytest.mark.parametrize("at", [{"sex": "girl"}, {"height_cm": 140}, {"age": [8, 9]}, {"age": "ten"}])
 def test_contours_refuse_what_no_row_can_match(fit, at):
     with pytest.raises(MctmError):

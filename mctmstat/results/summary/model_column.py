@@ -42,7 +42,7 @@ class ModelColumn(NamedTuple):
             "bic": fit.bic,
             "df_model": model.n_effective,
             "se_type": f"{kind}, by {cluster}" if cluster else kind,
-            "copula": model.family.title,
+            "copula": model.family.title if model.family.n_pairs or model.family.n_parameters else None,
         }
         covariance = {"vcov_type": kind, "clustervar": cluster}
         return cls(", ".join(model.responses), estimates.rename_axis("Coefficient"), statistics, covariance)
