@@ -94,6 +94,7 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
         elif row > column:
             view.scatter(panel, a, b, most=1500)
             draw_averaged_regions(panel, fit, view, (a, b), view.rows, nodes=50)
+            panel.set(xlim=view.limits(a), ylim=view.limits(b))
         else:
             text = f"{caption}\n{correlations[a, b]:.2f}"
             panel.text(0.5, 0.5, text, ha="center", va="center", transform=panel.transAxes)

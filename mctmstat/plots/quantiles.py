@@ -11,7 +11,7 @@ from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.design import Design
 from mctmstat.distribution.distribution import Distribution
-from mctmstat.plots.style import BLUE, label, log_scale, name_ticks, one_axes
+from mctmstat.plots.style import BLUE, label, log_scale, name_ticks, one_axes, padded_range, show_range
 from mctmstat.plots.sweep import Sweep, aside, block_columns, checked_at
 from mctmstat.plots.view import (
     MOST_POINTS,
@@ -88,14 +88,11 @@ def quantile_curves(
 
     covariates = block_columns(design, set(range(len(design.blocks))))
     held = {name: at[name] for name in at if name != against and name in covariates + columns}
-    table = view.table()
-    shown, rows = view.paired([])
-    remark = ""
-    if held:
-        shown, rows, remark = view.matching(held)
-        if shown[against].nunique() >= LEAST_VALUES:  # the curves then stay among the rows that they describe
-            table = shown
-    sweep = Sweep.of(design, table, against, columns, at, is_logarithmic)
+    shown, rows, remark = view.matching(held) if held else (*view.paired([]), "")
+    stays_among_shown = held and shown[against].nunique() >= LEAST_VALUES
+    sweep = Sweep.of(
+        design, shown if stays_among_shown else view.table(), against, columns, at, is_logarithmic
+    )
     unmatched = [name for name in columns if name != against and name not in held]
     setting = sweep.caption + aside(remark, _words_on_unmatched(unmatched))
 
@@ -111,7 +108,7 @@ def quantile_curves(
 
     ax = one_axes(ax)
     responses = [j] if along is None else [j, design.responses.index(along)]
-    _draw_rows(ax, view, shown[against][:MOST_POINTS], rows[:MOST_POINTS], responses, sweep)
+    dot_heights = _draw_rows(ax, view, shown[against][:MOST_POINTS], rows[:MOST_POINTS], responses, sweep)
     for share, curve in curves.items():
         width = 2.2 - 2.4 * abs(share - 0.5)  # the thicker, the nearer it is to the median
         ax.plot(sweep.x, curve.to_numpy(), color=BLUE, linewidth=width, marker="o" if sweep.levels else None)
@@ -125,7 +122,7 @@ def quantile_curves(
         log_scale(ax.xaxis)
     limits = view.limits(j)
     if held and not design.responses[j].levels:  # the matching rows may take a small part of that range
-        limits = tuple(np.clip(ax.get_ylim(), *limits))
+        limits = tuple(np.clip(padded_range(ax.yaxis, np.append(curves, dot_heights)), *limits))
     _frame_curves(ax, sweep, np.append(curves, [] if bands is None else bands), limits)
     _name_curves(ax, sweep, curves.iloc[-1])
     label(ax, against, response, title)
@@ -209,8 +206,8 @@ def _dependence_matters(design: Design, j: int, given: list[Response]) -> bool:
     return design.model.family.moves_margins((j,))
 
 
-def _draw_rows(ax: Any, view: View, x: pd.Series, rows: Rows, responses: list[int], sweep: Sweep) -> None:
-    """Draw the rows' first of these responses against x, with jitter if that is a factor."""
+def _draw_rows(ax: Any, view: View, x: pd.Series, rows: Rows, responses: list[int], sweep: Sweep) -> Array:
+    """Draw the first of these responses against x, and return its heights. A factor x is jittered."""
     if sweep.levels is None:
         places = x.to_numpy(float, na_value=np.nan)
     else:
@@ -220,6 +217,7 @@ def _draw_rows(ax: Any, view: View, x: pd.Series, rows: Rows, responses: list[in
     known = rows[np.flatnonzero(is_known)]
     y = view.jittered(responses[0], known.responses[responses[0]])
     dots(ax, places[is_known], y, view.is_censored(known, responses))
+    return y
 
 
 def _draw_bands(ax: Any, sweep: Sweep, bands: Array) -> None:
@@ -238,13 +236,13 @@ def _frame_curves(ax: Any, sweep: Sweep, heights: Array, data_limits: tuple[floa
     places = scale.transform(heights[np.isfinite(heights)])
     pad = (max(high, places.max(initial=high)) - min(low, places.min(initial=low))) / 30
     ends = [min(low, places.min(initial=np.inf) - pad), max(high, places.max(initial=-np.inf) + pad)]
-    ax.set_ylim(scale.inverted().transform(ends))
+    show_range(ax.yaxis, *scale.inverted().transform(ends))
 
     scale = ax.xaxis.get_transform()
     first, last = scale.transform(sweep.x[[0, -1]])
     left_room = 0.5 if sweep.levels else 0.02 * (last - first)
     right_room = max(left_room, 0.14 * (last - first))
-    ax.set_xlim(scale.inverted().transform([first - left_room, last + right_room]))
+    show_range(ax.xaxis, *scale.inverted().transform([first - left_room, last + right_room]))
 
 
 def _name_curves(ax: Any, sweep: Sweep, ends: pd.Series) -> None:
@@ -259,14 +257,15 @@ def _name_curves(ax: Any, sweep: Sweep, ends: pd.Series) -> None:
     places = optimize.isotonic_regression(wanted - steps).x
     places = places.clip(NAME_HEIGHT / 2, 1 - NAME_HEIGHT * (len(ends) - 0.5)) + steps
     leader = {"arrowstyle": "-", "color": BLUE, "linewidth": 0.6, "shrinkA": 1, "relpos": (0, 0.5)}
-    for (share, end), place, is_moved in zip(
-        ends.items(), places, np.abs(places - wanted) > 0.01, strict=True
-    ):
+    # In the data's units, so that a name stays with its curve if the limits change.
+    heights = scale.inverted().transform(low + (high - low) * places)
+    moved = np.abs(places - wanted) > 0.01
+    for (share, end), height, is_moved in zip(ends.items(), heights, moved, strict=True):
         ax.annotate(
             f"{100 * share:g}%",
             xy=(sweep.x[-1], end),
-            xytext=(9, place),
-            textcoords=("offset points", "axes fraction"),
+            xytext=(9, height),
+            textcoords=("offset points", "data"),
             arrowprops=leader if is_moved else None,
             va="center",
             color=BLUE,

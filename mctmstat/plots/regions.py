@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.density_levels import MANY_POINTS, DensityLevels
 from mctmstat.distribution.regions import boundary
 from mctmstat.plots.averages import average_surface
-from mctmstat.plots.style import VERMILION, label, one_axes
+from mctmstat.plots.style import VERMILION, label, one_axes, padded_range, show_range
 from mctmstat.plots.sweep import aside, block_columns, caption, checked_at
 from mctmstat.plots.view import View, explain_censored, response_places
 from mctmstat.results.fit import Fit
@@ -78,19 +77,20 @@ def contours(
     points = view.scatter(ax, a, b, rows=shown)
     is_one_law = set(block_columns(design, blocks)) <= set(at)
     if is_one_law and not any(design.model.margins[j].is_discrete for j in (a, b)):
-        lines = _draw_regions(ax, fit, view, (a, b), held[:1])
+        lines = _draw_regions(ax, fit, (a, b), held[:1])
     else:
         lines = draw_averaged_regions(ax, fit, view, (a, b), held, nodes=140)
-    has_levels = any(design.responses[j].levels for j in (a, b))
-    if at and not has_levels:  # a few rows take a small part of the range
-        _frame(ax, np.vstack([points, *(path.vertices for path in lines.get_paths())]))
+    drawn = np.vstack([points, *(path.vertices for path in lines.get_paths())])
+    for axis, j, values in zip((ax.xaxis, ax.yaxis), (a, b), drawn.T, strict=True):
+        is_zoomed = at and not design.responses[j].levels  # a few rows take a small part of the range
+        show_range(axis, *(padded_range(axis, values) if is_zoomed else view.limits(j)))
     title = f"Data, and the fit's 50%, 80% and 95% regions{caption(at)}{aside(remark)}"
     label(ax, fit.responses[a], fit.responses[b], title)
     explain_censored(ax)
     return ax
 
 
-def _draw_regions(ax: Any, fit: Fit, view: View, pair: tuple[int, int], row: Rows) -> Any:
+def _draw_regions(ax: Any, fit: Fit, pair: tuple[int, int], row: Rows) -> Any:
     """Draw those of the law on one row, and return matplotlib's lines."""
     from matplotlib.contour import ContourSet
 
@@ -98,29 +98,12 @@ def _draw_regions(ax: Any, fit: Fit, view: View, pair: tuple[int, int], row: Row
     spread = DensityLevels.of(law, MANY_POINTS)
     rings = [boundary(law, spread, share) for share in SHARES]
     heights = np.exp([spread.height(share) for share in SHARES])
-    lines = ContourSet(ax, heights, rings, colors=VERMILION, linewidths=LINE_WIDTH)
-    ax.set(xlim=view.limits(pair[0]), ylim=view.limits(pair[1]))
-    return lines
+    return ContourSet(ax, heights, rings, colors=VERMILION, linewidths=LINE_WIDTH)
 
 
 def draw_averaged_regions(
     ax: Any, fit: Fit, view: View, pair: tuple[int, int], rows: Rows, nodes: int
 ) -> Any:
     """Likewise for the density averaged over the rows' covariates, from so many nodes on each side."""
-    a, b = pair
     surface = average_surface(fit, view, pair, rows, SHARES, nodes)
-    lines = ax.contour(*surface, colors=VERMILION, linewidths=LINE_WIDTH)
-    ax.set(xlim=view.limits(a), ylim=view.limits(b))
-    return lines
-
-
-def _frame(ax: Any, points: Array) -> None:
-    """Fit the axes around some points (points, 2)."""
-    for axis, values in zip((ax.xaxis, ax.yaxis), points.T, strict=True):
-        if axis.get_scale() == "log":
-            values = values[values > 0]
-        scale = axis.get_transform()
-        low, high = scale.transform([np.nanmin(values), np.nanmax(values)])
-        if low < high:
-            room = (high - low) / 20
-            ax.set(**{f"{axis.axis_name}lim": scale.inverted().transform([low - room, high + room])})
+    return ax.contour(*surface, colors=VERMILION, linewidths=LINE_WIDTH)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
@@ -88,6 +89,28 @@ def log_scale(axis: Any) -> None:
     axis.set_major_locator(LogTicks())
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def show_range(axis: Any, low: float, high: float) -> None:
+    """Set an axis's limits, but keep in view what an earlier plot on it, or on a shared axis, has shown."""
+    name = axis.axis_name
+    is_fresh = getattr(axis.axes, f"get_autoscale{name}_on")()
+    if not is_fresh:
+        ends = [low, high, *axis.get_view_interval()]
+        low, high = min(ends), max(ends)
+    axis.axes.set(**{f"{name}lim": (low, high)})
+
+
+def padded_range(axis: Any, values: Array) -> tuple[float, float]:
+    """That of those values which the axis can show, with a little room at both ends."""
+    scale = axis.get_transform()
+    values = values[np.isfinite(values)]
+    if axis.get_scale() == "log":
+        values = values[values > 0]
+    low, high = scale.transform([values.min(), values.max()])
+    room = (high - low) / 20
+    start, stop = scale.inverted().transform([low - room, high + room])
+    return start, stop
 
 
 def name_ticks(axis: Any, names: Sequence[Any] | None, **options: Any) -> None:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -106,6 +108,28 @@ def test_a_rare_level_of_a_large_table_is_found(as_source):
 def test_curves_stay_among_the_matching_rows(fit):
     ax = plots.quantile_curves(fit, "weight_kg", "height_cm", at={"age": 6, "sex": "male"})
     assert ax.lines[0].get_xdata().max() <= CHILDREN.query("age == 6 and sex == 'male'")["height_cm"].max()
+
+
+@pytest.mark.parametrize("is_one_panel", [True, False])
+@pytest.mark.parametrize(
+    "plot", [plots.contours, partial(plots.quantile_curves, response="weight_kg", against="height_cm")]
+)
+def test_a_second_plot_keeps_the_first_in_view(fit, plot, is_one_panel):
+    _, (first, second) = plt.subplots(1, 2, sharex=True, sharey=True)
+    plot(fit, at={"age": 6, "sex": "female"}, ax=first)
+    alone = first.viewLim.frozen()
+    plot(fit, at={"age": 15, "sex": "male"}, ax=first if is_one_panel else second)
+    assert_allclose(first.viewLim.p0, alone.p0)
+    assert alone.x1 < 150 < 180 < first.viewLim.x1
+
+
+def test_names_stay_with_their_curves_when_the_limits_change(fit):
+    ax = plots.quantile_curves(fit, "height_cm", "age", [0.1, 0.9], at={"sex": "female"})
+    ax.set_ylim(0, 250)
+    ax.figure.canvas.draw()
+    for name, curve in zip(ax.texts, ax.lines, strict=True):
+        _, end = ax.transData.transform(curve.get_xydata()[-1])
+        assert name.get_window_extent().containsy(end)
 
 
 def test_the_title_says_on_what_the_dots_are_not_matched(fit):
