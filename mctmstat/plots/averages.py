@@ -108,8 +108,8 @@ def _exact_surface(
 ) -> tuple[Surface, float]:
     """That of an average, where its draws `(2, draws)` lie; and the probability on its grid."""
     a, b = average.laws.targets
-    x = _places(view, a, draws[0], nodes)
-    y = _places(view, b, draws[1], nodes)
+    x = _nodes(view, a, draws[0], nodes)
+    y = _nodes(view, b, draws[1], nodes)
     points = np.array(np.meshgrid(view.values_at(a, x), view.values_at(b, y))).reshape(2, -1)
     distinct, copies = np.unique(points, axis=1, return_inverse=True)
     density = average.density(distinct)[copies]
@@ -128,9 +128,7 @@ def _counted_surface(
     view: View, pair: tuple[int, int], draws: Array, shares: list[float], nodes: int
 ) -> Surface:
     """A smoothed histogram of draws `(2, draws)`, whose regions hold just their shares of them."""
-    x_edges, y_edges = (
-        _places(view, j, own, nodes, is_even=True) for j, own in zip(pair, draws, strict=True)
-    )
+    x_edges, y_edges = (_even_places(view, j, own, nodes) for j, own in zip(pair, draws, strict=True))
     points = np.array([view.jittered(j, own, reach=0.5) for j, own in zip(pair, draws, strict=True)])
     counts, _, _ = np.histogram2d(points[1], points[0], [y_edges, x_edges])
     areas = np.outer(np.diff(y_edges), np.diff(x_edges))
@@ -152,19 +150,32 @@ def _interpolated(x: Array, y: Array, density: Array, points: Array) -> Array:
     return np.asarray(interpolate(points.T))
 
 
-def _places(view: View, j: int, draws: Array, count: int, is_even: bool = False) -> Array:
-    """About so many places on the axis of response j, where the law with these draws lies."""
+def _nodes(view: View, j: int, draws: Array, count: int) -> Array:
+    """About so many places on the axis of response j, closest together where these draws lie."""
+    margin = view.design.model.margins[j]
+    if margin.is_discrete:
+        return _even_places(view, j, draws, count)
+    framed = _framed(draws)
+    nodes = grid_nodes(margin, framed, count)
+    if margin.warp.kind != "log":
+        return nodes
+    # A skewed density is high at small values that are hardly ever drawn, so go as far again below them.
+    span = framed.max() / framed.min()
+    return np.r_[np.geomspace(nodes[0] / span, nodes[0], count // 5, endpoint=False), nodes]
+
+
+def _even_places(view: View, j: int, draws: Array, count: int) -> Array:
+    """So many places on the axis of response j that span these draws, evenly after its warp."""
     margin = view.design.model.margins[j]
     if view.design.responses[j].levels:
         return view.grid(j, count)
-    low, high = np.quantile(draws[np.isfinite(draws)], [UNFRAMED, 1 - UNFRAMED], method="nearest")
+    framed = _framed(draws)
     if margin.is_discrete:
-        return np.linspace(low - 0.5, high + 0.5, count)
-    framed = draws[(low <= draws) & (draws <= high)]
-    if is_even:
-        return even_nodes(margin, framed, count)
-    nodes = grid_nodes(margin, framed, count)
-    if margin.warp.kind == "log":  # a skewed density is high at small values that are hardly ever drawn
-        smaller = np.geomspace(nodes[0] * low / high, nodes[0], count // 5, endpoint=False)
-        return np.r_[smaller, nodes]
-    return nodes
+        return np.linspace(framed.min() - 0.5, framed.max() + 0.5, count)
+    return even_nodes(margin, framed, count)
+
+
+def _framed(draws: Array) -> Array:
+    """All but the most extreme."""
+    low, high = np.quantile(draws[np.isfinite(draws)], [UNFRAMED, 1 - UNFRAMED], method="nearest")
+    return np.asarray(draws[(low <= draws) & (draws <= high)])

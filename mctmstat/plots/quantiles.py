@@ -12,7 +12,7 @@ from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.design import Design
 from mctmstat.distribution.distribution import Distribution
 from mctmstat.plots.style import BLUE, label, log_scale, name_ticks, one_axes, padded_range, show_range
-from mctmstat.plots.sweep import Sweep, aside, block_columns, checked_at
+from mctmstat.plots.sweep import Sweep, aside, block_columns, caption, checked_at
 from mctmstat.plots.view import (
     MOST_POINTS,
     View,
@@ -80,21 +80,20 @@ def quantile_curves(
     if along is not None:
         against = along.value.columns[0]
     given = _given_responses(design, response, along, at)
-    columns = _quantile_columns(design, response, j, given)
+    columns = _quantile_columns(design, response, j, given, at)
     check_choice("against", against, columns)
     is_logarithmic = (
         along is not None and along.value.is_plain and view.is_logarithmic(design.responses.index(along))
     )
 
-    covariates = block_columns(design, set(range(len(design.blocks))))
-    held = {name: at[name] for name in at if name != against and name in covariates + columns}
-    shown, rows, remark = view.matching(held) if held else (*view.paired([]), "")
-    stays_among_shown = held and shown[against].nunique() >= LEAST_VALUES
-    sweep = Sweep.of(
-        design, shown if stays_among_shown else view.table(), against, columns, at, is_logarithmic
-    )
-    unmatched = [name for name in columns if name != against and name not in held]
-    setting = sweep.caption + aside(remark, _words_on_unmatched(unmatched))
+    held = {name: value for name, value in at.items() if name != against}
+    shown, rows, remark = view.matching(held)
+    table = shown  # the curves stay among the rows that they describe, if there are enough
+    if not held or shown[against].nunique() < LEAST_VALUES:
+        table = view.table()
+    sweep = Sweep.of(design, table, against, columns, at, is_logarithmic)
+    fixed = [name for name in columns if name != against]
+    setting = sweep.caption + aside(remark, *_differences_of_dots(held, fixed))
 
     def heights(joint: Distribution) -> pd.DataFrame:
         """A column for each quantile. A level stands at its place."""
@@ -171,14 +170,23 @@ def _given_responses(
     return [other for other in others if other is along or set(other.value.columns) <= set(at)]
 
 
-def _words_on_unmatched(names: list[str]) -> str:
-    """Say that the curves hold these columns fixed, and the dots do not."""
-    if len(names) > MOST_NAMED:
-        return f"dots not matched on {len(names)} of these"
-    return f"dots not matched on {', '.join(names)}" if names else ""
+def _differences_of_dots(held: dict[str, Any], fixed: list[str]) -> list[str]:
+    """Words on how the dots, which match `held`, differ from the curves, which hold the columns `fixed`."""
+    words = []
+    unused = {name: value for name, value in held.items() if name not in fixed}
+    if unused:
+        words.append(f"only the dots{caption(unused).removeprefix(',')}")
+    unmatched = [name for name in fixed if name not in held]
+    if len(unmatched) > MOST_NAMED:
+        words.append(f"dots not matched on {len(unmatched)} of these")
+    elif unmatched:
+        words.append(f"dots not matched on {', '.join(unmatched)}")
+    return words
 
 
-def _quantile_columns(design: Design, response: str, j: int, given: list[Response]) -> list[str]:
+def _quantile_columns(
+    design: Design, response: str, j: int, given: list[Response], at: dict[str, Any]
+) -> list[str]:
     """The columns that the quantiles of the response at place j take, given some other responses."""
     model = design.model
     involved = [response]
@@ -186,6 +194,7 @@ def _quantile_columns(design: Design, response: str, j: int, given: list[Respons
     for other in given:
         involved.append(other.name)
         columns.extend(other.value.columns)
+        columns.extend(name for name in other.columns if name in at)  # such as whether it is censored
     blocks: set[int] = set()
     for margin in model.margins:
         if margin.name in involved:

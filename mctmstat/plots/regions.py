@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mctmstat.common.arrays import Array
 from mctmstat.common.errors import MctmError
 from mctmstat.distribution.conditional import Conditional
 from mctmstat.distribution.density_levels import MANY_POINTS, DensityLevels
@@ -20,6 +21,7 @@ from mctmstat.tables.table import Table
 
 SHARES = [0.95, 0.8, 0.5]
 LINE_WIDTH = 1.2
+LOG_REACH = 4  # the factor by which a logarithmic axis may reach below the data
 
 
 def contours(
@@ -82,12 +84,22 @@ def contours(
         lines = draw_averaged_regions(ax, fit, view, (a, b), held, nodes=140)
     drawn = np.vstack([points, *(path.vertices for path in lines.get_paths())])
     for axis, j, values in zip((ax.xaxis, ax.yaxis), (a, b), drawn.T, strict=True):
-        is_zoomed = at and not design.responses[j].levels  # a few rows take a small part of the range
-        show_range(axis, *(padded_range(axis, values) if is_zoomed else view.limits(j)))
+        limits = _zoomed_limits(axis, view, j, values) if at else view.limits(j)
+        show_range(axis, *limits)
     title = f"Data, and the fit's 50%, 80% and 95% regions{caption(at)}{aside(remark)}"
     label(ax, fit.responses[a], fit.responses[b], title)
     explain_censored(ax)
     return ax
+
+
+def _zoomed_limits(axis: Any, view: View, j: int, values: Array) -> tuple[float, float]:
+    """Those around the drawn values of response j, since a few rows take a small part of its range."""
+    least, most = view.limits(j)
+    if view.design.responses[j].levels:
+        return least, most
+    if view.is_logarithmic(j):  # a skewed response's lines can reach far below all the data
+        values = values.clip(min=least / LOG_REACH)
+    return padded_range(axis, values)
 
 
 def _draw_regions(ax: Any, fit: Fit, pair: tuple[int, int], row: Rows) -> Any:

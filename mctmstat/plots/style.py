@@ -20,6 +20,7 @@ SKY = "#56B4E9"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black", "#8C6D31")
 
 GREY = "#9A9A9A"
+DATA = "data"  # the label of a plot's dots
 PLAIN = {"parse_math": False}  # a $ in a column's name is only a $
 CHARACTERS_PER_INCH = 13
 LEAST_LINE = 12  # characters
@@ -94,8 +95,9 @@ def log_scale(axis: Any) -> None:
 def show_range(axis: Any, low: float, high: float) -> None:
     """Set an axis's limits, but keep in view what an earlier plot on it, or on a shared axis, has shown."""
     name = axis.axis_name
-    is_fresh = getattr(axis.axes, f"get_autoscale{name}_on")()
-    if not is_fresh:
+    panels = getattr(axis.axes, f"get_shared_{name}_axes")().get_siblings(axis.axes)
+    labels = [drawn.get_label() for panel in panels for drawn in panel.collections]
+    if labels.count(DATA) > 1:
         ends = [low, high, *axis.get_view_interval()]
         low, high = min(ends), max(ends)
     axis.axes.set(**{f"{name}lim": (low, high)})

@@ -67,7 +67,7 @@ def block_columns(design: Design, blocks: set[int]) -> list[str]:
 
 
 def checked_at(at: Any, columns: list[str]) -> dict[str, Any]:
-    """The user's values for some of the columns."""
+    """The user's values for some of the columns. A missing one counts as not given."""
     at = {} if at is None else at
     if not isinstance(at, Mapping) or not all(map(pd.api.types.is_scalar, at.values())):
         raise MctmError(
@@ -75,7 +75,7 @@ def checked_at(at: Any, columns: list[str]) -> dict[str, Any]:
         )
     for name in at:
         check_choice("at", name, columns)
-    return dict(at)
+    return {name: value for name, value in at.items() if not pd.isna(value)}
 
 
 def matching_rows(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) -> tuple[Array, str]:

@@ -12,7 +12,7 @@ from mctmstat.common.errors import MctmError, check_choice
 from mctmstat.design.dataset import Dataset, encode
 from mctmstat.design.design import Design
 from mctmstat.design.selection import Selection
-from mctmstat.plots.style import GREY, legend, log_scale, name_ticks
+from mctmstat.plots.style import DATA, GREY, legend, log_scale, name_ticks
 from mctmstat.plots.sweep import matching_rows
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
@@ -56,13 +56,15 @@ class View:
         return table.take(shuffled[:MOST_POINTS], self.design.columns)
 
     def paired(self, columns: list[str]) -> tuple[pd.DataFrame, Rows]:
-        """Many rows as the user gave them, with these further columns, and the same rows encoded."""
+        """Many rows in a random order: as the user gave them, with these further columns, and encoded."""
         dataset = self.dataset
         if isinstance(dataset.rows, SourceRows):  # of which only the model's columns are kept
             for name in columns:
                 check_choice("by", name, self.design.columns)
             survey = dataset.rows.survey
-            return survey.with_factors(self.design, survey.kept.uniform), dataset.rows.sample
+            sample = survey.with_factors(self.design, survey.kept.uniform)
+            places = np.random.default_rng(0).permutation(len(sample))
+            return sample.iloc[places], dataset.rows.sample[places]
         table = self._whole_table()
         assert isinstance(dataset.rows, Rows)
         assert dataset.kept is not None
@@ -74,6 +76,9 @@ class View:
 
     def matching(self, at: Mapping[str, Any]) -> tuple[pd.DataFrame, Rows, str]:
         """The `matching_rows` in a random order, as the user gave them and encoded, and the words on them."""
+        if not at:
+            table, rows = self.paired([])
+            return table, rows, ""
         design = self.design
         dataset = self.dataset
         if isinstance(dataset.rows, SourceRows):
@@ -181,15 +186,15 @@ def dots(ax: Any, x: Array, y: Array, is_censored: Array) -> None:
     """Draw data as grey dots, the fainter the more there are, and censored rows as crosses."""
     opacity = float(np.clip(20 / np.sqrt(len(x) + 1), 0.3, 0.8))
     style = {"color": GREY, "alpha": opacity, "rasterized": True}
-    ax.scatter(x[~is_censored], y[~is_censored], s=7, linewidths=0, label="data", **style)
+    ax.scatter(x[~is_censored], y[~is_censored], s=7, linewidths=0, label=DATA, **style)
     if is_censored.any():
         ax.scatter(x[is_censored], y[is_censored], s=22, marker="+", linewidths=0.7, label=CENSORED, **style)
 
 
 def explain_censored(ax: Any) -> None:
-    """Add a legend for the crosses, if there are any."""
+    """Add a legend for the crosses, if there are any, unless the axes have one."""
     crosses = [drawn for drawn in ax.collections if drawn.get_label() == CENSORED]
-    if crosses:
+    if crosses and ax.get_legend() is None:
         legend(ax, handles=crosses[:1])
 
 

@@ -233,7 +233,7 @@ class Fit(JointDistribution, MaketablesPlugin):
             With the columns `estimate`, `lower` and `upper`.
         """
         if alpha is not None:
-            if level != 0.95:
+            if level != 0.95:  # its default, which alpha replaces
                 raise MctmError("Give level or alpha, and not both.")
             level = 1 - check_level(alpha, "alpha", usual=0.05)
             return self.conf_int(what, level, newdata=newdata, scale=scale)[["lower", "upper"]]

@@ -132,12 +132,45 @@ def test_names_stay_with_their_curves_when_the_limits_change(fit):
         assert name.get_window_extent().containsy(end)
 
 
+def test_limits_and_a_legend_of_the_users_are_no_earlier_plot():
+    table = CHILDREN.assign(tonnes=CHILDREN["weight_kg"] / 1000, seen=CHILDREN["sex"] == "male")
+    _, ax = plt.subplots()
+    ax.set_ylim(bottom=0)
+    ax.legend(ax.plot([], []), ["mine"])
+    plots.quantile_curves(mctm("Surv(tonnes, seen) ~ age", table), "tonnes", "age", ax=ax)
+    assert ax.get_ylim()[1] < 0.3
+    assert ax.get_legend().get_texts()[0].get_text() == "mine"
+
+
+@pytest.mark.parametrize("at", [None, {"g": True}])
+def test_the_dots_of_a_sorted_source_come_from_all_its_parts(at):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": np.linspace(0, 1, 30_000), "y": rng.normal(size=30_000)})
+    table["g"] = rng.random(30_000) < 0.5
+    parts = mctm("y ~ x + g", lambda: (table[start : start + 5000] for start in range(0, 30_000, 5000)))
+    x, _ = np.transpose(drawn_rows(plots.quantile_curves(parts, "y", "x", at=at)))
+    assert_allclose(np.quantile(x, [0.1, 0.5, 0.9]), [0.1, 0.5, 0.9], atol=0.03)
+
+
+def test_an_event_in_at_censors_a_given_response_and_otherwise_only_picks_dots():
+    censored = mctm(
+        "Surv(height_cm, seen) + weight_kg ~ age", CHILDREN.assign(seen=CHILDREN["sex"] == "male")
+    )
+    at = {"height_cm": 140, "seen": False}
+    ages, drawn = plots.quantile_curves(censored, "weight_kg", "age", [0.5], at=at).lines[0].get_data()
+    assert_allclose(drawn, censored.given("height_cm").quantile(0.5, at | {"age": ages})[0.5])
+    ax = plots.quantile_curves(censored, "height_cm", "age", at={"seen": True})
+    assert drawn_rows(ax) == rows_of("sex == 'male'", ["age", "height_cm"])
+    assert "(only the dots at seen = True)" in " ".join(ax.get_title().split())
+
+
 def test_the_title_says_on_what_the_dots_are_not_matched(fit):
     def title(**at):
         return " ".join(plots.quantile_curves(fit, "weight_kg", "height_cm", at=at).get_title().split())
 
     assert title().endswith("(dots not matched on age, sex)")
     assert title(age=12.5).endswith("(rows with age 12 to 13; dots not matched on sex)")
+    assert title(age=np.nan) == title()
     assert title(age=12, sex="male") == "Fitted quantiles, at age = 12, sex = male"
 
 
@@ -170,6 +203,14 @@ def test_averaged_lines_close_around_the_small_values_of_skewed_responses():
     ax = plots.contours(mctm("a + b ~ x", table, warp="log", order=1))
     for path in ax.collections[1].get_paths():
         assert_allclose(path.vertices[0], path.vertices[-1])
+
+
+def test_lines_that_reach_far_below_the_data_do_not_squeeze_it():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.lognormal(0, 4, (1000, 2)), columns=["a", "b"]).assign(g=rng.random(1000) < 0.5)
+    ax = plots.contours(mctm("a + b ~ g", table, warp="log", order=1), at={"g": True})
+    assert ax.collections[1].get_paths()[0].vertices.min() < table["a"].min() / 1e4
+    assert ax.get_xlim()[0] > table["a"].min() / 100
 
 
 @pytest.mark.parametrize("at", [{"sex": "girl"}, {"height_cm": 140}, {"age": [8, 9]}, {"age": "ten"}])
