@@ -15,10 +15,10 @@ from mctmstat.rows.rows import Rows
 
 FEW_ROWS = 60  # over whose covariates a pair's density is averaged exactly
 MANY_ROWS = 4_000  # which stand for all
-CHECKING_DRAWS = 12_000
+CHECKING_DRAWS = 24_000
 COUNTED_DRAWS = 400_000
 UNFRAMED = 5e-4  # the probability of each tail that a grid leaves out
-MOST_ERROR = 0.025  # of a region's probability: four times what chance gives two sets of checking draws
+MOST_ERROR = 0.015  # of a region's probability: over three standard errors of the checking draws
 BLUR = 2.0  # the standard deviation, in cells, by which counts of draws are smoothed
 
 
@@ -96,17 +96,18 @@ def average_surface(
     many = _Average.of(fit, rows, pair, MANY_ROWS)
     rng = np.random.default_rng(0)
     own_draws = few.draws(CHECKING_DRAWS, rng)
-    surface, total_mass = _exact_surface(view, few, own_draws, shares, nodes)
-    errors = surface.shares_of(own_draws) - surface.shares_of(many.draws(CHECKING_DRAWS, rng))
-    if abs(total_mass - 1) < MOST_ERROR and np.abs(errors).max() < MOST_ERROR:
+    surface = _exact_surface(view, few, own_draws, shares, nodes)
+    expected = np.array(shares)
+    if any(view.design.model.margins[j].is_discrete for j in pair):  # whose regions can only grow in steps
+        expected = surface.shares_of(own_draws)
+    errors = surface.shares_of(many.draws(CHECKING_DRAWS, rng)) - expected
+    if np.abs(errors).max() < MOST_ERROR:
         return surface
     return _counted_surface(view, pair, many.draws(COUNTED_DRAWS, rng), shares, nodes)
 
 
-def _exact_surface(
-    view: View, average: _Average, draws: Array, shares: list[float], nodes: int
-) -> tuple[Surface, float]:
-    """That of an average, where its draws `(2, draws)` lie; and the probability on its grid."""
+def _exact_surface(view: View, average: _Average, draws: Array, shares: list[float], nodes: int) -> Surface:
+    """That of an average, where its draws `(2, draws)` lie."""
     a, b = average.laws.targets
     x = _nodes(view, a, draws[0], nodes)
     y = _nodes(view, b, draws[1], nodes)
@@ -121,7 +122,7 @@ def _exact_surface(
     if any(view.design.model.margins[j].is_discrete for j in (a, b)):  # cells do not end where its units do
         masses /= masses[-1]
     heights = np.interp(shares, masses, density[densest_first])
-    return Surface(x, y, density.reshape(len(y), len(x)), _rising(heights)), masses[-1]
+    return Surface(x, y, density.reshape(len(y), len(x)), _rising(heights))
 
 
 def _counted_surface(
