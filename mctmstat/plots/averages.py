@@ -19,6 +19,8 @@ CHECKING_DRAWS = 24_000
 COUNTED_DRAWS = 400_000
 UNFRAMED = 5e-4  # the probability of each tail that a grid leaves out
 MOST_ERROR = 0.015  # of a region's probability: over three standard errors of the checking draws
+MOST_LOST = 0.05  # of the probability, by the grid
+CELLS = 140  # on each side of a histogram of draws
 BLUR = 2.0  # the standard deviation, in cells, by which counts of draws are smoothed
 
 
@@ -29,6 +31,18 @@ class Surface(NamedTuple):
     y: Array  # (y's nodes,)
     density: Array  # (y's nodes, x's nodes)
     heights: Array  # (regions,)
+
+    @classmethod
+    def holding(cls, x: Array, y: Array, density: Array, points: Array, shares: list[float]) -> "Surface":
+        """The one whose regions hold these falling shares of the points `(2, points)`."""
+        heights = np.quantile(_interpolated(x, y, density, points), 1 - np.array(shares))
+        nudges = 1 + 1e-9 * np.arange(-len(shares), 0)  # contours must rise strictly, even on a flat density
+        return cls(x, y, density, heights.clip(min=1e-300) * nudges)
+
+    @property
+    def mass(self) -> float:
+        """The probability that the grid sees."""
+        return float(np.gradient(self.y) @ self.density @ np.gradient(self.x))
 
     def shares_of(self, points: Array) -> Array:
         """The shares `(regions,)` of points `(2, points)` that lie in each region."""
@@ -95,54 +109,35 @@ def average_surface(
     few = _Average.of(fit, rows, pair, FEW_ROWS)
     many = _Average.of(fit, rows, pair, MANY_ROWS)
     rng = np.random.default_rng(0)
-    own_draws = few.draws(CHECKING_DRAWS, rng)
-    surface = _exact_surface(view, few, own_draws, shares, nodes)
-    expected = np.array(shares)
-    if any(view.design.model.margins[j].is_discrete for j in pair):  # whose regions can only grow in steps
-        expected = surface.shares_of(own_draws)
-    errors = surface.shares_of(many.draws(CHECKING_DRAWS, rng)) - expected
-    if np.abs(errors).max() < MOST_ERROR:
+    draws = many.draws(CHECKING_DRAWS, rng)
+    surface = _exact_surface(view, few, draws, shares, nodes)
+    errors = surface.shares_of(few.draws(CHECKING_DRAWS, rng)) - surface.shares_of(draws)
+    if np.abs(errors).max() < MOST_ERROR and abs(surface.mass - 1) < MOST_LOST:
         return surface
-    return _counted_surface(view, pair, many.draws(COUNTED_DRAWS, rng), shares, nodes)
+    return _counted_surface(view, pair, many.draws(COUNTED_DRAWS, rng), shares)
 
 
 def _exact_surface(view: View, average: _Average, draws: Array, shares: list[float], nodes: int) -> Surface:
-    """That of an average, where its draws `(2, draws)` lie."""
+    """That of an average, with regions that hold their shares of the draws `(2, draws)`."""
     a, b = average.laws.targets
     x = _nodes(view, a, draws[0], nodes)
     y = _nodes(view, b, draws[1], nodes)
     points = np.array(np.meshgrid(view.values_at(a, x), view.values_at(b, y))).reshape(2, -1)
     distinct, copies = np.unique(points, axis=1, return_inverse=True)
-    density = average.density(distinct)[copies]
-
-    # A region takes the densest cells, until it holds its share.
-    areas = np.outer(np.gradient(y), np.gradient(x)).ravel()
-    densest_first = np.argsort(-density)
-    masses = np.cumsum((density * areas)[densest_first])
-    if any(view.design.model.margins[j].is_discrete for j in (a, b)):  # cells do not end where its units do
-        masses /= masses[-1]
-    heights = np.interp(shares, masses, density[densest_first])
-    return Surface(x, y, density.reshape(len(y), len(x)), _rising(heights))
+    density = average.density(distinct)[copies].reshape(len(y), len(x))
+    return Surface.holding(x, y, density, draws, shares)
 
 
-def _counted_surface(
-    view: View, pair: tuple[int, int], draws: Array, shares: list[float], nodes: int
-) -> Surface:
-    """A smoothed histogram of draws `(2, draws)`, whose regions hold just their shares of them."""
-    x_edges, y_edges = (_even_places(view, j, own, nodes) for j, own in zip(pair, draws, strict=True))
+def _counted_surface(view: View, pair: tuple[int, int], draws: Array, shares: list[float]) -> Surface:
+    """A smoothed histogram of draws `(2, draws)`."""
+    x_edges, y_edges = (_even_places(view, j, own, CELLS + 1) for j, own in zip(pair, draws, strict=True))
     points = np.array([view.jittered(j, own, reach=0.5) for j, own in zip(pair, draws, strict=True)])
     counts, _, _ = np.histogram2d(points[1], points[0], [y_edges, x_edges])
     areas = np.outer(np.diff(y_edges), np.diff(x_edges))
     density = ndimage.gaussian_filter(counts, BLUR) / areas / points.shape[1]
     x = (x_edges[:-1] + x_edges[1:]) / 2
     y = (y_edges[:-1] + y_edges[1:]) / 2
-    heights = np.quantile(_interpolated(x, y, density, points), 1 - np.array(shares))
-    return Surface(x, y, density, _rising(heights))
-
-
-def _rising(heights: Array) -> Array:
-    """Contours' heights must be positive and rise strictly, even on a flat density."""
-    return np.asarray(heights.clip(min=1e-300) * (1 + 1e-9 * np.arange(-len(heights), 0)))
+    return Surface.holding(x, y, density, points, shares)
 
 
 def _interpolated(x: Array, y: Array, density: Array, points: Array) -> Array:
