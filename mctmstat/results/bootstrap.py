@@ -62,7 +62,7 @@ class Bootstrap:
         Parameters
         ----------
         what : str or callable
-            The quantities, in one of the three forms above.
+            "params", a kind of correlation, or a function of the distribution.
         newdata : table or dict, optional
             The covariates at which to take correlations.
 
@@ -84,7 +84,7 @@ class Bootstrap:
         Parameters
         ----------
         what : str or callable
-            The quantities, in one of the three forms above.
+            "params", a kind of correlation, or a function of the distribution.
         level : float
             The confidence level.
         method : {"percentile", "basic", "normal"}
