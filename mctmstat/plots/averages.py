@@ -153,7 +153,7 @@ def _nodes(view: View, j: int, draws: Array, count: int) -> Array:
         return _even_places(view, j, draws, count)
     framed = _framed(draws)
     nodes = grid_nodes(margin, framed, count)
-    if margin.warp.kind != "log":
+    if not view.is_logarithmic(j):
         return nodes
     # A skewed density is high at small values that are hardly ever drawn, so go as far again below them.
     span = framed.max() / framed.min()
