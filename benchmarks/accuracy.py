@@ -1,18 +1,17 @@
 """Errors of the approximations:
 
-python benchmarks/accuracy.py [cdf] [calibration] [spread] [basis] [stream]
+python benchmarks/accuracy.py [cdf] [calibration] [spread] [stream]
 """
 
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
-from common import MissingTable, all_columns, covertype, equicorrelated, markdown, stocks
+from common import MissingTable, all_columns, covertype, equicorrelated, markdown, plain_mctm, stocks
 from scipy import special, stats
 
-from mctmstat import CoresetStream, build_coreset, datasets, mctm
-from mctmstat.normal.orthant import log_orthant
+from mctmstat import CoresetStream, build_coreset, datasets
+from mctmstat.core.normal.orthant import log_orthant
 
 
 def real_tables():
@@ -58,8 +57,8 @@ def calibration(seeds=20):
         for table, k in cases:
             formula = all_columns(table)
             for seed in range(seeds):
-                coreset = build_coreset(formula, table, "calibrated", k, seed=seed)
-                fit = mctm(formula, coreset=coreset)
+                coreset = build_coreset(formula, table, "calibrated", k, seed=seed, adapt=False)
+                fit = plain_mctm(formula, coreset=coreset)
                 losses.append(abs(fit.llf - fit.logpdf(table).sum()))
                 rows.append(len(coreset))
                 weights.append(coreset.weights.min())
@@ -82,7 +81,7 @@ def spread(replicates=1000):
                 d.marginal(*pair).sf(levels) for pair in pairs
             ],
         }
-        fit, record = mctm(all_columns(table), table), {"Data": name}
+        fit, record = plain_mctm(all_columns(table), table), {"Data": name}
         boot = fit.bootstrap(replicates, k=500, seed=1)
         for label, what in questions.items():
             analytic = fit.conf_int(what)
@@ -90,7 +89,9 @@ def spread(replicates=1000):
                 (analytic["upper"] - analytic["lower"]) / (2 * stats.norm.ppf(0.975))
             )
             record[label] = f"{np.sqrt(np.mean((ratios - 1) ** 2)):.1%}"
-        sampled = mctm(all_columns(table), table, coreset="l2hull", k=500, seed=1).conf_int("correlation")
+        sampled = plain_mctm(all_columns(table), table, coreset="l2hull", k=500, seed=1).conf_int(
+            "correlation"
+        )
         widths = [
             intervals["upper"] - intervals["lower"] for intervals in (sampled, fit.conf_int("correlation"))
         ]
@@ -98,42 +99,8 @@ def spread(replicates=1000):
     return pd.DataFrame(records)
 
 
-def basis():
-    """Held-out log density per row lost to the best fixed basis, with 3,000 training rows."""
-    nhanes, flights = datasets.nhanes(), datasets.flights()
-    tables = {name: datasets.simulate(name, 23_000, seed=1) for name in datasets.PROCESSES}
-    pairs = [
-        ("weight_kg", "waist_cm"),
-        ("height_cm", "bmi"),
-        ("systolic", "diastolic"),
-        ("cholesterol", "hdl"),
-        ("lead", "cadmium"),
-        ("hba1c", "mercury"),
-    ]
-    tables |= {", ".join(pair): nhanes[list(pair)] for pair in pairs}
-    tables |= {
-        ", ".join(pair): flights[list(pair)]
-        for pair in [("dep_delay", "arr_delay"), ("distance", "air_time")]
-    }
-    choices = [{"order": order} for order in (3, 6, 10, 20)] + [
-        {"basis": "spline", "order": order} for order in (6, 10, 15, 20, 30)
-    ]
-    records = []
-    for name, table in tables.items():
-        table = table.dropna().sample(frac=1, random_state=1)[:23_000]
-        with warnings.catch_warnings(action="ignore"):  # of ties
-            auto, *fixed = (
-                mctm(all_columns(table), table[:3000], **choice).logpdf(table[3000:]).mean()
-                for choice in [{"basis": "auto"}, *choices]
-            )
-        records.append([name, round(max(fixed) - auto, 3), round(max(fixed) - fixed[1], 3)])
-    return pd.DataFrame(records, columns=["Data", "Loss of auto", "Loss of the default"]).sort_values(
-        "Loss of auto", ascending=False
-    )
-
-
 def streamed(table, parts, k, seed):
-    sites = [CoresetStream(all_columns(table), k, seed=seed + site) for site in range(2)]
+    sites = [CoresetStream(all_columns(table), k, seed=seed + site, adapt=False) for site in range(2)]
     for number, places in enumerate(np.array_split(np.arange(len(table)), parts)):
         sites[2 * number // parts].update(table.iloc[places])
     return sites[0].merge(sites[1]).coreset()
@@ -142,13 +109,13 @@ def streamed(table, parts, k, seed):
 def stream(seeds=10, data_sets=400):
     """Two sites take half of the chunks each, and merge."""
     forest = covertype()
-    formula, best = all_columns(forest), mctm(all_columns(forest), forest).llf
+    formula, best = all_columns(forest), plain_mctm(all_columns(forest), forest).llf
     whole = np.mean(
-        [best - mctm(formula, forest, coreset="l2hull", k=2000, seed=seed).llf for seed in range(seeds)]
+        [best - plain_mctm(formula, forest, coreset="l2hull", k=2000, seed=seed).llf for seed in range(seeds)]
     )
     parts = np.mean(
         [
-            best - mctm(formula, forest, coreset=streamed(forest, 50, 2000, 2 * seed)).llf
+            best - plain_mctm(formula, forest, coreset=streamed(forest, 50, 2000, 2 * seed)).llf
             for seed in range(seeds)
         ]
     )
@@ -157,7 +124,7 @@ def stream(seeds=10, data_sets=400):
         y = np.random.default_rng(seed).multivariate_normal([0, 0], equicorrelated(2), 40_000)
         table = pd.DataFrame(np.exp(y / 2), columns=["y1", "y2"]).sort_values("y1")
         interval = (
-            mctm(all_columns(table), coreset=streamed(table, 16, 400, 2 * seed))
+            plain_mctm(all_columns(table), coreset=streamed(table, 16, 400, 2 * seed))
             .conf_int("correlation")
             .iloc[0]
         )
@@ -170,6 +137,6 @@ def stream(seeds=10, data_sets=400):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (cdf, calibration, spread, basis, stream)}
+    studies = {study.__name__: study for study in (cdf, calibration, spread, stream)}
     for name in sys.argv[1:] or studies:
         print(f"\n{name}\n\n{markdown(studies[name]())}", flush=True)

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import PAPER, equicorrelated, markdown
+from common import PAPER, equicorrelated, markdown, plain_mctm
 
-from mctmstat import datasets, mctm
+from mctmstat import datasets
 
 REPLICATES = 2000
 
@@ -20,7 +20,7 @@ def clustered(rng, codes, with_x=False):
     data = normal(rng, len(codes)).assign(c=codes)
     data["b"] += rng.normal(size=codes.max() + 1)[codes]
     data["x"] = rng.normal(size=codes.max() + 1)[codes]
-    return mctm("a + b ~ x" if with_x else "a + b ~ 1", data, cluster="c")
+    return plain_mctm("a + b ~ x" if with_x else "a + b ~ 1", data, cluster="c")
 
 
 def fits(rng):
@@ -30,15 +30,21 @@ def fits(rng):
     yield "40 equal clusters", clustered(rng, np.arange(6000) % 40)
     yield "12 equal clusters, with a covariate of theirs", clustered(rng, np.arange(6000) % 12, with_x=True)
     data = normal(rng, 2000).assign(x=rng.lognormal(0, 2, 2000))
-    yield "Covariate `exp(2 * normal)`", mctm("a + b ~ x", data)
-    yield "Sampling weights `exp(2 * normal)`", mctm("a + b ~ 1", data, weights="x", weight_type="sampling")
-    yield "Correlation 0.999", mctm("a + b ~ 1", normal(rng, 2000, 0.999))
-    yield 'Log-normal, `warp=None, support="range"`', mctm("a + b ~ 1", np.exp(normal(rng, 2000)), **PAPER)
+    yield "Covariate `exp(2 * normal)`", plain_mctm("a + b ~ x", data)
+    yield (
+        "Sampling weights `exp(2 * normal)`",
+        plain_mctm("a + b ~ 1", data, weights="x", weight_type="sampling"),
+    )
+    yield "Correlation 0.999", plain_mctm("a + b ~ 1", normal(rng, 2000, 0.999))
+    yield (
+        'Log-normal, `warp=None, support="range"`',
+        plain_mctm("a + b ~ 1", np.exp(normal(rng, 2000)), **PAPER),
+    )
     flights = datasets.flights()[::50].eval("date = 100 * month + day")
     for cluster in ("carrier", "date"):
         yield (
             f"Every 50th flight, by {cluster}",
-            mctm("dep_delay + arr_delay ~ month", flights, cluster=cluster),
+            plain_mctm("dep_delay + arr_delay ~ month", flights, cluster=cluster),
         )
 
 

@@ -4,13 +4,20 @@ import os
 import time
 import timeit
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-PAPER = {"warp": None, "support": "range"}  # the margins of the coreset paper, and of tram's timings
+from mctmstat import mctm
+
+# The margins of the coreset paper, and of tram's timings.
+PAPER = {"adapt": False, "warp": None, "support": "range"}
+
+# For the studies of a method, in which the model must not change with the rows.
+plain_mctm = partial(mctm, adapt=False)
 
 
 def cpu_seconds(work, repeats=3):

@@ -13,7 +13,7 @@ from scenarios import CORRELATION, SCENARIOS
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from mctmstat.normal.rectangles import bivariate
+from mctmstat.core.normal.rectangles import bivariate
 
 K = 500
 REPLICATES = 299

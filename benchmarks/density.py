@@ -41,8 +41,9 @@ def vine(train, test):
         return np.log(fitted.pdf(test.to_numpy()))
 
 
-def fitted(train, copula, basis="auto"):
-    return mctm(all_columns(train), train, copula=copula, basis=basis)
+def fitted(train, copula, **options):
+    """Without point masses, since the rivals have only densities."""
+    return mctm(all_columns(train), train, copula=copula, masses=None, **options)
 
 
 def compared(train, test, unit):
@@ -52,6 +53,7 @@ def compared(train, test, unit):
     densities = {
         "Gaussian": fitted(train, "gaussian").logpdf(test),
         "t": fitted(train, "t").logpdf(test),
+        "Default": fitted(train, "auto").logpdf(test),
         "Mixture": mixture.logpdf(test),
         "GMM": gmm(train, test),
         "Vine": vine(train, test),
@@ -80,15 +82,14 @@ def magic():
     is_gamma = table.pop("particle") == "g"
     is_train = table.pop("set") == "train"
     test = table[~is_train]
-    # Under "auto" the more numerous gammas get sharper margins, and a ratio mistakes that for a difference.
-    for model in [("gaussian", "auto"), ("t", "auto"), ("mixture", "auto"), ("mixture", "bernstein")]:
-        gamma = fitted(table[is_train & is_gamma], *model)
-        hadron = fitted(table[is_train & ~is_gamma], *model)
+    # By default the more numerous gammas get sharper margins, and a ratio mistakes that for a difference.
+    for copula in ["gaussian", "t", "flexible", "mixture"]:
+        gamma = fitted(table[is_train & is_gamma], copula, adapt=False)
+        hadron = fitted(table[is_train & ~is_gamma], copula, adapt=False)
         ratios = gamma.logpdf(test) - hadron.logpdf(test)
         thresholds = np.quantile(ratios[~is_gamma], 1 - FALSE_POSITIVE_RATES)
         rates = [(ratios[is_gamma] > threshold).mean() for threshold in thresholds]
-        label = ", ".join(model)
-        print(f"MAGIC, {label}: true positive rates {np.round(rates, 3)}, mean {np.mean(rates):.3f}")
+        print(f"MAGIC, {copula}: true positive rates {np.round(rates, 3)}, mean {np.mean(rates):.3f}")
 
 
 def main():

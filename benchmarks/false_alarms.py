@@ -10,11 +10,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import equicorrelated, markdown
+from common import equicorrelated, markdown, plain_mctm
 from scipy import special, stats
 from threadpoolctl import threadpool_limits
-
-from mctmstat import mctm
 
 # Each data set takes the next of these in turn. All have the covariates x and g.
 DESIGNS = [
@@ -57,7 +55,7 @@ def one_summary(copula, count, seed):
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         components = 2 if copula == "mixture" else None
-        fit = mctm(f"{left} ~ x + g", data, copula=copula, components=components, **options)
+        fit = plain_mctm(f"{left} ~ x + g", data, copula=copula, components=components, **options)
         checks = fit.summary().tables["checks"]
     poor = checks.query("verdict == 'POOR'")
     return {

@@ -16,10 +16,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import equicorrelated, markdown
+from common import equicorrelated, markdown, plain_mctm
 from pyarrow import parquet
-
-from mctmstat import mctm
 
 FORMULA = "y1 + y2 + y3 + y4 + y5 ~ 1"
 PART_ROWS = 500_000
@@ -34,15 +32,18 @@ def write(folder, millions):
 
 
 def analyse(data):
-    fit = mctm(FORMULA, data, coreset="calibrated", k=500, seed=1)
+    fit = plain_mctm(FORMULA, data, coreset="calibrated", k=500, seed=1)
     return fit.bootstrap(1000, seed=1).conf_int("correlation")
 
 
 def measure(task, folder):
     if task.startswith("dask"):
         import dask.dataframe as dd
+        from dask import config
         from dask.distributed import Client, LocalCluster
 
+        # As the manual advises.
+        config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
         options = {
             "n_workers": int(task[4:]),
             "threads_per_worker": 1,

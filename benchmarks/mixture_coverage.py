@@ -10,11 +10,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import markdown
+from common import markdown, plain_mctm
 from scipy import special, stats
 from threadpoolctl import threadpool_limits
-
-from mctmstat import mctm
 
 K = 500
 TAIL = 0.9  # the probability is that of both responses above their true quantiles at this level
@@ -65,7 +63,7 @@ def one_data_set(name, corner, true, options, seed):
     records = []
     with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = mctm("y1 + y2 ~ 1", data, copula="mixture", basis=options.basis)
+        fit = plain_mctm("y1 + y2 ~ 1", data, copula="mixture")
         boot = fit.bootstrap(options.replicates, k=K, seed=rng)
         for method, source in {"delta": fit, "calibrated": boot}.items():
             table = pd.concat([source.conf_int(lambda d: d.sf(corner)), source.conf_int("spearman")])
@@ -96,7 +94,6 @@ def main():
     parser.add_argument("--laws", nargs="+", choices=LAWS, default=list(LAWS))
     parser.add_argument("--sets", type=int, default=400)
     parser.add_argument("--rows", type=int, default=3000)
-    parser.add_argument("--basis", default="bernstein")
     parser.add_argument("--replicates", type=int, default=399)
     options = parser.parse_args()
     with ProcessPoolExecutor() as pool:

@@ -8,17 +8,15 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import pandas as pd
-from common import cpu_seconds, markdown, peak_megabytes, wall_seconds, yardstick
+from common import cpu_seconds, markdown, peak_megabytes, plain_mctm, wall_seconds, yardstick
 from threadpoolctl import threadpool_limits
 from workloads import synthetic
-
-from mctmstat import mctm
 
 
 def fit(rows=50_000, responses=3, covariates=0, levels=0):
     table = synthetic(rows, responses, covariates, levels)
     terms = " + ".join(table.columns[responses:]) or "1"
-    return partial(mctm, f"{' + '.join(table.columns[:responses])} ~ {terms}", table)
+    return partial(plain_mctm, f"{' + '.join(table.columns[:responses])} ~ {terms}", table)
 
 
 def replicates(count):

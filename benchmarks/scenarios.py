@@ -4,10 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from common import equicorrelated
+from common import equicorrelated, plain_mctm
 from scipy import stats
-
-from mctmstat import mctm
 
 CORRELATION = 0.5
 WITHIN_CLUSTERS = 0.3  # the correlation of two rows' scores in one cluster
@@ -69,7 +67,9 @@ class Scenario:
             options["cluster"] = "cluster"
         if "weight" in data:
             options |= {"weights": "weight", "weight_type": "sampling"}
-        return mctm(f"{' + '.join(responses)} ~ {' + '.join(self.covariates)}", data, warp="log", **options)
+        return plain_mctm(
+            f"{' + '.join(responses)} ~ {' + '.join(self.covariates)}", data, warp="log", **options
+        )
 
 
 SCENARIOS = {

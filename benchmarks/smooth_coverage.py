@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import markdown
+from common import markdown, plain_mctm
 from threadpoolctl import threadpool_limits
 
-from mctmstat import anova, mctm
+from mctmstat import anova
 
 K = 300
 GRID = pd.DataFrame({"x": np.linspace(0.02, 0.98, 25)})
@@ -37,13 +37,13 @@ def rows(rng, count, shift, correlation):
 
 
 def shift_bands(name, rng, count):
-    fit = mctm(["y1 ~ s(x)", "y2 ~ 1"], rows(rng, count, SHIFTS[name], lambda x: 0.5))
+    fit = plain_mctm(["y1 ~ s(x)", "y2 ~ 1"], rows(rng, count, SHIFTS[name], lambda x: 0.5))
     median = {"what": lambda d: d.marginal("y1").quantile(0.5, GRID)}
     return fit, median, np.exp(SHIFTS[name](GRID["x"]) / 3)
 
 
 def correlation_bands(name, rng, count):
-    fit = mctm("y1 + y2 ~ 1", rows(rng, count, np.zeros_like, CORRELATIONS[name]), dependence="s(x)")
+    fit = plain_mctm("y1 + y2 ~ 1", rows(rng, count, np.zeros_like, CORRELATIONS[name]), dependence="s(x)")
     return fit, {"what": "correlation", "newdata": GRID}, CORRELATIONS[name](GRID["x"])
 
 
@@ -63,7 +63,7 @@ def one_test(count, seed):
     rng = np.random.default_rng([5, seed])
     x, u = rng.random((2, count))
     data = pd.DataFrame({"y": np.exp((rng.normal(size=count) + np.sin(6 * u)) / 3), "x": x, "u": u})
-    without, straight, smooth = (mctm(f"y ~ s(u){term}", data) for term in ("", " + x", " + s(x)"))
+    without, straight, smooth = (plain_mctm(f"y ~ s(u){term}", data) for term in ("", " + x", " + s(x)"))
     return {
         "wald_test, flat": smooth.wald_test("s(x)")["p_value"],
         "anova, flat": anova(without, smooth)["p_value"][1],

@@ -28,7 +28,7 @@ def cdf_against_scipy(size):
     """On points drawn from the distribution itself."""
     rng = np.random.default_rng(1)
     table = pd.DataFrame(rng.multivariate_normal(np.zeros(size), equicorrelated(size), 5000)).add_prefix("y")
-    fit, points = mctm(all_columns(table), table, order=1, warp=None), table[:200]
+    fit, points = mctm(all_columns(table), table, adapt=False, order=1, warp=None), table[:200]
     normal = stats.multivariate_normal(table.mean(), table.cov(ddof=0))
     return cpu_seconds(lambda: fit.cdf(points)) / cpu_seconds(lambda: normal.cdf(points), 1)
 

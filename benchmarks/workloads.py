@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import PAPER, MissingTable, all_columns, covertype, data_file, equicorrelated, stocks
+from common import PAPER, MissingTable, all_columns, covertype, data_file, equicorrelated, plain_mctm, stocks
 from scipy import linalg, stats
 
-from mctmstat import Fit, datasets, mctm
+from mctmstat import Fit, datasets
 
 forest = cache(covertype)
 
@@ -40,7 +40,7 @@ def undernutrition():
         "dependence": "bernstein(cage, 6, (4, 31))",
         "parametrization": "conditional",
     }
-    return lambda: mctm(
+    return lambda: plain_mctm(
         "stunting2 + wasting2 + underweight2 ~ 1", table, warp=None, support=(-4, 4), **options
     )
 
@@ -51,7 +51,7 @@ def regression(**options):
     x, noise = rng.normal(size=(5, 1_000_000)), rng.normal(size=(3, 1_000_000))
     z = noise + (0.5 + 0.2 * x[0]) * np.vstack([np.zeros_like(x[0]), noise[:2]])
     table = pd.DataFrame(np.vstack([np.exp(z / 3 + x[:3] / 9), x]).T, columns=["y1", "y2", "y3", *"abcde"])
-    return lambda: mctm(
+    return lambda: plain_mctm(
         "y1 + y2 + y3 ~ a + b + c + d + e", table, dependence="a + b + c + d + e", seed=1, **options
     )
 
@@ -61,7 +61,7 @@ def incomplete():
     y = rng.multivariate_normal(np.zeros(5), equicorrelated(5), 100_000)
     table = pd.DataFrame(np.where(rng.random(y.shape) < 0.2, np.nan, np.exp(y / 2)), columns=[*"abcde"])
     table = table.assign(seen=table["a"] > 0.8, a=table["a"].clip(0.8))
-    return lambda: mctm("Surv(a, seen, type='left') + b + c + d + e ~ 1", table, missing="integrate")
+    return lambda: plain_mctm("Surv(a, seen, type='left') + b + c + d + e ~ 1", table, missing="integrate")
 
 
 def many_clusters():
@@ -71,7 +71,7 @@ def many_clusters():
         rng.multivariate_normal(np.zeros(5), equicorrelated(5), 1_000_000), columns=[*"abcde"]
     )
     table = table.assign(x=rng.normal(size=len(table)), group=rng.integers(100_000, size=len(table)))
-    return lambda: mctm("a + b + c + d + e ~ x", table, cluster="group").bootstrap(1000, k=500, seed=1)
+    return lambda: plain_mctm("a + b + c + d + e ~ x", table, cluster="group").bootstrap(1000, k=500, seed=1)
 
 
 def smooths(n_rows, **options):
@@ -81,7 +81,7 @@ def smooths(n_rows, **options):
     z = rng.multivariate_normal(np.zeros(2), equicorrelated(2), n_rows).T
     table["y1"] = np.exp((z[0] + table.eval("sin(6 * a) + b**2 + c")) / 3)
     table["y2"] = z[1] + table.eval("cos(9 * d) + abs(e - 0.5)")
-    return lambda: mctm(["y1 ~ s(a) + s(b) + s(c)", "y2 ~ s(d) + s(e) + s(f)"], table, **options)
+    return lambda: plain_mctm(["y1 ~ s(a) + s(b) + s(c)", "y2 ~ s(d) + s(e) + s(f)"], table, **options)
 
 
 def replicates(count, **options):
@@ -95,7 +95,7 @@ def draws():
 
 
 def table_fit(table, **options):
-    return lambda: mctm(all_columns(table), table, **options)
+    return lambda: plain_mctm(all_columns(table), table, **options)
 
 
 def delays():
@@ -128,7 +128,9 @@ def from_parquet():
     for part, start in enumerate(range(0, len(five_million()), 500_000)):
         five_million()[start : start + 500_000].to_parquet(Path(folder.name, f"{part}.parquet"))
     formula = all_columns(five_million())
-    return lambda: mctm(formula, folder.name, coreset="calibrated", k=500, seed=1).bootstrap(1000, seed=1)
+    return lambda: plain_mctm(formula, folder.name, coreset="calibrated", k=500, seed=1).bootstrap(
+        1000, seed=1
+    )
 
 
 def synthetic(rows, responses, covariates=0, levels=0):
@@ -144,21 +146,21 @@ def synthetic(rows, responses, covariates=0, levels=0):
 
 def question_to_replicates():
     table = synthetic(5000, 3, covariates=1, levels=4)
-    boot = mctm("y0 + y1 + y2 ~ ns(x0, df=4) + g", table).bootstrap(1000, k=500, seed=1)
+    boot = plain_mctm("y0 + y1 + y2 ~ ns(x0, df=4) + g", table).bootstrap(1000, k=500, seed=1)
     row = table.iloc[0].to_dict()
     return lambda: boot.conf_int(lambda d: d.sf(row))
 
 
 def quantile_beside_levels():
     table = synthetic(9000, 2, levels=300)
-    fit = mctm("y0 + y1 ~ g", table)
+    fit = plain_mctm("y0 + y1 ~ g", table)
     fit.cov_params()
     return lambda: fit.conf_int(lambda d: d.marginal("y0").quantile(0.9, {"g": 7}))
 
 
 def many_levels():
     table = synthetic(30_000, 2, levels=1000)
-    return lambda: mctm("y0 + y1 ~ g", table)
+    return lambda: plain_mctm("y0 + y1 ~ g", table)
 
 
 def many_gaps():
@@ -208,8 +210,13 @@ WORK = {
     "Ten stocks, t copula": lambda: table_fit(stocks(10), copula="t"),
     "All the flights, mixture": lambda: table_fit(delays(), copula="mixture"),
     "A probability of that mixture, from 1,000 calibrated replicates": late_interval,
-    'All the flights, mixture, basis="auto"': lambda: table_fit(delays(), copula="mixture", basis="auto"),
-    '3,000 rows of Covertype, mixture, basis="auto"': lambda: table_fit(
-        density_table("covertype"), copula="mixture", basis="auto"
+    "Default: 1,000 rows, J = 2": lambda: table_fit(synthetic(1000, 2), adapt=True),
+    "Default: all the flights": lambda: table_fit(delays(), adapt=True),
+    "Default: the flights, l2hull, k = 500": lambda: table_fit(
+        delays(), adapt=True, coreset="l2hull", k=500, seed=1
     ),
+    "Default: a million Gaussian rows, J = 5": lambda: table_fit(synthetic(1_000_000, 5), adapt=True),
+    "Default: Covertype": lambda: forest_fit(adapt=True),
+    "Default: Covertype, l2hull, k = 500": lambda: forest_fit(adapt=True, coreset="l2hull", k=500),
+    "Default margins: Covertype, Gaussian copula": lambda: forest_fit(adapt=True, copula="gaussian"),
 }

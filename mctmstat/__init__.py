@@ -6,13 +6,13 @@ The names here, and in `datasets`, `plots` and `sklearn`, are the public interfa
 from importlib.metadata import version
 
 from mctmstat import datasets, plots
-from mctmstat.api.anova import anova
-from mctmstat.api.comparison import compare_coresets
-from mctmstat.api.fitting import build_coreset, mctm
-from mctmstat.api.loading import load
-from mctmstat.api.stream import CoresetStream
-from mctmstat.common.errors import MctmError, MctmWarning
-from mctmstat.distribution.distribution import Distribution
+from mctmstat.core.errors import MctmError, MctmWarning
+from mctmstat.prediction.distribution import Distribution
+from mctmstat.results.api.anova import anova
+from mctmstat.results.api.comparison import compare_coresets
+from mctmstat.results.api.fitting import build_coreset, mctm
+from mctmstat.results.api.loading import load
+from mctmstat.results.api.stream import CoresetStream
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit

@@ -5,9 +5,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mctmstat.api.fitting import mctm
-from mctmstat.common.arrays import Array
-from mctmstat.formulas.parsing import quoted
+from mctmstat.core.arrays import Array
+from mctmstat.inputs.design.options import Options
+from mctmstat.inputs.formulas.parsing import quoted
+from mctmstat.model.copulas import FAMILIES
+from mctmstat.results.api.fitting import mctm
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
@@ -25,14 +27,13 @@ class MCTMDensity(DensityMixin, BaseEstimator):
 
     Parameters
     ----------
-    order : int or dict
+    adapt, order, basis, warp
         As for `mctm`. A dict goes by the columns' names, which for an array are "x0", "x1", ...
-    basis : {"bernstein", "spline", "auto"} or dict
-        The functions that each margin's transformation is made of.
-    warp : {"asinh", "log", "logit", "auto", None} or dict
-        A fixed map applied before the basis.
-    copula : {"gaussian", "t", "mixture"}
-        The family that joins the margins.
+    bounds, masses
+        As for `mctm`, but by default there are none: a probability and a density do not compare, and
+        scores are compared across folds and classes.
+    copula : {"auto", "gaussian", "flexible", "t", "mixture"}
+        The family that joins the margins, as in `mctm`.
     components : int, optional
         The size of a mixture, which by default is chosen from the data. Other copulas ignore it.
     coreset : str, optional
@@ -63,18 +64,24 @@ class MCTMDensity(DensityMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        order: Any = 6,
-        basis: Any = "bernstein",
-        warp: Any = "asinh",
-        copula: str = "gaussian",
-        components: int | None = None,
+        adapt: bool = Options.adapt,
+        order: Any = Options.order,
+        basis: Any = Options.basis,
+        warp: Any = Options.warp,
+        bounds: Any = None,
+        masses: Any = None,
+        copula: str = Options.copula,
+        components: int | None = Options.components,
         coreset: str | None = None,
         k: int | None = None,
         random_state: Any = None,
     ) -> None:
+        self.adapt = adapt
         self.order = order
         self.basis = basis
         self.warp = warp
+        self.bounds = bounds
+        self.masses = masses
         self.copula = copula
         self.components = components
         self.coreset = coreset
@@ -84,14 +91,18 @@ class MCTMDensity(DensityMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rows of `X`, an array or table without missing values. `y` is ignored."""
         table = self._table(validate_data(self, X, dtype=float, ensure_min_samples=2))
+        has_components = self.copula in FAMILIES and FAMILIES[self.copula].has_components
         self.fit_ = mctm(
             " + ".join(map(quoted, table.columns)) + " ~ 1",
             table,
+            adapt=self.adapt,
             order=self.order,
             basis=self.basis,
             warp=self.warp,
+            bounds=self.bounds,
+            masses=self.masses,
             copula=self.copula,
-            components=self.components if self.copula == "mixture" else None,
+            components=self.components if has_components else None,
             coreset=self.coreset,
             k=None if self.coreset is None else self.k,
             seed=None if self.coreset is None else _seed(self.random_state),

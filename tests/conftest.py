@@ -1,11 +1,51 @@
 import os
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from mctmstat import datasets
+from mctmstat import datasets, mctm
+from mctmstat.estimation.solvers import estimate, newton
+
+
+@pytest.fixture
+def spy(monkeypatch):
+    """`spy(owner, name)` gives a list that gains the `arguments` and the `result` of each later call.
+
+    A shortcut that falls back gives the right numbers too, so its test must also see which way was taken.
+    The owner is a class or a module. A function is also watched wherever the package has imported it.
+    """
+
+    def watch(owner, name):
+        calls = []
+        original = getattr(owner, name)
+
+        def recording(*arguments, **keywords):
+            result = original(*arguments, **keywords)
+            calls.append(SimpleNamespace(arguments=arguments, result=result))
+            return result
+
+        modules = [module for path, module in sys.modules.items() if path.startswith("mctmstat.")]
+        for holder in {owner, *(module for module in modules if vars(module).get(name) is original)}:
+            monkeypatch.setattr(holder, name, recording)
+        return calls
+
+    return watch
+
+
+@pytest.fixture
+def plain_mctm(monkeypatch):
+    """`mctm` by Newton's method alone: with no profiled Lambda, coarse lattice or warm start."""
+
+    def fit(*arguments, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(estimate, "_by_newton", newton.newton)
+            return mctm(*arguments, **options)
+
+    return fit
 
 
 @pytest.fixture(scope="session")

@@ -57,6 +57,29 @@ def chunks(data, change=lambda number, part: part):
     )
 
 
+class CountedSource:
+    """The table as a source of parts, which counts the passes that read it to the end."""
+
+    def __init__(self, data, part_rows=10_000):
+        self.parts = [data[start : start + part_rows] for start in range(0, len(data), part_rows)]
+        self.passes = 0
+
+    def __call__(self):
+        yield from self.parts
+        self.passes += 1
+
+
+def uneven_table(n_rows):
+    """Responses y1, which is skewed, and y2, which has ties. A covariate x, a rare level of g, weights w."""
+    rng = np.random.default_rng(0)
+    data = correlated(n_rows, 0.5, seed=1).assign(
+        x=rng.gamma(2, size=n_rows),
+        g=rng.choice(["a", "b"], n_rows, p=[0.9, 0.1]),
+        w=rng.geometric(0.3, n_rows),
+    )
+    return data.assign(y1=np.exp(data["y1"] / 2 + data["x"] / 9), y2=data["y2"].round(1))
+
+
 def clustered(sizes, seed):
     """Two responses, and a covariate x, all with an effect of the cluster c. The clusters have the sizes."""
     rng = np.random.default_rng(seed)

@@ -17,7 +17,9 @@ PYTHON_BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", flags=re.DOTALL | re.M
 # What a page says of its examples' results, as a function of the names that they leave behind.
 CLAIMS = {
     "checks.md": lambda page: "POOR" in verdicts(page.fit) and verdicts(page.mended) == {"ok"},
-    "copulas.md": lambda page: has_poor_tails(page.gaussian) and not has_poor_tails(page.fit),
+    "copulas.md": lambda page: (
+        page.fit.copula == "flexible" and has_poor_tails(page.gaussian) and not has_poor_tails(page.fit)
+    ),
     "coresets.md": lambda page: np.allclose(
         page.fit.conf_int("correlation"),
         mctmstat.mctm(page.formula, page.flights).conf_int("correlation"),

@@ -27,7 +27,7 @@ def bills():
 
 
 def test_linear_margins_score_as_the_normal_law(bills):
-    density = MCTMDensity(order=1, warp=None).fit(bills.to_numpy())
+    density = MCTMDensity(order=1, warp=None, copula="gaussian").fit(bills.to_numpy())
     expected = stats.multivariate_normal(bills.mean(), bills.cov(ddof=0)).logpdf(bills)
     assert_allclose(density.score_samples(bills.to_numpy()), expected, atol=1e-5)
     assert_allclose(density.score(bills.to_numpy()), expected.mean())

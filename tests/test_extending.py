@@ -1,4 +1,4 @@
-"""Each extension in docs/architecture.md is one class and one registration."""
+"""Each extension in docs/architecture.md is one class, one registration, and a record if it is saved."""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,22 +12,23 @@ from scipy import special
 from mctmstat import MctmError, MctmWarning, anova, build_coreset, load, mctm
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.sampled import Sampled
-from mctmstat.dependence import FAMILIES
-from mctmstat.dependence.gaussian import Gaussian
-from mctmstat.likelihood import is_fast_case
-from mctmstat.margins.bases import BASES
-from mctmstat.margins.bases.basis import SmoothBasis
-from mctmstat.margins.bases.bernstein import Bernstein
-from mctmstat.margins.continuous import ContinuousMargin
-from mctmstat.margins.links import LINKS
-from mctmstat.margins.links.link import Link
-from mctmstat.responses import KINDS
-from mctmstat.responses.bounds import Bounds
-from mctmstat.responses.exact import Exact
-from mctmstat.responses.response import Response
-from mctmstat.sources import readers
-from mctmstat.sources.parts import LocalSource
-from mctmstat.tables.table import Table
+from mctmstat.estimation.likelihood import is_fast_case
+from mctmstat.inputs.responses import KINDS
+from mctmstat.inputs.responses.bounds import Bounds
+from mctmstat.inputs.responses.exact import Exact
+from mctmstat.inputs.responses.response import Response
+from mctmstat.inputs.sources import readers
+from mctmstat.inputs.sources.parts import LocalSource
+from mctmstat.inputs.tables.table import Table
+from mctmstat.model.copulas import FAMILIES
+from mctmstat.model.copulas.gaussian.family import Gaussian
+from mctmstat.model.margins.bases import BASES
+from mctmstat.model.margins.bases.basis import SmoothBasis
+from mctmstat.model.margins.bases.bernstein import Bernstein
+from mctmstat.model.margins.continuous import ContinuousMargin
+from mctmstat.model.margins.links import LINKS
+from mctmstat.model.margins.links.link import Link
+from mctmstat.results.storage.records import RECORDS, Record
 
 FORMULA = "y1 + y2 ~ x"
 
@@ -112,6 +113,7 @@ class BetaCdfs(SmoothBasis):
 
 def test_a_basis(table, monkeypatch, reloaded):
     monkeypatch.setitem(BASES, "beta", BetaCdfs)
+    monkeypatch.setitem(RECORDS, "beta basis", Record(BetaCdfs, "order"))
     fit = mctm(FORMULA, table, basis="beta", order=4)
     bernstein = mctm(FORMULA, table, order=4)
     assert_same_fit(fit, bernstein)
@@ -147,6 +149,7 @@ class Rounded(Response):
 
 def test_a_kind_of_response(table, monkeypatch, reloaded):
     monkeypatch.setitem(KINDS, "rounded", Rounded)
+    monkeypatch.setitem(RECORDS, "rounded response", Record(Rounded, "value"))
     whole = (3 * table["y2"]).round()
     table = table.assign(whole=whole, low=whole - 0.5, high=whole + 0.5)
     fit = mctm("y1 + Rounded(whole) ~ x", table)
@@ -169,6 +172,7 @@ class Twin(Gaussian):
 
 def test_a_family(table, monkeypatch, reloaded):
     monkeypatch.setitem(FAMILIES, "twin", Twin)
+    monkeypatch.setitem(RECORDS, "twin family", Record(Twin, "size covariates conditional independent"))
     fit = mctm(FORMULA, table, copula="twin")
     gaussian = mctm(FORMULA, table)
     assert_same_fit(fit, gaussian)
@@ -255,8 +259,8 @@ class WithOptionalField(Gaussian):
     name = "gaussian"
 
     @classmethod
-    def settled(cls, size, covariates, options):
-        return replace(super().settled(size, covariates, options), degrees=4.0)
+    def for_design(cls, size, covariates, options):
+        return replace(super().for_design(size, covariates, options), degrees=4.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,7 +272,7 @@ class WithRequiredField(Gaussian):
     name = "gaussian"
 
     @classmethod
-    def settled(cls, size, covariates, options):
+    def for_design(cls, size, covariates, options):
         return cls(size, covariates, degrees=4.0)
 
 
@@ -280,10 +284,7 @@ class OtherMargin(ContinuousMargin):
 @dataclass(frozen=True, eq=False)
 class WithOtherMargin(Exact):
     function = "Other"
-
-    def margin(self, bounds, profile, options):
-        usual = super().margin(bounds, profile, options)
-        return OtherMargin(usual.name, usual.warp, usual.support, usual.basis)
+    margin_class = OtherMargin
 
 
 def assert_gets_no_shortcut(responses, table, trait, **options):

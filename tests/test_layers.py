@@ -42,8 +42,8 @@ def height(module):
 
 
 def test_imports_inside_functions_are_found():
-    source = "def late():\n    from mctmstat.results import fit\n    import mctmstat.api.anova"
-    assert imported(source) == {"mctmstat.results.fit", "mctmstat.api.anova"}
+    source = "def late():\n    from mctmstat.results import fit\n    import mctmstat.results.api.anova"
+    assert imported(source) == {"mctmstat.results.fit", "mctmstat.results.api.anova"}
 
 
 def test_the_manual_lists_every_part():

@@ -5,7 +5,7 @@
 #
 # Both are skewed, so a bivariate normal would misjudge their tails. A multivariate conditional
 # transformation model (MCTM) gives each its own flexible distribution, its *margin*, and joins the two by a
-# correlation. The rows are from NHANES, a health survey in the United States. They come without the
+# *copula*. The rows are from NHANES, a health survey in the United States. They come without the
 # survey's weights, so the answers describe those who took part.
 
 # %%
@@ -21,6 +21,8 @@ print(fit.summary())
 # The responses stand on the left of `~`, and the `1` on the right says that there are no covariates. The
 # model transforms each response to a standard normal variable, its *normal score*. In the summary:
 #
+# - **Dependence** names the copula that the data chose. A Gaussian one has a single correlation for large
+#   and small people alike. These rows contradict that, so the fit takes a flexible one.
 # - **Checks of fit** compare the fit with the data. One that is `POOR` gets a note with advice. `ok` says
 #   that a check finds little misfit. It does not prove the model right.
 # - **Correlations** are those of the normal scores. The coefficient `lambda` holds the same information.

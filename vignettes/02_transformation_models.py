@@ -12,9 +12,9 @@
 # Here $h(y) = a(y)^\top \theta$ is a Bernstein polynomial: $a(y)$ holds its basis functions, and it rises
 # whenever $\theta_0 \le \theta_1 \le \dots$ Its degree is the option `order`.
 #
-# By default the package first pulls in long tails by a fixed function, the *warp*. It also keeps the
-# polynomial to the bulk of the data, the *support*. Here we take no warp and the whole range. Then
-# `order=1` is a straight line, and the model is the normal distribution.
+# By default the package first pulls in long tails by a fixed function, the *warp*, and on many rows it takes
+# a spline. Here we name a polynomial, with no warp, and let its *support* be the whole range. Then `order=1`
+# is a straight line, and the model is the normal distribution.
 
 # %%
 import matplotlib.pyplot as plt
@@ -48,7 +48,7 @@ plt.show()
 
 # %%
 adults = datasets.nhanes().query("age >= 20").dropna(subset=["hdl", "bmi"])
-fit = mctm("hdl + bmi ~ 1", adults)
+fit = mctm("hdl + bmi ~ 1", adults, copula="gaussian")
 print(fit.lambda_matrix().round(3), fit.correlation().round(3), sep="\n\n")
 
 # %% [markdown]

@@ -39,18 +39,20 @@ plt.show()
 # ## How good are they?
 #
 # Judge a coreset by the log-likelihood that its estimate loses on *all* the rows, per row. To be quick,
-# this comparison takes every eighth flight as its full data. `"l2"` is `"l2hull"` without the hull, and
-# `"ridge"` and `"rootl2"` are variants of its leverage.
+# this comparison takes every eighth flight, and the paper's plain model. `"l2"` is `"l2hull"` without the
+# hull, and `"ridge"` and `"rootl2"` are variants of its leverage.
 
 # %%
-comparison = compare_coresets(formula, flights[::8], sizes=[30, 100, 300, 1000], repeats=8, seed=1)
+comparison = compare_coresets(
+    formula, flights[::8], sizes=[30, 100, 300, 1000], repeats=8, seed=1, adapt=False
+)
 plots.error_against_k(comparison)
 print(comparison.pivot_table("excess_per_row", "method", "k", aggfunc="median").clip(0).round(4))
 plt.show()
 
 # %% [markdown]
 # Every sampled coreset loses about $1/k$: ten times the rows, a tenth of the loss. Leverage helps at small
-# $k$. From 300 rows on, the uniform sample does about as well, because the default warp has already pulled
+# $k$. From 300 rows on, the uniform sample does about as well, because the warp has already pulled
 # in the long delays. Exercise 1 shows what happens without it.
 #
 # The *calibrated* coreset loses nothing, and the figure draws that zero at the foot of its log axis. It is
@@ -59,9 +61,9 @@ plt.show()
 #
 # ## When to use one
 #
-# Building a coreset reads every row. So for a simple model of many rows, an `"l2hull"` fit still costs
-# about three quarters of a full fit. A coreset pays when it is used many times, as in a bootstrap; for
-# costly models; and when the rows must be stored or sent. It remembers all that a fit needs:
+# Building a coreset reads every row. So it pays when it is used many times, as in a bootstrap; for costly
+# models; and when the rows must be stored or sent. It remembers all that a fit needs, with the choices that
+# more rows have made for it:
 
 # %%
 coreset = build_coreset(formula, flights, "l2hull", k=1000, seed=1)
@@ -71,14 +73,11 @@ print(mctm(formula, coreset=coreset).conf_int("correlation").round(3))
 # That interval includes the error of sampling the coreset. A sampled coreset also serves related models,
 # such as `mctm(formula, coreset=coreset, link="logit")`. A calibrated one serves its own model only.
 #
-# A coreset stands in for the rows, and cannot mend the model. The Gaussian copula is quick, but it fits
-# these delays poorly. The next vignette uses one that fits.
-#
 # ## Exercises
 #
 # 1. Compare `"uniform"` and `"l2hull"` with the margins of the method's paper,
 #    `warp=None, support="range"`. Why does uniform sampling fall so far behind?
 # 2. Compare `coreset.weights.sum()` with `coreset.nobs` for several seeds.
-# 3. What is the least `k` for `"calibrated"`? Ask for less and read the error.
+# 3. What is the least `k` for `"calibrated"` under `adapt=False`? Ask for less and read the error.
 #
 # The [solutions](solutions/03_coresets.py) work through each exercise.

@@ -12,9 +12,6 @@
 # A coreset's weights add up to $n$. Hand them to any software as frequencies, and it believes that it has
 # seen $n$ rows. But the estimate came from $k$ of them, and is off by about $1/\sqrt{k}$.
 #
-# An interval is only as good as its model. These delays need the mixture copula, which joins the margins by
-# several Gaussians in place of one. The vignette on joint extremes shows why.
-#
 # We draw ten coresets, and make an interval for Spearman's rank correlation in three ways.
 
 # %%
@@ -26,17 +23,16 @@ import pandas as pd
 from mctmstat import build_coreset, datasets, mctm
 
 flights, formula = datasets.flights(), "dep_delay + arr_delay ~ 1"
-model = {"copula": "mixture", "components": 4}
-full = mctm(formula, flights, **model)
+full = mctm(formula, flights)
 target = full.correlation(kind="spearman").iloc[0, 1]
 
 intervals = {"weights as frequencies": [], "l2hull": [], "calibrated": []}
 for seed in range(10):
-    coreset = build_coreset(formula, flights, "l2hull", k=2000, seed=seed, **model)
-    naive = mctm(formula, coreset.data, weights=coreset.weights, **model)  # the trap
+    coreset = build_coreset(formula, flights, "l2hull", k=500, seed=seed)
+    naive = mctm(formula, coreset.data, weights=coreset.weights)  # the trap
     intervals["weights as frequencies"].append(naive.conf_int("spearman"))
     intervals["l2hull"].append(mctm(formula, coreset=coreset).conf_int("spearman"))
-    intervals["calibrated"].append(full.bootstrap(200, k=500, seed=seed).conf_int("spearman"))
+    intervals["calibrated"].append(full.bootstrap(100, k=500, seed=seed).conf_int("spearman"))
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), sharey=True, layout="constrained")
 for ax, (name, found) in zip(axes, intervals.items(), strict=True):
@@ -100,7 +96,7 @@ print(checks.query("verdict != 'ok'").drop(columns="advice").round(2))
 
 # %%
 flights["date"] = 100 * flights["month"] + flights["day"]
-by_day = mctm(formula, flights, cluster="date", **model).bootstrap(1000, k=500, seed=1)
+by_day = mctm(formula, flights, cluster="date").bootstrap(1000, k=500, seed=1)
 print(pd.concat({"by flight": boot.conf_int("spearman"), "by day": by_day.conf_int("spearman")}).round(4))
 
 # %% [markdown]
@@ -112,7 +108,7 @@ print(pd.concat({"by flight": boot.conf_int("spearman"), "by day": by_day.conf_i
 # this fit takes every 20th flight.
 
 # %%
-by_month = mctm(formula, flights[::20], cluster="month", cov_type="jackknife", **model)
+by_month = mctm(formula, flights[::20], cluster="month", cov_type="jackknife")
 print(by_month.summary().tables["units"].round(1))
 print(by_month.conf_int("spearman").round(4))
 

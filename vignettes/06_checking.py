@@ -47,48 +47,49 @@ plt.show()
 # ## A wrong copula bends the margins
 #
 # The *copula* is the part of the model that joins the margins. How often are a flight's departure and its
-# arrival both over an hour late? The answer rests on the copula, and the default one is Gaussian.
+# arrival both over an hour late? The answer rests on the copula. Here we insist on a Gaussian one.
 
 # %%
 flights, formula = datasets.flights().dropna(), "dep_delay + arr_delay ~ 1"
-gaussian = mctm(formula, flights)
+gaussian = mctm(formula, flights, copula="gaussian")
 print(*gaussian.summary().notes, sep="\n\n")
 
 # %% [markdown]
-# A margin fails, but a more flexible basis would not help. Margins and copula are estimated together, so a
-# wrong copula pulls the margins away from their data. The check finds that out by fitting a margin alone.
+# A margin fails, but a more flexible basis would not help. A Gaussian copula is fitted with the margins, so
+# if it is wrong it pulls the margins away from their data. The check finds that out by fitting one alone.
 # Short delays are loosely related and long ones almost equal, and a Gaussian copula has one correlation for
-# both. The mixture mends the margins and the joint tails at once. The summary also finds that neighbouring
+# both. The default mends the margins and the joint tails at once. The summary also finds that neighbouring
 # rows are alike, as a day's flights are, and `cluster` allows for that.
 
 # %%
 flights["date"] = 100 * flights["month"].astype(int) + flights["day"]
-mixture = mctm(formula, flights, copula="mixture", cluster="date")
+default = mctm(formula, flights, cluster="date")
 late = {"dep_delay": 60, "arr_delay": 60}
 observed = ((flights["dep_delay"] > 60) & (flights["arr_delay"] > 60)).mean()
-print(f"observed {observed:.3f}, Gaussian {gaussian.sf(late)[0]:.3f}, mixture {mixture.sf(late)[0]:.3f}")
-print(mixture.summary().tables["checks"]["verdict"].value_counts().to_dict())
+print(f"observed {observed:.3f}, Gaussian {gaussian.sf(late)[0]:.3f}, default {default.sf(late)[0]:.3f}")
+print(default.summary().tables["checks"]["verdict"].value_counts().to_dict())
 
 # %% [markdown]
 # ## What a Gaussian copula cannot fit
 #
 # It describes dependence that is monotone, and equally strong in both tails. Of these four simulated
-# tables, only the first is like that. `basis="auto"` lets the data choose how flexible each margin is.
+# tables, only the first is like that. The upper row forces it on them, and the lower has the default.
 
 # %%
-figure, axes = plt.subplots(2, 2, figsize=(9, 7), layout="constrained")
-for ax, name in zip(axes.flat, ["bivariate_normal", "copula_complex", "hourglass", "circular"], strict=True):
-    model = mctm("y1 + y2 ~ 1", datasets.simulate(name, 5000, seed=1), basis="auto")
-    plots.contours(model, ax=ax)
-    ax.set_title(f"{name}: correlation {model.correlation().iloc[0, 1]:.2f}")
+figure, axes = plt.subplots(2, 4, figsize=(12, 6), layout="constrained")
+for column, name in zip(axes.T, ["bivariate_normal", "copula_complex", "hourglass", "circular"], strict=True):
+    for ax, copula in zip(column, ["gaussian", "auto"], strict=True):
+        model = mctm("y1 + y2 ~ 1", datasets.simulate(name, 3000, seed=1), copula=copula)
+        plots.contours(model, ax=ax)
+        ax.set_title(f"{name}: {model.copula}")
 plt.show()
 
 # %% [markdown]
 # The second table is tied more closely at low values than at high ones. The hourglass and the ring have a
-# correlation near zero, and are far from independent. The fit misses the corners of the hourglass, and
-# makes the ring a square.
+# correlation near zero, and are far from independent. The Gaussian copula misses the corners of the
+# hourglass, and makes the ring a square. The default keeps it only where it is right.
 #
-# A covariate is sometimes the cure: what looks like a strange copula may be a mixture of groups. Over all
+# A covariate is sometimes the cause: what looks like a strange copula may be a mixture of groups. Over all
 # penguins, longer bills are a little shallower. Within a species they are deeper.
 
 # %%
@@ -106,9 +107,9 @@ plt.show()
 #
 # 1. Fit `height_cm ~ s(age) + sex`, which passes. What do `anova` and `aic` say of it beside `curved`?
 # 2. Ask `curved` for the median height of a man of 60. What does it say?
-# 3. Fit `mercury ~ 1` to `children`. What does the summary blame? Mend it, knowing that the laboratory
-#    reports 0.2 for anything below 0.28.
-# 4. For `dep_delay ~ 1`, choose between `order=6` and `basis="auto"` by the mean `loglik` of held-out
+# 3. Fit `mercury ~ 1` to `children`. What does the table of margins show? The laboratory reports 0.2 for
+#    anything below 0.28. Declare that, and compare the 10% quantiles.
+# 4. For `dep_delay ~ 1`, choose between `adapt=False` and the default by the mean `loglik` of held-out
 #    flights, with 100 and with 20,000 training rows.
 # 5. Fit the hourglass as a regression, `y2 ~ 1` with `scale="s(y1)"`, and draw its quantiles.
 #

@@ -5,8 +5,7 @@
 #
 # All that a fit needs from the rows is sums: of the likelihood, its gradient and its Hessian. Sums can be
 # taken part by part. So `mctm` takes a Parquet folder, a function that gives chunks, or a Dask DataFrame
-# in place of a table. The flights stand in for something far larger. We keep the Gaussian copula because it
-# is quick, though it fits these delays poorly.
+# in place of a table. The flights stand in for something far larger.
 
 # %%
 import tempfile
@@ -31,12 +30,12 @@ def by_month():
 
 sources = {"memory": flights, "Parquet": f"{folder.name}/flights", "chunks": by_month}
 for name, source in sources.items():
-    print(f"{name}: log-likelihood {mctm(formula, source).llf:.4f}")
+    print(f"{name}: correlation {mctm(formula, source).correlation().iloc[0, 1]:.4f}")
 
 # %% [markdown]
-# All three give the same fit. The first pass learns the quantiles, the levels of `origin`, and the mean and
-# spread in `scale()` from all the rows. The second fits. For intervals, a third builds a calibrated
-# coreset; after that the source is no longer needed, and what is left fits in an e-mail.
+# All three agree, though each chooses its copula from another sample. The first pass learns the quantiles,
+# the levels of `origin`, and the mean and spread in `scale()`. Later ones fit. For intervals, build a
+# calibrated coreset; after that the source is no longer needed, and what is left fits in an e-mail.
 
 # %%
 build_coreset(formula, sources["Parquet"], "calibrated", k=500, seed=1).save(f"{folder.name}/flights.mctm")
@@ -67,7 +66,7 @@ axes[0].vlines(
     table.index, table["lower"], table["upper"], color="#0072B2", linewidth=3, label="stream, so far"
 )
 axes[0].axhline(mctm(formula, flights).correlation().iloc[0, 1], color="0.5", label="all rows of the year")
-axes[0].set(xlabel="month", ylabel="correlation", ylim=(0.6, 0.85))
+axes[0].set(xlabel="month", ylabel="correlation", ylim=(0.55, 0.8))
 axes[0].legend(loc="upper left", ncols=2)
 plots.coreset(everywhere.coreset(), ax=axes[1])
 axes[1].set(xlim=(-50, 300), ylim=(-100, 350))
@@ -81,7 +80,7 @@ plt.show()
 #
 # ## Exercises
 #
-# 1. Count the calls of `by_month` for a fit, for its `summary()`, and with `link="logit"`.
+# 1. Count the calls of `by_month` for a plain fit, for its `summary()`, and with `link="logit"`.
 # 2. Pass `lambda: months`, where `months = by_month()` is made once. Why is an error the right result?
 # 3. Feed the months to one stream, with `k=250`, `1000` and `4000`. How does the interval's width change?
 #

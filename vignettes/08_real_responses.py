@@ -22,14 +22,15 @@ print(people["mercury"].value_counts().sort_index().head(4).to_string())
 # The laboratory cannot detect mercury below 0.28, and reports 0.2 instead. Those are not measurements, so
 # we declare them *left-censored* with `Surv`: known only to lie below 0.28. `health` is an ordered
 # categorical, which makes it ordinal. `missing="integrate"` keeps the rows with gaps, which the default
-# drops. We take the ages from 40 to 69, over which a straight line in age is enough.
+# drops. We take the ages from 40 to 69, over which a straight line in age is enough. With so many kinds
+# of inexact values the search for a copula takes half a minute, so we name the Gaussian one.
 
 # %%
 adults = people.query("40 <= age < 70")
 adults = adults.assign(detected=adults["mercury"] >= 0.28, mercury=adults["mercury"].clip(0.28))
 formula = "Surv(mercury, detected, type='left') + health + systolic + waist_cm + weight_kg ~ age + sex"
-fit = mctm(formula, adults, missing="integrate", warp={"mercury": "log"})
-dropped = mctm(formula, adults, warp={"mercury": "log"})
+fit = mctm(formula, adults, missing="integrate", copula="gaussian")
+dropped = mctm(formula, adults, copula="gaussian")
 print(f"{fit.nobs:,} rows in place of {dropped.nobs:,}")
 plots.margins(fit, ["mercury", "health", "systolic"])
 plots.correlation_matrix(fit)
@@ -86,8 +87,8 @@ plt.show()
 #
 # ## Exercises
 #
-# 1. Fit `mercury + lead ~ 1` to all of `people`, with mercury as if it were exact, and then censored. Read
-#    the warning. Which changes more, the correlation or the low quantiles of mercury?
+# 1. Fit `mercury + lead ~ 1` to all of `people`, with `adapt=False`, and then with mercury censored.
+#    Read the warning. Which changes more, the correlation or the low quantiles of mercury?
 # 2. Compare the standard errors of the `beta`s in `fit` and `dropped`. Which shrink the most?
 # 3. Delete `waist_cm` wherever `weight_kg > 90`. Which of "drop" and "integrate" recovers the correlation?
 #

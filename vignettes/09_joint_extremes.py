@@ -3,8 +3,8 @@
 #
 # **How often are a flight's departure and its arrival both very late, and how sure can we be?**
 #
-# The chance of two rare events together depends on the copula, which joins the margins. We ask three
-# copulas, and compare with the flights' own counts.
+# The chance of two rare events together depends on the copula, which joins the margins. We ask two
+# textbook copulas and the default, and compare with the flights' own counts.
 
 # %%
 import matplotlib.pyplot as plt
@@ -15,7 +15,8 @@ from mctmstat import datasets, mctm, plots
 
 delays = datasets.flights()[["dep_delay", "arr_delay"]].dropna()
 formula = "dep_delay + arr_delay ~ 1"
-fits = {copula: mctm(formula, delays, copula=copula) for copula in ["gaussian", "t", "mixture"]}
+fits = {copula: mctm(formula, delays, copula=copula) for copula in ["gaussian", "t"]}
+fits["default"] = mctm(formula, delays)
 
 minutes = np.array([15, 30, 60, 120, 180, 240, 300])
 corners = pd.DataFrame({"dep_delay": minutes, "arr_delay": minutes}, index=minutes)
@@ -32,12 +33,13 @@ plt.show()
 # The Gaussian copula gives less than half of the true share at an hour, and less still further out: under
 # it, extremes become independent. The t copula keeps them together, but equally in every corner. Flights are
 # not like that. Early ones are loosely related and late ones almost equal, and the compromise bends the
-# margins too. Only the mixture follows the data.
+# margins too. Only the default follows the data.
 #
-# ## Why the mixture can
+# ## Why it can
 #
-# It lets the transformed delays be a mixture of Gaussians, each with its own place and correlation, and it
-# chooses their number from the data. So its density can be round among the punctual flights, and a thin
+# It has found that the rows contradict a Gaussian copula, and taken a flexible one. Each margin is fitted
+# alone. Their normal scores are then a mixture of Gaussians, each with its own place and correlation, and the
+# data chooses their number. So the density can be round among the punctual flights, and a thin
 # ridge among the late ones.
 
 # %%
@@ -69,15 +71,15 @@ print(pd.concat({copula: fit.conf_int("spearman") for copula, fit in fits.items(
 # needs no refits. The bootstrap runs on a calibrated coreset of 500 flights, with the precision of them all.
 
 # %%
-mixture = fits["mixture"]
+default = fits["default"]
 
 
 def both_late(distribution):
     return distribution.sf(corners.loc[[60, 180]])
 
 
-boot = mixture.bootstrap(1000, k=500, seed=1)
-print(pd.concat({"delta": mixture.conf_int(both_late), "bootstrap": boot.conf_int(both_late)}).round(4))
+boot = default.bootstrap(1000, k=500, seed=1)
+print(pd.concat({"delta": default.conf_int(both_late), "bootstrap": boot.conf_int(both_late)}).round(4))
 
 # %% [markdown]
 # These take the flights as independent. But a storm delays a whole day's flights, so for a statement about
@@ -85,7 +87,7 @@ print(pd.concat({"delta": mixture.conf_int(both_late), "bootstrap": boot.conf_in
 
 # %%
 flights = datasets.flights().assign(date=lambda table: 100 * table["month"].astype(int) + table["day"])
-by_day = mctm(formula, flights, copula="mixture", cluster="date")
+by_day = mctm(formula, flights, cluster="date")
 print(by_day.conf_int(both_late).round(4))
 
 # %% [markdown]
@@ -108,11 +110,11 @@ print(pd.DataFrame(quantiles).round())
 #
 # ## Exercises
 #
-# 1. On every 20th flight, fit `components=2`, `4` and `8`. How near does the chance at an hour come to the
-#    observed share?
-# 2. On the same flights, let the components' weights depend on the time of day with `dependence="hour"`.
-#    Plot the chance that both delays exceed an hour against `hour`.
-# 3. Draw `datasets.simulate("t_copula", 3000, seed=1)`. Which copula has the best `aic`, with the default
-#    margins and with `warp={"y2": "log"}`? What is the t copula's `conf_int("tail")`?
+# 1. On every 20th flight, fit `copula="flexible"` with `components=2`, `4` and `8`. How near does the
+#    chance at an hour come to the observed share?
+# 2. On the same flights, let the weights of `copula="mixture"` depend on the time of day with
+#    `dependence="hour"`. Plot the chance that both delays exceed an hour against `hour`.
+# 3. Draw `datasets.simulate("t_copula", 3000, seed=1)`. Which copula does the default take, and what
+#    is its `conf_int("tail")`?
 #
 # The [solutions](solutions/09_joint_extremes.py) work through each exercise.

@@ -80,7 +80,8 @@ print(growth.conf_int(lambda d: d.quantile(0.03, girls)[0.03]).round(1))
 # %% [markdown]
 # ## A correlation that changes with age
 #
-# Now take height and weight together. Weight is skewed, and fits better with a log warp.
+# Now take height and weight together. Weight is skewed, so we name a log warp, which also gives its plots
+# a logarithmic axis.
 
 # %%
 both = mctm(

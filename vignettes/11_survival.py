@@ -38,7 +38,7 @@ register = everyone[(left > entry) & (right > entry)]
 print(register.round(1).head())
 
 # %% [markdown]
-# `Surv(entry, exit, event)` declares both. The log warp keeps times positive. The *link* is the
+# `Surv(entry, exit, event)` declares both. The log warp suits Weibull times. The *link* is the
 # distribution that a response is transformed to. It is normal by default, and `"cloglog"` makes hazards
 # proportional.
 

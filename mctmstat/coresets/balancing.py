@@ -6,12 +6,12 @@
 import numpy as np
 from scipy import linalg
 
-from mctmstat.common.arrays import Array, inclusion_probabilities, weighted_gram, whitener
+from mctmstat.core.arrays import Array, inclusion_probabilities, weighted_gram, whitener
+from mctmstat.estimation.solvers.line_search import line_search
 
 RAKING_STEPS = 40
 RAKING_TOLERANCE = 1e-12  # on each total, for each unit of weight
 MOST_LOG_CHANGE = 5  # of a weight, in one raking step
-SHORTEST_STEP = 1e-6  # as a share of Newton's step
 LEAST_DIRECTIONS = 64  # in a full block of the random walk, so that its QR factorization serves many steps
 
 
@@ -20,6 +20,9 @@ def rake(features: Array, weights: Array, totals: Array) -> Array | None:
 
     The new weights are `weights * exp(tilt @ features)`. Newton's method finds the tilt `(totals,)` as the
     minimum of the convex dual, `sum(new weights) - tilt @ totals`.
+
+    The bootstrap's `SoftRaking` without its softness finds the same weights to about 1e-12. But with
+    clusters `cut` turns even that difference into other rows, so sharing it would change seeded coresets.
     """
     for _ in range(RAKING_STEPS):
         gaps = totals - features @ weights
@@ -28,32 +31,23 @@ def rake(features: Array, weights: Array, totals: Array) -> Array | None:
         # A pseudo-inverse of the dual's Hessian, since some features may be redundant.
         inverse_root = whitener(weighted_gram(features, weights), tolerance=1e-14)
         tilt = inverse_root.T @ (inverse_root @ gaps)
-        exponents = tilt @ features
-        length = _raking_length(weights, exponents, promised=tilt @ gaps)
-        if length is None:
+        changes = _raking_step(weights, tilt @ features, slope=-tilt @ gaps)
+        if changes is None:
             return None
-        weights = weights * np.exp(length * exponents)
+        weights = weights * np.exp(changes)
     return None
 
 
-def _raking_length(weights: Array, exponents: Array, promised: Array) -> float | None:
-    """A step length at which the dual falls by a tenth of what its slope promises. None if there is none.
+def _raking_step(weights: Array, exponents: Array, slope: float) -> Array | None:
+    """The changes `(rows,)` in the log weights, a share of Newton's `exponents`. None if no share gains."""
 
-    A full step adds `exponents` `(rows,)` to the log weights, and its slope promises the scalar `promised`.
-    """
-
-    def shortfall(length: float) -> float:
-        """How far the dual lies above its tangent, written without cancellation."""
+    def try_length(length: float) -> tuple[float, Array]:
         changes = length * exponents
-        return float(weights @ (np.expm1(changes) - changes))
+        above_tangent = float(weights @ (np.expm1(changes) - changes))  # of the dual, without cancellation
+        return length * slope + above_tangent, changes
 
-    largest = max(np.abs(exponents).max(), 1e-300)
-    length = min(1.0, MOST_LOG_CHANGE / largest)
-    while shortfall(length) > 0.9 * length * promised:
-        length /= 2
-        if length < SHORTEST_STEP:
-            return None
-    return length
+    longest = min(1.0, MOST_LOG_CHANGE / max(np.abs(exponents).max(), 1e-300))
+    return line_search(try_length, slope, length=longest, share=0.1, most_trials=20)
 
 
 def cut(features: Array, weights: Array, sizes: Array, k: int, rng: np.random.Generator) -> Array:

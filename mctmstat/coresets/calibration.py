@@ -10,27 +10,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
+from mctmstat.core.rows import Pool, Rows, Weighed
 from mctmstat.coresets.balancing import cut, rake
 from mctmstat.coresets.dominant import Candidates, Dominant, room_for_dominant
 from mctmstat.coresets.leverage import leverage_map
+from mctmstat.coresets.pilot_pool import RoughPool
 from mctmstat.coresets.sampling import Choice, Picked, identifies
-from mctmstat.coresets.scouting import Scouted
 from mctmstat.coresets.targets import Targets, level_features
-from mctmstat.inference.calibrated import Roles
+from mctmstat.estimation.likelihood import RowLikelihood, likelihood
+from mctmstat.estimation.solvers.estimate import estimate
+from mctmstat.inference.bootstrap.calibrated import Roles
 from mctmstat.inference.information import Information, score_chunk_rows
 from mctmstat.inference.jackknife import Jackknife
-from mctmstat.likelihood import RowLikelihood, likelihood
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import Pool, Rows, Weighed
-from mctmstat.solvers.estimate import estimate
 
 MOST_LOSS = 1e-3  # of total log-likelihood, by a fit to the coreset from a cold start
-MOST_TILT = 1e3  # a pool is too small when raking shrinks one weight in a hundred more than this
+MOST_TILT = 1e3  # a pool is too small if raking shrinks over 1% of its weights by this factor
 ATTEMPTS = 30
 POOL_REACH = 32  # so that one pass serves several doublings of the pool
-SCOUTED_REACH = 16
+ROUGH_POOL_FACTOR = 16  # the same, for the pool that is drawn with rough shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +41,11 @@ class Calibration:
     llf: float
     information: Information
     jackknife: Jackknife | None = None  # if few effective units call for it
-    roles: Roles | None = None  # of its own rows, once they are chosen; files before format 3 have none
+    roles: Roles | None = None  # of its own rows, once they are chosen; a saved coreset may lack them
 
 
 def least_size(model: Model) -> int:
+    """The fewest rows that can match the total weight and every score."""
     return model.n_free + 1
 
 
@@ -62,9 +63,9 @@ def check_size(model: Model, k: int) -> None:
         )
 
 
-def first_reach(model: Model, k: int) -> int:
-    """The size of pool to scout for."""
-    return SCOUTED_REACH * _first_size(model, k)
+def first_pool_size(model: Model, k: int) -> int:
+    """The largest sample that the first pass's pool should be able to give."""
+    return ROUGH_POOL_FACTOR * _first_size(model, k)
 
 
 def _first_size(model: Model, k: int) -> int:
@@ -74,30 +75,49 @@ def _first_size(model: Model, k: int) -> int:
 def calibrate(
     everything: RowLikelihood,
     full: Calibration,
-    scouted: Scouted | None,
+    rough_pool: RoughPool | None,
     k: int,
     weight_type: str,
     rng: np.random.Generator,
 ) -> tuple[Picked, Calibration]:
-    """At most k of the likelihood's rows, and the calibration with their roles."""
+    """At most k of the likelihood's rows, and the calibration with their roles. If k is too few, it rises."""
+    ample = ample_size(everything.model)
+    sizes = [k] if k >= least_size(everything.model) else []
+    for size in [*sizes, *(size for size in (ample, 2 * ample) if size > k)]:
+        found = _attempted(everything, full, rough_pool, size, weight_type, rng)
+        if found is not None:
+            return found
+    raise MctmError(
+        f"Cannot calibrate: {ATTEMPTS} coresets of {size} rows matched the scores, but on so few rows the "
+        f"likelihood had a higher maximum elsewhere, or none. Try k={2 * size}."
+    )
+
+
+def _attempted(
+    everything: RowLikelihood,
+    full: Calibration,
+    rough_pool: RoughPool | None,
+    k: int,
+    weight_type: str,
+    rng: np.random.Generator,
+) -> tuple[Picked, Calibration] | None:
     model = everything.model
     rows = everything.rows
-    check_size(model, k)
-    matrix = scouted.leverage_map(model) if scouted else leverage_map(everything)
+    matrix = rough_pool.leverage_map(model) if rough_pool else leverage_map(everything)
     targets = Targets(model, full.params, full.information, matrix, weight_type)
     entropy = int(rng.integers(2**63))
     size = _first_size(model, k)
     reach = 0.0
-    if scouted:
-        reach = scouted.reach
-        pool = scouted.settled(targets)
+    if rough_pool:
+        reach = rough_pool.reach
+        pool = rough_pool.with_exact_shares(targets)
         candidates = Candidates.of(targets, pool.rows)
 
     def weigh(chunk: Rows) -> Weighed:
         return Weighed(targets.shares(chunk))
 
     for attempt in range(ATTEMPTS):
-        # Later attempts ask for less: first no squared influences, and then no units of their own.
+        # Later attempts ask for less: first no squared influences, and then no dominant rows or clusters.
         room = room_for_dominant(k, least_size(model)) if attempt < 2 * ATTEMPTS // 3 else 0
         while True:
             if size > reach:
@@ -117,10 +137,7 @@ def calibrate(
             if loss * max(1, len(rows) / rows.weight) < MOST_LOSS:
                 return picked, replace(full, roles=dominant.roles(pool.rows, choice.places))
         size += size // 10  # other rows may do better
-    raise MctmError(
-        f"k={k} is too small to calibrate: {ATTEMPTS} coresets matched the scores, but on so few rows the "
-        f"likelihood had a higher maximum elsewhere, or none. Try k={max(2 * k, ample_size(model))}."
-    )
+    return None
 
 
 class _Raked(NamedTuple):
@@ -152,9 +169,8 @@ def _raked(
     matching = rake(features, weights, totals)
     if matching is None:
         return _Raked(places, features, totals, weights, is_gentle=False)
-    return _Raked(
-        places, features, totals, matching, is_gentle=(MOST_TILT * matching > weights).mean() > 0.99
-    )
+    is_gentle = (MOST_TILT * matching > weights).mean() > 0.99
+    return _Raked(places, features, totals, matching, is_gentle)
 
 
 def _cut_to_size(pool: Pool, raked: _Raked, dominant: Dominant, k: int, rng: np.random.Generator) -> Choice:
@@ -168,7 +184,7 @@ def _cut_to_size(pool: Pool, raked: _Raked, dominant: Dominant, k: int, rng: np.
 
 
 def _lost_likelihood(model: Model, chosen: Rows, full: Calibration) -> float:
-    """On all the rows, by a fit to the chosen ones from a cold start."""
+    """The log-likelihood on all the rows that is lost by a fit to the chosen ones, from a cold start."""
     if model.family.has_local_optima:  # no fit starts cold: the calibration holds the estimate
         return 0.0
     refit = estimate(likelihood(model, chosen))

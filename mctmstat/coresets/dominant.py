@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
+from mctmstat.core.arrays import Array
+from mctmstat.core.rows import Rows
 from mctmstat.coresets.targets import Targets
-from mctmstat.inference.calibrated import Roles
+from mctmstat.inference.bootstrap.calibrated import Roles
 from mctmstat.inference.clusters import LeadingClusters
-from mctmstat.rows.rows import Rows
 
 LEAST_LEVERAGE = 0.01  # of a unit that is worth a place
-BY_RESPONSES = 0.25  # a row that stands out by its responses counts this much, since raking follows those
+BY_RESPONSES = 0.25  # discounts a row that stands out by its responses, which raking matches anyway
 LEAST_MATCHED_SHARE = 0.05  # of a term's leverage, by a cluster
 MOST_ROOM = 0.4  # as a share of k
 
@@ -27,9 +27,11 @@ def room_for_dominant(k: int, least_k: int) -> int:
 
 
 class Dominant(NamedTuple):
+    """The chosen rows and clusters."""
+
     rows: Array  # their places in the pool
     cluster_codes: Array  # (clusters,)
-    cluster_shares: Array  # (terms, clusters): of each term's leverage, and so first of the weight
+    cluster_shares: Array  # (terms, clusters): of each term's leverage; the intercept's is the weight
     left_out: float  # the largest size among the other candidates
     spare_room: int  # for the clusters' shares of the terms
 
@@ -49,7 +51,7 @@ class Dominant(NamedTuple):
         return [of_weights, of_terms[largest_first[: self.spare_room]]]
 
     def roles(self, pool: Rows, chosen: Array) -> Roles:
-        """Of the pool's rows at the chosen places."""
+        """The roles of the pool's rows at the chosen places."""
         follows_cluster = np.zeros(len(chosen), dtype=bool)
         if pool.clusters is not None:
             follows_cluster = np.isin(pool.clusters[chosen], self.cluster_codes)
@@ -70,6 +72,7 @@ class Candidates(NamedTuple):
         return cls(np.r_[of_rows, np.linalg.norm(clusters.shares, axis=0)], clusters)
 
     def best(self, room: int) -> Dominant:
+        """The largest candidates, at most `room` of them."""
         chosen = np.argsort(-self.sizes, kind="stable")[:room]
         chosen = chosen[self.sizes[chosen] > LEAST_LEVERAGE]
         n_rows = len(self.sizes) - len(self.clusters.codes)

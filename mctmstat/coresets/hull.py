@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize
 
-from mctmstat.common.arrays import Array
+from mctmstat.core.arrays import Array
+from mctmstat.core.rows import Rows
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import Rows
 
 LEAST_GRID, MOST_GRID = 128, 2048
-LOOKED_AT = 8_000
+SUBSAMPLE_ROWS = 8_000  # the least size of the subsample in which the hull of very many rows is sought
 LOOKED_AT_PER_CELL = 50
 LEAST_SAVING = 10
 INSIDE = 1e-9  # a point this near the hull, as a share of the points' extent, adds nothing to it
@@ -30,11 +30,11 @@ def hull_rows(model: Model, rows: Rows, importance: Array, count: int) -> Array:
         return np.empty(0, dtype=int)
     grid = int(np.clip(2 * count // len(model.margins), LEAST_GRID, MOST_GRID))
     eligible = rows.exact if rows.draws is None else rows.exact & np.isinf(rows.draws)
-    looked_at = _looked_at(importance / rows.weights, max(LOOKED_AT, LOOKED_AT_PER_CELL * grid))
+    subsample = _systematic_sample(importance / rows.weights, max(SUBSAMPLE_ROWS, LOOKED_AT_PER_CELL * grid))
     turns = []
-    for j, own in enumerate(eligible):
-        if np.count_nonzero(own) > 1:
-            places = np.r_[looked_at[own[looked_at]], _ends(rows.responses[j], own)]
+    for j, is_eligible in enumerate(eligible):
+        if np.count_nonzero(is_eligible) > 1:
+            places = np.r_[subsample[is_eligible[subsample]], _ends(rows.responses[j], is_eligible)]
             turns.append(_vertices(model, j, rows[places], places, grid))
     chosen: dict[int, None] = {}  # a set that keeps its order
     while turns and len(chosen) < count:
@@ -46,7 +46,7 @@ def hull_rows(model: Model, rows: Rows, importance: Array, count: int) -> Array:
     return np.array(list(chosen), dtype=int)
 
 
-def _looked_at(importance: Array, count: int) -> Array:
+def _systematic_sample(importance: Array, count: int) -> Array:
     """The places of about so many rows at equal steps of importance, or of all if they are not far more."""
     if len(importance) < LEAST_SAVING * count:
         return np.arange(len(importance))
@@ -63,7 +63,7 @@ def _ends(y: Array, eligible: Array) -> Array:
 
 
 def _vertices(model: Model, j: int, rows: Rows, places: Array, grid: int) -> Iterator[int]:
-    """Of the rows' `places` (rows,), those that span margin j's hull."""
+    """The `places` (rows,) of the rows that span margin j's hull."""
     margin = model.margins[j]
     y = rows.responses[j]
 
@@ -123,7 +123,7 @@ def _nearest_shares(vertices: Array) -> Array:
 def _distances_from_face(points: Array, corners: Array) -> Array:
     """Upper bounds (points,) on the distances from a face with these (corners, dimensions).
 
-    They are exact for the points that lie over it, so one measurement settles a point's neighbours too.
+    They are exact for the points that lie over it, so one measurement serves a point's neighbours too.
     """
     edges = corners[1:] - corners[0]
     gram = edges @ edges.T

@@ -7,18 +7,18 @@ and is never built.
 
 import numpy as np
 
-from mctmstat.common.arrays import Array, rough_whitener, weighted_gram, whitener
-from mctmstat.likelihood import RowLikelihood
-from mctmstat.likelihood.fast import FastLikelihood
-from mctmstat.likelihood.features import Features, chunk_rows, stack_at
+from mctmstat.core.arrays import Array, rough_whitener, weighted_gram, whitener
+from mctmstat.core.rows import AnyRows, Rows
+from mctmstat.estimation.likelihood import RowLikelihood
+from mctmstat.estimation.likelihood.fast import FastLikelihood
+from mctmstat.estimation.likelihood.features import Features, chunk_rows, stack_at
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows
 
 # On many rows G comes from a sample of this many, or of more for a wide model.
 SAMPLE_ROWS = 8_000
 SAMPLE_ROWS_PER_COLUMN = 100
-LEAST_SAVING = 10  # which is done only if the data has so many times its rows
-PROJECTED = 24  # dimensions, in which a squared length is kept to about a quarter
+LEAST_SAVING = 10  # the data must have so many times the sample's rows
+PROJECTED = 24  # dimensions of a random projection, which errs by about a quarter in a squared length
 HEAVY = 0.1  # the leverage within the sample from which a row cannot be left to chance
 MOST_MISJUDGED = 2  # the factor by which a sample's G may be off for an ordinary row
 

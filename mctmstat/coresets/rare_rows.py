@@ -1,6 +1,6 @@
 """Groups of rows that a model needs, but that a plain sample might miss. Each gets draws of its own.
 
-To draw again until they turn up would bias weighted sums. Groups that are settled before the draws do not.
+This is stratified sampling, which keeps weighted sums unbiased. To redraw until they turn up would not.
 """
 
 from collections.abc import Iterator
@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
+from mctmstat.core.rows import Rows
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import Rows
 
 RARE_DRAWS = 10  # a group that expects fewer draws gets draws of its own
-PILOTS = 8  # together as large as the coreset, so that one of them all but surely lacks what it could lack
+PILOTS = 8  # small samples, so that whatever a coreset might miss is all but surely missed by one of them
 TIED = 1e-7  # a residual below this share of its column's range is rounding
 
 
@@ -47,9 +47,10 @@ def shared_draws(model: Model, rows: Rows, importance: Array, draws: int) -> lis
         raise MctmError(f"k is too small to keep every factor level. Try k={3 * len(groups)} or more.")
 
     sizes = np.array([len(members) for members in groups])
-    wishes = np.array([max(expected[members].sum(), min(RARE_DRAWS, len(members))) for members in groups])
-    # One draw each, and the others in proportion to the wishes, rounded so that they add up.
-    extras = np.maximum(wishes - 1, 1e-9)
+    by_importance = np.array([expected[members].sum() for members in groups])
+    ideal_draws = np.maximum(by_importance, np.minimum(sizes, RARE_DRAWS))
+    # One draw each, and the others in proportion to the ideal, rounded so that they add up.
+    extras = np.maximum(ideal_draws - 1, 1e-9)
     ends = np.round(np.cumsum(extras) * (draws - len(groups)) / extras.sum())
     counts = np.minimum(1 + np.diff(ends, prepend=0), sizes)
     return [Group(members, int(count)) for members, count in zip(groups, counts, strict=True)]
@@ -112,7 +113,11 @@ def _one_of_each(codes: Array) -> Array:
 
 
 def _relations(sample: Array) -> Iterator[Array]:
-    """For each column of (columns, rows) that others determine, coefficients (columns,) that give zero."""
+    """For each column of (columns, rows) that others determine, coefficients (columns,) that give zero.
+
+    `determined_columns` finds the same rank. But the order of this QR's pivots is that of the groups'
+    draws, so another order would change most seeded coresets that have several rare covariates.
+    """
     lengths = np.linalg.norm(sample, axis=1)
     lengths[lengths == 0] = 1
     triangle, order = linalg.qr((sample / lengths[:, None]).T, mode="r", pivoting=True)

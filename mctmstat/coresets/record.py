@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Array
+from mctmstat.core.arrays import Array
+from mctmstat.core.rows import Pool, Rows
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
 from mctmstat.coresets.sampling import Picked
-from mctmstat.design.dataset import Dataset
-from mctmstat.design.design import Design
-from mctmstat.design.selection import Counts
-from mctmstat.likelihood import RowLikelihood
-from mctmstat.rows.rows import Pool, Rows
-from mctmstat.search.tuning import tuned
-from mctmstat.tables.fingerprints import Fingerprint
-from mctmstat.tables.table import Table
+from mctmstat.estimation.likelihood import RowLikelihood
+from mctmstat.inputs.design.dataset import Dataset
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.selection import Counts
+from mctmstat.inputs.tables.fingerprints import Fingerprint
+from mctmstat.inputs.tables.table import Table
+from mctmstat.selection.stage import complete
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +34,9 @@ class CoresetRecord:
     fingerprint: Fingerprint
     alpha: float
     k: int
-    seed: int | None  # None if it was a Generator, and in files before format 3
+    seed: int | None  # None if it was a Generator, or is not known
     calibration: Calibration | None = None
+    hides_ids: bool = False  # whether `data` has arbitrary numbers in place of the clusters' ids
 
     @classmethod
     def of(
@@ -44,7 +45,7 @@ class CoresetRecord:
         """The record of rows that a method has picked."""
         if picked.rows.draws is not None:  # a sample may not reach the ends that all the rows do
             design = replace(design, model=design.model.reaching(picked.rows))
-        design = tuned(design, picked.rows, request.progress)  # to what these rows can carry
+        design = complete(design, picked.rows, request.progress, everything.rows)
         positions = picked.places
         data = picked.table
         if everything.kept is not None:

@@ -5,19 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Array, weighted_gram, whitener
+from mctmstat.core.arrays import Array, weighted_gram, whitener
 from mctmstat.coresets.leverage import squared_lengths
-from mctmstat.design.plan import Plan
-from mctmstat.design.selection import Selection
-from mctmstat.design.sketch import Sketch
-from mctmstat.design.variables import Variables
-from mctmstat.formulas.expressions import as_matrix
-from mctmstat.formulas.factors import FactorCall
-from mctmstat.margins.bases.bernstein import Bernstein
-from mctmstat.responses.profile import Profile
-from mctmstat.sources.kept_rows import joined
-from mctmstat.sources.survey import Survey
-from mctmstat.tables.table import Table
+from mctmstat.inputs.design.plan import Plan
+from mctmstat.inputs.design.selection import Selection
+from mctmstat.inputs.design.variables import Variables
+from mctmstat.inputs.formulas.expressions import as_matrix
+from mctmstat.inputs.formulas.factors import FactorCall
+from mctmstat.inputs.responses.profile import Profile
+from mctmstat.inputs.sources.kept_rows import joined
+from mctmstat.inputs.sources.sketch import Sketch
+from mctmstat.inputs.sources.survey import Survey
+from mctmstat.inputs.tables.table import Table
+from mctmstat.model.margins.bases.bernstein import Bernstein
+from mctmstat.selection.margins.plain import default_support
+
+PROVISIONAL_ORDER = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +84,10 @@ def _importance(variables: Variables[Plan], survey: Survey, boosts: Array) -> Ar
 
 
 def _provisional_basis(sketch: Sketch, y: Array) -> Array:
-    """The default basis, and the unwarped response, whose extremes matter to a model without a warp."""
+    """Polynomials, and the unwarped response, whose extremes matter to a model without a warp."""
     profile = Profile(sketch.sorted_values.quantiles())
     warp = profile.warp("asinh")
     y = np.where(np.isnan(y), warp.centre, y)
-    low, high = warp(np.array(profile.default_support))
-    values, _ = Bernstein(order=6)((warp(y) - low) / (high - low))
+    low, high = warp(np.array(default_support(profile)))
+    values, _ = Bernstein(PROVISIONAL_ORDER)((warp(y) - low) / (high - low))
     return np.vstack([values[1:], (y - warp.centre) / warp.spread])

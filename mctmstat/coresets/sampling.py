@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mctmstat.common.arrays import Array, inclusion_probabilities
-from mctmstat.common.errors import MctmError
+from mctmstat.core.arrays import Array, inclusion_probabilities
+from mctmstat.core.errors import MctmError
+from mctmstat.core.rows import Rows
 from mctmstat.coresets.hull import hull_rows
 from mctmstat.coresets.rare_rows import columns_to_tell_apart, shared_draws
-from mctmstat.design.collinearity import dependent_columns, moments
-from mctmstat.design.separation import separation
+from mctmstat.estimation.separation import separation
+from mctmstat.inputs.design.collinearity import dependent_columns, moments
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import Rows
 
 ATTEMPTS = 20
 LEAST_SET_ASIDE = 0.1  # the share of a sample's rows from which its hull may be taken
@@ -64,10 +64,10 @@ class Choice:
         return replace(chosen, weights=self.weights, draws=draws)
 
     def picked(self, rows: Rows, places: Array | None = None, table: Any = None) -> Picked:
-        """`places` and `table` say where `rows` came from, if they are a pool."""
-        own_places = self.places if places is None else places[self.places]
-        own_table = None if table is None else table.iloc[self.places]
-        return Picked(self.of(rows), own_places, self.hull, own_table)
+        """The coreset's rows. If `rows` are a pool, `places` and `table` say where they came from."""
+        chosen_places = self.places if places is None else places[self.places]
+        chosen_table = None if table is None else table.iloc[self.places]
+        return Picked(self.of(rows), chosen_places, self.hull, chosen_table)
 
 
 def with_some_set_aside(sample: Rows, rng: np.random.Generator) -> Rows:
@@ -80,11 +80,11 @@ def with_some_set_aside(sample: Rows, rng: np.random.Generator) -> Rows:
     chances = 1 - 1 / sample.draws
     asides = np.maximum(chances, LEAST_SET_ASIDE)  # so that the rows that matter most are likeliest
     is_aside = rng.random(len(sample)) < asides
-    own_weights = sample.weights * chances
+    original_weights = sample.weights * chances
     with np.errstate(divide="ignore", invalid="ignore"):
         chances_if_not = chances * (1 - asides) / (1 - chances * asides)
         chances = np.where(is_aside, 1.0, chances_if_not)
-        return replace(sample, weights=own_weights / chances, draws=1 / (1 - chances))
+        return replace(sample, weights=original_weights / chances, draws=1 / (1 - chances))
 
 
 def sample_rows(
@@ -105,7 +105,7 @@ def sample_rows(
     groups = shared_draws(model, rows, importance, k - len(hull))
     level_counts = [np.bincount(codes) for codes in rows.levels]
     draw = _with_replacement if with_replacement else _without_replacement
-    for _ in range(ATTEMPTS):  # the groups leave little to fail but separation
+    for _ in range(ATTEMPTS):  # with the rare groups drawn apart, mostly separation can still fail
         parts = [Choice.certain(hull, rows.weights[hull], hull=True)]
         for members, count in groups:
             if count == len(members):

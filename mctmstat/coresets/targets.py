@@ -5,23 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from mctmstat.common.arrays import Array, whitener
+from mctmstat.core.arrays import Array
+from mctmstat.core.parameters import BETA
+from mctmstat.core.rows import Rows
 from mctmstat.coresets.leverage import squared_lengths, stack
+from mctmstat.estimation.likelihood.features import Features
+from mctmstat.estimation.likelihood.general import state
+from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.inference.information import Information, restricted_inverse, row_gradients, score_chunk_rows
 from mctmstat.inference.units import TermLeverages, row_shares, unit_weights
-from mctmstat.likelihood.features import Features
-from mctmstat.likelihood.general import state
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import BETA
-from mctmstat.rows.rows import Rows
-from mctmstat.solvers.constraints import Constraints
-
-RANK_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The quantities to match are scaled so that all are of a like size."""
+    """The full data's totals that a coreset must match, scaled to a like size."""
 
     model: Model
     params: Array
@@ -35,37 +33,34 @@ class Targets:
 
     @cached_property
     def _covariance(self) -> Array:
-        """Of one row's gradient."""
+        """The covariance of one row's gradient."""
         return self.full.row_moments / self.full.weight - np.outer(self._mean_gradient, self._mean_gradient)
-
-    def _free_whitener(self, matrix: Array) -> Array:
-        subspace = Constraints.of(self.model).subspace()
-        return subspace.extend(whitener(subspace.reduce_matrix(matrix), RANK_TOLERANCE).T).T
 
     @cached_property
     def _whitening(self) -> Array:
-        return self._free_whitener(self._covariance)
+        return Constraints.of(self.model).subspace().whitener(self._covariance)
 
     @cached_property
     def _meat_whitening(self) -> Array | None:
-        """Where the rows' shares of the variance are not those of `_covariance`: under sampling weights."""
+        """The whitener of the sandwich's meat, which differs from `_whitening` under sampling weights."""
         if self.weight_type != "sampling" or self.full.clusters is not None:
             return None
-        return self._free_whitener(self.full.meat / self.full.weight**2)
+        return Constraints.of(self.model).subspace().whitener(self.full.meat / self.full.weight**2)
 
     @cached_property
     def _influence(self) -> Array:
-        """From a gradient to its standardized effects on the correlations and shifts: (effects, params)."""
+        """The map (effects, params) from a gradient to standardized effects on correlations and shifts."""
         model = self.model
-        own = model.family_slice
+        places = model.family_slice
         of_correlations = np.zeros((model.family.n_pairs, model.size))
-        of_correlations[:, own] = model.family.correlation_slopes(
-            self.params[own], model.average_row, "latent"
-        )
+        slopes = model.family.correlation_slopes(self.params[places], model.average_row, "latent")
+        of_correlations[:, places] = slopes
         is_shift = model.parameters.is_of(BETA) & model.parameters.is_shown
         of_shifts = model.linear_report[np.flatnonzero(is_shift)].toarray()
         bread = restricted_inverse(model, self.params, self.full.hessian)
         influence = np.vstack([of_correlations, of_shifts]) @ bread
+        if self.full.coupling is not None:
+            influence = influence @ self.full.coupling
         variances = np.einsum("qp,qp->q", influence @ self._covariance, influence)
         return influence[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
 
@@ -89,23 +84,21 @@ class Targets:
         return pool_shares(of_variance, of_leverage, rows.weights / self.full.weight)
 
     def dominance(self, rows: Rows) -> Array:
-        """The most that one of a row's observations can have of any variance or basis function, (rows,)."""
+        """The largest share of any variance or leverage that one of a row's observations has, (rows,)."""
         chunks = rows.chunks(score_chunk_rows(self.model))
         of_rows = np.concatenate([np.maximum(*self._row_shares(chunk)) for chunk in chunks])
         return of_rows * unit_weights(rows, self.weight_type) / rows.weights
 
     def term_shares(self, rows: Rows) -> Array:
         """The shares of each term's leverage that one of a row's observations has, (terms, rows)."""
-        assert self.full.units is not None
         return row_shares(TermLeverages.of(self.model), self.full.units, self.weight_type, rows)
 
     def relative_leverages(self, rows: Rows) -> Array:
-        """On each term, with a weighted mean of 1 in the full data: (terms, rows)."""
-        assert self.full.units is not None
+        """The rows' leverages on each term, with a weighted mean of 1 in the full data: (terms, rows)."""
         return self.full.units.shares(TermLeverages.of(self.model)(rows)) * self.full.weight
 
     def features(self, rows: Rows, groups: list[Array], k: int, with_influences: bool) -> Array:
-        """(totals, rows): a row of ones, and then rows whose weighted total over all the data is zero.
+        """The features (totals, rows) to balance: a constant, and then some whose full-data total is zero.
 
         The scores come first. The `groups`, each (totals, rows), and the squared influences follow as far as
         k has room for them.

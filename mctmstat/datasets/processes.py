@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.random import Generator
 from scipy import special
 
-from mctmstat.common.arrays import Array, Seed, generator
-from mctmstat.common.errors import check_choice, check_count
-from mctmstat.common.sizes import MOST_NUMBERS, check_at_most
+from mctmstat.core.arrays import Array, Seed, generator
+from mctmstat.core.errors import check_choice, check_count
+from mctmstat.core.sizes import MOST_NUMBERS, check_at_most
 
 
 def _normal(rng: Generator, n: int, mean: tuple[float, float], variance: float, covariance: float) -> Array:
@@ -41,9 +41,9 @@ def _bivariate_normal(rng: Generator, n: int) -> Any:
 def _nonlinear_correlation(rng: Generator, n: int) -> Any:
     """A pair whose correlation, given a hidden x, is sin(x)."""
     x = rng.uniform(-3, 3, n)
-    shared_noise, own_noise = rng.standard_normal((2, n))
+    shared_noise, other_noise = rng.standard_normal((2, n))
     first = x**2 + 0.5 * shared_noise
-    second = np.sin(x) * shared_noise + np.cos(x) * own_noise
+    second = np.sin(x) * shared_noise + np.cos(x) * other_noise
     return first, second
 
 

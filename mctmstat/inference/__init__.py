@@ -1,1 +1,1 @@
-"""Uncertainty: covariances, bootstraps and tests."""
+"""Uncertainty and evidence: covariances, bootstraps, tests, and the checks of fit."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mctmstat.common.arrays import Array, spans, whitener
+from mctmstat.core.arrays import Array, spans, whitener
 
 MOST_LEADING = 1000  # beyond these, no cluster matters alone, and the others' total is as good as Gaussian
 MOST_PENDING = 0.25  # unmerged sums for each merged one, which bounds the memory

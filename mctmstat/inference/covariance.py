@@ -1,24 +1,25 @@
 """The covariance of the working parameters, and from it the standard error of any quantity."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 
-from mctmstat.common.arrays import Array, spans
+from mctmstat.core.arrays import Array, spans, whitener
+from mctmstat.core.sizes import rows_at_a_time
+from mctmstat.estimation.solvers.constraints import Constraints, Subspace
 from mctmstat.inference.information import Information, restricted_inverse
 from mctmstat.inference.jackknife import Jackknife
 from mctmstat.inference.smoothing_error import SmoothingError
 from mctmstat.model.model import Model
-from mctmstat.solvers.constraints import Constraints, Subspace
 
 COVARIANCE_KINDS = ("sandwich", "model", "jackknife")
 
 HELD = 1e-10  # a slope with less than this share of its length in the free directions belongs to a constant
 LEAST_RATIO = 1e-10  # to the model's variance. Below it, the residuals are zero by construction
 ROUNDING = 1e-14  # of a sum, as a share of its terms' sizes
-WORK_NUMBERS = 2**21
 
 
 class Spread(NamedTuple):
@@ -78,11 +79,11 @@ class Covariance:
         elif jackknife is not None:
             matrix = jackknife.covariance
         elif kind == "sandwich":
-            matrix = bread @ information.meat @ bread
+            matrix = bread @ information.coupled_moments(information.meat) @ bread
         else:
-            matrix = weight_per_observation * bread
+            matrix = weight_per_observation * _by_model(model, bread, information)
             if information.coreset_meat is not None:
-                matrix += bread @ information.coreset_meat @ bread
+                matrix += bread @ information.coupled_moments(information.coreset_meat) @ bread
         if model.curves:
             in_model = weight_per_observation if kind == "model" else 0.0
             matrix = matrix + SmoothingError(model, information.weight, in_model).variance(bread)
@@ -102,10 +103,10 @@ class Covariance:
             return Spread.unknown(count)
         size = len(self.matrix)
         parts = []
-        for span in spans(count, max(WORK_NUMBERS // size, 1)):
-            own = slopes[span]
-            padded = np.zeros((own.shape[0], size))
-            padded[:, first : first + width] = own.toarray() if sparse.issparse(own) else own
+        for span in spans(count, rows_at_a_time(size)):
+            chunk = slopes[span]
+            padded = np.zeros((chunk.shape[0], size))
+            padded[:, first : first + width] = chunk.toarray() if sparse.issparse(chunk) else chunk
             with np.errstate(all="ignore"):
                 parts.append(self._dense_spread(padded))
         return Spread.joined(parts)
@@ -129,6 +130,22 @@ class Covariance:
         is_lost &= ~is_constant
         errors = np.select([is_constant, is_lost], [0, np.nan], np.sqrt(variances))
         return Spread(errors, np.where(is_constant, np.inf, degrees), is_lost)
+
+
+def _by_model(model: Model, bread: Array, information: Information) -> Array:
+    """The inverse Hessian. Stages have one each, and between them the correlations of the rows' scores."""
+    if information.coupling is None:
+        return bread
+    stages = (*model.slices, model.family_slice)
+    root = linalg.block_diag(*(whitener(information.hessian[place, place], 1e-15) for place in stages))
+    moments = root @ information.row_moments @ root.T + 1e-8 * np.eye(len(root))
+    ends = np.cumsum([0, *(np.count_nonzero(root[:, place].any(axis=1)) for place in stages)])
+    values, vectors = zip(*(np.linalg.eigh(moments[a:b, a:b]) for a, b in pairwise(ends)), strict=True)
+    rescaling = linalg.block_diag(
+        *(axes / np.sqrt(own) @ axes.T for own, axes in zip(values, vectors, strict=True))
+    )
+    back = information.hessian @ root.T @ rescaling
+    return bread @ information.coupled_moments(back @ moments @ back.T) @ bread
 
 
 def _quadratic_forms(vectors: Array, matrix: Array) -> Array:

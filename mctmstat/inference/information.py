@@ -8,8 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from mctmstat.common.arrays import Array, weighted_gram
-from mctmstat.common.errors import warn
+from mctmstat.core.arrays import Array, weighted_gram
+from mctmstat.core.errors import warn
+from mctmstat.core.rows import AnyRows, Rows, Sums
+from mctmstat.estimation.likelihood import likelihood
+from mctmstat.estimation.likelihood.features import Features, chunk_rows
+from mctmstat.estimation.likelihood.general import PlainState, plain_state, state, with_penalty
+from mctmstat.estimation.solvers.constraints import Constraints
+from mctmstat.estimation.solvers.newton import Solution
+from mctmstat.estimation.solvers.quadratic import Curvature
+from mctmstat.estimation.solvers.stages import coupling
 from mctmstat.inference.clusters import ClusterSums, LeadingClusters
 from mctmstat.inference.units import (
     EffectiveUnits,
@@ -18,14 +26,7 @@ from mctmstat.inference.units import (
     unit_weights,
     weight_variances,
 )
-from mctmstat.likelihood import likelihood
-from mctmstat.likelihood.features import Features, chunk_rows
-from mctmstat.likelihood.general import PlainState, plain_state, state, with_penalty
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows, Sums
-from mctmstat.solvers.constraints import Constraints
-from mctmstat.solvers.newton import Solution
-from mctmstat.solvers.quadratic import Curvature
 
 LEAST_PIVOT = 1e-14
 
@@ -36,12 +37,13 @@ class Information:
 
     weight: float
     gradient: Array  # zero, but at bounds and fixed parameters
-    hessian: Array
+    hessian: Array  # where margins come first, only within each stage
     row_moments: Array  # of the scores, by weight
     meat: Array  # the covariance of the total score, with a sampled coreset's error
     coreset_meat: Array | None  # that error alone
-    units: EffectiveUnits | None  # files before format 3 have none
-    clusters: LeadingClusters | None  # nor these
+    units: EffectiveUnits
+    clusters: LeadingClusters | None  # a file holds them only beside a calibrated coreset
+    coupling: Array | None = None  # of those stages, as `estimation.solvers.stages.coupling` gives it
 
     @classmethod
     def of(cls, model: Model, rows: AnyRows, solution: Solution, weight_type: str) -> "Information":
@@ -75,8 +77,10 @@ class Information:
         """From the rows' sums of `score_summands`."""
         sums = _ScoreSums(*totals)
         hessian = solution.hessian
-        if hessian is None:
+        if hessian is None or model.family.fits_margins_first:
             hessian = likelihood(model, rows).expand(solution.params).hessian
+        of_stages = coupling(model, solution.params, hessian)
+        hessian = model.within_stages(hessian)
 
         by_row = effective_counts(sums.leverages * sums.variances, sums.products)
         coreset_meat = sums.coreset_meat if np.ndim(sums.coreset_meat) else None
@@ -93,8 +97,29 @@ class Information:
         if isinstance(meat, ClusterSums):
             meat, units, clusters = _by_cluster(meat, units)
         return cls(
-            float(sums.weight), sums.gradient, hessian, sums.row_moments, meat, coreset_meat, units, clusters
+            float(sums.weight),
+            sums.gradient,
+            hessian,
+            sums.row_moments,
+            meat,
+            coreset_meat,
+            units,
+            clusters,
+            of_stages,
         )
+
+    def coupled(self, gradients: Array) -> Array:
+        """Gradients (params, ...) as they move the estimate through `hessian`."""
+        return gradients if self.coupling is None else self.coupling @ gradients
+
+    def coupled_moments(self, moments: Array) -> Array:
+        """Likewise their second moments, (params, params)."""
+        return moments if self.coupling is None else self.coupling @ moments @ self.coupling.T
+
+    @property
+    def is_whole(self) -> bool:
+        """False where a file lacks some of it, which the rows must then give again."""
+        return bool(self.units.terms) and self.units.are_clusters == (self.clusters is not None)
 
     def effective_rows(self, model: Model, params: Array) -> float:
         """The number of independent, unweighted rows that would give the same precision on average."""

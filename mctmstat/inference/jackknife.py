@@ -9,28 +9,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from mctmstat.common.arrays import Array, spans, whitener
+from mctmstat.core.arrays import Array, spans, whitener
+from mctmstat.core.rows import AnyRows, Rows, read_sample, rows_that_fit
+from mctmstat.core.sizes import rows_at_a_time
+from mctmstat.estimation.likelihood import likelihood
+from mctmstat.estimation.solvers.constraints import Constraints
+from mctmstat.estimation.solvers.staged_batch import AnyRefitter, refitter_for
+from mctmstat.inference.degrees import Degrees, UnitLeverages
 from mctmstat.inference.information import Information
 from mctmstat.inference.leading_units import Unit, leading_units
-from mctmstat.likelihood import likelihood
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows, Sums
-from mctmstat.solvers.batch import Refitter
-from mctmstat.solvers.constraints import Constraints
 
 LEAST_REFITTED_SHARE = 0.1  # of a curvature; below it, one step is within a few percent of a refit
 ROUGH_SHARE = 0.2
 REFITTED_ROWS = 20_000_000  # rows times refits
 LEAST_REFITTED = 20
-BATCH_NUMBERS = 2**21
-READ_NUMBERS = 2**24
 ALONE = 1e-9  # a unit that leaves the others less than this of some curvature decides that direction alone
 ALONE_UNDER_SCALE = 1e-4  # that direction is then curved, and cancels only as well as the fit has converged
 LEAST_KEPT_SHARE = 0.002  # smaller shares of a curvature hardly lower the degrees of freedom
 MOST_AXES = 50  # of one unit
-KEPT_NUMBERS = 2**17
+KEPT_NUMBERS = 2**17  # of all the units' axes, which the degrees of freedom depend on
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +37,8 @@ class Jackknife:
     """The covariance of the working parameters, and what is needed for any quantity's degrees of freedom."""
 
     covariance: Array  # (params, params)
-    directions: Array  # (kept, params): each is an axis of one unit's leverage, times the root of its size
-    owners: Array  # (kept,): that unit's number
-    copies: Array  # (stepped units,): how many alike units each stands for
+    units: Degrees
     unknown: Array  # (directions, params): those that one unit decides alone, with a curvature of 1
-    overall_units: float
     is_rough: bool  # whether single steps stand in for refits that would differ much
 
     @classmethod
@@ -50,34 +46,39 @@ class Jackknife:
         cls, model: Model, params: Array, rows: AnyRows, information: Information, weight_type: str
     ) -> "Jackknife":
         """From the rows that `information` is of."""
-        assert information.units is not None
-        rows = _in_memory_if_small(rows)
+        if len(rows) <= rows_that_fit(rows):  # they can then be refitted, which changes the result
+            rows = read_sample(rows)
         constraints = Constraints.of(model)
         subspace = constraints.subspace(constraints.active(params))
         # Afresh, because the solver's is from before its last step, and H - H_c must cancel exactly.
-        hessian = likelihood(model, rows).expand(params).hessian
+        hessian = model.within_stages(likelihood(model, rows).expand(params).hessian)
         root = subspace.extend(whitener(subspace.reduce_matrix(hessian), 1e-15).T).T  # (free, params)
 
         units = leading_units(model, params, rows, information, weight_type)
         alone = ALONE_UNDER_SCALE if any(margin.scale for margin in model.margins) else ALONE
-        steps = [_Step.of(unit, root, alone) for unit in units]
+        steps = []
+        for unit in units:
+            gradient = information.coupled(unit.gradient)
+            steps.append(
+                _Step.of(
+                    unit._replace(gradient=gradient, hessian=model.within_stages(unit.hessian)), root, alone
+                )
+            )
         if isinstance(rows, Rows):
-            _refit_largest(steps, Refitter(model, rows, params), root @ hessian)
+            _refit_largest(steps, refitter_for(model, rows, params), root @ hessian)
 
-        meat = root @ information.meat @ root.T
+        meat = root @ information.coupled_moments(information.meat) @ root.T
         for step in steps:
             meat += step.copies * (np.outer(step.move, step.move) - np.outer(step.gradient, step.gradient))
         count = len(rows) if information.clusters is None else len(information.clusters.codes)
         if information.clusters is None and weight_type == "frequency":
             count = max(count, round(information.weight))
         axes, owners = _largest_axes(steps, len(root), KEPT_NUMBERS // model.size + MOST_AXES)
+        copies = np.array([step.copies for step in steps])
         return cls(
             covariance=(1 - 1 / count) * root.T @ meat @ root,
-            directions=axes @ root,
-            owners=owners,
-            copies=np.array([step.copies for step in steps]),
+            units=UnitLeverages(axes @ root, owners, copies, information.units.overall),
             unknown=np.vstack([np.empty((0, len(root))), *(step.unknown for step in steps)]) @ root,
-            overall_units=information.units.overall,
             is_rough=not isinstance(rows, Rows) and any(step.largest_share > ROUGH_SHARE for step in steps),
         )
 
@@ -87,32 +88,11 @@ class Jackknife:
         `curvature_variances` (quantities,) are their variances by the inverse Hessian. The result is NaN for
         a quantity that cannot be estimated without one of the units.
         """
-        places = np.arange(len(self.owners))
-        ownership = sparse.csr_array(
-            (np.ones(len(places)), (self.owners, places)), (len(self.copies), len(places))
-        )
-        shares = ownership @ (self.directions @ slopes.T) ** 2 / curvature_variances  # (units, quantities)
-        shares /= np.maximum(self.copies @ shares, 1)
-        remainder = 1 - self.copies @ shares
-        degrees = 1 / (self.copies @ shares**2 + remainder**2 / self.overall_units)
         unknown_share = ((self.unknown @ slopes.T) ** 2).sum(axis=0) / curvature_variances
-        return np.where(unknown_share > 1e-6, np.nan, np.maximum(degrees, 1))
-
-
-def _in_memory_if_small(rows: AnyRows) -> AnyRows:
-    """A source's rows are read once and for all if that takes little memory, so that they can be refitted."""
-    if isinstance(rows, Rows):
-        return rows
-    one = rows.thinned(1)
-    numbers_per_row = 3 * len(one.responses) + sum(map(len, one.covariates)) + len(one.levels) + 2
-    if len(rows) * numbers_per_row > READ_NUMBERS:
-        return rows
-    (parts,) = rows.total(_listed)
-    return Rows.joined(parts)
-
-
-def _listed(rows: Rows) -> Sums:
-    return ([rows],)
+        is_known = ~(unknown_share > 1e-6)
+        degrees = np.full(len(slopes), np.nan)
+        degrees[is_known] = self.units(slopes[is_known], curvature_variances[is_known])
+        return degrees
 
 
 def _amplifications(shares: Array, is_alone: Array) -> Array:
@@ -153,13 +133,13 @@ class _Step:
         )
 
 
-def _refit_largest(steps: list[_Step], refitter: Refitter, to_white: Array) -> None:
+def _refit_largest(steps: list[_Step], refitter: AnyRefitter, to_white: Array) -> None:
     """Replace the longest steps' moves by those of whole refits. One that fails keeps its step."""
     rows = refitter.rows
     large = [step for step in steps if step.largest_share > LEAST_REFITTED_SHARE and not len(step.unknown)]
     large.sort(key=lambda step: -step.largest_share)
     del large[max(REFITTED_ROWS // len(rows), LEAST_REFITTED) :]
-    for span in spans(len(large), max(BATCH_NUMBERS // len(rows), 1)):
+    for span in spans(len(large), rows_at_a_time(len(rows))):
         weights = np.stack([step.remove(rows) for step in large[span]])
         weights *= rows.weight / weights.sum(axis=1, keepdims=True)  # as the shared Hessian has it
         refits = refitter.together(weights, np.zeros((len(weights), len(refitter.estimate))))

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.common.arrays import Array, spans
+from mctmstat.core.arrays import Array, spans
+from mctmstat.core.rows import AnyRows, Rows, Sums
+from mctmstat.core.sizes import rows_at_a_time
+from mctmstat.estimation.likelihood import likelihood
 from mctmstat.inference.clusters import LeadingClusters
 from mctmstat.inference.information import Information
 from mctmstat.inference.units import TermLeverages, row_shares, unit_weights, weight_variances
-from mctmstat.likelihood import likelihood
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import AnyRows, Rows, Sums
 
 LEAST_LEVERAGE = 0.004  # below this, leaving a unit out changes its variance by under 1%
 WORK = 2e11  # units times cubed parameters
 LEAST_UNITS, MOST_UNITS = 50, 2000
-HELD_NUMBERS = 2**23  # of the clusters' Hessians, in one pass
 GROUPED_ROWS = 2**20  # that are sorted into clusters at once
 
 
@@ -32,7 +32,6 @@ def leading_units(
     model: Model, params: Array, rows: AnyRows, information: Information, weight_type: str
 ) -> Iterator[Unit]:
     """Those whose leverage matters, the largest first."""
-    assert information.units is not None
     most = int(np.clip(WORK / model.size**3, LEAST_UNITS, MOST_UNITS))
     if information.clusters is not None:
         return _clusters(model, params, rows, information.clusters, most)
@@ -74,7 +73,7 @@ def _clusters(
     model: Model, params: Array, rows: AnyRows, clusters: LeadingClusters, most: int
 ) -> Iterator[Unit]:
     chosen = _largest(clusters.shares, most)
-    for span in spans(len(chosen), max(HELD_NUMBERS // model.size**2, 1)):
+    for span in spans(len(chosen), rows_at_a_time(model.size**2)):
         codes = clusters.codes[chosen[span]]
         (hessians,) = rows.total(partial(_hessians, model, params, codes), GROUPED_ROWS)
         for code, gradient, hessian in zip(codes, clusters.gradients[chosen[span]], hessians, strict=True):

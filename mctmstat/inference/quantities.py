@@ -9,27 +9,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Array, spans
-from mctmstat.common.errors import MctmError, check_choice, listing, warn
-from mctmstat.common.repeats import Repeats
-from mctmstat.dependence.family import CORRELATION_KINDS
-from mctmstat.design.design import Design
-from mctmstat.distribution.joint import JointDistribution, dependence_rows
-from mctmstat.distribution.regions import is_boundary
+from mctmstat.core.arrays import Array, spans
+from mctmstat.core.errors import MctmError, check_choice, listing, warn
+from mctmstat.core.normal.matrices import lower_entries
+from mctmstat.core.repeats import Repeats
+from mctmstat.core.rows import Rows
+from mctmstat.core.sizes import rows_at_a_time
+from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.inference.covariance import Covariance, Spread
 from mctmstat.inference.scales import reciprocal_ends, scaled_ends
-from mctmstat.normal.matrices import lower_entries
-from mctmstat.rows.rows import Rows
-from mctmstat.solvers.constraints import Constraints
+from mctmstat.inputs.design.design import Design
+from mctmstat.model.copulas.family import CORRELATION_KINDS
+from mctmstat.prediction.joint import JointDistribution, dependence_rows
+from mctmstat.prediction.regions import is_boundary
 
 KIND_OF = {"correlation": "latent"} | {kind: kind for kind in CORRELATION_KINDS if kind != "latent"}
 DIFFERENCE_STEP = 5e-3  # large enough that the integration error of a joint probability does not show
-WORK_NUMBERS = 2**21
-LEAST_SLOPE = 1e-200  # of a kind of correlation in that of its intervals: underflow must not lose their width
+TIED_STEP = 1e-5  # of a family's parameter, for the slopes of a rank correlation with ties
+LEAST_SLOPE = 1e-200  # of a correlation in its base kind, so that underflow does not lose an interval's width
 STEPPED = (
     "The function moves in whole steps, as a count's quantile does, so the delta method gives it no "
     "interval. Use bootstrap()."
 )
+AT_MASS = (
+    "The value lies on a point mass, and within its error may leave it, so the delta method gives it no "
+    "interval. Use bootstrap()."
+)
+PROBES, PROBE_REACH = 30, 1.3  # the farthest of so many normal draws, times this, is about three deviations
 TAIL_AT_BOUND = (
     "df is at its bound, where the copula is Gaussian, so the delta method gives no interval for the tail "
     "dependence. Use bootstrap()."
@@ -59,8 +65,8 @@ class Quantity(ABC):
         return self(self.params[None])[0]
 
     @property
-    def _is_endless(self) -> Array:
-        """A mask (params,) of the reciprocals that the rows, and not the user, hold at their bounds."""
+    def _is_infinite(self) -> Array:
+        """A mask (params,) of the parameters, such as df, whose reciprocals are estimated at their floors."""
         table = self.model.parameters
         return table.is_reciprocal & ~table.is_fixed & Constraints.of(self.model).active(self.params)
 
@@ -75,10 +81,10 @@ class Quantity(ABC):
         """Wald intervals, on a scale from `SCALES` or on the quantity's own."""
         estimate = self.estimate
         if scale is None:
-            return self.table(estimate, *self._own_ends(estimate, spread.margins(level)))
+            return self.table(estimate, *self._default_ends(estimate, spread.margins(level)))
         return self.table(estimate, *scaled_ends(scale, self.labels, estimate, spread.margins(level)))
 
-    def _own_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
+    def _default_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
         return estimate - margins, estimate + margins
 
     def table(self, estimate: Array, lower: Array, upper: Array) -> pd.DataFrame:
@@ -117,6 +123,8 @@ def quantity(design: Design, params: Array, what: Any, newdata: Any) -> Quantity
 
 
 class Parameters(Quantity):
+    """The parameters as they are reported."""
+
     def __init__(self, design: Design, params: Array) -> None:
         super().__init__(design, params)
         self.labels = pd.Index(self.model.parameters.names)
@@ -134,20 +142,20 @@ class Parameters(Quantity):
 
     def _spread(self, covariance: Covariance) -> Spread:
         spread = covariance.spread(self.model.report_jacobian(self.params))
-        # The covariance holds such a parameter, which is far from knowing it.
-        return spread._replace(errors=np.where(self._is_endless, np.nan, spread.errors))
+        # The covariance treats a parameter at its bound as fixed, but its error is unknown, and not zero.
+        return spread._replace(errors=np.where(self._is_infinite, np.nan, spread.errors))
 
-    def _own_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
+    def _default_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
         """A reciprocal's interval is that of its working parameter."""
-        lower, upper = super()._own_ends(estimate, margins)
-        own = self.model.parameters.is_reciprocal
-        lower[own], upper[own] = reciprocal_ends(estimate[own], margins[own])
-        upper[self._is_endless] = np.inf
+        lower, upper = super()._default_ends(estimate, margins)
+        mask = self.model.parameters.is_reciprocal
+        lower[mask], upper[mask] = reciprocal_ends(estimate[mask], margins[mask])
+        upper[self._is_infinite] = np.inf
         return lower, upper
 
 
 class Correlations(Quantity):
-    """Those below the diagonal. `newdata` may also be the model's own average row."""
+    """The correlations below the diagonal. `newdata` may also be the model's own average row."""
 
     limits = (-1.0, 1.0)
 
@@ -175,10 +183,10 @@ class Correlations(Quantity):
         return {"corr": {place: ",".join(pair) for place, pair in enumerate(self.model.pairs)}}
 
     def _values(self, replicates: Array, kind: str) -> Array:
-        """(replicates, labels)."""
+        """The correlations of one kind, (replicates, labels)."""
         size = len(self.model.margins)
         values = np.full((len(replicates), len(self.usable), self.model.family.n_pairs), np.nan)
-        batch_size = max(1, WORK_NUMBERS // (size**2 * max(len(self.rows), 1)))
+        batch_size = rows_at_a_time(size**2 * len(self.rows))
         for span in spans(len(replicates), batch_size):
             lower = self.model.correlation(replicates[span], self.rows, kind)[lower_entries(size)]
             if not self.model.family.covariates:  # all rows share it
@@ -191,27 +199,45 @@ class Correlations(Quantity):
 
     @cached_property
     def _base(self) -> Array:
-        """The estimates of the kind in which the intervals are taken, from which this kind follows."""
-        return self._values(self.params[None], self.model.family.interval_kind(self.kind))[0]
+        """The estimates of the base kind, whose intervals are transformed into those of this kind."""
+        return self._values(self.params[None], self._base_kind)[0]
+
+    @property
+    def _base_kind(self) -> str:
+        return self.kind if self.model.has_ties(self.kind) else self.model.family.interval_kind(self.kind)
+
+    def _from_base(self, values: Array) -> Array:
+        return (
+            values
+            if self.model.has_ties(self.kind)
+            else self.model.family.from_interval_kind(values, self.kind)
+        )
+
+    def _slopes(self, row: Rows) -> Array:
+        """The derivatives of one row's correlations of the base kind, (pairs, the family's parameters)."""
+        model = self.model
+        if not model.has_ties(self.kind):
+            return model.family.correlation_slopes(self.params[model.family_slice], row, self._base_kind)
+        moves = TIED_STEP * np.eye(model.size)[model.family_slice]
+        matrices = model.correlation(np.vstack([self.params, self.params + moves]), row, self.kind)
+        here, *moved = matrices[lower_entries(model.family.size)].reshape(model.family.n_pairs, -1).T
+        return (np.reshape(moved, (-1, len(here))) - here).T / TIED_STEP
 
     @cached_property
     def _slopes_in_base(self) -> Array:
-        family = self.model.family
         low = np.maximum(self._base - 1e-7, -1)
         high = np.minimum(self._base + 1e-7, 1)
-        rise = family.from_interval_kind(high, self.kind) - family.from_interval_kind(low, self.kind)
+        rise = self._from_base(high) - self._from_base(low)
         return np.maximum(rise / (high - low), LEAST_SLOPE)
 
     def _spread(self, covariance: Covariance) -> Spread:
-        if self.kind == "tail" and self._is_endless.any():
+        if self.kind == "tail" and self._is_infinite.any():
             warn(TAIL_AT_BOUND)
             return Spread.unknown(len(self.labels))
         family = self.model.family
-        own = self.model.family_slice
-        base_kind = family.interval_kind(self.kind)
+        places = self.model.family_slice
         rows = self.rows.chunks(1) if family.covariates else [self.rows]
-        slopes = (family.correlation_slopes(self.params[own], row, base_kind) for row in rows)
-        found = [covariance.spread(matrix, own.start) for matrix in slopes]
+        found = [covariance.spread(self._slopes(row), places.start) for row in rows]
         by_row = iter(found) if family.covariates else repeat(found[0])
         unknown = Spread.unknown(family.n_pairs)
         spread = Spread.joined(
@@ -219,19 +245,21 @@ class Correlations(Quantity):
         )
         return spread._replace(errors=spread.errors * self._slopes_in_base)
 
-    def _own_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
-        """On Fisher's scale, which keeps the ends within [-1, 1]."""
+    def _default_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
+        """The ends from Fisher's scale, which keeps them within [-1, 1]."""
         inner = self._base.clip(-1 + 1e-15, 1 - 1e-15)
         fisher_margins = margins / self._slopes_in_base / (1 - inner**2)
 
         def end(sign: int) -> Array:
             base_end = np.tanh(np.arctanh(inner) + sign * fisher_margins)
-            return np.where(margins == 0, estimate, self.model.family.from_interval_kind(base_end, self.kind))
+            return np.where(margins == 0, estimate, self._from_base(base_end))
 
         return end(-1), end(1)
 
 
 class Function(Quantity):
+    """A user's function of the fitted distribution."""
+
     def __init__(self, design: Design, params: Array, function: Callable[[JointDistribution], Any]) -> None:
         super().__init__(design, params)
         self.function = function
@@ -257,7 +285,7 @@ class Function(Quantity):
         return values
 
     def _spread(self, covariance: Covariance) -> Spread:
-        """By central differences along the axes of the inverse Hessian, which span the free directions."""
+        """The errors, by central differences along the inverse Hessian's axes, which are all free."""
         if not covariance.is_known:
             return Spread.unknown(len(self.labels))
         if not np.array_equal(self.estimate, self.estimate, equal_nan=True):
@@ -277,7 +305,22 @@ class Function(Quantity):
             if is_stepped.any() and any(margin.is_discrete for margin in self.model.margins):
                 warn(STEPPED)
                 along_axes[:, is_stepped] = np.nan
+            masses = np.concatenate([margin.mass_values for margin in self.model.margins])
+            is_at_mass = np.isin(self.estimate, masses) & ~along_axes.any(axis=0)
+            if is_at_mass.any() and (may_leave := is_at_mass & self._may_change(covariance)).any():
+                warn(AT_MASS)
+                along_axes[:, may_leave] = np.nan
             return covariance.spread(along_axes.T @ axes)
+
+    def _may_change(self, covariance: Covariance) -> Array:
+        """A mask of the values that differ at some parameters within about three standard errors."""
+        rng = np.random.default_rng(0)
+        moves = rng.multivariate_normal(
+            np.zeros(len(self.params)), covariance.matrix, PROBES, "ignore", method="eigh"
+        )
+        floors = self.model.parameters.floors
+        probes = np.maximum(self.params + PROBE_REACH * np.vstack([moves, -moves]), floors)
+        return np.asarray((self(probes) != self.estimate).any(axis=0))
 
 
 def _numbers(result: Any) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, listing, warn
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError, listing, warn
 
 
 class Scale(NamedTuple):

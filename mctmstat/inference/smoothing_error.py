@@ -1,10 +1,10 @@
-"""The error that a penalty causes, by pulling each curve towards a straight line.
+"""The smoothing bias: the error that a penalty causes by shrinking each curve towards a straight line.
 
-If the true curve is as rough as the penalty expects, that pull varies from one truth to another. Its variance
+If the true curve is as rough as the penalty expects, that bias varies from one truth to another. Its variance
 joins that of the score, and bands then cover on average over the curve (Nychka, 1988; Marra and Wood, 2012).
 
-How rough a curve is has been learnt from its few degrees of freedom, and the least from one that came out
-nearly straight. So the variance is raised by a share that grows as those dwindle.
+A curve's roughness is estimated from its few degrees of freedom, and worst for one that came out nearly
+straight. So the variance is raised by a share that grows as those dwindle.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from mctmstat.common.arrays import Array
+from mctmstat.core.arrays import Array
 from mctmstat.model.model import Model
 
 DOUBT = 1  # degree of freedom. With it, bands cover both straight and slightly bent truths
@@ -21,7 +21,7 @@ DOUBT = 1  # degree of freedom. With it, bands cover both straight and slightly 
 
 @dataclass(frozen=True, eq=False)
 class SmoothingError:
-    """The pull of a model's penalty on the total gradient. Without smooths there is none."""
+    """What a model's penalty adds to the total gradient. Without smooths there is none."""
 
     model: Model
     total_weight: float
@@ -52,8 +52,8 @@ class SmoothingError:
 
     def draws(self, generators: list[np.random.Generator]) -> Array:
         """One for each replicate, (replicates, params)."""
-        pulls = np.zeros((len(generators), self.model.size))
+        gradients = np.zeros((len(generators), self.model.size))
         if self.model.curves:
             normals = np.stack([rng.standard_normal(len(self._places)) for rng in generators])
-            pulls[:, self._places] = normals @ self._root.T
-        return pulls
+            gradients[:, self._places] = normals @ self._root.T
+        return gradients

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.common.arrays import Array, whitener
-from mctmstat.design.checks import least_rows
+from mctmstat.core.arrays import Array, whitener
+from mctmstat.core.covariates import Covariates
+from mctmstat.core.parameters import INTERCEPT
+from mctmstat.core.rows import Rows
+from mctmstat.inputs.design.checks import least_rows
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import INTERCEPT
-from mctmstat.rows.covariates import Covariates
-from mctmstat.rows.rows import Rows
 
 # Below these the sandwich's 95% intervals cover less than about 92%.
 FEW_CLUSTERS = 20
@@ -30,7 +30,8 @@ class EffectiveUnits:
     Observations of unequal weight have larger shares of the variance than of the leverage, so for them
     the product of the two shares replaces the square.
 
-    The first term is the intercept, which stands for theta and a constant Lambda.
+    The first term is the intercept, which stands for theta and a constant Lambda. A fit from a file of
+    format 1 has no terms.
     """
 
     terms: tuple[str, ...]
@@ -45,6 +46,10 @@ class EffectiveUnits:
         """The intercept's count, which only the units' weights decide."""
         return float(self.counts[0])
 
+    @property
+    def least(self) -> float:
+        return float(self.counts.min(initial=np.inf))
+
     def by_term(self) -> dict[str, float]:
         """The counts by name. A term that several parts of the model have gets its least."""
         least: dict[str, float] = {}
@@ -57,8 +62,8 @@ class EffectiveUnits:
         limit = FEW_CLUSTERS if self.are_clusters else FEW_ROWS
         found = {}
         for term, count in sorted(self.by_term().items(), key=lambda item: item[1]):
-            own_limit = FEW_DRAWS if self.are_sampled and term != INTERCEPT else limit
-            if count < own_limit - 1e-6:
+            term_limit = FEW_DRAWS if self.are_sampled and term != INTERCEPT else limit
+            if count < term_limit - 1e-6:
                 found[term] = count
         return found
 
@@ -92,10 +97,11 @@ class _Block(NamedTuple):
         of_all = covariates.whitening.T @ covariates.whitening
         of_free = covariates.whitening[:n_free].T @ covariates.whitening[:n_free]
         projection = np.zeros_like(of_all)
-        for own in map(np.flatnonzero, membership):
-            precision = of_free if own.max() < n_free else of_all  # a penalty keeps wiggles from competing
-            white = whitener(precision[np.ix_(own, own)], 1e-15) @ precision[own]
-            projection[own[: len(white)]] = white
+        for columns in map(np.flatnonzero, membership):
+            # A penalty keeps splines from competing.
+            precision = of_free if columns.max() < n_free else of_all
+            white = whitener(precision[np.ix_(columns, columns)], 1e-15) @ precision[columns]
+            projection[columns[: len(white)]] = white
         return cls(covariates, centre, projection, terms, membership.astype(float))
 
 

@@ -2,25 +2,27 @@
 
 import math
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
 from scipy import linalg, special
 
-from mctmstat.common.arrays import Array, whitener
-from mctmstat.common.errors import MctmError, warn
-from mctmstat.design.design import Design
-from mctmstat.design.term_places import TermPlace, find_term, term_places
+from mctmstat.core.arrays import Array, whitener
+from mctmstat.core.errors import MctmError, suggestion, warn
+from mctmstat.core.parameters import BETA
+from mctmstat.core.penalties import PenalizedCurve
 from mctmstat.inference.covariance import Covariance
-from mctmstat.inference.equations import read_equation
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.term_places import TermPlace, find_term, term_places
 from mctmstat.model.model import Model
-from mctmstat.parameters.smooths import PenalizedCurve
-from mctmstat.parameters.table import BETA
 
-SLIGHT_FREEDOM = (
-    0.05  # a smooth's degrees of freedom are rounded up, unless they exceed a whole number by less
-)
-REDUNDANT = 1e-10
+SLIGHT_FREEDOM = 0.05  # a smooth's degrees of freedom are rounded up only from this fraction on
+REDUNDANT = 1e-10  # the relative eigenvalue below which a contrast only repeats others
+ALIAS = "_parameter_number_"  # stands for a name in an equation, since names hold brackets and operators
 USAGE = 'Give a term such as "treat", an equation such as "beta[y1,x] = beta[y2,x]", or a list of those.'
 
 
@@ -50,29 +52,29 @@ def hypothesis_test(design: Design, params: Array, covariance: Covariance, hypot
     for text in texts:
         named = [curve for curve in design.model.curves if curve.name == text]  # as the summary prints it
         if named:
-            parts.append(_of_curve(design.model, params, covariance, *named))
+            parts.append(curve_contrasts(design.model, params, covariance, *named))
         elif _is_equation(design.model, text):
             parts.append(_of_equation(design.model, params, text))
         else:
-            shifts = [own for own in term_places(design) if own.kind == BETA]
+            shifts = [term for term in term_places(design) if term.kind == BETA]
             places = find_term(design, shifts, text, "shift term")
-            parts += [_of_term(design.model, params, covariance, own) for own in places]
-            _warn_of_curves_by(text, [own for own in shifts if own.text not in texts])
-    return _test(Contrasts.joined(parts), covariance)
+            parts += [_of_term(design.model, params, covariance, term) for term in places]
+            _warn_of_curves_by(text, [term for term in shifts if term.text not in texts])
+    return contrasts_test(Contrasts.joined(parts), covariance)
 
 
 def curve_test(model: Model, params: Array, covariance: Covariance, curve: PenalizedCurve) -> WaldTest:
-    """Of whether a curve is flat."""
-    return _test(_of_curve(model, params, covariance, curve), covariance)
+    """The test of whether a curve is flat."""
+    return contrasts_test(curve_contrasts(model, params, covariance, curve), covariance)
 
 
 def _warn_of_curves_by(column: str, others: list[TermPlace]) -> None:
-    """Unlike in an interaction, the user may never have written the main effect that is tested."""
-    smooth = next((own.text for own in others if own.curves and column in own.inputs[own.n_x_inputs :]), None)
-    if smooth:
+    """Warn if the tested column is also a smooth's `by`, whose main effect the user may not have written."""
+    smooths = [term.text for term in others if term.curves and column in term.inputs[term.n_x_inputs :]]
+    if smooths:
         warn(
-            f"This tests only the average effect of {column}, and not how it changes the curves of {smooth}. "
-            f"For both, use anova with a fit that leaves {column} out."
+            f"This tests only the average effect of {column}, and not how it changes the curves of "
+            f"{smooths[0]}. For both, use anova with a fit that leaves {column} out."
         )
 
 
@@ -82,25 +84,60 @@ def _is_equation(model: Model, text: str) -> bool:
     return has_equals_sign or any(f"{symbol}[" in text for symbol in symbols)
 
 
+def _read_equation(text: str, names: Sequence[str]) -> tuple[Array, float]:
+    """A linear equation's coefficients (names,), and its right side. Without one, that is zero."""
+    aliased, places = _with_aliases(text, names)
+    unknown = re.search(r"\w+\[.*?\]+(?=\s*(?:[-+*/=)]|$))", aliased)
+    if unknown:
+        raise MctmError(f"{unknown[0]} is no parameter. {suggestion(unknown[0], names)}")
+    aliases = [f"{ALIAS}{place}" for place in places]
+    with suppress(FormulaicError, ArithmeticError, KeyError, RuntimeError, SyntaxError, ValueError):
+        equation = LinearConstraints.from_spec(_for_formulaic(aliased), aliases)
+        coefficients = np.zeros(len(names))
+        coefficients[places] = equation.constraint_matrix[0]
+        target = float(equation.constraint_values[0])
+        if coefficients.any() and np.isfinite([*coefficients, target]).all():
+            return coefficients, target
+    raise MctmError(f'Cannot read {text!r} as a linear equation, such as "beta[y1,x] = 2 * beta[y2,x]".')
+
+
+def _with_aliases(text: str, names: Sequence[str]) -> tuple[str, list[int]]:
+    """The text with an alias for each parameter's name, and the places of those that it names."""
+    places = []
+    for name in sorted(names, key=len, reverse=True):  # so that none is taken for a part of another
+        if name.replace(" ", "") in text.replace(" ", ""):
+            places.append(names.index(name))
+            pattern = re.escape(name).replace(",", r",\s*")
+            text = re.sub(pattern, f" {ALIAS}{places[-1]} ", text)
+    return text, places
+
+
+def _for_formulaic(equation: str) -> str:
+    """The difference of an equation's sides, without what formulaic cannot read: 1e-3, or 2 * -x."""
+    left, right = re.split("==?", equation) if "=" in equation else (equation, "0")
+    text = f"({left}) - ({right})"
+    if not re.fullmatch(r"[-+*/().\w\s]*", text) or re.search(r"\(\s*\)", text):
+        raise ValueError(text)
+    text = re.sub(r"[\d.]+[eE][-+]?\d+", lambda number: np.format_float_positional(float(number[0])), text)
+    text = re.sub(r"/\s*([-+])", r"/ (\g<1>1) / ", text)
+    return re.sub(r"([-+*])\s*([-+])", r"\1 (\g<2>1) * ", text)
+
+
 def _of_equation(model: Model, params: Array, text: str) -> Contrasts:
-    coefficients, target = read_equation(text, model.parameters.names)
+    coefficients, target = _read_equation(text, model.parameters.names)
     places = np.flatnonzero(coefficients)
-    if (
-        target == 0
-        and model.is_scaled_shift[places].all()
-        and len({model.parameters.rows[place].responses for place in places}) == 1
-    ):
-        return _at_mean_scale(model, params, coefficients[None, places], places)
-    value = coefficients[places] @ model.report(params)[places] - target
-    return Contrasts(
-        np.array([value]), coefficients[None, places] @ model.report_jacobian(params)[places].toarray()
-    )
+    combination = coefficients[None, places]
+    is_of_one_margin = len({model.parameters.rows[place].responses for place in places}) == 1
+    if target == 0 and is_of_one_margin and model.is_scaled_shift[places].all():
+        return _at_mean_scale(model, params, combination, places)
+    values = combination @ model.report(params)[places] - target
+    return Contrasts(values, combination @ model.report_jacobian(params)[places].toarray())
 
 
 def _of_term(model: Model, params: Array, covariance: Covariance, term: TermPlace) -> Contrasts:
     curves = [curve for curve in model.curves if curve.places.min() in term.places]
     if curves:
-        return Contrasts.joined([_of_curve(model, params, covariance, curve) for curve in curves])
+        return Contrasts.joined([curve_contrasts(model, params, covariance, curve) for curve in curves])
     return _at_mean_scale(model, params, np.eye(len(term.places)), term.places)
 
 
@@ -112,10 +149,10 @@ def _at_mean_scale(model: Model, params: Array, combinations: Array, places: Arr
     return Contrasts(combinations @ values, slopes)
 
 
-def _of_curve(model: Model, params: Array, covariance: Covariance, curve: PenalizedCurve) -> Contrasts:
-    """Only the shapes that the penalty leaves free enough count, as in Wood (2013).
+def curve_contrasts(model: Model, params: Array, covariance: Covariance, curve: PenalizedCurve) -> Contrasts:
+    """The contrasts of a penalized curve, as many as its degrees of freedom (Wood, 2013).
 
-    They are those in which the curve's values on the rows vary most by the inverse Hessian.
+    They are the directions in which the curve's values on the rows vary most, by the inverse Hessian.
     """
     assert curve.curve.covariance is not None
     variances, axes = np.linalg.eigh(curve.curve.covariance)
@@ -130,7 +167,8 @@ def _of_curve(model: Model, params: Array, covariance: Covariance, curve: Penali
     return Contrasts(slopes @ params, slopes)
 
 
-def _test(contrasts: Contrasts, covariance: Covariance) -> WaldTest:
+def contrasts_test(contrasts: Contrasts, covariance: Covariance) -> WaldTest:
+    """The test of whether all of them are zero."""
     values, slopes = contrasts
     if not (covariance.is_known and np.isfinite(values).all()):
         return WaldTest(np.nan, len(values), np.nan)
@@ -152,7 +190,7 @@ def _test(contrasts: Contrasts, covariance: Covariance) -> WaldTest:
 
 
 def _independent(contrasts: Contrasts, covariance: Covariance) -> Contrasts:
-    """Combinations that are white by the inverse Hessian, without those that are fixed or repeated."""
+    """The contrasts, whitened by the inverse Hessian, without those that are fixed or repeated."""
     values, slopes = contrasts
     is_free = covariance.spread(slopes).errors != 0
     if not is_free.any():

@@ -1,1 +1,1 @@
-"""The whole model: its margins and family, its parameters, and which methods cover it."""
+"""The model: its margins, the copula that joins them, and the layout of its parameters."""

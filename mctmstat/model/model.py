@@ -9,17 +9,19 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from mctmstat.common.arrays import Array
-from mctmstat.dependence.family import Family
-from mctmstat.dependence.gaussian import Gaussian
-from mctmstat.dependence.mass import Penalty, SummedPenalty
-from mctmstat.margins.margin import Margin
-from mctmstat.normal.matrices import lower_entries
-from mctmstat.parameters.smooths import PenalizedCurve, QuadraticPenalty, Smoothness
-from mctmstat.parameters.table import ParameterTable
-from mctmstat.rows.rows import Rows
+from mctmstat.core.arrays import Array
+from mctmstat.core.normal.matrices import lower_entries
+from mctmstat.core.parameters import ParameterTable
+from mctmstat.core.penalties import PenalizedCurve, QuadraticPenalty, Smoothness
+from mctmstat.core.rows import Rows
+from mctmstat.model import ties
+from mctmstat.model.copulas.family import Family
+from mctmstat.model.copulas.gaussian.family import Gaussian
+from mctmstat.model.copulas.mass import Penalty, SummedPenalty
+from mctmstat.model.margins.margin import Margin
+from mctmstat.model.margins.massed import MassedMargin
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,19 @@ class Model:
     start: Array | None = field(default=None, compare=False)  # (size,), where a search has found one
     truncated: bool = False  # whether rows have entries
     smoothness: dict[str, Smoothness] = field(default_factory=dict, compare=False)  # by curve, once estimated
+    ridges: dict[str, float] = field(default_factory=dict, compare=False)  # by response; see `ridge_matrix`
+    # Where margins come first: for each response with missing values, the ends of the cells that those fill.
+    cuts: dict[str, Array] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of_one(cls, margin: Margin, inexact: bool, truncated: bool = False) -> "Model":
         """The model of one margin alone."""
         return cls((margin,), Gaussian(size=1), inexact=inexact, truncated=truncated)
+
+    def alone(self, j: int, inexact: bool) -> "Model":
+        """The model of response j alone, with its fixed values and its penalties."""
+        model = Model.of_one(self.margins[j], inexact, self.truncated)
+        return replace(model, fixed=self.fixed, smoothness=self.smoothness, ridges=self.ridges)
 
     @property
     def responses(self) -> list[str]:
@@ -65,6 +75,13 @@ class Model:
         """Where the family's parameters stand."""
         return slice(self.margins_size, self.margins_size + self.family.n_parameters)
 
+    def within_stages(self, slope: Array) -> Array:
+        """A Hessian (size, size) as it is; or if margins come first, the block of each stage alone."""
+        if not self.family.fits_margins_first:
+            return slope
+        blocks = linalg.block_diag(*(slope[place, place] for place in (*self.slices, self.family_slice)))
+        return (blocks + blocks.T) / 2
+
     @property
     def size(self) -> int:
         return self.family_slice.stop
@@ -78,14 +95,14 @@ class Model:
 
     @cached_property
     def curves(self) -> list[PenalizedCurve]:
-        """Those of all its smooths."""
+        """The penalized curves of all its smooths."""
         found = []
         for margin, place in zip(self.margins, self.slices, strict=True):
             found += [curve.moved(place.start) for curve in margin.curves()]
         return found + [curve.moved(self.margins_size) for curve in self.family.curves(self.responses)]
 
     def smoothness_of(self, curve: PenalizedCurve) -> Smoothness:
-        """A provisional one, until it has been estimated."""
+        """The curve's estimated smoothness, or a provisional one until then."""
         return self.smoothness.get(curve.name, Smoothness())
 
     @cached_property
@@ -95,6 +112,14 @@ class Model:
         for curve in self.curves:
             matrix[np.ix_(curve.penalized, curve.penalized)] = self.smoothness_of(curve).weight * curve.matrix
         return matrix.tocsr()
+
+    @cached_property
+    def ridge_matrix(self) -> sparse.csr_array:
+        """The Hessian of a weak penalty on the margins that may have no finite estimate, likewise."""
+        diagonal = np.zeros(self.size)
+        for margin, place in zip(self.margins, self.slices, strict=True):
+            diagonal[place] = self.ridges.get(margin.name, 0)
+        return sparse.csr_array(sparse.diags_array(diagonal))
 
     @property
     def n_free(self) -> int:
@@ -112,16 +137,47 @@ class Model:
         blocks = (covariates.mean[:, None],) * (covariates.block + 1) if covariates else ()
         return Rows(np.zeros((len(self.margins), 1)), blocks, np.ones(1))
 
+    def blocks_for(self, responses: tuple[int, ...]) -> set[int]:
+        """The places of the blocks of covariates on which these responses' joint law depends."""
+        blocks = {block for j in responses for block in self.margins[j].blocks}
+        if self.family.covariates and self.family.moves_margins(responses):
+            blocks.add(self.family.covariates.block)
+        return blocks
+
     def correlation(self, params: Array, rows: Rows, kind: str = "latent") -> Array:
-        """As `Family.correlation`, from the whole model's parameters."""
-        return self.family.correlation(params[..., self.family_slice], rows, kind)
+        """As `Family.correlation`, from the whole model's parameters. Ranks tie at point masses."""
+        of_family = params[..., self.family_slice]
+        matrix = self.family.correlation(of_family, rows, kind)
+        if not self.has_ties(kind):
+            return matrix
+        matrix = np.array(matrix)
+        by_case = matrix.reshape(
+            self.family.size, self.family.size, -1, len(rows) if self.family.covariates else 1
+        )
+        for j, k in zip(*lower_entries(self.family.size), strict=True):
+            spans = {place: self._spans(place) for place in (int(j), int(k))}
+            if any(ties.matter(own, kind) for own in spans.values()):
+                for (case, i), untied in np.ndenumerate(by_case[j, k]):
+                    own = np.atleast_2d(of_family)[case]
+                    tied = ties.with_ties(untied, kind, self.family, own, rows[i : i + 1], spans)
+                    by_case[j, k, case, i] = by_case[k, j, case, i] = tied
+        return by_case.reshape(matrix.shape)
+
+    def has_ties(self, kind: str) -> bool:
+        """Whether this kind of correlation differs from the family's own."""
+        return any(ties.matter(self._spans(j), kind) for j in self.massed)
+
+    def _spans(self, j: int) -> ties.Spans:
+        margin = self.margins[j]
+        return margin.masses.spans if isinstance(margin, MassedMargin) else ()
 
     def penalty(self, params: Array) -> Penalty | None:
-        """The family's and the curves' together, if there is any."""
+        """The sum of the family's and the curves' penalties, if there is any."""
         of_family = self.family_penalty(params)
-        if not self.curves:
+        if not (self.curves or self.ridges):
             return of_family
-        of_curves = QuadraticPenalty(self.smoothing_matrix, params)
+        matrix = self.smoothing_matrix + self.ridge_matrix if self.ridges else self.smoothing_matrix
+        of_curves = QuadraticPenalty(matrix, params)
         return of_curves if of_family is None else SummedPenalty(of_family, of_curves)
 
     def family_penalty(self, params: Array) -> Penalty | None:
@@ -129,12 +185,38 @@ class Model:
         return self.family.penalty(params[..., : self.margins_size], params[..., self.family_slice])
 
     def log_likelihood(self, params: Array, loss: float, weight: float) -> float:
-        """From the loss of rows of this total weight, which includes any penalty."""
+        """The log-likelihood, from the penalized loss of rows with this total weight."""
         penalty = self.penalty(params)
         return float(-loss if penalty is None else weight * penalty.value - loss)
 
+    @property
+    def massed(self) -> list[int]:
+        """The places of the responses that have rows at a bound or a point mass."""
+        return [j for j, m in enumerate(self.margins) if isinstance(m, MassedMargin) and m.masses.held]
+
+    def at_slight_masses(self, rows: Rows) -> Array:
+        """A mask (responses, rows) of the values at point masses that span only a sliver of the scores."""
+        mask = np.zeros(rows.responses.shape, dtype=bool)
+        for j, margin in enumerate(self.margins):
+            if isinstance(margin, MassedMargin) and margin.masses.inner and rows.bounds is not None:
+                low, high = rows.bounds[:, j]
+                mask[j] = np.isin(high, margin.masses.slight) & (low == np.nextafter(high, -np.inf))
+        return mask
+
+    def with_intervals(self, rows: Rows, responses: list[int]) -> Rows:
+        """The rows, with an interval for each of these responses' values that lies at a point mass."""
+        if not responses:
+            return rows
+        bounds = np.array([rows.responses] * 2 if rows.bounds is None else rows.bounds)
+        values = rows.responses.copy()
+        for j in responses:
+            bounds[:, j] = self.margins[j].intervals(*bounds[:, j])
+            is_at_top = np.isfinite(bounds[0, j]) & (bounds[1, j] == np.inf)
+            values[j, is_at_top] = bounds[0, j, is_at_top]  # just below an upper bound, which has no position
+        return replace(rows, responses=values, bounds=bounds)
+
     def reaching(self, rows: Rows) -> "Model":
-        """The model with the floors that suit these rows."""
+        """The model with lower bounds on theta that suit these rows. See `Margin.reaching`."""
         margins = [margin.reaching(rows, j) for j, margin in enumerate(self.margins)]
         return replace(self, margins=tuple(margins))
 
@@ -142,9 +224,8 @@ class Model:
     def linear_report(self) -> sparse.csr_array:
         """The map from working to reported parameters, but for reciprocals and centred scale covariates."""
         blocks = [margin.linear_report for margin in self.margins]
-        matrix = sparse.csr_array(
-            sparse.block_diag([sparse.coo_array(block) for block in (*blocks, self.family.linear_report)])
-        )
+        blocks.append(self.family.linear_report)
+        matrix = sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
         matrix.eliminate_zeros()
         return matrix
 
@@ -166,6 +247,7 @@ class Model:
             if margin.scale:
                 factor = _centring_factor(margin, params[..., place])
                 reported[..., place][..., margin.scaled] *= factor[..., None]
+        reported[..., self.family_slice] = self.family.report(reported[..., self.family_slice])
         is_reciprocal = self.parameters.is_reciprocal
         reported[..., is_reciprocal] = 1 / reported[..., is_reciprocal]
         for parameter in self.parameters.fixed():
@@ -178,13 +260,17 @@ class Model:
         reported = self.report(params)
         for margin, place in zip(self.margins, self.slices, strict=True):
             if margin.scale:
-                own_places = np.arange(self.size)[place]
-                scaled = own_places[margin.scaled]
-                gamma = own_places[margin.gamma]
+                places = np.arange(self.size)[place]
+                scaled = places[margin.scaled]
+                gamma = places[margin.gamma]
                 jacobian[scaled] *= _centring_factor(margin, params[place])
                 jacobian[np.ix_(scaled, gamma)] = -np.outer(reported[scaled], margin.scale.white_centre) / 2
-        for own_place in np.flatnonzero(self.parameters.is_reciprocal):
-            jacobian[own_place, own_place] = -(reported[own_place] ** 2)
+        of_family = self.family.report_jacobian(params[self.family_slice])
+        if of_family is not None:
+            of_margins = jacobian[: self.margins_size, : self.margins_size]
+            jacobian = sparse.lil_array(sparse.block_diag([of_margins, sparse.coo_array(of_family)]))
+        for index in np.flatnonzero(self.parameters.is_reciprocal):
+            jacobian[index, index] = -(reported[index] ** 2)
         for parameter in self.parameters.fixed():
             jacobian[[parameter.place]] = 0
         return jacobian.tocsr()

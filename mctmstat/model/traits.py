@@ -12,7 +12,7 @@ from mctmstat.model.model import Model
 
 _WITHOUT_DEFAULT = {"margins", "family", "size", "name", "warp", "support", "basis"}  # every model has these
 _SIMPLEST = _WITHOUT_DEFAULT | {"continuous", "gaussian"}
-_PLAIN = _SIMPLEST | {"shift", "strata", "conditional", "independent", "fixed lambda"}
+_PLAIN = _SIMPLEST | {"massed", "masses", "shift", "strata", "conditional", "independent", "fixed lambda"}
 _FIXED_MARGINS = {"fixed theta", "fixed beta", "fixed gamma"}
 _GENERAL = {"ordinal", "count margin", "inexact", "truncated", "scale", "scale_shift", "offset", "covariates"}
 
@@ -29,6 +29,8 @@ WORDS = {
     "fixed df": 'copula="t"',
     "mixture": 'copula="mixture"',
     "count": 'copula="mixture"',
+    "FlexibleStudent": 'copula="flexible"',
+    "FlexibleMixture": 'copula="flexible"',
     "link": "links other than probit",
     "scale": "scale terms",
     "scale_shift": "scale terms",
@@ -37,8 +39,8 @@ WORDS = {
     "count margin": "counts",
     "truncated": "delayed entry",
     "covariates": "covariates in the dependence",
-    "inexact": "censored, ordinal or missing responses",
-    "ordinal": "censored, ordinal or missing responses",
+    "inexact": "censored, ordinal or missing responses, or rows at a point mass",
+    "ordinal": "censored, ordinal or missing responses, or rows at a point mass",
     "fixed theta": "fixed theta or beta",
     "fixed beta": "fixed theta or beta",
     "fixed gamma": "fixed theta or beta",
@@ -47,9 +49,9 @@ WORDS = {
 
 def traits(model: Model) -> set[str]:
     """The names of the model's family and margins, and of all the fields that it uses."""
-    found = {_own_label(model.family, "name")} | _changed_fields(model.family)
+    found = {_label(model.family, "name")} | _changed_fields(model.family)
     for margin in model.margins:
-        found |= {_own_label(margin, "kind")} | _changed_fields(margin)
+        found |= {_label(margin, "kind")} | _changed_fields(margin)
     found |= _changed_fields(model) - {"fixed"}
     found |= {f"fixed {parameter.kind.symbol}" for parameter in model.parameters.fixed()}
     if model.inexact:
@@ -80,10 +82,10 @@ def signature(value: Any) -> Any:
     return value
 
 
-def _own_label(part: Any, attribute: str) -> str:
+def _label(part: Any, attribute: str) -> str:
     """What the part's own class calls it. An inherited label would bring the parent's shortcuts."""
-    own_class = type(part)
-    return vars(own_class).get(attribute, own_class.__name__)
+    kind = type(part)
+    return vars(kind).get(attribute, kind.__name__)
 
 
 def _changed_fields(part: Any) -> set[str]:

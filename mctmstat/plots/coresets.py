@@ -5,24 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.plots.style import (
-    BLUE,
-    GREEN,
-    ORANGE,
-    PURPLE,
-    SKY,
-    VERMILION,
-    label,
-    legend,
-    one_axes,
-)
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError, check_choice
+from mctmstat.core.rows import Rows
+from mctmstat.inputs.sources.reading import read_same
+from mctmstat.plots.style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, band, label, legend, one_axes
 from mctmstat.plots.view import View, mark_axis, response_places
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
-from mctmstat.rows.rows import Rows
-from mctmstat.sources.reading import read_same
 
 STYLES = {  # each method's colour and marker
     "l2hull": (BLUE, "o"),
@@ -75,18 +65,17 @@ def coreset(
         view = View.of(fit, data)
     elif data is not None:
         dataset = read_same(record.design, data, record.fingerprint, "data is not the coreset's table.")
-        view = View.of_dataset(record.design, dataset)
+        view = View(record.design, dataset)
 
     ax = one_axes(ax)
     if view is not None:
         view.scatter(ax, a, b)
     _draw_coreset_rows(ax, record.rows, record.hull, a, b)
-    x_response = record.design.responses[a]
-    y_response = record.design.responses[b]
     mark_axis(ax.xaxis, record.design, a)
     mark_axis(ax.yaxis, record.design, b)
     title = f"{chosen.method}: {len(record.rows):,} of {record.counts.used:,} rows"
-    label(ax, x_response.name, y_response.name, title)
+    names = record.design.model.responses
+    label(ax, names[a], names[b], title)
     legend(ax)
     return ax
 
@@ -97,15 +86,8 @@ def _draw_coreset_rows(ax: Any, rows: Rows, hull: Array, a: int, b: int) -> None
     x, y = np.where(known, rows.responses[[a, b]], np.nan)
     mean_area = min(60, 9000 / len(rows))  # in square points; many rings must be small
     areas = np.maximum(rows.weights / rows.weights.mean() * mean_area, 3)
-    ax.scatter(
-        x[~hull],
-        y[~hull],
-        s=areas[~hull],
-        facecolors="none",
-        edgecolors=BLUE,
-        linewidths=0.9,
-        label="coreset (area: weight)",
-    )
+    rings = {"facecolors": "none", "edgecolors": BLUE, "linewidths": 0.9}
+    ax.scatter(x[~hull], y[~hull], s=areas[~hull], label="coreset (area: weight)", **rings)
     if hull.any():
         ax.scatter(x[hull], y[hull], s=26, marker="x", color=VERMILION, linewidths=1.2, label="hull")
 
@@ -165,7 +147,7 @@ def _draw_method(ax: Any, method: str, repeats: pd.DataFrame, metric: str, floor
     by_size = repeats.groupby("k")[metric]
     low, median, high = (by_size.quantile(share).clip(floor) for share in (0.25, 0.5, 0.75))
     colour, marker = STYLES.get(method, OTHER_STYLE)
-    ax.fill_between(median.index, low, high, color=colour, alpha=0.13, linewidth=0)
+    band(ax, median.index, low, high, colour, alpha=0.13)
     is_exact = metric not in NOT_ERRORS and (repeats["excess_per_row"] <= NOISE).all()
     if is_exact:
         ax.plot(median, color=colour, marker=marker, linestyle=":", label=f"{method} (zero)")

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.dependence.family import CORRELATION_KINDS
-from mctmstat.plots.style import BLUE, GREY, label, legend, name_ticks, one_axes
-from mctmstat.plots.sweep import Sweep, block_columns
+from mctmstat.core.errors import MctmError, check_choice
+from mctmstat.model.copulas.family import CORRELATION_KINDS
+from mctmstat.plots.style import GREY, label, legend, name_ticks, one_axes
+from mctmstat.plots.sweep import Sweep
 from mctmstat.plots.view import View, check_fit, interval_source, response_places
+from mctmstat.prediction.new_rows import block_columns
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
 
@@ -131,17 +132,10 @@ def correlation_curve(
     estimate, lower, upper = intervals.xs(f"corr[{later},{earlier}]", level="name").to_numpy().T
 
     ax = one_axes(ax)
-    band = f"{level:.0%} interval"
-    if sweep.levels is None:
-        ax.fill_between(sweep.x, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=band)
-        ax.plot(sweep.x, estimate, "-", color=BLUE, label="estimate")
-    else:
-        ax.vlines(sweep.x, lower, upper, color=BLUE, alpha=0.5, linewidth=3, label=band)
-        ax.margins(x=0.2)
-        ax.plot(sweep.x, estimate, "o", color=BLUE, label="estimate")
+    sweep.draw_band(ax, lower, upper, label=f"{level:.0%} interval")
+    sweep.draw_estimate(ax, estimate, "estimate")
     if lower.min() < 0 < upper.max():
         ax.axhline(0, color=GREY, linewidth=1)
-    name_ticks(ax.xaxis, sweep.levels)
     label(ax, covariate, KIND_LABELS[kind], f"{earlier} and {later}{sweep.caption}")
     legend(ax)
     return ax

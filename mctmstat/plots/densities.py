@@ -5,25 +5,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import check_choice
-from mctmstat.distribution.row_scores import completed_scores
-from mctmstat.plots.averages import average_density
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import check_choice
 from mctmstat.plots.kaplan_meier import observed_shares
 from mctmstat.plots.regions import draw_averaged_regions
-from mctmstat.plots.style import (
-    BLUE,
-    GREY,
-    label,
-    legend,
-    log_scale,
-    name_ticks,
-    several_axes,
-)
+from mctmstat.plots.style import BLUE, GREY, band, label, legend, log_scale, name_ticks, several_axes
 from mctmstat.plots.view import View, response_places
+from mctmstat.prediction.averages import Average
+from mctmstat.prediction.row_scores import completed_scores
+from mctmstat.prediction.surfaces import values_at
 from mctmstat.results.fit import Fit
 
-AVERAGED_ROWS = 400  # over whose covariates a margin's density is averaged
+AVERAGED_ROWS = 400  # a margin's density is averaged over the covariates of so many rows
 MOST_BINS = 70
 CURVE_POINTS = 300
 
@@ -93,7 +86,7 @@ def pairs(fit: Fit, responses: list[str] | None = None, *, data: Any = None, ax:
             panel.set_yticks([])
         elif row > column:
             view.scatter(panel, a, b, most=1500)
-            draw_averaged_regions(panel, fit, view, (a, b), view.rows, nodes=50)
+            draw_averaged_regions(panel, fit, (a, b), view.rows, nodes=50)
             panel.set(xlim=view.limits(a), ylim=view.limits(b))
         else:
             text = f"{caption}\n{correlations[a, b]:.2f}"
@@ -135,14 +128,11 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
     z = completed_scores(model, fit._working, rows)
     if kind == "conditional":
         z = model.family.innovations(fit._working[model.family_slice], z, rows)
-    effective_rows = rows.weight**2 / (rows.weights @ rows.weights)
-    shares, lower, upper = qq_band(effective_rows)
-    expected = special.ndtri(shares)
 
     axes = several_axes(ax, len(model.margins), size=(3.2, 3.1))
     for j, panel in enumerate(axes):
-        observed = np.quantile(z[j], shares, weights=rows.weights, method="inverted_cdf")
-        panel.fill_between(expected, lower, upper, color=GREY, alpha=0.3, linewidth=0, label="95% band")
+        expected, observed, lower, upper = qq_points(z[j], rows.weights)
+        band(panel, expected, lower, upper, GREY, alpha=0.3, label="95% band")
         panel.axline((0, 0), slope=1, color=GREY, linewidth=1)
         panel.plot(expected, observed, ".", color=BLUE, markersize=4)
         label(panel, "normal quantile", "normal score", _qq_title(fit.responses, j, kind))
@@ -150,8 +140,9 @@ def qq(fit: Fit, kind: str = "conditional", *, data: Any = None, ax: Any = None)
     return axes
 
 
-def qq_band(count: float) -> tuple[Array, Array, Array]:
-    """For some ranks among `count` normal scores: their probabilities, and the ends of their 95% band."""
+def qq_points(z: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+    """The expected and the observed quantiles of scores `(rows,)`, and the ends of their 95% band."""
+    count = weights.sum() ** 2 / (weights @ weights)  # the effective number of rows
     # The ranks are evenly spaced as scores, so that the tails keep every row.
     reach = -special.ndtri(0.5 / max(count, 2))
     scores = np.linspace(-reach, reach, CURVE_POINTS)
@@ -161,7 +152,8 @@ def qq_band(count: float) -> tuple[Array, Array, Array]:
     ranks_from_top = np.maximum(count + 1 - ranks, 0.5)
     lower = special.ndtri(special.betaincinv(ranks, ranks_from_top, 0.025))
     upper = special.ndtri(special.betaincinv(ranks, ranks_from_top, 0.975))
-    return shares, lower, upper
+    observed = np.quantile(z, shares, weights=weights, method="inverted_cdf")
+    return special.ndtri(shares), observed, lower, upper
 
 
 def _qq_title(responses: list[str], j: int, kind: str) -> str:
@@ -202,12 +194,21 @@ def _draw_margin(ax: Any, fit: Fit, view: View, j: int) -> None:
             remarks.append(remark)
         if rows.entries is not None and np.isfinite(rows.entries[j]).any():
             remarks.append("bars allow for late entry")
-        _draw_histogram(ax, fit, view, j, y, observed_shares(response, rows[np.flatnonzero(known)], j))
+        shares = observed_shares(response, rows[np.flatnonzero(known)], j)
+        masses = np.array(view.design.choices.held(response.name))
+        at_masses = np.abs(y - masses[:, None]) <= np.spacing(
+            np.abs(masses[:, None])
+        )  # an upper bound's are below it
+        has_density = ~at_masses.any(axis=0)
+        if has_density.any():
+            _draw_histogram(ax, fit, view, j, y[has_density], shares[has_density])
+        if len(masses):
+            _draw_masses(ax, fit, view, j, masses, at_masses @ shares, is_alone=not has_density.any())
     backing = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
     text = "\n".join(remarks)
     ax.text(0.97, 0.7, text, ha="right", va="top", transform=ax.transAxes, fontsize="x-small", bbox=backing)
     ax.set_xlim(*view.limits(j))
-    height = "probability" if view.design.model.margins[j].is_discrete else "density"
+    height = "density" if response.censoring or rows.exact[j].any() else "probability"
     if view.is_logarithmic(j):
         log_scale(ax.xaxis)
         height = "density of the logarithm"
@@ -220,7 +221,7 @@ def _draw_levels(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array)
     assert levels is not None
     places = np.arange(len(levels))
     observed = np.bincount(y.astype(int), shares, len(levels))
-    fitted = average_density(fit, view.rows, (j,), places[None].astype(float), AVERAGED_ROWS)
+    fitted = _average_density(fit, view, j, places.astype(float))
     ax.bar(places, observed, color=GREY, alpha=0.6, label="data")
     ax.plot(places, fitted, "o", color=BLUE, label="fit")
     if len(levels) > 3:  # their names would run into each other
@@ -229,27 +230,40 @@ def _draw_levels(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array)
         name_ticks(ax.xaxis, levels)
 
 
+def _draw_masses(ax: Any, fit: Fit, view: View, j: int, masses: Array, shares: Array, is_alone: bool) -> None:
+    """Draw point masses' observed and fitted probabilities, beside a density on a second axis."""
+    panel = ax if is_alone else ax.twinx()
+    fitted = _average_density(fit, view, j, masses)
+    panel.vlines(masses, 0, shares, color=GREY, linewidth=4, label="data")
+    panel.plot(masses, fitted, "o", color=BLUE, label="fit")
+    panel.set_ylim(0, 1.1 * max(shares.max(), fitted.max()))
+    if not is_alone:
+        panel.set_ylabel("probability of a point mass")
+
+
 def _draw_histogram(ax: Any, fit: Fit, view: View, j: int, y: Array, shares: Array) -> None:
     """Draw the histogram of values and their shares, both `(rows,)`, and the fitted density."""
     low, high = view.limits(j)
-    grid = view.grid(j, CURVE_POINTS)
-    fitted = average_density(fit, view.rows, (j,), view.values_at(j, grid)[None], AVERAGED_ROWS)
+    margin = view.design.model.margins[j]
+    grid = (np.geomspace if view.is_logarithmic(j) else np.linspace)(low, high, CURVE_POINTS)
+    grid = grid[~np.isin(grid, margin.mass_values)]
+    fitted = _average_density(fit, view, j, values_at(margin, grid))
     if view.is_logarithmic(j):  # areas then stay probabilities
         edges = _log_bin_edges(y, low, high)
         widths = np.diff(np.log(edges))
         fitted *= grid
     else:
-        edges = _bin_edges(y, low, high)
-        if view.design.model.margins[j].is_discrete:
+        edges = _bin_edges(y, max(low, y.min()) if len(margin.mass_values) else low, high)
+        if margin.is_discrete:
             edges = np.arange(low, high + 0.5, np.ceil((high - low) / MOST_BINS))
         widths = np.diff(edges)
-    masses, _ = np.histogram(y, edges, weights=shares)
-    ax.stairs(masses / widths, edges, fill=True, color=GREY, alpha=0.6, label="data")
+    in_bins, _ = np.histogram(y, edges, weights=shares)
+    ax.stairs(in_bins / widths, edges, fill=True, color=GREY, alpha=0.6, label="data")
     ax.plot(grid, fitted, color=BLUE, label="fit")
 
 
 def _n_bins(y: Array) -> int:
-    """By Rice's rule."""
+    """The number of bins, by Rice's rule."""
     return int(np.clip(2 * np.cbrt(len(y)), 10, MOST_BINS))
 
 
@@ -279,3 +293,9 @@ def _bin_edges(y: Array, low: float, high: float) -> Array:
             low = values[0] - step / 2
             width = step * max(round(width / step), 1)
     return low + width * np.arange(np.ceil((high - low) / width) + 1)
+
+
+def _average_density(fit: Fit, view: View, j: int, values: Array) -> Array:
+    """The fitted density of response j at values `(points,)`, averaged over the rows' covariates."""
+    average = Average.of(fit._design.model, fit._working, view.rows, (j,), AVERAGED_ROWS)
+    return average.density(values[None])

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, check_level
-from mctmstat.design.design import Design
-from mctmstat.design.term_places import TermPlace, find_term, term_places
-from mctmstat.formulas.expressions import columns_of
-from mctmstat.parameters.table import BETA, GAMMA, LAMBDA
-from mctmstat.plots.style import BLUE, COLOURS, GREY, label, legend, name_ticks, several_axes
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError, check_level
+from mctmstat.core.parameters import BETA, GAMMA, LAMBDA
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.term_places import TermPlace, find_term, term_places
+from mctmstat.inputs.formulas.expressions import columns_of
+from mctmstat.inputs.tables.table import Table
+from mctmstat.plots.style import COLOURS, GREY, label, legend, several_axes
 from mctmstat.plots.sweep import Sweep
 from mctmstat.plots.view import View, interval_source
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
-from mctmstat.tables.table import Table
 
 MEANINGS = {
     BETA: "shift (up: larger values)",
@@ -78,22 +78,22 @@ def _panels(fit: Fit, text: str, response: str | None) -> list[list[TermPlace]]:
     """For each panel, the terms that it adds up."""
     design = fit._design
     covariates = design.model.family.covariates
-    places = [own for own in term_places(design) if response is None or response in own.responses]
+    places = [place for place in term_places(design) if response is None or response in place.responses]
     if response is not None:
-        fit.marginal(response)  # which refuses an unknown name
+        fit.marginal(response)  # raises for an unknown name
     try:
         found = find_term(design, places, text, "term")
     except MctmError as error:
-        if covariates and design.model.family.has_local_optima:
+        if covariates and design.model.family.reshapes_margins:
             raise MctmError(
                 f"{error} For a term of a mixture's weights, use plots.correlation_curve."
             ) from None
         raise
     panels: dict[Any, list[TermPlace]] = {}
-    for own in found:
-        if own.n_x_inputs > 1:
-            raise MctmError(f"{own.text} has several variables. Use plots.quantile_curves with at=.")
-        panels.setdefault((own.kind, own.responses, tuple(own.inputs)), []).append(own)
+    for place in found:
+        if place.n_x_inputs > 1:
+            raise MctmError(f"{place.text} has several variables. Use plots.quantile_curves with at=.")
+        panels.setdefault((place.kind, place.responses, tuple(place.inputs)), []).append(place)
     return list(panels.values())
 
 
@@ -107,45 +107,36 @@ def _draw_panel(
     is_grouped = len(first.curves) > 1
     groups = _rows_by_curve(design, first, table) if is_grouped else {"": table}
 
-    for place, (name, own_table) in enumerate(groups.items()):
-        held = {column: own_table[column].iloc[0] for column in needed}
-        sweep = _within_one_period(Sweep.of(design, own_table, x_name, needed, held), first)
+    for place, (name, members) in enumerate(groups.items()):
+        held = {column: members[column].iloc[0] for column in needed}
+        sweep = _within_one_period(Sweep.of(design, members, x_name, needed, held), first)
         if by_names and not is_grouped:
             slopes = _coefficient_slopes(design, first, sweep.newdata, table)
         else:
-            slopes = _slopes(design, terms, sweep.newdata) - _slopes(design, terms, own_table).mean(axis=0)
+            slopes = _slopes(design, terms, sweep.newdata) - _slopes(design, terms, members).mean(axis=0)
         estimate, lower, upper = _band(fit, slopes, level, bootstrap)
-        colour = COLOURS[place % len(COLOURS)] if is_grouped else BLUE
+        colour = COLOURS[place % len(COLOURS)]
+        sweep.draw_band(ax, lower, upper, colour)
+        sweep.draw_estimate(ax, estimate, name, colour)
         if sweep.levels is None:
-            ax.fill_between(sweep.x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(sweep.x, estimate, color=colour, label=name)
-            marks = own_table[x_name][:RUG_MARKS].astype(float)
+            marks = members[x_name][:RUG_MARKS].astype(float)
             marks = marks[marks.between(sweep.x[0], sweep.x[-1])]
-            ax.vlines(
-                marks, 0, 0.025, transform=ax.get_xaxis_transform(), color=colour, linewidth=0.4, alpha=0.5
-            )
-        else:
-            ax.vlines(sweep.x, lower, upper, color=colour, alpha=0.5, linewidth=3)
-            ax.plot(sweep.x, estimate, "o", color=colour, label=name)
-            ax.margins(x=0.2)
-        name_ticks(ax.xaxis, sweep.levels)
+            at_bottom = ax.get_xaxis_transform()
+            ax.vlines(marks, 0, 0.025, transform=at_bottom, color=colour, linewidth=0.4, alpha=0.5)
     ax.axhline(0, color=GREY, linewidth=1, zorder=0)
-    title = f"{' and '.join(reversed(first.responses))}: {' + '.join(own.text for own in terms)}"
+    title = f"{' and '.join(reversed(first.responses))}: {' + '.join(term.text for term in terms)}"
     label(ax, x_name, MEANINGS[first.kind], title)
     if is_grouped:
         legend(ax)
 
 
 def _within_one_period(sweep: Sweep, term: TermPlace) -> Sweep:
-    """Points that are spread over many periods would show false cycles."""
-    wiggles = term.curves[0].wiggles if term.curves else None
-    if (
-        wiggles is None
-        or not wiggles.is_periodic
-        or not re.match(rf"s\(`?{re.escape(term.inputs[0])}`?,", term.text)
-    ):
+    """The sweep, cut to one period of a periodic smooth. Over many, its points would show false cycles."""
+    spline = term.curves[0].splines if term.curves else None
+    is_of_plain_column = re.match(rf"s\(`?{re.escape(term.inputs[0])}`?,", term.text)
+    if spline is None or not spline.is_periodic or not is_of_plain_column:
         return sweep
-    x = np.linspace(sweep.x[0], min(sweep.x[-1], sweep.x[0] + np.ptp(wiggles.knots)), len(sweep.x))
+    x = np.linspace(sweep.x[0], min(sweep.x[-1], sweep.x[0] + np.ptp(spline.knots)), len(sweep.x))
     return replace(sweep, x=x, newdata=sweep.newdata | {term.inputs[0]: x})
 
 
@@ -165,23 +156,22 @@ def _slopes(design: Design, terms: list[TermPlace], newdata: Any) -> Array:
     covariates = terms[0].covariates
     rows, _ = design.encode(Table(newdata), [], {covariates.block})
     columns = covariates.columns(rows)
-    report = design.model.linear_report  # under scale_shift, so a shift is that at the average scale
-    return np.sum([columns[own.columns].T @ report[own.places].toarray() for own in terms], axis=0)
+    report = design.model.linear_report  # with scale_shift, this gives the shift at the average scale
+    return np.sum([columns[term.columns].T @ report[term.places].toarray() for term in terms], axis=0)
 
 
 def _coefficient_slopes(design: Design, smooth: TermPlace, newdata: Any, table: pd.DataFrame) -> Array:
-    """Likewise, of the coefficient of a numeric `by`: its own term, and the curve."""
+    """The `_slopes` of a numeric `by`'s coefficient, which is its main effect plus the curve."""
     (curve,) = smooth.curves
     block = smooth.covariates.block
     rows, usable = design.encode(Table(table), [], {block})
     largest = np.abs(curve.multipliers(rows.covariates[block])).argmax()
     newdata = newdata | {name: table[usable][name].iloc[largest] for name in smooth.inputs[1:]}
-    same_side = [own for own in term_places(design) if (own.kind, own.responses) == smooth[:2]]
-    own_term = [own for own in same_side if own.inputs == smooth.inputs[1:] and len(own.columns) == 1]
+    same_side = [term for term in term_places(design) if (term.kind, term.responses) == smooth[:2]]
+    main_effect = [term for term in same_side if term.inputs == smooth.inputs[1:] and len(term.columns) == 1]
     rows, _ = design.encode(Table(newdata), [], {block})
-    return (
-        _slopes(design, [smooth, *own_term[:1]], newdata) / curve.multipliers(rows.covariates[block])[:, None]
-    )
+    by = curve.multipliers(rows.covariates[block])
+    return _slopes(design, [smooth, *main_effect[:1]], newdata) / by[:, None]
 
 
 def _band(fit: Fit, slopes: Array, level: float, bootstrap: Bootstrap | None) -> tuple[Array, Array, Array]:

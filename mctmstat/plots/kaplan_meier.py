@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
-from mctmstat.responses.response import Response
-from mctmstat.rows.rows import Rows
+from mctmstat.core.arrays import Array
+from mctmstat.core.rows import Rows
+from mctmstat.inputs.responses.response import Response
 
 
 def observed_shares(response: Response, rows: Rows, j: int) -> Array:
-    """The probability at each row's value of response j, (rows,). No row may lack that.
+    """The estimated probability (rows,) at each row's value of response j, which must not be missing.
 
     A row that is censored on one side passes its share on to those beyond it. An interval has its midpoint.
     """
@@ -22,6 +22,7 @@ def observed_shares(response: Response, rows: Rows, j: int) -> Array:
 
 
 def _masses(times: Array, is_event: Array, entries: Array, weights: Array) -> Array:
+    """The jumps (rows,) of Kaplan and Meier's curve, for right-censored times with delayed entry."""
     order = np.lexsort([~is_event, times])  # at a tie, the events come first
     not_left = np.cumsum(weights[order][::-1])[::-1]
     by_entry = np.argsort(entries)

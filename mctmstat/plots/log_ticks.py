@@ -21,8 +21,8 @@ class LogTicks(ticker.LogLocator):
         if decades < LEAST_DECADES:
             ticks = np.asarray(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))
             return ticks[ticks > 0]
-        multiples = next(own for most, own in MULTIPLES.items() if decades < most)
-        room = (
-            7 if self.axis is None or multiples[1:] else int(np.clip(0.7 * self.axis.get_tick_space(), 3, 7))
-        )
+        multiples = next(choice for most, choice in MULTIPLES.items() if decades < most)
+        room = 7
+        if self.axis is not None and len(multiples) == 1:
+            room = int(np.clip(0.7 * self.axis.get_tick_space(), 3, 7))
         return ticker.LogLocator(subs=multiples, numticks=room).tick_values(low, high)

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.design.design import Design
-from mctmstat.distribution.distribution import Distribution
-from mctmstat.plots.style import BLUE, label, log_scale, name_ticks, one_axes, padded_range, show_range
-from mctmstat.plots.sweep import Sweep, aside, block_columns, caption, checked_at
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError, check_choice
+from mctmstat.core.rows import Rows
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.responses.response import Response
+from mctmstat.model.margins.continuous import ContinuousMargin
+from mctmstat.model.margins.warps import Warp
+from mctmstat.plots.style import BLUE, band, label, log_scale, name_ticks, one_axes, padded_range, show_range
+from mctmstat.plots.sweep import Sweep, aside, caption, checked_at
 from mctmstat.plots.view import (
     MOST_POINTS,
     View,
@@ -22,12 +25,13 @@ from mctmstat.plots.view import (
     mark_axis,
     response_places,
 )
-from mctmstat.responses.response import Response
+from mctmstat.prediction.distribution import Distribution
+from mctmstat.prediction.new_rows import block_columns
+from mctmstat.prediction.surfaces import jittered
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
-from mctmstat.rows.rows import Rows
 
-LEAST_VALUES = 5
+LEAST_VALUES = 5  # distinct ones among the matching rows, for the curves to span those rows alone
 MOST_NAMED = 3  # columns, in a remark
 NAME_HEIGHT = 0.045  # of a curve's name, as a share of the axis
 
@@ -80,7 +84,7 @@ def quantile_curves(
     if along is not None:
         against = along.value.columns[0]
     given = _given_responses(design, response, along, at)
-    columns = _quantile_columns(design, response, j, given, at)
+    columns = _quantile_columns(design, j, given, at)
     check_choice("against", against, columns)
     is_logarithmic = (
         along is not None and along.value.is_plain and view.is_logarithmic(design.responses.index(along))
@@ -147,11 +151,13 @@ def _bands(
             "bootstrap=fit.bootstrap()."
         )
     level = 0.95 if level is None else level
-    if bootstrap is None and margin.warp.kind in ("log", "logit"):  # the band then stays in the warp's range
+    has_poles = margin.warp in (Warp("log"), Warp("logit"))
+    if bootstrap is None and has_poles:  # the band then stays in the warp's range
         intervals = fit.conf_int(heights, level, scale=margin.warp.kind)
     else:
         intervals = source.conf_int(heights, level)
-    return np.asarray(intervals[["lower", "upper"]]).T
+    ends = np.asarray(intervals[["lower", "upper"]]).T
+    return ends.clip(*margin.open_range) if isinstance(margin, ContinuousMargin) else ends
 
 
 def _other_response(design: Design, response: str, against: str) -> Response | None:
@@ -165,13 +171,13 @@ def _other_response(design: Design, response: str, against: str) -> Response | N
 def _given_responses(
     design: Design, response: str, along: Response | None, at: dict[str, Any]
 ) -> list[Response]:
-    """The one along the axis, if any, and the others whose values are in `at`."""
+    """The responses to condition on: that along the axis, if any, and those with values in `at`."""
     others = [other for other in design.responses if other.name != response]
     return [other for other in others if other is along or set(other.value.columns) <= set(at)]
 
 
 def _differences_of_dots(held: dict[str, Any], fixed: list[str]) -> list[str]:
-    """Words on how the dots, which match `held`, differ from the curves, which hold the columns `fixed`."""
+    """Remarks on how the dots, which match `held`, differ from the curves, which fix the columns `fixed`."""
     words = []
     unused = {name: value for name, value in held.items() if name not in fixed}
     if unused:
@@ -184,35 +190,19 @@ def _differences_of_dots(held: dict[str, Any], fixed: list[str]) -> list[str]:
     return words
 
 
-def _quantile_columns(
-    design: Design, response: str, j: int, given: list[Response], at: dict[str, Any]
-) -> list[str]:
-    """The columns that the quantiles of the response at place j take, given some other responses."""
+def _quantile_columns(design: Design, j: int, given: list[Response], at: dict[str, Any]) -> list[str]:
+    """The columns that the quantiles of response j take, given some other responses."""
     model = design.model
-    involved = [response]
     columns: list[str] = []
     for other in given:
-        involved.append(other.name)
         columns.extend(other.value.columns)
         columns.extend(name for name in other.columns if name in at)  # such as whether it is censored
-    blocks: set[int] = set()
-    for margin in model.margins:
-        if margin.name in involved:
-            blocks |= margin.blocks
-    if model.family.covariates and _dependence_matters(design, j, given):
+    blocks = model.blocks_for((j, *map(design.responses.index, given)))
+    # Under this parametrization `against=` may name a covariate of `dependence` even for the first response.
+    if model.family.covariates and design.options.parametrization == "conditional":
         blocks.add(model.family.covariates.block)
     columns.extend(block_columns(design, blocks))
     return list(dict.fromkeys(columns))
-
-
-def _dependence_matters(design: Design, j: int, given: list[Response]) -> bool:
-    """Whether the covariates of `dependence` count among those of the quantiles of response j."""
-    if given:
-        return True
-    # Under this parametrization `against=` may name them for every response, even the first.
-    if design.options.parametrization == "conditional":
-        return True
-    return design.model.family.moves_margins((j,))
 
 
 def _draw_rows(ax: Any, view: View, x: pd.Series, rows: Rows, responses: list[int], sweep: Sweep) -> Array:
@@ -224,16 +214,16 @@ def _draw_rows(ax: Any, view: View, x: pd.Series, rows: Rows, responses: list[in
         places = pd.Index(sweep.levels).get_indexer(x) + jitter
     is_known = rows.known[responses].all(axis=0)
     known = rows[np.flatnonzero(is_known)]
-    y = view.jittered(responses[0], known.responses[responses[0]])
+    y = jittered(view.design.model, responses[0], known.responses[responses[0]])
     dots(ax, places[is_known], y, view.is_censored(known, responses))
     return y
 
 
 def _draw_bands(ax: Any, sweep: Sweep, bands: Array) -> None:
-    """`bands` is (2, points, quantiles)."""
+    """Draw each quantile's band, from the ends `(2, points, quantiles)`."""
     for lower, upper in bands.transpose(2, 0, 1):
         if sweep.levels is None:
-            ax.fill_between(sweep.x, lower, upper, color=BLUE, alpha=0.25, linewidth=0)
+            band(ax, sweep.x, lower, upper, BLUE, alpha=0.25)
         else:
             ax.vlines(sweep.x, lower, upper, color=BLUE, alpha=0.5, linewidth=4)
 

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError
-from mctmstat.distribution.conditional import Conditional
-from mctmstat.distribution.density_levels import MANY_POINTS, DensityLevels
-from mctmstat.distribution.regions import boundary
-from mctmstat.plots.averages import average_surface
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
+from mctmstat.core.rows import Rows
+from mctmstat.inputs.tables.table import Table
 from mctmstat.plots.style import VERMILION, label, one_axes, padded_range, show_range
-from mctmstat.plots.sweep import aside, block_columns, caption, checked_at
+from mctmstat.plots.sweep import aside, caption, checked_at
 from mctmstat.plots.view import View, explain_censored, response_places
+from mctmstat.prediction.conditional import Conditional
+from mctmstat.prediction.density_levels import MANY_POINTS, DensityLevels
+from mctmstat.prediction.new_rows import block_columns
+from mctmstat.prediction.regions import boundary
+from mctmstat.prediction.surfaces import average_surface
 from mctmstat.results.fit import Fit
-from mctmstat.rows.rows import Rows
-from mctmstat.tables.table import Table
 
 SHARES = [0.95, 0.8, 0.5]
 LINE_WIDTH = 1.2
@@ -56,9 +57,6 @@ def contours(
     view = View.of(fit, data)
     design = view.design
     a, b = response_places(design, x, y)
-    blocks = design.model.margins[a].blocks | design.model.margins[b].blocks
-    if design.model.family.covariates:
-        blocks.add(design.model.family.covariates.block)
     every_block = set(range(len(design.blocks)))
     at = checked_at(at, block_columns(design, every_block))
 
@@ -77,11 +75,11 @@ def contours(
 
     ax = one_axes(ax)
     points = view.scatter(ax, a, b, rows=shown)
-    is_one_law = set(block_columns(design, blocks)) <= set(at)
+    is_one_law = set(block_columns(design, design.model.blocks_for((a, b)))) <= set(at)
     if is_one_law and not any(design.model.margins[j].is_discrete for j in (a, b)):
         lines = _draw_regions(ax, fit, (a, b), held[:1])
     else:
-        lines = draw_averaged_regions(ax, fit, view, (a, b), held, nodes=140)
+        lines = draw_averaged_regions(ax, fit, (a, b), held, nodes=140)
     drawn = np.vstack([points, *(path.vertices for path in lines.get_paths())])
     for axis, j, values in zip((ax.xaxis, ax.yaxis), (a, b), drawn.T, strict=True):
         limits = _zoomed_limits(axis, view, j, values) if at else view.limits(j)
@@ -93,7 +91,7 @@ def contours(
 
 
 def _zoomed_limits(axis: Any, view: View, j: int, values: Array) -> tuple[float, float]:
-    """Those around the drawn values of response j, since a few rows take a small part of its range."""
+    """An axis's limits around the drawn values of response j, which may take little of its range."""
     least, most = view.limits(j)
     if view.design.responses[j].levels:
         return least, most
@@ -103,19 +101,17 @@ def _zoomed_limits(axis: Any, view: View, j: int, values: Array) -> tuple[float,
 
 
 def _draw_regions(ax: Any, fit: Fit, pair: tuple[int, int], row: Rows) -> Any:
-    """Draw those of the law on one row, and return matplotlib's lines."""
+    """Draw the regions of the law on one row, and return matplotlib's lines."""
     from matplotlib.contour import ContourSet
 
     law = Conditional.of(fit._design.model, fit._working, pair, (), row)
-    spread = DensityLevels.of(law, MANY_POINTS)
-    rings = [boundary(law, spread, share) for share in SHARES]
-    heights = np.exp([spread.height(share) for share in SHARES])
+    densities = DensityLevels.of(law, MANY_POINTS)
+    rings = [boundary(law, densities, share) for share in SHARES]
+    heights = np.exp([densities.height(share) for share in SHARES])
     return ContourSet(ax, heights, rings, colors=VERMILION, linewidths=LINE_WIDTH)
 
 
-def draw_averaged_regions(
-    ax: Any, fit: Fit, view: View, pair: tuple[int, int], rows: Rows, nodes: int
-) -> Any:
-    """Likewise for the density averaged over the rows' covariates, from so many nodes on each side."""
-    surface = average_surface(fit, view, pair, rows, SHARES, nodes)
+def draw_averaged_regions(ax: Any, fit: Fit, pair: tuple[int, int], rows: Rows, nodes: int) -> Any:
+    """Draw the regions of the density averaged over the rows, on a grid of so many nodes a side."""
+    surface = average_surface(fit._design.model, fit._working, pair, rows, SHARES, nodes)
     return ax.contour(*surface, colors=VERMILION, linewidths=LINE_WIDTH)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 BLUE = "#0072B2"
@@ -26,18 +26,9 @@ CHARACTERS_PER_INCH = 13
 LEAST_LINE = 12  # characters
 
 
-def _hide_top_and_right(ax: Any) -> None:
-    ax.spines[["top", "right"]].set_visible(False)
-
-
 def one_axes(ax: Any, size: tuple[float, float] = (5.6, 4.0)) -> Any:
     """The given axes, or new ones in a figure of `size` inches."""
-    import matplotlib.pyplot as plt
-
-    if ax is None:
-        _, ax = plt.subplots(figsize=size, layout="constrained")
-        _hide_top_and_right(ax)
-    return several_axes(ax, 1)[0]
+    return several_axes(ax, 1, size=size)[0]
 
 
 def several_axes(ax: Any, count: int, columns: int = 4, size: tuple[float, float] = (3.4, 2.9)) -> Any:
@@ -56,7 +47,7 @@ def several_axes(ax: Any, count: int, columns: int = 4, size: tuple[float, float
     _, grid = plt.subplots(rows, columns, figsize=figure_size, layout="constrained", squeeze=False)
     panels = grid.ravel()
     for panel in panels:
-        _hide_top_and_right(panel)
+        panel.spines[["top", "right"]].set_visible(False)
     for spare in panels[count:]:
         spare.remove()
     return panels[:count]
@@ -104,7 +95,7 @@ def show_range(axis: Any, low: float, high: float) -> None:
 
 
 def padded_range(axis: Any, values: Array) -> tuple[float, float]:
-    """That of those values which the axis can show, with a little room at both ends."""
+    """The range of those values that the axis can show, with a little room at both ends."""
     scale = axis.get_transform()
     values = values[np.isfinite(values)]
     if axis.get_scale() == "log":
@@ -120,6 +111,11 @@ def name_ticks(axis: Any, names: Sequence[Any] | None, **options: Any) -> None:
     if names is not None:
         texts = [str(name) for name in names]
         axis.set_ticks(range(len(names)), texts, **PLAIN, **options)
+
+
+def band(ax: Any, x: Any, lower: Any, upper: Any, colour: str, alpha: float = 0.2, label: str = "") -> None:
+    """Shade the area between two curves."""
+    ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0, label=label)
 
 
 def legend(ax: Any, **options: Any) -> None:

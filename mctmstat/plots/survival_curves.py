@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError
-from mctmstat.design.design import Design
-from mctmstat.distribution.conditional import Conditional
-from mctmstat.distribution.distribution import Distribution
-from mctmstat.formulas.expressions import columns_of
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
+from mctmstat.core.rows import Rows
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.formulas.expressions import columns_of
+from mctmstat.inputs.responses.response import Response
+from mctmstat.inputs.tables.table import Table
 from mctmstat.plots.kaplan_meier import observed_shares
-from mctmstat.plots.style import COLOURS, GREY, PLAIN, label, legend, one_axes
+from mctmstat.plots.style import COLOURS, GREY, PLAIN, band, label, legend, one_axes
 from mctmstat.plots.sweep import CURVE_POINTS, caption, checked_at, groups_of
 from mctmstat.plots.view import View, interval_source, response_places
-from mctmstat.responses.response import Response
+from mctmstat.prediction.averages import log_cumulative_hazards, weighted_for_entry
+from mctmstat.prediction.conditional import Conditional
+from mctmstat.prediction.distribution import Distribution
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
-from mctmstat.rows.rows import Rows
-from mctmstat.tables.table import Table
 
-AVERAGED_ROWS = 200  # of a group, over whose covariates its curve is averaged
-NEAREST_TO_END = 1e-12  # of a probability, so that it has a log cumulative hazard
+AVERAGED_ROWS = 200  # a group's curve is averaged over the covariates of so many rows
 
 
 def survival(
@@ -85,15 +85,20 @@ def survival(
     times = _times(design, rows, j, start)
     groups = {"fit": np.arange(len(rows))} if by is None else groups_of(table[by], len(COLOURS), 3)
 
-    whole = rows.reweighted(rows.weights / _chances_to_enter(fit, rows, j, start))
+    whole = weighted_for_entry(design.model, fit._working, rows, j, start)
+
+    def curve(covariates: Rows, fitted: Distribution) -> Array:
+        """The survivor function on the log-log scale, whose band stays between 0 and 1."""
+        law = Conditional.of(design.model, fitted._working, (j,), (), covariates)
+        return log_cumulative_hazards(law, start, times)
 
     ax = one_axes(ax)
     for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
         typical = members[whole[members].representative_places(j, AVERAGED_ROWS)]
         covariates = _covariates(design, table.iloc[typical].assign(**at))
-        ends = source.conf_int(partial(_log_cumulative_hazards, covariates, j, start, times), level)
+        ends = source.conf_int(partial(curve, covariates), level)
         estimate, upper, lower = np.exp(-np.exp(ends.to_numpy().T))
-        ax.fill_between(times, lower, upper, color=colour, alpha=0.2, linewidth=0)
+        band(ax, times, lower, upper, colour)
         ax.plot(times, estimate, color=colour, label=name)
         if design.responses[j].censoring != "interval":
             _draw_steps(ax, design.responses[j], rows[members], j, times[0], colour)
@@ -124,30 +129,12 @@ def _times(design: Design, rows: Rows, j: int, earliest_entry: float) -> Array:
     return times
 
 
-def _chances_to_enter(fit: Fit, rows: Rows, j: int, start: float) -> Array | float:
-    """Each row's, given survival to the start. One that was unlikely to enter stands for lost ones too."""
-    if rows.entries is None:
-        return 1.0
-    law = Conditional.of(fit._design.model, fit._working, (j,), (), rows)
-    z, _ = law.scores(rows.entries[[j]])
-    entering = np.exp(law.law.log_probability(z, above=True))
-    return np.maximum(entering / law.survivor(np.array([start]))[:, 0], NEAREST_TO_END)
-
-
 def _covariates(design: Design, table: pd.DataFrame) -> Rows:
     """The table's distinct rows of covariates, with weights that count them."""
     rows, _ = design.encode(Table(table), [], range(len(design.blocks)))
     if not len(rows):
         raise MctmError("A value in at is missing.")
     return rows.distinct()
-
-
-def _log_cumulative_hazards(rows: Rows, j: int, start: float, times: Array, fitted: Distribution) -> Array:
-    """Of the rows' average survivor function from `start` on, (points,). Its band then stays in range."""
-    law = Conditional.of(fitted._design.model, fitted._working, (j,), (), rows)
-    surviving = law.survivor(np.r_[start, times])
-    average = rows.weights @ (surviving[:, 1:] / surviving[:, :1]) / rows.weight
-    return np.log(-np.log(average.clip(NEAREST_TO_END, 1 - NEAREST_TO_END)))
 
 
 def _draw_steps(ax: Any, response: Response, rows: Rows, j: int, start: float, colour: str) -> None:

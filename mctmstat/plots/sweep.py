@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.design.design import Design
-from mctmstat.formulas.expressions import columns_of
-from mctmstat.tables.columns import as_column, plain_label
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError, check_choice
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.formulas.expressions import columns_of
+from mctmstat.inputs.tables.columns import as_column, plain_label
+from mctmstat.plots.style import BLUE, band, name_ticks
 
 CURVE_POINTS = 80
 CURVE_QUANTILES = [0.002, 0.998]  # between which a number runs
-MATCHED_SHARE = 0.1  # of the rows, that count as near a number
+MATCHED_SHARE = 0.1  # the share of the rows that counts as near a number
 LEAST_MATCHED = 30
 MOST_MATCHED = 300
 MOST_LEVELS = 30  # a numeric column with more values is drawn as a number, even if it feeds a factor
@@ -57,13 +58,18 @@ class Sweep:
         x = (np.geomspace if is_logarithmic and low > 0 else np.linspace)(low, high, CURVE_POINTS)
         return cls({varied: x} | held, x, None, caption(held))
 
+    def draw_band(self, ax: Any, lower: Array, upper: Array, colour: str = BLUE, label: str = "") -> None:
+        """Draw pointwise intervals `(points,)`: a shaded band along a number, or a bar at each level."""
+        if self.levels is None:
+            band(ax, self.x, lower, upper, colour, label=label)
+        else:
+            ax.vlines(self.x, lower, upper, color=colour, alpha=0.5, linewidth=3, label=label)
+            ax.margins(x=0.2)
 
-def block_columns(design: Design, blocks: set[int]) -> list[str]:
-    """The table's columns that these blocks of covariates are made from."""
-    texts: list[str] = []
-    for block in sorted(blocks):
-        texts.extend(design.blocks[block].factors)
-    return columns_of(design.expressions[text] for text in texts)
+    def draw_estimate(self, ax: Any, estimate: Array, label: str, colour: str = BLUE) -> None:
+        """Draw values `(points,)`: a line along a number, or a dot at each named level."""
+        ax.plot(self.x, estimate, "-" if self.levels is None else "o", color=colour, label=label)
+        name_ticks(ax.xaxis, self.levels)
 
 
 def checked_at(at: Any, columns: list[str]) -> dict[str, Any]:
@@ -79,7 +85,7 @@ def checked_at(at: Any, columns: list[str]) -> dict[str, Any]:
 
 
 def matching_rows(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) -> tuple[Array, str]:
-    """The places of the rows with the levels in `at` and near its numbers, and words on them for a title."""
+    """The places of the rows with the levels in `at` and near its numbers, and a remark for the title."""
     places = np.arange(len(table))
     numbers = {}
     for name, value in at.items():

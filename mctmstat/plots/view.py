@@ -2,28 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, check_choice
-from mctmstat.design.dataset import Dataset, encode
-from mctmstat.design.design import Design
-from mctmstat.design.selection import Selection
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError, check_choice
+from mctmstat.core.rows import Rows
+from mctmstat.inputs.design.dataset import Dataset, encode
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.selection import Selection
+from mctmstat.inputs.sources.rows import SourceRows
+from mctmstat.inputs.tables.table import Table
 from mctmstat.plots.style import DATA, GREY, legend, log_scale, name_ticks
 from mctmstat.plots.sweep import matching_rows
+from mctmstat.prediction.surfaces import jittered
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.fit import Fit
-from mctmstat.rows.rows import Rows
-from mctmstat.sources.rows import SourceRows
-from mctmstat.tables.table import Table
 
 MOST_ROWS = 50_000  # behind a histogram or a curve
 MOST_POINTS = 4_000  # in a scatter plot
 CENSORED = "censored"
-JITTER = 0.35  # how far an ordinal value is moved from its level, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +33,17 @@ class View:
 
     design: Design
     dataset: Dataset
-    rows: Rows  # the sample
 
     @classmethod
     def of(cls, fit: Fit, data: Any) -> "View":
-        """The view of a fit's own rows, or of the same rows passed again as `data`."""
+        """The view of a fit's rows, or of the same rows passed again as `data`."""
         check_fit(fit)
-        return cls.of_dataset(fit._design, fit._record.dataset_with_table(data))
+        return cls(fit._design, fit._record.dataset_with_table(data))
 
-    @classmethod
-    def of_dataset(cls, design: Design, dataset: Dataset) -> "View":
-        return cls(design, dataset, dataset.rows.thinned(MOST_ROWS))
+    @cached_property
+    def rows(self) -> Rows:
+        """The sample."""
+        return self.dataset.rows.thinned(MOST_ROWS)
 
     def table(self) -> pd.DataFrame:
         """Some rows as the user gave them."""
@@ -50,32 +51,30 @@ class View:
         if isinstance(dataset.rows, SourceRows):
             survey = dataset.rows.survey
             return survey.with_factors(self.design, survey.kept.table)
-        table = self._whole_table()
-        assert dataset.kept is not None
-        shuffled = np.random.default_rng(0).permutation(np.flatnonzero(dataset.kept))
+        table, used = self._whole_table()
+        shuffled = np.random.default_rng(0).permutation(used)
         return table.take(shuffled[:MOST_POINTS], self.design.columns)
 
     def paired(self, columns: list[str]) -> tuple[pd.DataFrame, Rows]:
         """Many rows in a random order: as the user gave them, with these further columns, and encoded."""
         dataset = self.dataset
-        if isinstance(dataset.rows, SourceRows):  # of which only the model's columns are kept
+        if isinstance(dataset.rows, SourceRows):  # a source keeps only the model's columns
             for name in columns:
                 check_choice("by", name, self.design.columns)
             survey = dataset.rows.survey
             sample = survey.with_factors(self.design, survey.kept.uniform)
             places = np.random.default_rng(0).permutation(len(sample))
             return sample.iloc[places], dataset.rows.sample[places]
-        table = self._whole_table()
         assert isinstance(dataset.rows, Rows)
-        assert dataset.kept is not None
+        table, used = self._whole_table()
         for name in columns:
             check_choice("by", name, table.names)
         places = np.random.default_rng(0).permutation(len(dataset.rows))[:MOST_ROWS]
         names = list(dict.fromkeys(self.design.columns + columns))
-        return table.take(np.flatnonzero(dataset.kept)[places], names), dataset.rows[places]
+        return table.take(used[places], names), dataset.rows[places]
 
     def matching(self, at: Mapping[str, Any]) -> tuple[pd.DataFrame, Rows, str]:
-        """The `matching_rows` in a random order, as the user gave them and encoded, and the words on them."""
+        """The `matching_rows` in a random order, as a table and encoded, and a remark for the title."""
         if not at:
             table, rows = self.paired([])
             return table, rows, ""
@@ -91,17 +90,17 @@ class View:
             return table.iloc[places], rows[places], remark
 
         assert isinstance(dataset.rows, Rows)
-        assert dataset.kept is not None
-        whole = self._whole_table()
-        used = np.flatnonzero(dataset.kept)
+        whole, used = self._whole_table()
         places, remark = matching_rows(design, whole.take(used, list(at)), at)
         places = np.random.default_rng(0).permutation(places)[:MOST_ROWS]
         return whole.take(used[places], design.columns), dataset.rows[places], remark
 
-    def _whole_table(self) -> Table:
+    def _whole_table(self) -> tuple[Table, Array]:
+        """The table of a fit in memory, and the places of the rows that the fit used."""
         if self.dataset.table is None:
             raise MctmError("This plot needs the table of the fit, which it does not hold. Pass it as data=.")
-        return Table(self.dataset.table)
+        assert self.dataset.kept is not None
+        return Table(self.dataset.table), np.flatnonzero(self.dataset.kept)
 
     def limits(self, j: int) -> tuple[float, float]:
         """The ends of an axis for response j. A far outlier, which would squeeze all else, is cut off."""
@@ -120,26 +119,8 @@ class View:
         return start, stop
 
     def is_logarithmic(self, j: int) -> bool:
-        """Whether the axis of response j is."""
-        return self.design.model.margins[j].warp.kind == "log"
-
-    def grid(self, j: int, count: int) -> Array:
-        """So many places that are evenly spread along the axis of response j."""
-        spaced = np.geomspace if self.is_logarithmic(j) else np.linspace
-        return np.asarray(spaced(*self.limits(j), count))
-
-    def values_at(self, j: int, places: Array) -> Array:
-        """The values of response j at places on its axis. A discrete one spreads evenly over its unit."""
-        if not self.design.model.margins[j].is_discrete:
-            return places
-        within_ends = places.clip(places.min() + 1e-4, places.max() - 1e-4)  # which lie halfway to the next
-        return within_ends.round()
-
-    def jittered(self, j: int, y: Array, reach: float = JITTER) -> Array:
-        """Values `(rows,)` of response j, spread so far around their places if it is discrete."""
-        if not self.design.model.margins[j].is_discrete:
-            return y
-        return y + np.random.default_rng(j).uniform(-reach, reach, len(y))
+        """Whether response j is drawn on a logarithmic axis."""
+        return self.design.model.margins[j].warp.is_logarithm
 
     def is_censored(self, rows: Rows, responses: list[int]) -> Array:
         """A mask `(rows,)` of those in which one of these responses is known only to lie in a range."""
@@ -161,7 +142,8 @@ class View:
         chosen = places[np.argsort(keys)[:most]]
         points = rows.responses[:, chosen]
         is_censored = self.is_censored(rows[chosen], [a, b])
-        dots(ax, self.jittered(a, points[a]), self.jittered(b, points[b]), is_censored)
+        model = self.design.model
+        dots(ax, jittered(model, a, points[a]), jittered(model, b, points[b]), is_censored)
         mark_axis(ax.xaxis, self.design, a)
         mark_axis(ax.yaxis, self.design, b)
         return points[[a, b]].T
@@ -170,12 +152,12 @@ class View:
 def mark_axis(axis: Any, design: Design, j: int) -> None:
     """Give the axis of response j its levels' names, or under a log warp a log scale."""
     name_ticks(axis, design.responses[j].levels)
-    if design.model.margins[j].warp.kind == "log":
+    if design.model.margins[j].warp.is_logarithm:
         log_scale(axis)
 
 
 def _around(ends: Array, is_padded: bool) -> tuple[float, float]:
-    """An axis for a variable's least value, 1% and 99% quantiles, and greatest value."""
+    """An axis's ends, from a variable's least value, 1% and 99% quantiles, and greatest value."""
     least, low, high, most = ends.tolist()
     room = (high - low) / 3 or most - least  # beyond the bulk of the values
     pad = room / 6 if is_padded else 0  # beyond the extremes
@@ -204,7 +186,7 @@ def check_fit(fit: Any) -> None:
 
 
 def interval_source(fit: Fit, bootstrap: Bootstrap | None) -> Fit | Bootstrap:
-    """Whichever gives a plot its bands."""
+    """The bootstrap if there is one, or else the fit: what gives a plot its bands."""
     if bootstrap is None:
         return fit
     if not (isinstance(bootstrap, Bootstrap) and np.array_equal(bootstrap._estimate, fit._working)):

@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from mctmstat.distribution.row_scores import completed_scores
-from mctmstat.plots.densities import qq_band
-from mctmstat.plots.style import BLUE, GREY, label, several_axes
+from mctmstat.plots.densities import qq_points
+from mctmstat.plots.style import BLUE, GREY, band, label, several_axes
 from mctmstat.plots.sweep import groups_of
 from mctmstat.plots.view import View, response_places
+from mctmstat.prediction.row_scores import completed_scores
 from mctmstat.results.fit import Fit
 
 MOST_PANELS = 12
@@ -53,11 +52,9 @@ def worm(
     axes = several_axes(ax, len(groups), columns=2 if len(groups) == 4 else 3, size=size)
     reach = 0.0
     for panel, (name, members) in zip(axes, groups.items(), strict=True):
-        weights = rows.weights[members]
-        shares, lower, upper = qq_band(weights.sum() ** 2 / (weights @ weights))
-        expected = special.ndtri(shares)
-        departures = np.quantile(z[members], shares, weights=weights, method="inverted_cdf") - expected
-        panel.fill_between(expected, lower - expected, upper - expected, color=GREY, alpha=0.3, linewidth=0)
+        expected, observed, lower, upper = qq_points(z[members], rows.weights[members])
+        departures = observed - expected
+        band(panel, expected, lower - expected, upper - expected, GREY, alpha=0.3)
         panel.axhline(0, color=GREY, linewidth=1)
         panel.plot(expected, departures, ".", color=BLUE, markersize=4)
         title = fit.responses[j] if by is None else f"{fit.responses[j]}, {by} {name}"

@@ -1,1 +1,1 @@
-"""What users get back: fits, bootstraps, and their summaries."""
+"""The entry points, the records of fits, and what users get back: results, summaries and saved files."""

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError, check_choice, check_level, warn
-from mctmstat.design.design import Design
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError, check_choice, check_level, warn
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity, quantity
-from mctmstat.parameters.table import COMPONENT
+from mctmstat.inputs.design.design import Design
 from mctmstat.results.folding import folded_coefficients
 from mctmstat.results.report import Section, Summary, number
 
@@ -144,7 +143,7 @@ class Bootstrap:
         # Such as df: its replicates can be all but infinite, so only their quantiles mean anything.
         tables["coefficients"].loc[model.parameters.is_reciprocal, ["bias", "std_error"]] = np.nan
         tables["coefficients"] = tables["coefficients"][model.parameters.is_shown]
-        if "correlations" in tables and model.parameters.is_of(COMPONENT).any():
+        if "correlations" in tables and not model.family.has_lambda:
             spearman = Correlations(self._design, self._estimate, "spearman", model.average_row)
             tables["spearman"] = self._table(spearman, 0.025, "percentile")
         sections = [self._section(name, table) for name, table in reversed(tables.items())]
@@ -197,10 +196,10 @@ class Bootstrap:
         for asked in self._standard_quantities().values():
             values = asked(replicates)
             for symbol, labels in asked.by_symbol().items():
-                own = values[None, :, list(labels)]
+                draws = values[None, :, list(labels)]
                 if not any(labels.values()):  # the only one of its kind, such as df
-                    variables[symbol] = (("chain", "draw"), own[..., 0])
+                    variables[symbol] = (("chain", "draw"), draws[..., 0])
                     continue
-                variables[symbol] = (("chain", "draw", f"{symbol}_name"), own)
+                variables[symbol] = (("chain", "draw", f"{symbol}_name"), draws)
                 coordinates[f"{symbol}_name"] = list(labels.values())
         return xarray.Dataset(variables, coordinates)

@@ -1,13 +1,14 @@
 """The `Coreset` that users hold."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from mctmstat.common.arrays import Array
+from mctmstat.core.arrays import Array
 from mctmstat.coresets.record import CoresetRecord
-from mctmstat.storage.files import write_file
+from mctmstat.results.storage.files import write_file
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +38,7 @@ class Coreset:
 
     @property
     def data(self) -> pd.DataFrame:
-        """The chosen rows, with all the table's columns."""
+        """The chosen rows, with all the table's columns; or if it was loaded, with those that were saved."""
         return self._record.data.copy()
 
     @property
@@ -55,6 +56,16 @@ class Coreset:
         """The full data's number of observations, as in `Fit.nobs`."""
         return self._record.counts.nobs(self._record.design.options.weight_type)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to one file, which `mctmstat.load` reads. A failed save leaves an older file as it was."""
-        write_file(self._record, path)
+    def save(self, path: str | os.PathLike[str], *, keep: Sequence[str] = ()) -> None:
+        """Write it to one file, which `mctmstat.load` reads.
+
+        The file holds the model's columns of its rows, and no labels of rows or clusters.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failed save leaves an older one as it was.
+        keep : sequence of str
+            Columns of the rows to store besides the model's own, as other models will need them.
+        """
+        write_file(self._record, path, keep)

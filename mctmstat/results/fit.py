@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.arrays import Seed, generator
-from mctmstat.common.errors import MctmError, check_choice, check_count, check_level, warn
-from mctmstat.common.sizes import MOST_NUMBERS, MOST_REPLICATES, check_at_most
-from mctmstat.common.threads import blas_for
-from mctmstat.distribution.joint import JointDistribution
-from mctmstat.distribution.observed import row_log_likelihoods
-from mctmstat.fitting.bootstrap_schemes import reweighted_refits, simulated_refits
-from mctmstat.fitting.cautions import warn_of
-from mctmstat.fitting.record import FitRecord
+from mctmstat.core.arrays import Seed, generator
+from mctmstat.core.errors import MctmError, check_choice, check_count, check_level, warn
+from mctmstat.core.sizes import MOST_NUMBERS, MOST_REPLICATES, check_at_most
+from mctmstat.core.threads import blas_for
+from mctmstat.inference.bootstrap.replicates import run
 from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.inference.quantities import Parameters, quantity
-from mctmstat.inference.replicates import run
 from mctmstat.inference.scales import SCALES
 from mctmstat.inference.wald import hypothesis_test
+from mctmstat.prediction.joint import JointDistribution
+from mctmstat.prediction.observed import row_log_likelihoods
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.coreset import Coreset
+from mctmstat.results.fitting.bootstrap_schemes import reweighted_refits, simulated_refits
+from mctmstat.results.fitting.cautions import warn_of
+from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.report import Summary
+from mctmstat.results.storage.files import write_file
 from mctmstat.results.summary import summarize
 from mctmstat.results.summary.estimates import coefficients
 from mctmstat.results.summary.model_column import MaketablesPlugin, ModelColumn
-from mctmstat.storage.files import write_file
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +65,11 @@ class Fit(JointDistribution, MaketablesPlugin):
         It is NaN for a sampled coreset that came without its data.
         """
         return self._record.llf
+
+    @property
+    def copula(self) -> str:
+        """The family that was fitted, by its name in `mctm`: "gaussian", "t", "mixture" or "flexible"."""
+        return self._record.model.family.name
 
     @property
     def cov_type(self) -> str:
@@ -152,7 +157,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         """
         return row_log_likelihoods(self._design, self._working, newdata)
 
-    def wald_test(self, hypothesis: str | Sequence[str]) -> pd.Series:
+    def wald_test(self, hypothesis: str | Sequence[str], *, data: Any = None) -> pd.Series:
         """Wald's test, under the fit's `cov_type`, so it allows for clusters and weights.
 
         Parameters
@@ -161,6 +166,9 @@ class Fit(JointDistribution, MaketablesPlugin):
             A term such as `"treat"`, to test all its shifts in all margins against zero. A column's name
             stands for every term that is a function of it alone, as `"age"` does for `s(age)`. Or a linear
             equation in the parameters, such as `"beta[y1,x] = beta[y2,x]"`. A list is tested jointly.
+        data : table, optional
+            The rows of the fit. A loaded fit needs them for the jackknife's degrees of freedom of anything
+            that its summary does not show.
 
         Returns
         -------
@@ -175,7 +183,8 @@ class Fit(JointDistribution, MaketablesPlugin):
         >>> int(fit.wald_test("species")["df"])
         4
         """
-        test = hypothesis_test(self._design, self._working, self._record.covariance(), hypothesis)
+        covariance = self._record.with_rows(data).covariance()
+        test = hypothesis_test(self._design, self._working, covariance, hypothesis)
         return pd.Series(test._asdict(), dtype=float, name="wald_test")
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
@@ -206,6 +215,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         newdata: Any = None,
         scale: str | None = None,
         alpha: float | None = None,
+        data: Any = None,
     ) -> pd.DataFrame:
         """Confidence intervals by the delta method, on Fisher's scale for correlations.
 
@@ -226,6 +236,9 @@ class Fit(JointDistribution, MaketablesPlugin):
         alpha : float, optional
             `1 - level` as statsmodels spells it, for programs that expect its results. As there, the result
             then has only the two ends.
+        data : table, optional
+            The rows of the fit. A loaded fit needs them for the jackknife's degrees of freedom of anything
+            that its summary does not show.
 
         Returns
         -------
@@ -236,11 +249,12 @@ class Fit(JointDistribution, MaketablesPlugin):
             if level != 0.95:  # its default, which alpha replaces
                 raise MctmError("Give level or alpha, and not both.")
             level = 1 - check_level(alpha, "alpha", usual=0.05)
-            return self.conf_int(what, level, newdata=newdata, scale=scale)[["lower", "upper"]]
+            return self.conf_int(what, level, newdata=newdata, scale=scale, data=data)[["lower", "upper"]]
         check_choice("scale", scale, (None, *SCALES))
         asked = quantity(self._design, self._working, what, newdata)
         level = check_level(level)
-        return asked.interval(asked.spread(self._record.covariance()), level, scale)
+        covariance = self._record.with_rows(data).covariance()
+        return asked.interval(asked.spread(covariance), level, scale)
 
     def summary(self) -> Summary:
         """The model, its coefficients and correlations, and its checks of fit with advice."""
@@ -301,9 +315,16 @@ class Fit(JointDistribution, MaketablesPlugin):
             warn(bootstrap._failure_note)
         return bootstrap
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, keep: Sequence[str] = ()) -> None:
         """Write it to one file, which `mctmstat.load` reads.
 
-        The file holds no rows but a coreset's. A failed save leaves an older file as it was.
+        The file holds no rows but a coreset's, and no labels of rows or clusters.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failed save leaves an older one as it was.
+        keep : sequence of str
+            Columns of the coreset's rows to store besides the model's own, as other models will need them.
         """
-        write_file(self._record, path)
+        write_file(self._record, path, keep)

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from mctmstat.design.design import Design
-from mctmstat.design.term_places import term_places
+from mctmstat.core.parameters import LAMBDA, THETA
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.term_places import term_places
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import LAMBDA, THETA
 from mctmstat.results.report import MOST_ROWS
 
 MOST_OF_A_TERM = 12  # coefficients, so that a factor of months is still listed

@@ -39,13 +39,13 @@ def test_calibration_says_what_k_would_do(table):
 
 def test_calibration_of_tied_flights_by_a_plain_weighted_fit(flights):
     options, formula = {"warp": None, "support": (-20, 200)}, "dep_delay + arr_delay ~ 1"
-    coreset = build_coreset(formula, flights, "calibrated", 500, seed=1, **options)
-    plain = mctm(formula, coreset.data, weights=coreset.weights, **options)
-    assert mctm(formula, flights, **options).llf - plain.logpdf(flights).sum() < 0.01
+    coreset = build_coreset(formula, flights, "calibrated", 500, seed=1, adapt=False, **options)
+    plain = mctm(formula, coreset.data, weights=coreset.weights, adapt=False, **options)
+    assert mctm(formula, flights, adapt=False, **options).llf - plain.logpdf(flights).sum() < 0.01
 
 
 def test_calibration_of_covertype_and_the_stocks(covertype, large_data):
     for data in (covertype, pd.read_csv(large_data / "stocks10_logreturns.csv.xz", index_col=0)):
         formula = all_columns(data)
-        cold = mctm(formula, coreset=build_coreset(formula, data, "calibrated", 500, seed=1))
+        cold = mctm(formula, coreset=build_coreset(formula, data, "calibrated", 500, seed=1, adapt=False))
         assert abs(cold.llf - cold.logpdf(data).sum()) < 0.01

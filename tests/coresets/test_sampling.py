@@ -7,8 +7,8 @@ from scipy import optimize
 from mctmstat import CoresetStream, MctmWarning, build_coreset, datasets, mctm
 from mctmstat.coresets.hull import farthest_first
 from mctmstat.coresets.leverage import leverage_map, leverages
-from mctmstat.likelihood import likelihood
-from mctmstat.margins.bases import Bernstein
+from mctmstat.estimation.likelihood import likelihood
+from mctmstat.model.margins.bases import Bernstein
 
 SAMPLED = ["l2hull", "l2", "uniform", "ridge", "rootl2"]
 
@@ -38,7 +38,10 @@ def test_weighted_sums_are_unbiased(table, method):
     def totals(rows, weights):
         return [weights.sum(), rows["y1"] ** 2 @ weights, (rows["g"] == "a") @ weights]
 
-    coresets = [build_coreset("y1 + y2 ~ 1", table, method, 60, weights="w", seed=seed) for seed in range(60)]
+    coresets = [
+        build_coreset("y1 + y2 ~ 1", table, method, 60, weights="w", seed=seed, adapt=False)
+        for seed in range(60)
+    ]
     found = np.array([totals(c.data, c.weights) for c in coresets])
     assert (
         np.abs(found.mean(axis=0) - totals(table, table["w"])) <= 3.5 * found.std(axis=0) / np.sqrt(60) + 1e-9
@@ -89,11 +92,12 @@ def test_every_method_at_k_30(process):
     data = datasets.simulate(process, 10_000, seed=1)
     for options in ({}, {"warp": None, "support": "range"}):
         for method in SAMPLED:
-            assert mctm("y1 + y2 ~ 1", data, coreset=method, k=30, seed=1, **options).converged
+            assert mctm("y1 + y2 ~ 1", data, coreset=method, k=30, seed=1, adapt=False, **options).converged
         cold = mctm(
-            "y1 + y2 ~ 1", coreset=build_coreset("y1 + y2 ~ 1", data, "calibrated", 30, seed=1, **options)
+            "y1 + y2 ~ 1",
+            coreset=build_coreset("y1 + y2 ~ 1", data, "calibrated", 30, seed=1, adapt=False, **options),
         )
-        assert mctm("y1 + y2 ~ 1", data, **options).llf - cold.logpdf(data).sum() < 0.01
+        assert mctm("y1 + y2 ~ 1", data, adapt=False, **options).llf - cold.logpdf(data).sum() < 0.01
 
 
 def assert_unbiased(estimates, truth):
@@ -106,7 +110,9 @@ def test_rows_that_alone_identify_a_term_are_not_overweighted(side):
     rng = np.random.default_rng(1)
     data = correlated(5000, 0.5, seed=1).assign(x=rng.normal(size=5000), v=0.0)
     data.loc[:19, "v"] = rng.uniform(1, 2, 20)
-    coresets = [build_coreset(f"y1 + y2 ~ {side}", data, "uniform", 100, seed=seed) for seed in range(40)]
+    coresets = [
+        build_coreset(f"y1 + y2 ~ {side}", data, "uniform", 100, seed=seed, adapt=False) for seed in range(40)
+    ]
     assert_unbiased([coreset.data["v"] @ coreset.weights for coreset in coresets], data["v"].sum())
 
 

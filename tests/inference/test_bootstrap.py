@@ -4,7 +4,7 @@ from helpers import FORMULA, correlated, half_widths, root_mean_square
 from numpy.testing import assert_allclose
 
 from mctmstat import MctmError, MctmWarning, mctm
-from mctmstat.inference import replicates
+from mctmstat.estimation.solvers.batch import Refitter
 
 SCHEMES = {
     "full": {},
@@ -22,11 +22,13 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
-def test_replicates_depend_on_the_seed_alone(table, scheme, monkeypatch):
-    fit = mctm(FORMULA, table, seed=1, **scheme)
-    draws = fit.bootstrap(20, seed=1).draws()
-    monkeypatch.setattr(replicates, "MOST_IN_BATCH", 3)
-    assert_allclose(fit.bootstrap(10, seed=1).draws(), draws[:10], atol=1e-8)
+def test_replicates_depend_on_the_seed_alone(table, scheme, spy):
+    fit = mctm(FORMULA, table, seed=1, adapt=False, **scheme)
+    batches = spy(Refitter, "together")
+    draws = fit.bootstrap(140, seed=1).draws()
+    assert len(batches) > 1
+    for count in (10, 130):  # which cut the first and the last batch short
+        assert_allclose(fit.bootstrap(count, seed=1).draws(), draws[:count], atol=1e-8)
     assert not np.allclose(fit.bootstrap(10, seed=2).draws(), draws[:10])
 
 
@@ -45,7 +47,8 @@ def test_the_bootstrap_agrees_with_the_sandwich(design, scheme):
 def test_a_sampled_coresets_errors_match_its_spread_over_seeds():
     data = correlated(30_000, 0.6, seed=1)
     intervals = [
-        mctm("y1 + y2 ~ 1", data, coreset="l2hull", k=400, seed=s).conf_int("correlation") for s in range(80)
+        mctm("y1 + y2 ~ 1", data, adapt=False, coreset="l2hull", k=400, seed=s).conf_int("correlation")
+        for s in range(80)
     ]
     spread = np.std([interval["estimate"] for interval in intervals])
     assert_allclose(np.mean([half_widths(interval) for interval in intervals]) / 1.96, spread, rtol=0.2)
@@ -59,7 +62,7 @@ def test_k_gives_the_full_datas_precision_for_any_function(flights):
             d.correlation().iloc[0, 1],
         ]
 
-    fit = mctm("dep_delay + arr_delay ~ 1", flights)
+    fit = mctm("dep_delay + arr_delay ~ 1", flights, adapt=False)
     boot = fit.bootstrap(400, k=500, seed=1)
     assert (
         root_mean_square(
@@ -109,14 +112,14 @@ def test_correlation_as_a_function_of_covariates(table):
 
 
 def test_failed_replicates_are_counted_and_warned_of(table, monkeypatch):
-    fit, together = mctm(FORMULA, table), replicates.Refitter.together
+    fit, together = mctm(FORMULA, table, adapt=False), Refitter.together
 
     def failing(*arguments):
         params = together(*arguments)
         params[:3] = np.nan
         return params
 
-    monkeypatch.setattr(replicates.Refitter, "together", failing)
+    monkeypatch.setattr(Refitter, "together", failing)
     with pytest.warns(MctmWarning, match="3 of 60 replicates"):
         boot = fit.bootstrap(60, seed=1)
     assert boot.n_failed == boot.draws("correlation").iloc[:, 0].isna().sum() == 3

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from mctmstat import MctmWarning, build_coreset, load, mctm
 from mctmstat.inference import clusters
-from mctmstat.inference.raking import SOFTNESS, SoftRaking
+from mctmstat.inference.bootstrap.raking import SOFTNESS, SoftRaking
 
 pytestmark = pytest.mark.filterwarnings("ignore:In effect few", "ignore:There are only")
 
@@ -40,10 +40,12 @@ def test_with_clusters_each_replicate_is_that_on_all_rows(sizes):
     assert ((shifts_and_correlation(boot) - wanted).std() < 0.15 * wanted.std()).all()
 
 
-def test_clusters_beyond_the_leading_ones_are_drawn_together(monkeypatch):
+def test_clusters_beyond_the_leading_ones_are_drawn_together(monkeypatch, spy):
     monkeypatch.setattr(clusters, "MOST_LEADING", 40)
+    chosen = spy(clusters.LeadingClusters, "among")
     fit = mctm(FORMULA, clustered(SIZES["uneven"][:120] // 2 + 4, seed=2), cluster="c", order=2)
     assert largest_gap(fit.bootstrap(2000, k=400, seed=1), fit.bootstrap(2000, seed=1)) < 0.1
+    assert {len(call.result.codes) for call in chosen} == {40}
 
 
 @pytest.mark.parametrize("way", ["source", "saved coreset", "saved fit"])
@@ -92,7 +94,7 @@ def test_a_k_without_room_for_the_dominant_units_is_warned_of():
 
 def test_an_old_clustered_coreset_bootstraps_and_says_what_it_lacks():
     fit = load(Path(__file__).parents[1] / "saved" / "version1" / "table_calibrated_fit.mctm")
-    with pytest.warns(MctmWarning, match="Build the coreset again"):
+    with pytest.warns(MctmWarning, match="may differ from those on all the rows"):
         draws = fit.bootstrap(400, seed=1).draws().filter(like="beta")
     assert_allclose(draws.std(), fit.bse[draws.columns], rtol=0.2)
 

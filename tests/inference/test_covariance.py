@@ -26,8 +26,8 @@ def test_the_scale_of_sampling_weights_does_not_matter(table, cov_type):
 
 def test_copies_within_a_cluster_add_no_precision(table):
     table = table.assign(row=[f"r{i}" for i in range(len(table))])
-    copies = mctm(FORMULA, pd.concat([table] * 9), cluster="row")
-    assert_allclose(copies.bse, mctm(FORMULA, table).bse, rtol=1e-5)
+    copies = mctm(FORMULA, pd.concat([table] * 9), cluster="row", adapt=False)
+    assert_allclose(copies.bse, mctm(FORMULA, table, adapt=False).bse, rtol=1e-5)
 
 
 @pytest.mark.parametrize("options", MODELS.values(), ids=MODELS)

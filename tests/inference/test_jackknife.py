@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from mctmstat import MctmError, MctmWarning, build_coreset, load, mctm
-from mctmstat.inference import jackknife
 
 LINE = {"order": 2, "warp": None, "support": (-3, 3)}  # the same basis, whichever rows are left out
 
@@ -25,7 +24,7 @@ def by_refits(formula, data, units, **options):
 @pytest.mark.parametrize("sizes", [[60] * 12, 200 // np.arange(1, 31)])
 def test_it_is_the_spread_of_fits_without_each_cluster(form, sizes):
     data = clustered(sizes, seed=1)
-    fit = mctm("y1 + y2 ~ x", form(data), cluster="c", cov_type="jackknife", **LINE)
+    fit = mctm("y1 + y2 ~ x", form(data), cluster="c", cov_type="jackknife", adapt=False, **LINE)
     assert_allclose(fit.bse.filter(like="beta"), by_refits("y1 + y2 ~ x", data, data["c"], **LINE), rtol=0.05)
 
 
@@ -33,7 +32,7 @@ def test_it_is_the_spread_of_fits_without_each_cluster(form, sizes):
 def test_it_is_the_spread_of_fits_without_each_row(options):
     rng = np.random.default_rng(1)
     data = correlated(60, 0.5, seed=2).assign(x=rng.lognormal(0, 1.5, 60), w=rng.lognormal(size=60))
-    fit = mctm("y1 + y2 ~ x", data, cov_type="jackknife", **LINE, **options)
+    fit = mctm("y1 + y2 ~ x", data, cov_type="jackknife", adapt=False, **LINE, **options)
     expected = by_refits("y1 + y2 ~ x", data, data.index, **LINE, **options)
     assert_allclose(fit.bse.filter(like="beta"), expected, rtol=0.02)
 
@@ -41,7 +40,7 @@ def test_it_is_the_spread_of_fits_without_each_row(options):
 def test_a_source_too_large_to_hold_takes_single_steps_and_says_so(monkeypatch):
     data = clustered([60] * 12, seed=1)
     exact = mctm("y1 + y2 ~ x", data, cluster="c", cov_type="jackknife", **LINE).bse
-    monkeypatch.setattr(jackknife, "READ_NUMBERS", 0)
+    monkeypatch.setattr("mctmstat.core.rows.READ_NUMBERS", 0)
     stepped = mctm("y1 + y2 ~ x", chunks(data), cluster="c", cov_type="jackknife", **LINE)
     with pytest.warns(MctmWarning, match="too large to refit"):
         assert "too large to refit" in stepped.summary().notes[0]
@@ -104,7 +103,7 @@ def test_a_level_that_one_cluster_holds_has_no_interval():
 @pytest.mark.parametrize("seed", range(5))
 def test_nor_has_a_scale_term_that_one_cluster_holds(seed):
     data = clustered([20] * 60, seed).eval("v = c == 0")
-    fit = mctm("y1 ~ 1", data, cluster="c", scale="v", cov_type="jackknife")
+    fit = mctm("y1 ~ 1", data, cluster="c", scale="v", cov_type="jackknife", adapt=False)
     with pytest.warns(MctmWarning, match="cannot be estimated"):
         assert fit.bse.isna().tolist() == [False] * 7 + [True]
 
@@ -136,7 +135,7 @@ def test_without_the_rows_or_a_need_for_it_the_error_says_what_to_do(table):
 
 def test_it_widens_the_intervals_of_a_small_sampled_coreset():
     data = correlated(5000, 0.5, seed=1)
-    coreset = build_coreset("y1 + y2 ~ 1", data, "uniform", 30, seed=1)
+    coreset = build_coreset("y1 + y2 ~ 1", data, "uniform", 30, seed=1, adapt=False)
     with pytest.warns(MctmWarning, match="raise k"):
         sandwich = mctm("y1 + y2 ~ 1", coreset=coreset).conf_int("correlation")
     widened = mctm("y1 + y2 ~ 1", coreset=coreset, cov_type="jackknife").conf_int("correlation")

@@ -190,7 +190,7 @@ def test_coresets_of_unusual_columns(tmp_path):
     )
     expected = build_coreset("y ~ x", DATA, k=100, seed=1)
     for data in (swapped, wide):
-        build_coreset("y ~ x", data, k=100, seed=1).save(tmp_path / "coreset.mctm")
+        build_coreset("y ~ x", data, k=100, seed=1).save(tmp_path / "coreset.mctm", keep=data.columns)
         loaded = load(tmp_path / "coreset.mctm")
         assert list(loaded.data) == list(data.columns)
         assert_allclose(loaded.data["x"], expected.data["x"])
@@ -204,7 +204,7 @@ def test_a_coreset_keeps_decimals_dates_and_zones(container, tmp_path):
         price=[Decimal(f"{z:.2f}") for z in DATA["z"]], day=stamps.date, stamp=stamps
     )
     coreset = build_coreset("y ~ x + price", CONTAINERS[container](data, tmp_path), k=100, seed=1)
-    coreset.save(tmp_path / "coreset.mctm")
+    coreset.save(tmp_path / "coreset.mctm", keep=["day", "stamp"])
     for own in (coreset, load(tmp_path / "coreset.mctm")):
         expected = data.iloc[own.positions]
         assert own.data["price"].tolist() == expected["price"].tolist()

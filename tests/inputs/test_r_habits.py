@@ -69,7 +69,11 @@ def test_a_term_has_rs_meaning_and_keeps_it_in_a_file(term, tmp_path):
 
 
 def test_terms_that_were_read_rightly_keep_their_names():
-    fit = mctm('y ~ I(x^2) + I((x>0)&(z<2)) + np.log( z ) + C(g,contr.treatment("b")) + as.factor(h)', DATA)
+    fit = mctm(
+        'y ~ I(x^2) + I((x>0)&(z<2)) + np.log( z ) + C(g,contr.treatment("b")) + as.factor(h)',
+        DATA,
+        adapt=False,
+    )
     assert [name[7:-1] for name in fit.params.index[7:]] == [
         "I(x ^ 2)",
         "I((x > 0) & (z < 2))",
@@ -109,7 +113,9 @@ def test_a_boolean_beside_its_lower_terms_is_rs_model():
 
 
 def test_nesting_has_no_main_effect():
-    assert list(mctm("y ~ x %in% g", DATA).params.index[7:]) == [f"beta[y,x:g[{level}]]" for level in "abc"]
+    assert list(mctm("y ~ x %in% g", DATA, adapt=False).params.index[7:]) == [
+        f"beta[y,x:g[{level}]]" for level in "abc"
+    ]
 
 
 @pytest.mark.parametrize("name", ["yield", "class", "lambda", "in", "wave.1", "is.big"])
@@ -195,7 +201,7 @@ def test_an_ordinal_response_from_cut():
 
 def test_a_high_power_of_a_few_terms_is_within_the_limit():
     data = DATA.join(pd.DataFrame(np.random.default_rng(1).normal(size=(len(DATA), 6)), columns=[*"ABDEGH"]))
-    assert len(mctm("y ~ (A + B + D + E + G + H)^6", data).params) == 7 + 63
+    assert len(mctm("y ~ (A + B + D + E + G + H)^6", data, adapt=False).params) == 7 + 63
 
 
 def test_a_factor_can_be_filled_with_a_new_level():

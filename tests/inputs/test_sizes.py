@@ -13,7 +13,7 @@ from cases import plain_table
 from numpy.testing import assert_allclose
 
 from mctmstat import MctmError, build_coreset, load, mctm
-from mctmstat.storage import archive
+from mctmstat.results.storage import archive
 
 DATA = plain_table()
 # The cap makes a missing refusal a MemoryError, and the alarm a signal. Neither times the refusal itself.
@@ -108,7 +108,7 @@ def test_what_would_inflate_too_far_is_saved_without_compression(tmp_path, monke
     monkeypatch.setattr(archive, "HARMLESS_BYTES", 10**5)
     monkeypatch.setattr(archive, "MOST_INFLATION", 2)
     data = pd.concat([DATA, pd.DataFrame(np.zeros((len(DATA), 100)))], axis=1)
-    build_coreset("y ~ x", data, k=500, seed=1).save(tmp_path / "coreset.mctm")
+    build_coreset("y ~ x", data, k=500, seed=1).save(tmp_path / "coreset.mctm", keep=data.columns)
     assert load(tmp_path / "coreset.mctm").data.shape[1] == data.shape[1]
 
 

@@ -8,8 +8,7 @@ from helpers import chunks
 from numpy.testing import assert_allclose
 
 from mctmstat import MctmError, MctmWarning, load, mctm
-from mctmstat.design import sketch
-from mctmstat.sources import part_survey
+from mctmstat.inputs.sources import part_survey, sketch
 
 DATA = plain_table()
 NORMAL = {"order": 1, "warp": None}
@@ -23,7 +22,7 @@ def test_no_name_loses_its_column(name):
 
 
 def test_an_arrays_columns_are_all_used():
-    fit = mctm("`0` ~ .", pd.DataFrame(DATA[["y", "x", "z"]].to_numpy()))
+    fit = mctm("`0` ~ .", pd.DataFrame(DATA[["y", "x", "z"]].to_numpy()), adapt=False)
     assert list(fit.params.index[7:]) == ["beta[0,1]", "beta[0,2]"]
 
 
@@ -100,6 +99,7 @@ def test_a_source_beyond_exact_quantiles_keeps_the_scale_of_its_polynomials(larg
     table = large[:100_000]
     fits = [mctm("y ~ poly(x, 2)", data, **NORMAL) for data in (table, lambda: [table])]
     assert_allclose(*(fit.params for fit in fits), rtol=1e-3)
+    assert not np.allclose(*(fit.params for fit in fits), rtol=1e-7)  # the source's quantiles were not exact
 
 
 @pytest.mark.parametrize("empty", [("a", "u"), ("c", "v"), ("a", "v")])
@@ -179,6 +179,6 @@ def test_intervals_that_all_overlap_are_refused(source):
 def test_strata_on_very_different_scales_are_refused_with_a_remedy_that_works(options):
     data = DATA.assign(y=np.where(DATA["flag"], np.exp(15 + DATA["y"]), DATA["y"]))
     with pytest.raises(MctmError, match=r"very different scales.*within its strata"):
-        mctm("y + y2 ~ 1", data, strata="C(flag)", **options)
+        mctm("y + y2 ~ 1", data, strata="C(flag)", adapt=False, **options)
     data["y"] = data.groupby("flag")["y"].transform(lambda own: (own - own.mean()) / own.std())
-    assert np.isfinite(mctm("y + y2 ~ 1", data, strata="C(flag)").bse).all()
+    assert np.isfinite(mctm("y + y2 ~ 1", data, strata="C(flag)", adapt=False).bse).all()

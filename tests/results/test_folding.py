@@ -17,7 +17,7 @@ def wide(size, prefix="y", rows=2000):
 @pytest.mark.parametrize("prefix", ["y", "a rather long name "])
 def test_ten_responses_print_their_correlations_as_a_matrix(prefix):
     table = wide(10, prefix)
-    fit = mctm(all_columns(table), table)
+    fit = mctm(all_columns(table), table, copula="gaussian")
     summary = fit.summary()
     lines = str(summary).splitlines()
     assert len(lines) <= 90
@@ -48,7 +48,7 @@ def test_a_factor_of_many_levels_does_not_hide_the_other_terms():
 
 
 def test_a_model_with_nothing_but_theta_prints_no_empty_table():
-    summary = mctm("y0 ~ 1", wide(1)).summary()
+    summary = mctm("y0 ~ 1", wide(1), adapt=False).summary()
     assert 'Coefficients\nOnly in tables["coefficients"]: theta.' in str(summary)
     assert "Estimate" not in summary._repr_html_()
     assert summary.to_latex().count("theta[") == 7
@@ -56,5 +56,5 @@ def test_a_model_with_nothing_but_theta_prints_no_empty_table():
 
 def test_a_table_that_is_still_too_long_says_where_it_is_cut():
     table = wide(3).join(wide(20, "x").sample(frac=1, random_state=0, ignore_index=True))
-    text = " ".join(str(mctm("y0 + y1 + y2 ~ .", table).summary()).split())
+    text = " ".join(str(mctm("y0 + y1 + y2 ~ .", table, copula="gaussian").summary()).split())
     assert "13 more rows, from beta[y2,x10] on; theta." in text

@@ -9,7 +9,7 @@ from mctmstat import datasets, mctm
 
 @pytest.mark.parametrize("options", [{}, {"coreset": "l2hull", "k": 500, "seed": 1}])
 def test_flight_delays_are_flagged(flights, options):
-    summary = mctm("dep_delay + arr_delay ~ 1", flights, **options).summary()
+    summary = mctm("dep_delay + arr_delay ~ 1", flights, copula="gaussian", **options).summary()
     assert summary.tables["tails"].query("corner == 'high, high'")["poor"].any()
     assert any("does not fit the joint tails" in note for note in summary.notes)
 
@@ -40,7 +40,7 @@ def test_the_gap_is_kolmogorovs_distance():
     assert_allclose(
         summary.tables["margins"]["gap"], stats.kstest(fit.cdf(data), "uniform").statistic, atol=0.002
     )
-    assert 'basis="auto"' in summary.notes[0]
+    assert "Leave out order and basis" in summary.notes[0]
 
 
 def test_coefficient_table(table):

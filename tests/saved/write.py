@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat import Coreset, CoresetStream, build_coreset, datasets, mctm
-from mctmstat.storage.migrations import current_version
+from mctmstat.results.storage.migrations import VERSION
 
 FOLDER = Path(__file__).parent
 POINT = {"bill_length_mm": 45, "bill_depth_mm": 17, "body_mass_g": 4200, "flipper_length_mm": 200}
@@ -147,6 +147,7 @@ def table_samples():
         "uniform_coreset": coreset("uniform", support={"y1": table["y1"].quantile([0.05, 0.95])}),
         "stream_coreset": stream.coreset(),
         "jackknife": fit(cluster="clinic", cov_type="jackknife"),
+        "calibrated_jackknife": fit(coreset="calibrated", k=150, cluster="clinic", cov_type="jackknife"),
         "t": fit(copula="t", dependence="v", fixed={"df": 5}),
         "mixture": fit(copula="mixture", components=2, dependence="v"),
         "calibrated_mixture": coreset("calibrated", copula="mixture", components=2),
@@ -154,6 +155,11 @@ def table_samples():
         "location_scale": fit("y1 + y2 ~ g + offset(x / 3)", scale="v", scale_shift=True, link="logit"),
         "count_and_entry": fit("Count(floor(u)) + Surv(y1 * u / 24, y1, y1 < 2) ~ x", warp={"y1": "log"}),
         "r_operators": fit("y1 + y2 ~ I((x + 1)^2) + I(x > 1 & flag) + as.numeric(grade) + holed.fillna(0)"),
+        "masses": fit("I(round(y1.clip(0, 3), 1)) + I(w * (u > 4)) + y2 ~ x", order=None),
+        "flexible": fit(copula="flexible", components=2),
+        "flexible_t": fit("I(x / sqrt(u)) + I(v / sqrt(u)) ~ 1", order=None),
+        "flexible_gaps": fit("y1 + y2 + holed ~ x", copula="flexible", components=2, missing="integrate"),
+        "flexible_coreset": coreset("l2hull", copula="flexible", components=2),
         "strata_and_spline": fit("y1 + y2 ~ ns(x, df=3)", strata="x", order=2),
     }
     with warnings.catch_warnings(action="ignore"):  # of its empty cells
@@ -166,7 +172,7 @@ def answers_of(item, name):
 
 
 if __name__ == "__main__":
-    folder = FOLDER / f"version{current_version()}"
+    folder = FOLDER / f"version{VERSION}"
     folder.mkdir(exist_ok=True)
     for name, item in (penguin_samples() | table_samples()).items():
         path = folder / f"{name}.mctm"

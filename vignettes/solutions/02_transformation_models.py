@@ -59,7 +59,7 @@ print(pd.Series(aic, name="AIC").rename_axis("order").round(1).to_string())
 
 # %%
 adults = datasets.nhanes().query("age >= 20").dropna(subset=["hdl", "bmi"])
-fit = mctm("hdl + bmi ~ 1", adults)
+fit = mctm("hdl + bmi ~ 1", adults, copula="gaussian")
 row, step = adults[fit.responses].head(1), 1e-5
 
 

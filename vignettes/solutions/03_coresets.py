@@ -18,11 +18,11 @@ flights, formula = datasets.flights()[::8], "dep_delay + arr_delay ~ 1"
 # Why does uniform sampling fall so far behind?
 
 # %%
-margins = {"default": {}, "paper": {"warp": None, "support": "range"}}
+margins = {"plain": {}, "paper": {"warp": None, "support": "range"}}
 losses = {}
 for name, options in margins.items():
     comparison = compare_coresets(
-        formula, flights, ["uniform", "l2hull"], [100, 1000], repeats=8, seed=1, **options
+        formula, flights, ["uniform", "l2hull"], [100, 1000], repeats=8, seed=1, adapt=False, **options
     )
     losses[name] = comparison.pivot_table("excess_per_row", "method", "k", aggfunc="median")
 print(pd.concat(losses).round(3))
@@ -31,7 +31,7 @@ print(pd.concat(losses).round(3))
 # With the paper's margins, the uniform sample loses hundreds or thousands of times as much as `"l2hull"`.
 # The polynomial now spans the whole range of the delays, and nearly all flights lie in a small part of it.
 # A uniform sample has no rows in the rest, so nothing holds the curve there. Leverage and the hull find
-# those rows. The default margins pull in the long delays, which leaves little for them to mend.
+# those rows. The plain margins pull in the long delays, which leaves little for them to mend.
 #
 # ## Exercise 2
 #
@@ -44,24 +44,21 @@ for seed in range(5):
 
 # %% [markdown]
 # A drawn row's weight is the inverse of its expected count. So the weights add up to the number of rows on
-# average, but not in each coreset. Here they are within about 5% of it.
+# average, but not in each coreset. Here they are within about 7% of it.
 #
 # ## Exercise 3
 #
-# What is the least `k` for `"calibrated"`? Ask for less and read the error.
+# What is the least `k` for `"calibrated"` under `adapt=False`? Ask for less and read the error.
 
 # %%
-print(len(mctm(formula, flights).params), "parameters")
+plain = mctm(formula, flights, adapt=False)
+print(len(plain.params), "parameters")
 try:
-    build_coreset(formula, flights, "calibrated", k=10, seed=1)
+    build_coreset(formula, flights, "calibrated", k=10, seed=1, adapt=False)
 except ValueError as error:
     print(error)
-smallest = mctm(formula, flights, coreset="calibrated", k=16, seed=1)
-print(
-    pd.concat(
-        {"16 rows": smallest.conf_int("correlation"), "all": mctm(formula, flights).conf_int("correlation")}
-    ).round(4)
-)
+smallest = mctm(formula, flights, adapt=False, coreset="calibrated", k=16, seed=1)
+print(pd.concat({"16 rows": smallest.conf_int("correlation"), "all": plain.conf_int("correlation")}).round(4))
 
 # %% [markdown]
 # The weights must match one score for each parameter, and the number of rows. That makes 16 equations, and

@@ -11,8 +11,7 @@ import warnings
 from mctmstat import datasets, mctm
 
 flights, formula = datasets.flights(), "dep_delay + arr_delay ~ 1"
-model = {"copula": "mixture", "components": 4}
-full = mctm(formula, flights, **model)
+full = mctm(formula, flights)
 
 
 def width(source):
@@ -26,7 +25,7 @@ def width(source):
 # On every 20th flight, time 30 replicates with and without `k=500`. Which time grows with the rows?
 
 # %%
-some = mctm(formula, flights[::20], **model)
+some = mctm(formula, flights[::20])
 for name, k in {"without k": None, "k=500": 500}.items():
     start = time.perf_counter()
     some.bootstrap(30, k=k, seed=1)
@@ -43,7 +42,7 @@ for name, k in {"without k": None, "k=500": 500}.items():
 # %%
 print(f"all {full.nobs:,} rows: width {width(full):.4f}")
 for k in [2000, 8000]:
-    sampled = width(mctm(formula, flights, coreset="l2hull", k=k, seed=1, **model))
+    sampled = width(mctm(formula, flights, coreset="l2hull", k=k, seed=1))
     print(f"k={k}: width {sampled:.4f}, so it takes k={k * (sampled / width(full)) ** 2:,.0f}")
 
 # %% [markdown]
@@ -58,9 +57,9 @@ for k in [2000, 8000]:
 # %%
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    sandwich = width(mctm(formula, flights[::20], cluster="month", **model))
+    sandwich = width(mctm(formula, flights[::20], cluster="month"))
 print(caught[0].message)
-jackknife = width(mctm(formula, flights[::20], cluster="month", cov_type="jackknife", **model))
+jackknife = width(mctm(formula, flights[::20], cluster="month", cov_type="jackknife"))
 print(f"width: sandwich {sandwich:.4f}, jackknife {jackknife:.4f}, ratio {sandwich / jackknife:.2f}")
 
 # %% [markdown]

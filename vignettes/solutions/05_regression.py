@@ -52,7 +52,7 @@ for threshold in [120, 140, 160]:
     )
 
 # %% [markdown]
-# A man has 1.43 times the odds of a woman of his age, at every threshold. That is what the logit link
+# A man has 1.42 times the odds of a woman of his age, at every threshold. That is what the logit link
 # assumes. The model is a logistic regression for all thresholds at once, with no need to choose one.
 #
 # ## Exercise 3
@@ -65,9 +65,9 @@ print(f"AIC: shifted {shifted.aic:.0f}, stratified {stratified.aic:.0f}")
 print(stratified.marginal("systolic").quantile([0.1, 0.5, 0.9], people).set_axis(people["sex"]).round())
 
 # %% [markdown]
-# Yes, by 67. A shift moves all normal scores by the same amount, and strata give each sex its own shape. At
-# 50, men are about 5 mmHg higher at the 10% quantile, and no higher at the 90% quantile. So the one odds
-# ratio of exercise 2 is only an average.
+# Yes, by about 70. A shift moves all normal scores by the same amount, and strata give each sex its own
+# shape. At 50, men are about 5 mmHg higher at the 10% quantile, and no higher at the 90% quantile. So the
+# one odds ratio of exercise 2 is only an average.
 #
 # ## Exercise 4
 #

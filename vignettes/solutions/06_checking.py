@@ -26,7 +26,7 @@ print(common.summary().tables["checks"]["verdict"].value_counts().to_dict())
 print(anova(common, curved)[["n_params", "aic", "statistic", "df", "p_value"]].round(1))
 
 # %% [markdown]
-# The common curve passes every check, and yet its AIC is 385 higher. The test rejects it too. The checks
+# The common curve passes every check, and yet its AIC is 380 higher. The test rejects it too. The checks
 # take one covariate at a time, so they miss that age acts differently in girls and boys. `ok` does not mean
 # that no better model exists.
 #
@@ -43,37 +43,34 @@ men = datasets.nhanes().query("58 <= age <= 62 and sex == 'male'")
 print(f"model: {median:.0f}, men of 58 to 62: {men['height_cm'].median():.0f}")
 
 # %% [markdown]
-# It says 213 cm, where the survey's men of that age have a median of 174 cm. A curve knows nothing beyond
+# It says 205 cm, where the survey's men of that age have a median of 174 cm. A curve knows nothing beyond
 # its data, and the warning says so.
 #
 # ## Exercise 3
 #
-# Fit `mercury ~ 1` to `children`. What does the summary blame? Mend it, knowing that the laboratory reports
-# 0.2 for anything below 0.28.
+# Fit `mercury ~ 1` to `children`. What does the table of margins show? The laboratory reports 0.2 for
+# anything below 0.28. Declare that, and compare the 10% quantiles.
 
 # %%
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always")
-    exact = mctm("mercury ~ 1", children)
-print(caught[0].message, exact.summary().notes[0], sep="\n\n")
+exact = mctm("mercury ~ 1", children)
+print(exact.summary().tables["margins"][["bound_low", "masses"]])
 measured = children.assign(detected=children["mercury"] >= 0.28, mercury=children["mercury"].clip(0.28))
-censored = mctm("Surv(mercury, detected, type='left') ~ 1", measured, warp="log")
-print(censored.summary().tables["checks"]["verdict"].value_counts().to_dict())
+censored = mctm("Surv(mercury, detected, type='left') ~ 1", measured)
+print(pd.concat({"as reported": exact.quantile(0.1), "censored": censored.quantile(0.1)}).round(2))
 
 # %% [markdown]
-# The summary blames a pile of values at 0.2, which no density can follow. It advises censoring and a log
-# warp. It cannot know the laboratory's limit, so its example has 0.2. Censored at the true limit of 0.28,
-# the fit passes every check.
+# The default finds the pile at 0.2 and gives it a probability of its own, so it describes what the
+# laboratory reports. The censored fit describes the blood, and continues the curve below the limit.
 #
 # ## Exercise 4
 #
-# For `dep_delay ~ 1`, choose between `order=6` and `basis="auto"` by the mean `loglik` of held-out flights,
+# For `dep_delay ~ 1`, choose between `adapt=False` and the default by the mean `loglik` of held-out flights,
 # with 100 and with 20,000 training rows.
 
 # %%
 flights = datasets.flights().dropna().sample(70_000, random_state=1)
 test, rest = flights[:50_000], flights[50_000:]
-choices = {"order=6": {"order": 6}, "auto": {"basis": "auto"}}
+choices = {"plain": {"adapt": False}, "default": {}}
 scores = {
     rows: {
         name: mctm("dep_delay ~ 1", rest[:rows], **options).loglik(test).mean()
@@ -84,8 +81,8 @@ scores = {
 print(pd.DataFrame(scores).round(3))
 
 # %% [markdown]
-# Higher is better. With these 100 rows the plain polynomial wins: they are too few to choose a shape well.
-# With 20,000 rows `basis="auto"` wins. Held-out rows judge both fairly, since extra parameters earn nothing
+# Higher is better. With 100 rows the two are level, since so few allow only a stiff curve. With 20,000 rows
+# the default wins. Held-out rows judge both fairly, since extra parameters earn nothing
 # there by chance.
 #
 # ## Exercise 5

@@ -21,21 +21,21 @@ def by_month():
 # %% [markdown]
 # ## Exercise 1
 #
-# Count the calls of `by_month` for a fit, for its `summary()`, and with `link="logit"`.
+# Count the calls of `by_month` for a plain fit, for its `summary()`, and with `link="logit"`.
 
 # %%
-fit = mctm(formula, by_month)
+fit = mctm(formula, by_month, adapt=False)
 print("fit:", len(calls))
 calls.clear()
 fit.summary()
 print("summary:", len(calls))
 calls.clear()
-mctm(formula, by_month, link="logit")
+mctm(formula, by_month, adapt=False, link="logit")
 print("logit fit:", len(calls))
 
 # %% [markdown]
-# A fit takes two passes, and the summary's checks one more. With the normal link, the likelihood comes from
-# sums that one pass gathers. The logit link has no such shortcut, so its solver goes back to the rows.
+# A plain fit takes two passes, and the summary's checks one more. With the normal link, the likelihood comes
+# from sums that one pass gathers. The logit link has no such shortcut, so its solver goes back to the rows.
 #
 # ## Exercise 2
 #

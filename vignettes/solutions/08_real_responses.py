@@ -18,17 +18,17 @@ adults = adults.assign(detected=adults["mercury"] >= 0.28, mercury=adults["mercu
 # %% [markdown]
 # ## Exercise 1
 #
-# Fit `mercury + lead ~ 1` to all of `people`, with mercury as if it were exact, and then censored. Read the
+# Fit `mercury + lead ~ 1` to all of `people`, with `adapt=False`, and then with mercury censored. Read the
 # warning. Which changes more, the correlation or the low quantiles of mercury?
 
 # %%
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    exact = mctm("mercury + lead ~ 1", people, warp="log")
+    exact = mctm("mercury + lead ~ 1", people, adapt=False)
 print(caught[0].message)
 
 measured = people.assign(detected=people["mercury"] >= 0.28, mercury=people["mercury"].clip(0.28))
-censored = mctm("Surv(mercury, detected, type='left') + lead ~ 1", measured, warp="log")
+censored = mctm("Surv(mercury, detected, type='left') + lead ~ 1", measured)
 fits = {"exact": exact, "censored": censored}
 print(pd.concat({name: own.conf_int("correlation") for name, own in fits.items()}).round(3))
 print(
@@ -38,8 +38,8 @@ print(
 )
 
 # %% [markdown]
-# The warning finds the pile at 0.2, and suggests censoring. The correlation is only a little weaker without
-# it, since 0.2 still ranks those people lowest. The low quantiles change far more: the exact fit crowds
+# The warning finds the pile at 0.2. The correlation is only a little weaker without the censoring,
+# since 0.2 still ranks those people lowest. The low quantiles change far more: the exact fit crowds
 # them around 0.2, a number that no one measured. The censored fit extends its curve below the limit
 # instead. No data can check that part, so quantiles below 0.28 rest on the model alone.
 #
@@ -49,8 +49,8 @@ print(
 
 # %%
 formula = "Surv(mercury, detected, type='left') + health + systolic + waist_cm + weight_kg ~ age + sex"
-fit = mctm(formula, adults, missing="integrate", warp={"mercury": "log"})
-dropped = mctm(formula, adults, warp={"mercury": "log"})
+fit = mctm(formula, adults, missing="integrate", copula="gaussian")
+dropped = mctm(formula, adults, copula="gaussian")
 ratios = (fit.bse / dropped.bse).filter(like="beta")
 print(ratios.sort_values().round(2).to_string())
 print("missing:", adults[fit.responses].isna().sum().to_dict())
@@ -74,7 +74,7 @@ fits |= {missing: mctm(formula, gappy, missing=missing) for missing in ["drop", 
 print(pd.concat({name: own.conf_int("correlation") for name, own in fits.items()}).round(3))
 
 # %% [markdown]
-# Dropping keeps only the lighter people, and a narrower range has a lower correlation: 0.833 in place of
-# 0.927. Integrating comes close, with 0.915. The gaps depend only on the weight, which is observed, so the
+# Dropping keeps only the lighter people, and a narrower range has a lower correlation: 0.82 in place of
+# 0.925. Integrating comes close, with 0.915. The gaps depend only on the weight, which is observed, so the
 # waists are missing at random. The model must still extend the waist's margin to sizes that it has hardly
 # seen, and a small error remains.

@@ -17,23 +17,23 @@ both_late = (flights["dep_delay"] > 60) & (flights["arr_delay"] > 60)
 # %% [markdown]
 # ## Exercise 1
 #
-# On every 20th flight, fit `components=2`, `4` and `8`. How near does the chance at an hour come to the
-# observed share?
+# On every 20th flight, fit `copula="flexible"` with `components=2`, `4` and `8`. How near does the chance at
+# an hour come to the observed share?
 
 # %%
 print(f"observed: {both_late.mean():.4f}")
 for components in [2, 4, 8]:
-    fit = mctm(formula, flights, copula="mixture", components=components)
+    fit = mctm(formula, flights, copula="flexible", components=components)
     print(f"{components} components: {fit.sf(late)[0]:.4f}, AIC {fit.aic:,.0f}")
 
 # %% [markdown]
 # Two components already come within a tenth of the observed share, where the Gaussian copula gives half of
-# it. Four come within 4%, and eight match it. The AIC falls with each step, by less and less.
+# it. Four come within 1%. The AIC falls with each step, by less and less.
 #
 # ## Exercise 2
 #
-# On the same flights, let the components' weights depend on the time of day with `dependence="hour"`. Plot
-# the chance that both delays exceed an hour against `hour`.
+# On the same flights, let the weights of `copula="mixture"` depend on the time of day with
+# `dependence="hour"`. Plot the chance that both delays exceed an hour against `hour`.
 
 # %%
 fit = mctm(formula, flights, copula="mixture", components=4, dependence="hour")
@@ -52,25 +52,16 @@ plt.show()
 #
 # ## Exercise 3
 #
-# Draw `datasets.simulate("t_copula", 3000, seed=1)`. Which copula has the best `aic`, with the default
-# margins and with `warp={"y2": "log"}`? What is the t copula's `conf_int("tail")`?
+# Draw `datasets.simulate("t_copula", 3000, seed=1)`. Which copula does the default take, and what is its
+# `conf_int("tail")`?
 
 # %%
-draws = datasets.simulate("t_copula", 3000, seed=1)
-aic = {
-    name: {
-        copula: mctm("y1 + y2 ~ 1", draws, copula=copula, **options).aic
-        for copula in ["gaussian", "t", "mixture"]
-    }
-    for name, options in {"default": {}, "log warp": {"warp": {"y2": "log"}}}.items()
-}
-print(pd.DataFrame(aic).round())
-print(mctm("y1 + y2 ~ 1", draws, copula="t", warp={"y2": "log"}).conf_int("tail").round(3))
+fit = mctm("y1 + y2 ~ 1", datasets.simulate("t_copula", 3000, seed=1))
+print(fit.summary().tables["model"].loc["Dependence", "value"])
+print(fit.conf_int("tail").round(3))
 
 # %% [markdown]
-# With the default margins the mixture wins, though the data has a t copula. `y2` is exponential, with a
-# sharp edge at zero that the default margin cannot follow, and the mixture's components make up for that.
-# With the log warp the t copula wins. So mend the margins before you compare copulas.
+# It finds the t copula, which needs far fewer parameters than a mixture that could imitate it.
 #
 # The *tail dependence* is the chance that one response is extreme given that the other is, in the limit.
 # Its interval holds the true value, 0.448.

@@ -5,10 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from mctmstat.common.errors import check_count, warn
+from mctmstat.core.errors import check_count, warn
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.sampling import Picked
-from mctmstat.likelihood import RowLikelihood
+from mctmstat.estimation.likelihood import RowLikelihood
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.options import Options
 from mctmstat.model.model import Model
 
 HULL_ALPHA = 0.8
@@ -21,7 +23,7 @@ class Request(NamedTuple):
     k: int
     rng: np.random.Generator
     alpha: float = HULL_ALPHA  # the share of k that is drawn, where the rest goes to the hull
-    weight_type: str = "frequency"
+    weight_type: str = Options.weight_type
     progress: bool | None = False
     seed: int | None = None  # that `rng` was made from, if it is known
 
@@ -41,13 +43,22 @@ class Method(ABC):
     def choose(self, full: RowLikelihood, request: Request) -> tuple[Picked, Calibration | None]:
         """At most k of the likelihood's rows, and what they remember of the fit to all, if anything."""
 
-    def chosen_size(self, model: Model, k: Any, n_rows: int) -> int:
-        """The checked k, or the default. It warns when the coreset would be all the rows."""
+    def rows_to_choose_for(self, k: Any) -> float:
+        """How many rows will stand behind the fit, as far as that limits the size of its margins."""
+        if self.fits_all_rows:
+            return np.inf
+        return DEFAULT_LEAST_K if k is None else check_count("k", k)
+
+    def chosen_size(self, design: Design, k: Any, n_rows: int) -> int:
+        """The checked k, or the default. It warns when the coreset would be all the rows.
+
+        A k that would serve the plain model is never refused, whatever has been chosen.
+        """
         if k is None:
-            k = max(DEFAULT_LEAST_K, self.ample_size(model))
+            k = max(DEFAULT_LEAST_K, self.ample_size(design.model))
         k = check_count("k", k)
         if k >= n_rows:
             warn(f"k={k:,} is not below the number of rows, {n_rows:,}, so all the rows are used.")
         else:
-            self.check_size(model, k)
+            self.check_size(design.least_model, k)
         return k

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mctmstat.common.arrays import Array
-from mctmstat.common.errors import MctmError
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
+from mctmstat.core.rows import CHUNK_ROWS, Rows, Weighed
 from mctmstat.coresets.leverage import all_leverages, leverage_map, leverages
 from mctmstat.coresets.methods.method import Method, Request
 from mctmstat.coresets.sampling import Picked, sample_rows, with_some_set_aside
-from mctmstat.design.checks import least_rows
-from mctmstat.likelihood import RowLikelihood, likelihood
+from mctmstat.estimation.likelihood import RowLikelihood, likelihood
+from mctmstat.inputs.design.checks import least_rows
 from mctmstat.model.model import Model
-from mctmstat.rows.rows import CHUNK_ROWS, Rows, Weighed
 
 DRAWS_PER_PARAMETER = 20
 POOL_PER_DRAW = 50
@@ -63,7 +63,7 @@ class Sampled(Method):
         """At most k of the likelihood's rows, which are in memory."""
         rows = full.rows
         assert isinstance(rows, Rows)
-        k = request.k
+        k = max(request.k, least_rows(full.model))
         hull_size = 0
         if self.uses_hull:
             hull_size = k - max(int(request.alpha * k + 1e-9), 1)

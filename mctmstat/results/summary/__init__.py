@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from mctmstat.fitting.record import FitRecord
-from mctmstat.parameters.table import COMPONENT
+from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.report import Summary
 from mctmstat.results.summary import checks, estimates, ratios, smooths
 from mctmstat.results.summary.facts import facts_of
@@ -18,16 +17,16 @@ from mctmstat.results.summary.term_notes import term_notes
 class FitSummary(Summary, MaketablesPlugin):
     """A fit's `Summary`, which maketables can also set beside others."""
 
-    _own_column: ModelColumn
+    _model_column: ModelColumn
 
     @property
     def _column(self) -> ModelColumn:
-        return self._own_column
+        return self._model_column
 
 
 def summarize(fit: FitRecord) -> Summary:
     model = fit.model
-    tails = fit.diagnostics.tails(model, fit.params) if model.family.n_pairs else None
+    tails = fit.tails
     results = checks.all_checks(fit, tails)  # first, so that the standard errors can share their pass
     facts = facts_of(fit) | {"Checks of fit": checks.checks_line(results, fit)}
     tables = {
@@ -48,7 +47,7 @@ def summarize(fit: FitRecord) -> Summary:
         title = model.family.correlation_title
         key = "correlations"
         shown = tables[key]
-        if model.parameters.is_of(COMPONENT).any():  # no correlation is a parameter, so give the familiar one
+        if not model.family.has_lambda:  # no correlation is a parameter, so give the familiar one
             key = "spearman"
             tables[key] = estimates.rank_correlations(fit)
             title = "Spearman's rank correlations"
@@ -59,7 +58,7 @@ def summarize(fit: FitRecord) -> Summary:
         tables["tails"] = tails
     tables["checks"] = checks.check_table(results, fit.is_sampled)
     sections += filter(None, [checks.check_section(tables["checks"])])
-    if fit.information.units is not None:
+    if fit.information.units.terms:
         tables["units"] = estimates.effective_units(fit.information.units)
     notes = inference_notes(fit, tables["coefficients"]) + term_notes(fit) + checks.misfit_notes(results)
     title = "Multivariate conditional transformation model"

@@ -5,13 +5,15 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from mctmstat.checks.pairs import joint_tail_checks
-from mctmstat.checks.verdicts import OK, POOR, UNCLEAR, Check
-from mctmstat.fitting.record import FitRecord
+from mctmstat.inference.checks.pairs import joint_tail_checks
+from mctmstat.inference.checks.verdicts import OK, POOR, UNCLEAR, Check
+from mctmstat.model.margins.massed import Masses
+from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.report import Section
 
 COLUMNS = ["check", "subject", "observed", "fitted", "verdict", "advice"]
 MOST_SHOWN = 6
+MOST_MASSES = 5  # that the table of margins names
 MOST_NOTES = 3  # of one kind
 # A misfit of one kind can cause those of later kinds, so it is mended first.
 KINDS = (
@@ -29,7 +31,7 @@ KINDS = (
 def all_checks(fit: FitRecord, tails: pd.DataFrame | None) -> list[Check]:
     """The POOR ones first, in the order in which to mend them, and then the unclear and the rest."""
     diagnostics = fit.diagnostics
-    checks = diagnostics.margin_checks(fit.model) + (diagnostics.others or [])
+    checks = diagnostics.margin_checks(fit.model) + diagnostics.others
     if tails is not None:
         checks += joint_tail_checks(fit.model, tails, diagnostics.checked_rows)
 
@@ -43,8 +45,8 @@ def all_checks(fit: FitRecord, tails: pd.DataFrame | None) -> list[Check]:
 
 def check_table(checks: list[Check], is_sampled: bool) -> pd.DataFrame:
     rows = [
-        (own.check, own.subject, own.observed, own.fitted, own.verdict, _advice(own, is_sampled))
-        for own in checks
+        (check.check, check.subject, check.observed, check.fitted, check.verdict, _advice(check, is_sampled))
+        for check in checks
     ]
     return pd.DataFrame(rows, columns=COLUMNS)
 
@@ -59,9 +61,11 @@ def _advice(check: Check, is_sampled: bool) -> str:
 
 def checks_line(checks: list[Check], fit: FitRecord) -> str:
     verdicts = [check.verdict for check in checks]
-    counts = [f"{verdicts.count(own):,} {own}" for own in (POOR, UNCLEAR, OK) if own in verdicts]
+    counts = [
+        f"{verdicts.count(verdict):,} {verdict}" for verdict in (POOR, UNCLEAR, OK) if verdict in verdicts
+    ]
     text = f"all {len(checks):,} ok" if set(verdicts) == {OK} else ", ".join(counts)
-    if fit.diagnostics.others is None:
+    if not fit.diagnostics.has_all_checks:
         return f"{text}; this file has only those of the margins and joint tails"
     return text if fit.diagnostics.on_all_rows else f"{text}, on the coreset's rows alone"
 
@@ -115,10 +119,28 @@ def misfit_notes(checks: list[Check]) -> list[str]:
 def margins(fit: FitRecord) -> pd.DataFrame:
     rows = []
     for margin in fit.model.margins:
-        rows.append(
-            (margin.basis.name, margin.basis.order, margin.warp.kind or "none", margin.link, *margin.support)
+        choice = fit.design.choices.margins.get(margin.name)
+        basis = choice.basis if choice else margin.basis
+        masses = (choice and choice.masses) or Masses()
+        shape = (
+            "masses" if masses.hold_all else basis.name,
+            basis.order,
+            margin.warp.kind or "none",
+            margin.link,
+            *margin.support,
         )
-    columns = ["basis", "order", "warp", "link", "support_low", "support_high"]
+        rows.append((*shape, masses.low, masses.high, masses.held))
+    columns = [
+        "basis",
+        "order",
+        "warp",
+        "link",
+        "support_low",
+        "support_high",
+        "bound_low",
+        "bound_high",
+        "masses",
+    ]
     table = pd.DataFrame(rows, fit.model.responses, columns)
     table["response"] = [response.description for response in fit.design.responses]
     table.loc[table["basis"] == "ordinal", ["support_low", "support_high"]] = np.nan
@@ -129,10 +151,28 @@ def margins(fit: FitRecord) -> pd.DataFrame:
 def margin_section(table: pd.DataFrame) -> Section:
     is_ordinal = table["basis"] == "ordinal"
     supports = [f"{low:.5g} to {high:.5g}" for low, high in table[["support_low", "support_high"]].to_numpy()]
+    is_discrete = is_ordinal | (table["basis"] == "masses")
     cells = {
-        "Basis": (table["basis"] + " " + table["order"].astype(str)).mask(is_ordinal, "ordinal"),
-        "Warp": table["warp"].mask(is_ordinal, ""),
+        "Basis": (table["basis"] + " " + table["order"].astype(str)).mask(is_discrete, table["basis"]),
+        "Warp": table["warp"].mask(is_discrete, ""),
         "Link": table["link"],
         "Support": np.where(is_ordinal, table["response"], supports),
     }
+    bounds = [_bounds_text(low, high) for low, high in table[["bound_low", "bound_high"]].to_numpy()]
+    if any(bounds):
+        cells["Bounds"] = bounds
+    if table["masses"].map(len).any():
+        cells["Masses"] = table["masses"].map(_masses_text)
     return Section("Margins", pd.DataFrame(cells, table.index))
+
+
+def _bounds_text(low: float, high: float) -> str:
+    ends = [f"from {low:.5g}"] * bool(np.isfinite(low)) + [f"to {high:.5g}"] * bool(np.isfinite(high))
+    return " ".join(ends)
+
+
+def _masses_text(masses: tuple[float, ...]) -> str:
+    texts = [f"{value:.5g}" for value in masses]
+    return (
+        ", ".join(texts) if len(texts) <= MOST_MASSES else f"{len(texts)} values, {texts[0]} to {texts[-1]}"
+    )

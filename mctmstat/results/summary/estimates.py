@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mctmstat.design.design import Design
-from mctmstat.fitting.record import FitRecord
+from mctmstat.core.parameters import DF, THETA
+from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.inference.covariance import Spread
 from mctmstat.inference.quantities import Correlations, Parameters, Quantity
 from mctmstat.inference.units import EffectiveUnits
+from mctmstat.inputs.design.design import Design
 from mctmstat.model.model import Model
-from mctmstat.parameters.table import COMPONENT, DF, THETA
+from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.folding import folded_coefficients, folded_correlations
 from mctmstat.results.report import Section, number, p_value_text, stars
-from mctmstat.solvers.constraints import Constraints
 
 HEADINGS = {"std_error": "Std. error", "lower": "2.5%", "upper": "97.5%"}
 
@@ -57,11 +57,9 @@ def coefficient_section(table: pd.DataFrame, design: Design) -> Section:
 
 
 def _coefficient_section(table: pd.DataFrame, model: Model) -> Section:
-    of_components = ""
-    if model.parameters.is_of(COMPONENT).any():
-        of_components = " The components' own parameters mean little one by one, and are only in params."
+    hidden = model.family.hidden_words
     if table.empty:
-        return Section("Coefficients", table, of_components)
+        return Section("Coefficients", table, hidden)
     columns = {
         "Estimate": table["estimate"].map(number),
         "Std. error": table["std_error"].map(number).where(table["status"] != "fixed", ""),
@@ -81,7 +79,7 @@ def _coefficient_section(table: pd.DataFrame, model: Model) -> Section:
     if (table["status"][~is_df] == "bound").any():
         footnote += " bound: held as near to the theta before it as a rising margin allows, which is normal."
     cells = pd.DataFrame(columns | {"": table.apply(_mark, axis=1)})
-    return Section("Coefficients", cells, footnote + of_components, tuple(columns))
+    return Section("Coefficients", cells, f"{footnote} {hidden}".strip(), tuple(columns))
 
 
 def _degrees_sentence(df: pd.Series) -> str:

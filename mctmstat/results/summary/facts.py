@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mctmstat.core.parameters import INTERCEPT
 from mctmstat.coresets.record import CoresetRecord
-from mctmstat.fitting.record import FitRecord
-from mctmstat.parameters.table import INTERCEPT
+from mctmstat.results.fitting.record import FitRecord
 
 COVARIANCE_WORDS = {
     "sandwich": "sandwich",
@@ -26,7 +26,10 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
     if options.strata:
         facts["Strata"] = _sides(options.strata)
     if model.family.n_pairs or model.family.n_parameters:
-        facts["Dependence"] = model.family.describe((options.dependence or "1").strip(" ~"))
+        formula = (options.dependence or "1").strip(" ~")
+        facts["Dependence"] = model.family.describe(formula, is_chosen=options.components is None)
+        if fit.design.choices.reason:
+            facts["Dependence"] = f"{facts['Dependence'].split(',')[0]}: {fit.design.choices.reason}"
     facts["Rows"] = _rows(fit)
     if options.weights is not None:
         facts["Weights"] = f"{options.weight_type}, adding up to {fit.counts.weight:,.10g}"
@@ -38,7 +41,7 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
     if not np.isnan(fit.aic):
         facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
     facts["Standard errors"] = _standard_errors(fit)
-    if fit.information.units is not None:
+    if fit.information.units.terms:
         noun = "clusters" if fit.counts.clusters else "rows"
         facts[f"Effective {noun}"] = _effective_units(fit.information.units.by_term())
     outcome = "converged" if fit.solution.converged else "DID NOT CONVERGE"
@@ -67,6 +70,8 @@ def _rows(fit: FitRecord) -> str:
 
 def _coreset(coreset: CoresetRecord) -> str:
     text = f"{coreset.method}, {len(coreset.rows):,} rows"
+    if len(coreset.rows) > coreset.k:
+        text += f" (more than k={coreset.k:,}, which is too few for this model)"
     if coreset.hull.any():
         text += f" ({coreset.hull.sum()} from the hull)"
     if coreset.seed is None:

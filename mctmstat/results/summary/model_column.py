@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mctmstat.fitting.record import FitRecord
+from mctmstat.core.parameters import THETA
 from mctmstat.inference.quantities import Correlations
-from mctmstat.parameters.table import COMPONENT, THETA
+from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.summary.facts import COVARIANCE_WORDS
 
 TOKENS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
@@ -50,13 +50,11 @@ class ModelColumn(NamedTuple):
 
 def _correlations(fit: FitRecord) -> pd.DataFrame:
     """Those that the summary prints, each tested against zero on Fisher's scale, as its interval is taken."""
-    is_mixture = fit.model.parameters.is_of(COMPONENT).any()
-    asked = Correlations(
-        fit.design, fit.params, "spearman" if is_mixture else "latent", fit.model.average_row
-    )
+    kind = "latent" if fit.model.family.has_lambda else "spearman"
+    asked = Correlations(fit.design, fit.params, kind, fit.model.average_row)
     spread = asked.spread(fit.covariance())
     table = asked.interval(spread, 0.95)
-    if is_mixture:
+    if kind == "spearman":
         table.index = table.index.str.replace("corr", "spearman", n=1)
     r = table["estimate"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore"):

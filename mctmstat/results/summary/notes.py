@@ -3,10 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from mctmstat.common.errors import listing
+from mctmstat.core.errors import listing
+from mctmstat.core.parameters import DF, INTERCEPT
 from mctmstat.coresets.calibration import least_size
 from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
-from mctmstat.fitting.cautions import (
+from mctmstat.inference.quantities import lost_variance
+from mctmstat.inputs.formulas.terms import Terms
+from mctmstat.model.model import Model
+from mctmstat.results.fitting.cautions import (
     NOT_CONVERGED,
     ROUGH_JACKKNIFE,
     UNSEEN_SHARE,
@@ -15,11 +19,7 @@ from mctmstat.fitting.cautions import (
     shift_cautions,
     shown_term,
 )
-from mctmstat.fitting.record import FitRecord
-from mctmstat.formulas.terms import Terms
-from mctmstat.inference.quantities import lost_variance
-from mctmstat.model.model import Model
-from mctmstat.parameters.table import DF, INTERCEPT
+from mctmstat.results.fitting.record import FitRecord
 
 FAIRLY_FEW = {"clusters": 50, "rows": 30}
 
@@ -50,7 +50,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
         notes.append("Some combinations of the factors have no rows, so their interactions are left out.")
     if model.inexact:
         notes.append(
-            "The checks fill in censored, ordinal and missing values from the model, "
+            "The checks fill in point masses and censored, ordinal and missing values from the model, "
             "so they see less misfit the less is observed."
         )
     return notes
@@ -59,7 +59,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
 def _shifts_beside_weights(model: Model) -> list[str]:
     """A note for covariates that move a mixture's margins in two ways."""
     covariates = model.family.covariates
-    if not (covariates and model.family.has_local_optima):
+    if not (covariates and model.family.reshapes_margins):
         return []
     shifts = {label for margin in model.margins if margin.shift for label in margin.shift.labels}
     shared = [label for label in dict.fromkeys(covariates.labels) if label in shifts]
@@ -75,8 +75,7 @@ def _shifts_beside_weights(model: Model) -> list[str]:
 
 def _fairly_few_units(fit: FitRecord) -> list[str]:
     """A note for counts that are too large for a warning."""
-    units = fit.information.units
-    counts = {INTERCEPT: fit.counts.clusters or np.inf} if units is None else units.by_term()
+    counts = fit.information.units.by_term() or {INTERCEPT: fit.counts.clusters or np.inf}
     term = min(counts, key=counts.__getitem__)
     noun = "clusters" if fit.counts.clusters else "rows"
     if counts[term] >= FAIRLY_FEW[noun] - 0.5:

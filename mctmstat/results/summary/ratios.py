@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mctmstat.design.design import Design
-from mctmstat.design.term_places import TermPlace, term_places
-from mctmstat.parameters.table import BETA, GAMMA
+from mctmstat.core.parameters import BETA, GAMMA
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.term_places import TermPlace, term_places
 from mctmstat.results.report import Section, number
 
 
@@ -55,8 +55,10 @@ def ratios(design: Design, coefficients: pd.DataFrame) -> pd.DataFrame:
 def _is_bent(design: Design, shift: TermPlace, terms: list[TermPlace]) -> bool:
     """Whether a scale term or a smooth makes the ratio differ from one threshold or row to another."""
     margin = design.model.margins[design.model.responses.index(shift.responses[0])]
-    bending = [own for own in terms if own.responses == shift.responses and (own.kind == GAMMA or own.curves)]
-    return margin.scale_shift or any(set(own.inputs) & set(shift.inputs) for own in bending)
+    bending = [
+        term for term in terms if term.responses == shift.responses and (term.kind == GAMMA or term.curves)
+    ]
+    return margin.scale_shift or any(set(term.inputs) & set(shift.inputs) for term in bending)
 
 
 def ratio_section(table: pd.DataFrame) -> Section:

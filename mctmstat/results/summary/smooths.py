@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from mctmstat.fitting.record import FitRecord
 from mctmstat.inference.wald import curve_test
+from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.report import Section, p_value_text, stars
 
 

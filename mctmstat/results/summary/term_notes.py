@@ -1,10 +1,10 @@
 """What the reader of a summary should know about scale terms, offsets and smooths."""
 
-from mctmstat.common.errors import listing
-from mctmstat.fitting.record import FitRecord
-from mctmstat.margins.count import CountMargin
-from mctmstat.margins.margin import Margin
+from mctmstat.core.errors import listing
+from mctmstat.model.margins.count import CountMargin
+from mctmstat.model.margins.margin import Margin
 from mctmstat.model.model import Model
+from mctmstat.results.fitting.record import FitRecord
 
 FAR_ORIGIN = 10  # in twice the logarithm of the scale factor
 CRAMPED = 0.9  # the share of its coefficients from which a curve wants more knots
@@ -31,7 +31,7 @@ def _count_offsets(model: Model) -> list[str]:
 
 
 def _mixed_forms(model: Model) -> list[str]:
-    with_both = [own for own in model.margins if own.scale and (own.shift or own.offset)]
+    with_both = [margin for margin in model.margins if margin.scale and (margin.shift or margin.offset)]
     names = [margin.name for margin in with_both if not margin.scale_shift]
     if not names:
         return []
@@ -68,7 +68,7 @@ def _cramped_curves(model: Model) -> list[str]:
             cramped.append(curve)
     if not cramped:
         return []
-    knots = 2 * max(len(curve.curve.wiggles.knots) for curve in cramped)
+    knots = 2 * max(len(curve.curve.splines.knots) for curve in cramped)
     return [
         f"{listing(curve.name for curve in cramped)} uses nearly all the freedom that its knots give, so the "
         f"true curve may be rougher than its band shows. Unless each value has a knot already, try k={knots} "

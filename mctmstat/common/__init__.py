@@ -1,1 +1,0 @@
-"""What every part uses: array helpers, errors, the progress bar and threads."""

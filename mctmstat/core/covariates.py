@@ -1,0 +1,74 @@
+"""The centring and whitening of the columns of one right-hand side."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mctmstat.core.arrays import Array
+from mctmstat.core.curves import LEAST_CURVE_SIZE, Curve, expanded
+from mctmstat.core.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """A block of columns, whitened so that their units and origins cannot harm the solver."""
+
+    # Only the names define the model. The other fields are working coordinates.
+    block: int = field(compare=False)  # its place in Rows.covariates
+    names: tuple[str, ...]  # of the columns
+    labels: tuple[str, ...] = field(compare=False)  # the names, but shared by the columns of one curve
+    centre: Array = field(compare=False)  # (columns,)
+    whitening: Array = field(compare=False)  # (columns, columns)
+    mean: Array = field(compare=False)  # (columns,); equal to the centre, unless the model forbids centring
+    curves: tuple[Curve, ...] = field(default=(), compare=False)  # of its smooths, whose splines come last
+    roughness: Array | None = field(default=None, compare=False)  # the penalty on each whitened column
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def n_unpenalized(self) -> int:
+        return self.curves[0].first_column if self.curves else len(self)
+
+    @property
+    def n_spared(self) -> int:
+        """The number of columns for which a penalty can stand in for the rows."""
+        return sum(len(curve.columns) - LEAST_CURVE_SIZE for curve in self.curves)
+
+    def columns(self, rows: Rows) -> Array:
+        """The block's columns as they are, of shape (columns, rows)."""
+        return expanded(self.curves, rows.covariates[self.block])
+
+    def unpenalized_columns(self, rows: Rows) -> Array:
+        """The first of those, which the rows alone must determine."""
+        return rows.covariates[self.block][: self.n_unpenalized]
+
+    def __call__(self, rows: Rows) -> Array:
+        """The block's centred and whitened columns, of shape (columns, rows)."""
+        centred = self.columns(rows) - self.centre[:, None]
+        return self.whitening @ centred
+
+    def whitened_gram(self, gram: Array, sign: int = 1) -> Array:
+        """A Gram matrix whose last columns are the centred ones, overwritten with `sign` times the white."""
+        last = slice(len(gram) - len(self), None)
+        gram[last] = sign * self.whitening @ gram[last]
+        gram[:, last] = gram[:, last] @ (sign * self.whitening.T)
+        return gram
+
+    @property
+    def white_centre(self) -> Array:
+        """What centring takes from each whitened column, of shape (columns,)."""
+        return self.whitening @ self.centre
+
+    @classmethod
+    def unchanged(cls, block: int, names: tuple[str, ...], labels: tuple[str, ...]) -> "Covariates":
+        """A block that is neither centred nor whitened. Its mean gives each column an equal share."""
+        count = len(names)
+        return cls(
+            block,
+            names,
+            labels,
+            centre=np.zeros(count),
+            whitening=np.eye(count),
+            mean=np.full(count, 1 / count),
+        )

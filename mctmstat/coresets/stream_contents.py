@@ -1,0 +1,68 @@
+"""What a stream holds once it has rows, and how much of that a pickle may show."""
+
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from mctmstat.coresets.reservoir import Reservoir
+from mctmstat.inputs.design.plan import Plan
+from mctmstat.inputs.design.selection import Selection
+from mctmstat.inputs.formulas.expressions import columns_of
+from mctmstat.inputs.sources.part_survey import Limits
+from mctmstat.inputs.sources.parts import Part
+from mctmstat.inputs.sources.survey import Survey
+from mctmstat.inputs.tables.fingerprints import digests
+from mctmstat.inputs.tables.table import Table
+
+LIMITS = Limits(exact_values=4096, uniform_rows=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """Its tables have only the model's columns, and a digest in place of each cluster's id."""
+
+    plan: Plan
+    survey: Survey
+    reservoir: Reservoir
+
+    @classmethod
+    def of(cls, plan: Plan, part: Part) -> "Contents":
+        survey = Survey.of(plan, LIMITS, part)
+        kept = Selection.of(part.table, plan).kept
+        contents = cls(plan, survey, Reservoir.of(part.table, kept, plan.columns))
+        return contents._without_ids(plan.options.cluster) if contents.hides_ids else contents
+
+    @property
+    def hides_ids(self) -> bool:
+        """Whether there are clusters, and no term of the model needs their ids."""
+        return self.plan.options.cluster not in (None, *columns_of(self.plan.expressions.values()))
+
+    def __add__(self, later: "Contents") -> "Contents":
+        return Contents(self.plan, self.survey + later.survey, self.reservoir + later.reservoir)
+
+    def _without_ids(self, cluster: str) -> "Contents":
+        """Digests are the least that lets later tables and other streams find the same cluster."""
+        tables = []
+        for table in (self.survey.kept.table, self.reservoir.table):
+            places, codes = pd.factorize(Selection.of(Table(table), self.plan).clusters)
+            tables.append(table.assign(**{cluster: digests(codes)[places]}))
+        tally = self.survey.tally
+        assert tally.clusters is not None
+        survey = replace(self.survey, tally=replace(tally, clusters=digests(tally.clusters)))
+        return self._with(survey, *tables)
+
+    def redacted(self) -> "Contents":
+        """Without rows' labels, and without the names of categories that no row has had."""
+        levels = {text: found.masked() for text, found in self.survey.levels.items()}
+        survey = replace(self.survey, levels=levels, sums=self.survey.sums.unlabelled())
+        tables = []
+        for table in (survey.kept.table, self.reservoir.table):
+            factors = [name for name in table.select_dtypes("category") if name not in survey.orders]
+            tables.append(
+                table.assign(**{name: table[name].cat.remove_unused_categories() for name in factors})
+            )
+        return self._with(survey, *tables)
+
+    def _with(self, survey: Survey, kept: pd.DataFrame, held: pd.DataFrame) -> "Contents":
+        survey = replace(survey, kept=replace(survey.kept, table=kept))
+        return Contents(self.plan, survey, replace(self.reservoir, table=held))

@@ -1,1 +1,0 @@
-"""From formulas, options and a first pass over the rows to a settled design. Bad input is refused here."""

@@ -1,0 +1,1 @@
+"""The likelihood with its derivatives, and the solvers that maximize it."""

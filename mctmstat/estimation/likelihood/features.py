@@ -1,0 +1,159 @@
+"""What a chunk of rows contributes to the likelihood, whatever the parameters and weights."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mctmstat.core.arrays import Array
+from mctmstat.core.covariates import Covariates
+from mctmstat.core.rows import CHUNK_ROWS, Rows
+from mctmstat.core.sizes import rows_at_a_time
+from mctmstat.estimation.likelihood.censoring import Censoring
+from mctmstat.model.margins.margin import Margin
+from mctmstat.model.model import Model
+
+LEAST_CHUNK_ROWS = 16
+MANY_ROWS = 400_000  # from which longer chunks add little to the memory in use, and save a fifth of the time
+
+
+@dataclass(frozen=True, eq=False)
+class MarginFeatures:
+    """One margin's basis and covariates on a chunk of rows."""
+
+    position: Array  # t, (rows,)
+    values: Array  # a(t), (thetas, rows)
+    slopes: Array  # da/dt, (thetas, rows)
+    shift: Array  # (betas, rows)
+    scale: Array  # (gammas, rows)
+    exact: Array | None = None  # a mask (rows,), unless all rows are exact
+    offset: Array | None = None  # (rows,)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Every margin's features on a chunk of rows."""
+
+    model: Model
+    rows: Rows
+    margins: tuple[MarginFeatures, ...]  # of an inexact response, at its first finite end
+    censoring: Censoring | None = None
+    upper_ends: tuple[MarginFeatures | None, ...] = ()  # for the margins with intervals that have two ends
+    at_entry: "Features | None" = None  # of `Rows.at_entry`, under delayed entry
+    lattice: str = "fine"  # as in `Boxes`
+
+    @classmethod
+    def of(cls, model: Model, rows: Rows) -> "Features":
+        covariates = _covariate_values(model, rows)
+        features = cls._with_covariates(model, rows, covariates)
+        if model.truncated and rows.entries is not None:
+            return replace(features, at_entry=cls._with_covariates(model, rows.at_entry(), covariates))
+        return features
+
+    @classmethod
+    def _with_covariates(cls, model: Model, rows: Rows, covariates: dict[Covariates, Array]) -> "Features":
+        absent = np.empty((0, len(rows)))
+
+        def features_at(margin: Margin, t: Array, exact: Array | None = None) -> MarginFeatures:
+            values, slopes = margin.basis(t)
+            return MarginFeatures(
+                position=t,
+                values=margin.stratified(values, rows),
+                slopes=margin.stratified(slopes, rows),
+                shift=covariates[margin.shift] if margin.shift else absent,
+                scale=covariates[margin.scale] if margin.scale else absent,
+                exact=exact,
+                offset=margin.offset(rows)[0] if margin.offset else None,
+            )
+
+        if not model.inexact:
+            positions = [margin.position(y) for margin, y in zip(model.margins, rows.responses, strict=True)]
+            return cls(model, rows, tuple(map(features_at, model.margins, positions)))
+
+        censoring = Censoring.of(model, rows)
+        never_exact = np.zeros(len(rows), dtype=bool)
+        first_ends = []
+        upper_ends: list[MarginFeatures | None] = []
+        for j, margin in enumerate(model.margins):
+            first_ends.append(features_at(margin, censoring.anchor[j], censoring.exact[j]))
+            two_ended = censoring.two_ended[j]
+            if two_ended.any():
+                upper = np.where(two_ended, censoring.high[j], censoring.anchor[j])
+                upper_ends.append(features_at(margin, upper, never_exact))
+            else:
+                upper_ends.append(None)
+        return cls(model, rows, tuple(first_ends), censoring, tuple(upper_ends))
+
+    @cached_property
+    def log_jacobian(self) -> Array:
+        """log dt/dy, summed over the exact responses: `(rows,)`."""
+        pairs = zip(self.model.margins, self.margins, strict=True)
+        log_slopes = np.array([margin.log_position_slope(part.position) for margin, part in pairs])
+        if self.censoring:
+            log_slopes = self.censoring.log_jacobians(log_slopes)
+        return log_slopes.sum(axis=0)
+
+    @cached_property
+    def stack(self) -> Array:
+        """The margins' bases, then each distinct block of shift covariates, negated: `(features, rows)`."""
+        bases = [part.values for part in self.margins]
+        pairs = zip(self.model.margins, self.margins, strict=True)
+        shifts = {margin.shift: -part.shift for margin, part in pairs}
+        return np.concatenate([*bases, *shifts.values()])
+
+
+def stack_at(model: Model, rows: Rows, positions: list[Array]) -> Array:
+    """`Features.stack` at each margin's positions `(rows,)`, in their precision, and without the slopes."""
+    shifts = dict.fromkeys(margin.shift for margin in model.margins if margin.shift)
+    size = sum(margin.theta.stop for margin in model.margins) + sum(map(len, shifts))
+    stack = np.empty((size, len(rows)), positions[0].dtype)
+    start = 0
+    for margin, t in zip(model.margins, positions, strict=True):
+        values = stack[start : start + margin.basis.order + 1]
+        margin.basis.fill_values(t, values)
+        if margin.strata:
+            stack[start : start + margin.theta.stop] = margin.stratified(values, rows)
+        start += margin.theta.stop
+    for shift in shifts:
+        np.negative(shift(rows), out=stack[start : start + len(shift)])
+        start += len(shift)
+    return stack
+
+
+def _covariate_values(model: Model, rows: Rows) -> dict[Covariates, Array]:
+    """Each shift's and scale's values `(terms, rows)`, computed once however many margins share them."""
+    values = {}
+    for margin in model.margins:
+        for covariates in (margin.shift, margin.scale):
+            if covariates and covariates not in values:
+                values[covariates] = covariates(rows)
+    return values
+
+
+def stack_places(model: Model) -> Array:
+    """For each theta and beta in the model's order, the row of `Features.stack` that it multiplies."""
+    basis_sizes = [margin.theta.stop for margin in model.margins]
+    basis_starts = np.cumsum([0, *basis_sizes])
+    shifts = list(dict.fromkeys(margin.shift for margin in model.margins))
+    shift_sizes = [len(shift or ()) for shift in shifts]
+    shift_starts = np.cumsum([basis_starts[-1], *shift_sizes])
+    places = []
+    for j, margin in enumerate(model.margins):
+        block = shifts.index(margin.shift)
+        places.append(np.arange(basis_starts[j], basis_starts[j + 1]))
+        places.append(np.arange(shift_starts[block], shift_starts[block + 1]))
+    return np.concatenate(places)
+
+
+def can_keep_features(model: Model, rows: Rows) -> bool:
+    """Whether the rows' features are few enough to keep between passes."""
+    return len(rows) <= rows_at_a_time(model.margins_size)
+
+
+def chunk_rows(numbers_per_row: int, n_rows: int = 0) -> int:
+    """A chunk size that bounds the memory of wide models, for a pass over so many rows."""
+    affordable = rows_at_a_time(numbers_per_row)
+    longer = 2 * CHUNK_ROWS
+    if n_rows >= MANY_ROWS and affordable >= 4 * longer:
+        return longer
+    return int(np.clip(affordable, LEAST_CHUNK_ROWS, CHUNK_ROWS))

@@ -1,0 +1,116 @@
+"""Newton's method with the exact Hessian, bounds, and a line search.
+
+Parameters and steps have the shape `(params,)`.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from mctmstat.core.arrays import Array
+from mctmstat.estimation.likelihood import Expansion, Likelihood
+from mctmstat.estimation.solvers.constraints import Constraints
+from mctmstat.estimation.solvers.line_search import line_search
+from mctmstat.estimation.solvers.quadratic import BoundedSteps, Curvature, ridged_curvatures
+
+# A fit has converged when a full step would gain less log-likelihood than this for each unit of weight.
+TOLERANCE = 1e-12
+# Gains below this are too near the rounding of the loss for a line search to judge.
+UNMEASURABLE_GAIN = 1e-10
+MAX_ITERATIONS = 200
+# The least pivot at which the Hessian is trusted in the directions that bounds block, too.
+WELL_CONDITIONED = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where a solver stopped."""
+
+    params: Array  # (params,)
+    loss: float
+    converged: bool
+    iterations: int
+    hessian: Array | None = None  # (params, params), from before the last, negligible step
+
+
+def newton(
+    likelihood: Likelihood,
+    constraints: Constraints,
+    start: Array,
+    on_step: Callable[[], object] = lambda: None,
+) -> Solution:
+    """Minimize the loss from a feasible start."""
+    params = start
+    with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
+        here = likelihood.expand(params)
+        negligible = 1e-3 * TOLERANCE * likelihood.weight  # a change in the loss far below the tolerance
+        for iteration in range(1, MAX_ITERATIONS + 1):
+            step = _newton_step(here, constraints, params, negligible)
+            if step is None:
+                break
+            slope = float(here.gradient @ step)
+            # A full Newton step gains half of its slope.
+            if abs(slope) <= 2 * TOLERANCE * likelihood.weight:
+                params = constraints.clip(params + step)
+                loss = here.loss + slope + step @ here.hessian @ step / 2
+                return Solution(params, float(loss), True, iteration, here.hessian)
+            found = _next_point(likelihood, constraints, params, here.loss, step, slope)
+            if found is None:
+                break
+            params, here = found
+            on_step()
+    return Solution(params, float(here.loss), False, iteration, here.hessian)
+
+
+def _newton_step(here: Expansion, constraints: Constraints, params: Array, negligible: float) -> Array | None:
+    """A sound step within the constraints, with as little ridge as will do. None if there is none."""
+    if not (np.isfinite(here.loss) and np.isfinite(here.hessian).all()):
+        return None
+    for curvature in _curvatures(here, constraints, params):
+        steps = BoundedSteps(curvature, np.isfinite(constraints.floors))
+        with suppress(LinAlgError, RuntimeError):  # the problem of the bounds was not solved
+            step = steps(here.gradient[None], constraints.step_floors(params)[None])[0]
+            # On the quadratic model an exact solution gains at least half of what its slope predicts.
+            # Rounding can spoil that, and the factor 1.1 leaves some slack.
+            if 1.1 * here.gradient @ step + step @ here.hessian @ step <= negligible:
+                return step
+    return None
+
+
+def _curvatures(here: Expansion, constraints: Constraints, params: Array) -> Iterator[Curvature]:
+    """The factorizations of the Hessian to try for a step, the most faithful first."""
+    # In the directions that bounds block, the loss may be concave or all but flat, even at the optimum.
+    # So they are free to move only if the whole Hessian is well conditioned as it stands.
+    in_equation = constraints.equations.any(axis=0)
+    blocked = constraints.active(params) & (here.gradient > 0) & ~in_equation
+    if blocked.any():
+        with suppress(LinAlgError):
+            whole = Curvature(here.hessian, constraints.subspace())
+            if whole.least_pivot >= WELL_CONDITIONED:
+                yield whole
+    for curvature, _ in ridged_curvatures(here.hessian, constraints.subspace(blocked)):
+        yield curvature
+
+
+def _next_point(
+    likelihood: Likelihood, constraints: Constraints, params: Array, loss: float, step: Array, slope: float
+) -> tuple[Array, Expansion] | None:
+    """The point along the step that the line search accepts, and the expansion there. None if none is."""
+    full_step = constraints.clip(params + step)
+    there = likelihood.expand(full_step)  # the full step nearly always passes, and then this is needed
+    if abs(slope) < UNMEASURABLE_GAIN * likelihood.weight and np.isfinite(there.loss):
+        return full_step, there
+
+    def try_length(length: float) -> tuple[float, Array]:
+        if length == 1:
+            return there.loss - loss, full_step
+        trial = constraints.clip(params + length * step)
+        return likelihood.loss(trial) - loss, trial
+
+    found = line_search(try_length, slope)
+    if found is None:
+        return None
+    return found, there if found is full_step else likelihood.expand(found)

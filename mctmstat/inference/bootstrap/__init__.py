@@ -1,0 +1,1 @@
+"""The bootstrap's replicates: under random weights, on a calibrated coreset, or on simulated rows."""

@@ -1,0 +1,225 @@
+"""Checks along each covariate: of the scores' level, spread and skew, and of their correlation.
+
+Errors that cancel over all the rows show here.
+"""
+
+import numpy as np
+
+from mctmstat.core.arrays import Array, weighted_gram
+from mctmstat.core.covariates import Covariates
+from mctmstat.core.normal.matrices import lower_entries
+from mctmstat.inference.checks.groups import LEAST_GROUP, Difference, Groups
+from mctmstat.inference.checks.sample import FARTHEST_SCORE, Scored
+from mctmstat.inference.checks.verdicts import FALSE_ALARMS, Check
+from mctmstat.inputs.design.axes import Axis
+from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.formulas.terms import Terms
+
+LARGE_LEVEL = 0.1  # in standard deviations
+LARGE_SPREAD = 0.1  # in the logarithm of one
+LARGE_SKEW = 0.5
+LARGE_CORRELATION = 0.1
+MOST_ROWS = 20_000  # for the correlations, whose scores are costly
+
+
+def covariate_checks(sample: Scored) -> tuple[list[list[Check]], list[Check]]:
+    """A list of checks for each margin, and the checks of the correlations."""
+    model = sample.model
+    groupings = []
+    if sample.rows.axes is not None:
+        pairs = zip(sample.design.axes, sample.rows.axes, strict=True)
+        groupings = [Groups.of(axis, values, sample) for axis, values in pairs]
+        groupings = [groups for groups in groupings if len(groups.names) > 1]
+    of_one = (_level, _spread, _skew)
+    n_checks = len(groupings) * (len(of_one) * len(model.margins) + model.family.n_pairs)
+    of_margins = [
+        [check(sample, groups, j, n_checks) for groups in groupings for check in of_one]
+        for j in range(len(model.margins))
+    ]
+    if not (groupings and model.family.n_pairs):
+        return of_margins, []
+    places = sample.some_places(MOST_ROWS)
+    family_params = sample.params[model.family_slice]
+    noise = model.family.innovations(family_params, sample.z[:, places], sample.rows[places])
+    noise = np.nan_to_num(noise).clip(-FARTHEST_SCORE, FARTHEST_SCORE)
+    return of_margins, [_correlation(sample, groups, places, noise, n_checks) for groups in groupings]
+
+
+def _level(sample: Scored, groups: Groups, j: int, n_checks: int) -> Check:
+    """Whether the mean of response j's scores differs between the groups."""
+    z = sample.clipped[j]
+    means = groups.means(z)
+    found = groups.difference(means, np.maximum(groups.means(z**2) - means**2, 1) / groups.counts)
+    name = sample.model.responses[j]
+    miss = float(means[found.farthest] - found.centre)
+    return Check(
+        check="covariate",
+        subject=f"{name}, level by {groups.axis.name}",
+        observed=miss,
+        fitted=0.0,
+        size=found.size / LARGE_LEVEL,
+        is_beyond_chance=groups.is_beyond_chance(found, z, n_checks),
+        finding=(
+            f"{groups.where(found.farthest)}, {name!r} lies {abs(miss):.2f} standard deviations "
+            f"{'above' if miss > 0 else 'below'} its fit."
+        ),
+        advice=_level_advice(sample.design, j, groups.axis),
+    )
+
+
+def _standardized(groups: Groups, z: Array) -> tuple[Array, Array]:
+    """The scores (rows,) standardized within their groups, and the groups' variances."""
+    residuals = z - groups.by_row(groups.means(z))
+    variances = np.maximum(groups.means(residuals**2), 1e-6)
+    return residuals / groups.by_row(np.sqrt(variances), np.inf), variances
+
+
+def _spread(sample: Scored, groups: Groups, j: int, n_checks: int) -> Check:
+    """Whether the variance of response j's scores differs between the groups."""
+    standard, variances = _standardized(groups, sample.clipped[j])
+    squares = standard**2 * groups.by_row(variances)
+    kurtosis = max(np.average(groups.means(standard**4), weights=groups.shares), 3)
+    # The cube root of a variance is nearly normal, even in a small group. Its slope is 2 / 3.
+    roots = np.cbrt(variances / np.average(variances, weights=groups.shares))
+    found = groups.difference(roots, (kurtosis - 1) / 9 / groups.counts)
+    name = sample.model.responses[j]
+    spread = float(np.sqrt(variances[found.farthest]))
+    return Check(
+        check="covariate",
+        subject=f"{name}, spread by {groups.axis.name}",
+        observed=spread,
+        fitted=1.0,
+        size=1.5 * found.size / LARGE_SPREAD,
+        is_beyond_chance=groups.is_beyond_chance(found, squares, n_checks),
+        finding=f"{groups.where(found.farthest)}, {name!r} has {spread:.2f} times its fitted spread.",
+        advice=_spread_advice(sample.design, j, groups.axis),
+    )
+
+
+def _skew(sample: Scored, groups: Groups, j: int, n_checks: int) -> Check:
+    """Whether the skewness of response j's scores differs between the groups."""
+    standard, _ = _standardized(groups, sample.clipped[j])
+    cubes = standard * (standard**2 - 3)
+    skews = groups.means(cubes)
+    found = groups.difference(skews, np.maximum(groups.means(cubes**2) - skews**2, 6) / groups.counts)
+    name = sample.model.responses[j]
+    skew = float(skews[found.farthest])
+    return Check(
+        check="covariate",
+        subject=f"{name}, skew by {groups.axis.name}",
+        observed=skew,
+        fitted=0.0,
+        size=found.size / LARGE_SKEW,
+        is_beyond_chance=groups.is_beyond_chance(found, cubes, n_checks),
+        finding=f"{groups.where(found.farthest)}, the scores of {name!r} have a skewness of {skew:.2f}.",
+        advice=_shape_advice(sample.design, j, groups.axis),
+    )
+
+
+def _correlation(sample: Scored, groups: Groups, places: Array, noise: Array, n_checks: int) -> Check:
+    """Whether a pair's residual correlation differs between the groups, for the worst pair.
+
+    If the model is right, `noise` (responses, places) is uncorrelated in each group.
+    """
+    later, earlier = lower_entries(len(noise))
+    estimates = np.zeros((len(groups.names), len(later)))
+    variances = np.full_like(estimates, 1e6)
+    standard = np.full(sample.z.shape, np.nan)  # the noise, standardized within its groups
+    for code in range(len(groups.names)):
+        members = np.flatnonzero(groups.codes[places] == code)
+        if len(members) < LEAST_GROUP / 2:
+            continue
+        weights = sample.shares[places[members]]
+        shares = weights / weights.sum()
+        centred = noise[:, members] - (noise[:, members] @ shares)[:, None]
+        centred /= np.sqrt(np.maximum(centred**2 @ shares, 1e-12))[:, None]
+        standard[:, places[members]] = centred
+        estimates[code] = weighted_gram(centred, shares)[later, earlier]
+        count = groups.counts[code]
+        if len(places) < len(sample.rows):
+            count = min(count, len(members))
+        scatter = weighted_gram(centred**2, shares)[later, earlier] - estimates[code] ** 2
+        variances[code] = np.maximum(scatter, 1) / count
+
+    def badness(found: Difference) -> tuple[bool, float]:
+        return found.size > LARGE_CORRELATION and found.p_value < FALSE_ALARMS / n_checks, found.size
+
+    results = [groups.difference(*of_pair) for of_pair in zip(estimates.T, variances.T, strict=True)]
+    pair = max(range(len(later)), key=lambda place: badness(results[place]))
+    found = results[pair]
+    products = standard[later[pair]] * standard[earlier[pair]]
+    first, second = (sample.model.responses[place[pair]] for place in (earlier, later))
+    left = float(estimates[found.farthest, pair])
+    return Check(
+        check="covariate",
+        subject=f"{first} and {second}, correlation by {groups.axis.name}",
+        observed=left,
+        fitted=0.0,
+        size=found.size / LARGE_CORRELATION,
+        is_beyond_chance=found.size > 0 and groups.is_beyond_chance(found, products, n_checks),
+        finding=(
+            f"{groups.where(found.farthest)}, {first!r} and {second!r} keep a correlation of {left:.2f} "
+            "beyond the fitted one."
+        ),
+        advice=_correlation_advice(sample.design, groups.axis),
+    )
+
+
+def _correlation_advice(design: Design, axis: Axis) -> str:
+    covariates = design.model.family.covariates
+    if axis.levels is not None and _has_term(design, axis, covariates):
+        return (
+            'The groups differ in more than a correlation. Mend the margins first, or try copula="mixture".'
+        )
+    term = _richer_term(design, covariates, axis)
+    remedy = f"{term} in dependence" if covariates else f'dependence="{term}"'
+    return f"The dependence changes with {axis.name}. Try {remedy}."
+
+
+def _shape_advice(design: Design, j: int, axis: Axis) -> str:
+    if _has_term(design, axis, design.model.margins[j].strata):
+        return (
+            f'The strata of {axis.name} do not suffice. Try basis="auto", or interactions of it with the '
+            "other covariates."
+        )
+    return (
+        f'Its shape changes with {axis.name}. Try strata="{axis.term}", in place of any shift and scale by '
+        f"{axis.term} itself."
+    )
+
+
+def _level_advice(design: Design, j: int, axis: Axis) -> str:
+    margin = design.model.margins[j]
+    if axis.levels is not None and _has_term(design, axis, margin.shift, margin.strata):
+        return _shape_advice(design, j, axis)
+    term = _richer_term(design, margin.shift, axis)
+    return f"The formula misses how it moves with {axis.name}. Try {term} there."
+
+
+def _spread_advice(design: Design, j: int, axis: Axis) -> str:
+    margin = design.model.margins[j]
+    term = _richer_term(design, margin.scale, axis)
+    if axis.levels is not None and _has_term(design, axis, margin.scale, margin.strata):
+        return _shape_advice(design, j, axis)
+    if margin.scale:
+        return f"Its spread changes with {axis.name}. Try {term} in scale, with scale_shift=True."
+    return f'Its spread changes with {axis.name}. Try scale="{term}", scale_shift=True.'
+
+
+def _has_term(design: Design, axis: Axis, *sides: Covariates | None) -> bool:
+    """Whether any of these right-hand sides has the covariate as it is."""
+    return any(side is not None and axis.name in design.blocks[side.block].factors for side in sides)
+
+
+def _richer_term(design: Design, covariates: Covariates | None, axis: Axis) -> str:
+    """The term that a right-hand side lacks for this covariate."""
+    if axis.levels is not None:
+        return axis.term
+    if not axis.is_smoothable:
+        return f"C({axis.term})"
+    block = None if covariates is None else design.blocks[covariates.block]
+    for smooth in block.smooths if isinstance(block, Terms) else ():
+        expression = design.expressions[smooth.x]
+        if expression.columns == (axis.name,):
+            return f"k={2 * len(expression.states[-1]['places'])}, or a factor as by=, for {smooth.term}"
+    return f"s({axis.term})"

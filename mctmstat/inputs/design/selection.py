@@ -1,0 +1,252 @@
+"""Which rows of a table a model uses, and their weights and clusters."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import BadRows, MctmError, warn
+from mctmstat.inputs.design.formulas import Formulas
+from mctmstat.inputs.design.options import Options
+from mctmstat.inputs.formulas.expressions import check_finite, columns_of, present_in, required_columns_of
+from mctmstat.inputs.formulas.parsing import quoted
+from mctmstat.inputs.responses.bounds import Bounds
+from mctmstat.inputs.responses.response import Response
+from mctmstat.inputs.tables.columns import Column, as_column, as_numbers, is_dated, present_rows, refuse_dates
+from mctmstat.inputs.tables.containers import from_pandas
+from mctmstat.inputs.tables.fingerprints import Fingerprint, fingerprint_of
+from mctmstat.inputs.tables.suspects import ColumnSums
+from mctmstat.inputs.tables.table import Table, is_reordering
+from mctmstat.inputs.tables.text import refuse_text
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What became of all the rows of a table or source."""
+
+    used: int
+    incomplete: int
+    zero_weight: int
+    weight: float  # the sum over the rows used
+    squared_weight: float
+    clusters: int | None
+    are_whole: bool  # the weights
+
+    def nobs(self, weight_type: str) -> float:
+        """The number of observations: the sum of frequency weights, or else the number of rows."""
+        if weight_type == "sampling":
+            return self.used
+        return int(self.weight) if self.weight.is_integer() else self.weight
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """What became of some rows. The tallies of a source's parts add up."""
+
+    used: int
+    incomplete: int
+    zero_weight: int
+    weight: float
+    squared_weight: float
+    gaps: Counter[str]  # missing values by column
+    clusters: Array | None  # their distinct codes
+    fingerprint: Fingerprint
+    are_whole: bool
+
+    def __add__(self, other: "Tally") -> "Tally":
+        clusters = None
+        if self.clusters is not None and other.clusters is not None:
+            clusters = np.union1d(self.clusters, other.clusters)
+        return Tally(
+            used=self.used + other.used,
+            incomplete=self.incomplete + other.incomplete,
+            zero_weight=self.zero_weight + other.zero_weight,
+            weight=self.weight + other.weight,
+            squared_weight=self.squared_weight + other.squared_weight,
+            gaps=self.gaps + other.gaps,
+            clusters=clusters,
+            fingerprint=self.fingerprint + other.fingerprint,
+            are_whole=self.are_whole and other.are_whole,
+        )
+
+    def counts(self, options: Options) -> Counts:
+        """The counts of a whole table or source, which must have rows to fit."""
+        gaps = ", ".join(f"{count:,} in {name!r}" for name, count in self.gaps.items())
+        if self.incomplete and not self.used + self.zero_weight:
+            raise MctmError(f"None of the {self.incomplete:,} rows is complete. Missing values: {gaps}.")
+        if self.incomplete and options.missing == "raise":
+            raise MctmError(f'The data has missing values: {gaps}. Use missing="drop" or "integrate".')
+        if not self.used:
+            raise MctmError("Every row has weight zero." if self.zero_weight else "The data has no rows.")
+        clusters = None if self.clusters is None else len(self.clusters)
+        if clusters == 1:
+            raise MctmError(
+                f"cluster={options.cluster!r} has a single group. Standard errors need many groups."
+            )
+        return Counts(
+            self.used,
+            self.incomplete,
+            self.zero_weight,
+            self.weight,
+            self.squared_weight,
+            clusters,
+            self.are_whole,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The usable rows of positive weight, as the table has them. Arrays are (rows selected,)."""
+
+    columns: dict[str, Column]
+    weights: Array
+    clusters: Array | None  # a code for each group, the same in every table
+    kept: Array  # a mask, (the table's rows,)
+    tally: Tally
+    index: pd.Index  # the table's
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @classmethod
+    def of(cls, table: Table, formulas: Formulas) -> "Selection":
+        options = formulas.options
+        columns = table.columns(columns_of(formulas.expressions.values()), formulas.labelled_columns)
+        _check_columns(table, formulas, columns)
+        weights = _weights(table, options.weights)
+
+        # What no row may lack, unlike a response under missing="integrate".
+        required = {name: columns[name] for name in required_columns_of(formulas.covariates.values())}
+        if options.weights is not None:
+            required[options.weights if isinstance(options.weights, str) else "the weights"] = weights
+        if options.cluster is not None:
+            required[options.cluster] = _cluster_labels(table, options.cluster)
+        complete = present_rows(required.values(), len(table)) & _has_responses(formulas, columns, len(table))
+        filling = [
+            expression for expression in formulas.covariates.values() if not expression.required_columns
+        ]
+        complete &= present_in(filling, columns, len(table))
+        gaps = Counter() if complete.all() else _gaps(columns | required)
+
+        kept = complete & (weights > 0)
+        if not kept.all():
+            columns = {name: column[kept] for name, column in columns.items()}
+            weights = weights[kept]
+        clusters = None if options.cluster is None else formulas.hash.codes(required[options.cluster][kept])
+        response_columns = {name for response in formulas.responses for name in response.columns}
+        n_complete = int(complete.sum())
+        tally = Tally(
+            used=len(weights),
+            incomplete=len(table) - n_complete,
+            zero_weight=n_complete - len(weights),
+            weight=float(weights.sum()),
+            squared_weight=float(weights @ weights),
+            gaps=gaps,
+            are_whole=options.weights is None or not (weights % 1).any(),
+            clusters=None if clusters is None else pd.unique(clusters),
+            fingerprint=fingerprint_of(columns, response_columns, weights, clusters, formulas.hash),
+        )
+        return cls(columns, weights, clusters, kept, tally, table.index)
+
+    def column_sums(self, table: Table) -> ColumnSums:
+        """Of the table that these rows are from."""
+        columns = self.columns if self.kept.all() else table.columns(self.columns)
+        return ColumnSums.of(columns, table.index, self.kept)
+
+    def bounds(self, response: Response) -> Bounds:
+        """What these rows say of a response."""
+        try:
+            return response.bounds(self.columns, len(self))
+        except BadRows as fault:
+            raise fault.naming(self.index[self.kept]) from None
+
+    def check_covariates_finite(self, formulas: Formulas) -> None:
+        """Refuse infinite values in the columns of the right-hand sides."""
+        required = required_columns_of(formulas.covariates.values())
+        for name in columns_of(formulas.covariates.values()):
+            column = self.columns[name]
+            if isinstance(column, np.ndarray):
+                check_finite(
+                    name, (column if name in required else column[~np.isnan(column)])[None], is_column=True
+                )
+
+
+def _check_columns(table: Table, formulas: Formulas, columns: dict[str, Column]) -> None:
+    """Refuse dates that are used as they are, and the use of an order that was lost."""
+    for expression in formulas.expressions.values():
+        name = expression.columns[0]
+        if expression.is_plain and is_dated(columns[name]) and name not in table.declared_factors:
+            refuse_dates(name, columns[name])
+        ranks = re.search(r"\b(poly|diff|helmert)\b(?!.*levels=)", expression.code, re.IGNORECASE)
+        needs_order = expression.may_be_ordinal if expression.is_plain else ranks or expression.reads_order
+        if needs_order and name in table.lost_orders:
+            raise MctmError(
+                f"{name!r} was an ordered factor, but this file does not keep the order of its levels. Give "
+                f"it in the formula: ordered({quoted(name)}, [...]) for a response, or C({quoted(name)}, "
+                "levels=[...])."
+            )
+
+
+def _cluster_labels(table: Table, name: str) -> pd.Categorical:
+    series = table.series(name)
+    try:
+        return pd.Categorical(
+            series if isinstance(series.dtype, pd.Int64Dtype | pd.UInt64Dtype) else series.to_numpy()
+        )
+    except TypeError:
+        raise MctmError(f"Column {name!r} holds lists or other objects, not labels of clusters.") from None
+
+
+def _has_responses(formulas: Formulas, columns: dict[str, Column], length: int) -> Array:
+    """Which rows have every response, or under missing="integrate" any."""
+    present = [response.present(columns, length) for response in formulas.responses]
+    if formulas.options.missing == "integrate":
+        return np.logical_or.reduce(present)
+    return np.logical_and.reduce(present)
+
+
+def _gaps(columns: dict[str, Column]) -> Counter[str]:
+    """The number of missing values in each column that has some."""
+    counts = {name: int(pd.isna(column).sum()) for name, column in columns.items()}
+    return Counter({name: count for name, count in counts.items() if count})
+
+
+def _weights(table: Table, given: Any) -> Array:
+    """A new array with a weight for each of the table's rows. A missing weight is NaN."""
+    if given is None:
+        return np.ones(len(table))
+    if isinstance(given, str):
+        name = given
+        series = table.series(given)
+    else:
+        name = "weights"
+        series = _by_position(given, table)
+    weights = as_numbers(as_column(series, name))
+    if not isinstance(weights, np.ndarray):
+        refuse_text(name, weights, "weights")
+    count = np.count_nonzero((weights < 0) | np.isinf(weights))
+    if count:
+        raise MctmError(f"{count:,} of the {len(weights):,} weights in {name!r} are negative or infinite.")
+    return weights.copy()
+
+
+def _by_position(weights: Array | pd.Series, table: Table) -> pd.Series:
+    """Weights that are not a column, checked to go with the table's rows one by one."""
+    if np.ndim(weights) != 1 or len(weights) != len(table):
+        found = f"length {len(weights)}" if np.ndim(weights) == 1 else f"shape {np.shape(weights)}"
+        raise MctmError(f"weights has {found}, but the data has {len(table)} rows. Give one for each row.")
+    if not isinstance(weights, pd.Series):
+        return from_pandas(pd.Series(weights))
+    if is_reordering(weights.index, table.index):
+        problem = (
+            "weights has the data's index in another order. Weights go by position: use "
+            "weights.reindex(data.index), or weights.to_numpy() to keep this order."
+        )
+        if not weights.index.equals(pd.RangeIndex(len(table))):
+            raise MctmError(problem)
+        warn(problem)  # a default index may never have been meant as labels
+    return weights

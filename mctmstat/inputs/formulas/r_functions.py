@@ -1,0 +1,215 @@
+"""R's common functions, and those that stand for operators. Each `x` is a column (rows,), or a constant."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mctmstat.core.errors import MctmError
+from mctmstat.inputs.formulas.coding import TRANSFORMS
+from mctmstat.inputs.formulas.factors import FactorCall, as_labels, like_labels, ordered
+
+MOST_CONSTANTS = 1_000_000  # in a list that a formula builds
+MOST_DIGITS = 400
+
+
+def _number(x: Any) -> Any:
+    """A condition as 0 and 1."""
+    return x.astype(float) if getattr(getattr(x, "dtype", None), "kind", "") == "b" else x
+
+
+def on_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
+    """One of NumPy's functions of one argument, which would take a condition in half precision."""
+    return lambda x, **options: function(_number(x), **options)
+
+
+def log(x: Any, base: Any = None, **options: Any) -> Any:
+    natural = np.log(_number(x), **options)
+    return natural if base is None else natural / np.log(base)
+
+
+def rounded(x: Any, decimals: int = 0, *, digits: int | None = None) -> Any:
+    return np.round(x, decimals if digits is None else digits)
+
+
+def _plain(x: Any) -> Any:
+    """A factor as its labels."""
+    if isinstance(x, FactorCall) or isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
+        return np.asarray(as_labels(x), dtype=object)
+    return x
+
+
+def _is_in(x: Any, values: Any) -> Any:
+    choices = list(values) if pd.api.types.is_list_like(values) else [values]
+    labels = pd.Series(_plain(x))
+    return labels.isin(like_labels(labels, choices))
+
+
+def ifelse(test: Any, yes: Any, no: Any) -> Any:
+    branches = [np.asarray(_plain(branch)) for branch in (yes, no)]
+    has_text = any(branch.dtype.kind in "OU" for branch in branches)
+    return pd.Series(np.where(test, *(branch.astype(object) if has_text else branch for branch in branches)))
+
+
+def filled(x: Any, value: Any) -> Any:
+    """pandas' fillna, which here may also give a factor a new level."""
+    if isinstance(x.dtype, pd.CategoricalDtype) and np.ndim(value) == 0 and value not in x.cat.categories:
+        x = x.cat.add_categories([value])
+    if x.dtype.kind == "f" and isinstance(value, str):
+        raise MctmError("it fills numbers with text")
+    return x.fillna(value)
+
+
+def as_numeric(x: Any) -> Any:
+    """A number, a condition as 0 and 1, or an ordered factor's ranks from 1."""
+    is_factor = isinstance(getattr(x, "dtype", None), pd.CategoricalDtype)
+    if is_factor and x.cat.ordered:
+        return (x.cat.codes + 1.0).where(x.notna())
+    if is_factor or isinstance(x, FactorCall):
+        raise MctmError(
+            "an unordered factor has no numbers. For those that its labels spell write x.astype(float), and "
+            "for ranks make the column an ordered categorical"
+        )
+    if x.dtype.kind in "Mm":
+        raise MctmError("a date or duration needs a unit, as in x.dt.year or (end - start).dt.days")
+    return x.astype(float)
+
+
+def relevel(x: Any, ref: Any) -> FactorCall:
+    levels = x.levels if isinstance(x, FactorCall) else None
+    return FactorCall(as_labels(x), TRANSFORMS["contr"].treatment(ref), levels)
+
+
+def cut(
+    x: Any,
+    breaks: Sequence[float],
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    ordered_result: bool = True,
+) -> Any:
+    """An ordered factor of intervals, named as R does. With `labels=FALSE`, their numbers."""
+    if np.ndim(breaks) != 1:
+        raise MctmError("it needs its breaks, as in cut(x, c(0, 10, 20, Inf))")
+    ends = np.sort(np.asarray(breaks, dtype=float))
+    x = np.asarray(x, dtype=float)
+    codes = np.searchsorted(ends, x, side="left" if right else "right") - 1
+    brackets = [["(", "]"] if right else ["[", ")"] for _ in ends[1:]]
+    if include_lowest:
+        codes[x == ends[0 if right else -1]] = 0 if right else len(ends) - 2
+        brackets[0 if right else -1] = ["[", "]"]
+    is_outside = (codes < 0) | (codes >= len(ends) - 1)
+    if is_outside.any():
+        raise MctmError(
+            f"{x[is_outside][0]:g} lies in none of its intervals. Widen them, as with -Inf and Inf"
+        )
+    if labels is False:
+        return codes + 1.0
+    if labels is None:
+        pieces = zip(brackets, pairwise(ends), strict=True)
+        labels = [f"{opening}{low:.12g},{high:.12g}{closing}" for (opening, closing), (low, high) in pieces]
+    return FactorCall(pd.Categorical.from_codes(codes, list(labels), ordered=True))
+
+
+def interaction(*factors: Any, sep: str = ".") -> FactorCall:
+    """A factor of the combinations. As in R, the first one's levels change fastest."""
+    parts = [as_labels(factor) for factor in factors]
+    cells, codes = np.unique([part.codes for part in reversed(parts)], axis=1, return_inverse=True)
+    names = [
+        sep.join(str(part.categories[code]) for part, code in zip(parts, cell, strict=True))
+        for cell in cells[::-1].T
+    ]
+    if len(set(names)) < len(names):
+        raise MctmError('two of its combinations have one name. Give it another separator, such as sep="|"')
+    return FactorCall(pd.Categorical.from_codes(codes.ravel(), names))
+
+
+def bounded_range(*ends: int) -> range:
+    found = range(*ends)
+    if found[MOST_CONSTANTS:]:
+        raise MctmError(f"a range may have {MOST_CONSTANTS:,} values")
+    return found
+
+
+def _times(left: Any, right: Any) -> Any:
+    """A product that may be Python's repetition of a list or text."""
+    for items, count in ((left, right), (right, left)):
+        if isinstance(items, list | tuple | str | bytes) and isinstance(count, int):
+            is_nested = not isinstance(items, str | bytes) and not all(map(np.isscalar, items))
+            if len(items) * count > (math.isqrt(MOST_CONSTANTS) if is_nested else MOST_CONSTANTS):
+                raise MctmError(f"a list may have {MOST_CONSTANTS:,} values")
+    return left * right
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """Python would compute a power of whole numbers to any length."""
+    is_whole = isinstance(base, int) and isinstance(exponent, int)
+    if is_whole and exponent * math.log10(max(abs(base), 1)) > MOST_DIGITS:
+        raise MctmError("a power in it is too large")
+    return base**exponent
+
+
+OPERATORS: dict[str, Any] = {
+    "_and": np.logical_and,
+    "_or": np.logical_or,
+    "_not": np.logical_not,
+    "_in": _is_in,
+    "_modulo": np.mod,
+    "_quotient": np.floor_divide,
+    "_choose": ifelse,
+    "_number": _number,
+    "_filled": filled,
+    "_times": _times,
+    "_power": _power,
+}
+
+# A function of the caller's goes before these, wherever it was defined.
+R_FUNCTIONS: dict[str, Any] = {
+    "ifelse": ifelse,
+    "pmin": lambda *columns: reduce(np.minimum, columns),
+    "pmax": lambda *columns: reduce(np.maximum, columns),
+    "is_na": pd.isna,
+    "as_numeric": as_numeric,
+    "as_double": as_numeric,
+    "as_integer": lambda x: np.trunc(as_numeric(x)),
+    "as_logical": lambda x: as_numeric(x) != 0,
+    "as_ordered": ordered,
+    "relevel": relevel,
+    "cut": cut,
+    "interaction": interaction,
+    "ceiling": on_numbers(np.ceil),
+    "trunc": on_numbers(np.trunc),
+    "tanh": on_numbers(np.tanh),
+    "atan": on_numbers(np.arctan),
+    "asin": on_numbers(np.arcsin),
+    "qlogis": on_numbers(special.logit),
+    "plogis": on_numbers(special.expit),
+    "qnorm": on_numbers(special.ndtri),
+    "pnorm": on_numbers(special.ndtr),
+}
+
+_ALL_ROWS = (
+    "would depend on the other rows, so predictions would be wrong. Use center() or scale(), pmin() or "
+    "pmax() for each row's, or add the term to the data as a column"
+)
+_SMOOTH = "is written s(x) here, or ns(x, df=4) for a spline of fixed size"
+_RANDOM = 'has no counterpart: there are no random effects. For standard errors by group, pass cluster="id"'
+_ONE_COVARIATE = "has no counterpart: a smooth has one covariate. Use s(x) + s(z), or s(x, by=z)"
+OTHER_SPELLINGS = {
+    "strata": 'is an argument here: pass strata="g", and leave the term out',
+    "cluster": 'is an argument here: pass cluster="id", and leave the term out',
+    "weights": 'is an argument here: pass weights="w", and leave the term out',
+    "seq": "is written c(1, 2, 3) or list(range(1, 4)) here",
+    "as_character": "is not needed: write C(x) for a factor",
+    "as_Date": "is not known: convert the column with pd.to_datetime",
+    **dict.fromkeys(("frailty", "Error", "re"), _RANDOM),
+    **dict.fromkeys(("pspline", "rcs", "lo", "pb"), _SMOOTH),
+    **dict.fromkeys(("te", "ti", "t2"), _ONE_COVARIATE),
+    **dict.fromkeys(("mean", "median", "sd", "var", "min", "max", "sum", "rank", "cumsum"), _ALL_ROWS),
+    **dict.fromkeys(("lag", "diff", "quantile"), _ALL_ROWS),
+}

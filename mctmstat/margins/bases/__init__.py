@@ -1,7 +1,0 @@
-"""Monotone bases for a margin's transformation. A new one is registered in `BASES`."""
-
-from mctmstat.margins.bases.basis import SmoothBasis
-from mctmstat.margins.bases.bernstein import Bernstein
-from mctmstat.margins.bases.spline import Spline
-
-BASES: dict[str, type[SmoothBasis]] = {"bernstein": Bernstein, "spline": Spline}

@@ -1,0 +1,1 @@
+"""The flexible copula: margins that are fitted alone, joined by a t copula or a mixture of Gaussians."""

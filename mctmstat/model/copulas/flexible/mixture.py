@@ -1,0 +1,72 @@
+"""The flexible copula, where it is the copula of a mixture of Gaussians."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mctmstat.core.arrays import Array
+from mctmstat.core.rows import Rows
+from mctmstat.model.copulas.family import Known, Law
+from mctmstat.model.copulas.flexible.family import Flexible
+from mctmstat.model.copulas.flexible.free_mixture import FreeMixture
+from mctmstat.model.copulas.flexible.latent import LatentMap, LawOfScores
+from mctmstat.model.copulas.flexible.mass import Part
+from mctmstat.model.copulas.mass import Boxes
+from mctmstat.model.copulas.mixture.components import entries_for
+
+
+@dataclass(frozen=True, eq=False)
+class FlexibleMixture(Flexible, FreeMixture):
+    """The mixture is fitted to the scores. Its margins are then nearly normal, and a map makes them so."""
+
+    hidden_words = ""
+
+    def describe(self, formula: str, is_chosen: bool) -> str:
+        return f"flexible ({self.count} Gaussians)" if self.count > 1 else "flexible (Gaussian)"
+
+    @cached_property
+    def second_stage(self) -> FreeMixture:
+        return FreeMixture(self.size, count=self.count, imaginary=self.imaginary)
+
+    @property
+    def lambda_places(self) -> Array:
+        """Those of the first component's own correlations."""
+        _, columns, is_diagonal = entries_for(self.size)
+        return np.flatnonzero((columns > 0) & ~is_diagonal)
+
+    def _map(self, params: Array, rows: Rows, responses: tuple[int, ...] | None = None) -> LatentMap:
+        everyone = tuple(range(self.size))
+        return LatentMap.of(self._joint_law(params, rows), everyone if responses is None else responses)
+
+    def part_loss(self, params: Array, part: Part, rows: Rows) -> Array:
+        to_latent = self._map(params, rows)
+        if not isinstance(part.scores, Boxes):
+            x = to_latent.latent(part.scores)
+            log_slopes = to_latent.log_slopes(part.scores, x)
+            return self.second_stage.exact_mass(params, x, rows).loss - log_slopes.sum(axis=0)
+        boxes = to_latent.boxes(part.scores)
+        is_exact = (part.scores.low == part.scores.high)[:, 0]
+        log_slopes = to_latent.log_slopes(part.scores.z[:, 0], boxes.z[:, 0]) * is_exact
+        return self.box_losses(params, boxes) - log_slopes.sum(axis=0)
+
+    def joint_law(self, params: Array, rows: Rows, targets: tuple[int, ...], known: Known) -> Law:
+        of_exact = self._map(params, rows, known.exact)
+        of_boxed = self._map(params, rows, known.boxed)
+        latent = known._replace(
+            values=of_exact.latent(known.values),
+            low=of_boxed.latent(known.low),
+            high=of_boxed.latent(known.high),
+        )
+        return LawOfScores(
+            self.second_stage.law(params, rows, targets, latent), self._map(params, rows, targets)
+        )
+
+    def completed_scores(self, params: Array, boxes: Boxes, rows: Rows, rng: np.random.Generator) -> Array:
+        to_latent = self._map(params, rows)
+        scores = boxes.low[:, 0]
+        places = np.concatenate([np.empty(0, dtype=int), *(members for members, *_ in boxes.incomplete())])
+        if len(places):
+            drawn = self.drawn_scores(params, to_latent.boxes(boxes.of_rows(places)), rows, rng)
+            scores[:, places] = to_latent.scores(drawn)
+        return scores

@@ -1,0 +1,1 @@
+"""The Gaussian copula, whose dependence Lambda gives."""

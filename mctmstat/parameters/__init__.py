@@ -1,1 +1,0 @@
-"""The table that names and describes a model's parameters."""

@@ -1,1 +1,0 @@
-"""Data in arrays, as the model sees it."""

@@ -1,0 +1,1 @@
+"""The one stage that chooses: whatever the options leave open is decided here, from the data."""

@@ -1,0 +1,1 @@
+"""The search for a mixture's size and start, among the many optima of its likelihood."""

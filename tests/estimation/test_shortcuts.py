@@ -1,0 +1,275 @@
+"""Each shortcut is taken, and agrees with the long way, also where the data is uneven."""
+
+from contextvars import Context
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import CountedSource, all_columns, assert_same_fit, chunks, differences
+from numpy.testing import assert_allclose
+from scipy import sparse, special, stats
+
+from mctmstat import mctm
+from mctmstat.core import repeats, sparse_sums
+from mctmstat.core.arrays import weighted_gram
+from mctmstat.core.normal import orthant
+from mctmstat.core.normal.intervals import interval_and_quantile
+from mctmstat.estimation.likelihood import likelihood
+from mctmstat.estimation.likelihood.fast import FastLikelihood
+from mctmstat.estimation.likelihood.general import GeneralLikelihood
+from mctmstat.estimation.likelihood.profiled import ProfiledLikelihood
+from mctmstat.estimation.solvers import start
+from mctmstat.estimation.solvers.constraints import Constraints
+from mctmstat.inputs.design import collinearity
+from mctmstat.inputs.design.design import Design
+from mctmstat.model.copulas.gaussian.gapped_mass import GappedMass
+from mctmstat.model.margins.bases import Bernstein
+from mctmstat.model.margins.warps import Warp
+
+pytestmark = pytest.mark.filterwarnings("ignore:In effect few", "ignore:Very few rows")
+
+
+def skewed(n_rows, size):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(n_rows, size)) + rng.normal(size=(n_rows, 1)) * rng.uniform(-2, 2, size)
+    z[:, 0] += 6 * (z[:, 0] > 0)  # its margin lies on bounds
+    return pd.DataFrame(np.exp(z / 3)).add_prefix("y"), rng
+
+
+@pytest.mark.parametrize("parametrization", ["marginal", "conditional"])
+def test_profiling_out_lambda_gives_newtons_fit(parametrization, plain_mctm, spy):
+    table, rng = skewed(1500, 26)  # enough responses for it to pay
+    formula = all_columns(table).replace("~ 1", "~ x")
+    table = table.assign(x=rng.normal(size=len(table)), w=rng.integers(1, 9, len(table)))
+    full_hessians = spy(FastLikelihood, "expand")
+    fit = mctm(formula, table, weights="w", parametrization=parametrization, adapt=False)
+    assert not full_hessians
+    expected = plain_mctm(formula, table, weights="w", parametrization=parametrization, adapt=False)
+    assert full_hessians
+    assert_same_fit(fit, expected, 1e-6)
+
+
+def test_the_profiled_derivatives_match_numeric_ones():
+    table, rng = skewed(300, 4)
+    record = mctm(all_columns(table), table, order=3, adapt=False)._record
+    own = ProfiledLikelihood(likelihood(record.model, record.dataset.rows))
+    params = record.params[:16] + rng.uniform(0.05, 0.2, 16)
+    _, gradient, hessian = own.expand(params)
+    assert_allclose(gradient, differences(own.loss, params), rtol=1e-6, atol=1e-5)
+    assert_allclose(hessian, differences(lambda p: own.expand(p).gradient, params), rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("parametrization", ["marginal", "conditional"])
+def test_many_patterns_of_gaps_give_the_fit_by_pattern(parametrization, spy):
+    table, rng = skewed(800, 7)
+    table = table.mask(rng.random(table.shape) < np.linspace(0, 0.5, 7))
+    formula = all_columns(table)
+    table = table.loc[table.isna().sort_values([*table]).index].assign(w=rng.integers(1, 9, 800))
+    options = {"missing": "integrate", "weights": "w", "parametrization": parametrization, "order": 3}
+    all_at_once = spy(GappedMass, "second_order")
+    expected = mctm(formula, CountedSource(table, 100), adapt=False, **options)  # each part has few patterns
+    assert not all_at_once
+    fit = mctm(formula, table, adapt=False, **options)
+    assert all_at_once
+    assert np.isfinite(fit.bse).all()
+    assert_same_fit(fit, expected, 1e-6)
+
+
+def test_sparse_sums_are_the_dense_ones(spy):
+    rng = np.random.default_rng(0)
+    codes = (rng.pareto(1, 2000) * 3).astype(int) % 50
+    matrix = np.vstack([(codes == np.arange(50)[:, None]) * rng.normal(size=2000), 1e6 + rng.random(2000)])
+    others, weights = rng.normal(size=(2, 2000)), rng.exponential(size=2000)
+    centre = matrix.mean(axis=1)
+    expected = weighted_gram(np.vstack([others, matrix - centre[:, None]]), weights)
+    made = spy(sparse, "csr_array")
+    assert_allclose(sparse_sums.centred_products(matrix, centre, others, weights), expected, atol=1e-9)
+    assert np.count_nonzero(made[0].result.count_nonzero(axis=1)) > 40  # all but the commonest levels
+
+
+@pytest.fixture
+def many_levels():
+    table, rng = skewed(3000, 2)
+    table["g"] = pd.Categorical(np.r_[np.arange(600) % 120, (rng.pareto(1, 2400) * 3).astype(int) % 120])
+    return table.assign(year=1e6 + rng.integers(20, size=3000), w=rng.integers(1, 9, 3000))
+
+
+@pytest.mark.parametrize("formulas", ["y0 + y1 ~ g + year", ["y0 ~ 1", "y1 ~ g + year"]])
+def test_a_factor_of_many_uneven_levels_gives_the_dense_fit(many_levels, formulas, spy):
+    fit, expected = (
+        mctm(formulas, data, weights="w", support=(0.5, 9), adapt=False)
+        for data in (chunks(many_levels), many_levels)
+    )
+    for own, is_sparse in [(fit, True), (expected, False)]:  # so few rows in memory keep dense features
+        sums = spy(sparse_sums, "centred_products")
+        likelihood(own._record.model, own._record.dataset.rows).loss(own._record.params)
+        assert bool(sums) == is_sparse
+    assert fit.params.index.equals(expected.params.index)
+    assert_allclose(fit.llf, expected.llf, rtol=1e-10)
+    is_shift = fit.params.index.str.startswith("beta")
+    assert_allclose(fit.params[is_shift], expected.params[is_shift], atol=1e-6)
+    assert_allclose(fit.bse[is_shift], expected.bse[is_shift], rtol=1e-5)
+
+
+def test_the_moments_of_many_levels_are_the_dense_ones(many_levels, spy):
+    matrix = pd.get_dummies(many_levels[["g", "year"]], dtype=float).to_numpy().T
+    weights = many_levels["w"].to_numpy(float)
+    sums = spy(sparse_sums, "centred_products")
+    _, covariance = collinearity.moments(matrix, weights)
+    assert sums
+    assert_allclose(covariance, np.cov(matrix, aweights=weights, bias=True), atol=1e-10)
+
+
+def test_the_start_under_many_levels_is_the_dense_linear_fit(many_levels, spy):
+    record = mctm("y1 ~ g + year", many_levels, weights="w", order=1, warp=None, adapt=False)._record
+    sums = spy(sparse_sums, "centred_products")
+    found = start.linear_start(record.model, record.dataset.rows, Constraints.of(record.model))
+    assert sums
+    assert_allclose(found, record.params, atol=1e-6)
+
+
+def test_main_effects_are_coded_without_formulaic_as_it_would_code_them(many_levels, spy):
+    coded = spy(formulaic.SimpleFormula, "get_model_matrix")
+    options = {"weights": "w", "order": 1, "warp": None}
+    fit = mctm("y1 ~ g + year", many_levels, adapt=False, **options)
+    assert not coded
+    expected = mctm("y1 ~ C(g, contr.treatment) + year", many_levels, adapt=False, **options)
+    assert coded
+    assert list(fit.params.index) == [
+        name.replace("C(g, contr.treatment)", "g") for name in expected.params.index
+    ]
+    assert_same_fit(fit, expected)
+
+
+def test_replicates_share_one_encoding_but_notice_changed_rows(table, spy):
+    boot = mctm("y1 ~ x + g", table, adapt=False).bootstrap(30, seed=1)
+    encodings, bases = spy(Design, "encode"), spy(Bernstein, "__call__")
+    row = {"y1": 1.0, "g": "b"}
+
+    def at_two_points(distribution):
+        return [distribution.cdf(row.update(x=x) or row)[0] for x in (-1, 1)]
+
+    both = boot.draws(at_two_points).to_numpy()
+    assert len(encodings) == 4  # each point, for the estimate and for the replicates
+    assert 0 < len(bases) < 30  # not once for each replicate
+    for place, x in enumerate((-1, 1)):
+        assert_allclose(both[:, place], boot.draws(lambda d, x=x: d.cdf(row | {"x": x}))[0])
+
+
+@pytest.mark.parametrize("order", [1, 2, 6, 40])
+def test_values_alone_are_those_that_come_with_the_slopes(order, spy):
+    t = np.r_[-3, 0, 1e-9, np.linspace(0.01, 0.99, 30), 1, 7]
+    values = np.empty((order + 1, len(t)))
+    with_slopes = spy(Bernstein, "__call__")
+    Bernstein(order).fill_values(t, values)
+    assert not with_slopes
+    assert_allclose(values, Bernstein(order)(t)[0], rtol=1e-12, atol=1e-300)
+
+
+@pytest.mark.parametrize("largest", [5.0, 1e20, 1e149])
+@pytest.mark.parametrize("weights", [np.full(64, 2.0), np.arange(64.0), np.ones(61)])
+def test_the_total_log_slope_is_the_sum_over_rows(largest, weights):
+    y = np.linspace(-largest, largest, len(weights))
+    expected = -np.log(np.hypot(y - 1, 1e-9)) @ weights
+    assert_allclose(Warp("asinh", 1, 1e-9).total_log_slope(y, weights), expected, rtol=1e-12)
+
+
+def test_equal_weights_share_logarithms_in_the_total_log_slope(spy):
+    logarithms = spy(np, "log")
+    Warp("asinh").total_log_slope(np.linspace(-5, 5, 640), np.full(640, 2.0))
+    assert 0 < sum(call.result.size for call in logarithms) < 64
+
+
+def test_intervals_and_quantiles_agree_with_scipy_also_in_far_tails(spy):
+    a = np.array([-1e6, -1e6, -1, 0.5, 8, -45, 60, 3])[:, None]
+    b = np.array([1e6, -2, 2, 0.6, 9, -44, 1e6, 1e6])[:, None]
+    shares = np.array([1e-4, 0.3, 0.999])
+    in_logs = spy(special, "ndtri_exp")
+    log_probability, quantiles = interval_and_quantile(a, b, shares)
+    assert sum(call.result.size for call in in_logs) == 2 * len(shares)  # only the two far intervals
+    assert_allclose(quantiles, stats.truncnorm.ppf(shares, a, b), rtol=1e-9)
+    expected = stats.norm.logpdf(quantiles) - stats.truncnorm.logpdf(quantiles, a, b)
+    assert_allclose(np.broadcast_to(log_probability, expected.shape), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("correlation", "most_hessians"), [(0.4, 1), (0.97, 5)])
+def test_the_way_by_the_coarse_lattice_gives_newtons_fit(correlation, most_hessians, plain_mctm, spy):
+    rng = np.random.default_rng(0)
+    z = rng.multivariate_normal(np.zeros(3), correlation + (1 - correlation) * np.eye(3), 400)
+    x = rng.integers(2, size=400)
+    items = pd.DataFrame(np.digitize(z + x[:, None], [-1.8, 0, 0.3, 2.8]), columns=[*"abc"])
+    table = items.astype(pd.CategoricalDtype(ordered=True)).assign(x=x, w=rng.integers(1, 20, 400))
+    hessians = spy(GeneralLikelihood, "expand")
+    fit = mctm("a + b + c ~ x", table, weights="w", adapt=False)
+    n_hessians = len(hessians)
+    hessians.clear()
+    expected = plain_mctm("a + b + c ~ x", table, weights="w", adapt=False)
+    assert n_hessians <= most_hessians < len(hessians)
+    assert_allclose(fit.llf, expected.llf, atol=1e-6)
+    assert_allclose(fit.params, expected.params, atol=1e-4)
+    assert_allclose(fit.bse, expected.bse, rtol=1e-3)
+
+
+QUESTIONS = {
+    "joint": lambda d, other: d.sf({"y0": [1, 9], "y1": [1, 2], "y2": [2, np.nan], "x": 0.5}),
+    "both tails": lambda d, other: d.cdf(POINT) - d.logsf(POINT),
+    "given": lambda d, other: d.given("y2").cdf(POINT),
+    "beside another fit": lambda d, other: d.cdf(POINT) - other.cdf(POINT),
+    "at its own median": lambda d, other: d.sf(
+        POINT | {"y0": d.marginal("y0").quantile(0.5, POINT).iat[0, 0]}
+    ),
+}
+POINT = {"y0": 1.5, "y1": 1.2, "y2": 0.9, "x": 0.0}
+
+
+@pytest.fixture(scope="module")
+def fit_and_bootstrap():
+    table, rng = skewed(400, 3)
+    table["x"] = rng.normal(size=len(table))
+    fit = mctm("y0 + y1 + y2 ~ x", table, dependence="x", order=3, adapt=False)
+    return fit, fit.bootstrap(12, seed=1)
+
+
+@pytest.mark.parametrize("question", QUESTIONS.values(), ids=QUESTIONS)
+def test_a_repeated_question_gives_what_each_replicate_does_alone(fit_and_bootstrap, question, spy):
+    fit, boot = fit_and_bootstrap
+    encodings = spy(Design, "encode")
+    found = boot.draws(lambda d: question(d, fit))
+    n_encodings = len(encodings)
+    encodings.clear()
+    alone = boot.draws(lambda d: Context().run(question, d, fit))  # an empty context has no cache
+    assert n_encodings < len(encodings)
+    assert_allclose(found, alone, rtol=1e-12)
+    assert found.iloc[:, 0].nunique() == 12
+
+
+def test_a_repeated_probability_is_integrated_for_several_replicates_at_once(fit_and_bootstrap, spy):
+    _, boot = fit_and_bootstrap
+    integrals = spy(orthant, "log_orthant")
+    boot.draws(lambda d: d.cdf(POINT))
+    assert 0 < len(integrals) < 12 / 2
+
+
+def test_a_smooth_goes_with_the_coarse_lattice(plain_mctm, spy):
+    table, rng = skewed(150, 3)
+    table = (table > table.median()).assign(x=rng.normal(size=len(table)))
+    table["y0"] ^= table["x"].abs() > 1.5
+    formula = ["y0 ~ s(x)", "y1 ~ 1", "y2 ~ 1"]
+    without_hessian = spy(GeneralLikelihood, "slope")
+    fit = mctm(formula, table, adapt=False)
+    assert without_hessian
+    assert_allclose(fit.edf, plain_mctm(formula, table, adapt=False).edf, atol=0.01)
+
+
+def test_repeats_keep_only_what_the_last_one_used_and_waste_few_answers():
+    shared = repeats.Repeats()
+    params = np.arange(300.0)[:, None]
+    keys = np.random.default_rng(0).choice(3, len(params), p=[0.8, 0.1, 0.1])
+    answered = []
+    for place, key in enumerate(keys):
+        with shared.at(params[place:]):
+            assert repeats.once("rows", lambda place=place: place, lambda place=place: place) == place
+            assert repeats.in_batches(key, params[place], lambda own: answered.extend(own) or own) == place
+    assert len(shared.kept) + len(shared.earlier) == 4
+    assert len(answered) < 2 * len(params)
