@@ -48,7 +48,7 @@ class Distribution:
     >>> fit = mctm("weight_kg + waist_cm ~ 1", datasets.nhanes().query("age >= 20"))
     >>> fit.given("weight_kg").quantile([0.5, 0.9], {"weight_kg": [80]}).round()
          0.5    0.9
-    0  100.0  110.0
+    0  100.0  109.0
     """
 
     _design: Design

@@ -116,7 +116,7 @@ def with_bounds(
         return None
     if found is None:
         return Masses(low, high, inner)
-    held = candidates[np.isin(candidates, found.values)]
+    held = candidates[found.values.take(np.searchsorted(found.values, candidates), mode="clip") == candidates]
     places = np.searchsorted(found.values, held)
     cumulative = np.r_[0, found.cumulative]
     spans = tuple(zip(cumulative[places].tolist(), cumulative[places + 1].tolist(), strict=True))

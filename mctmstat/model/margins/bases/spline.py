@@ -1,9 +1,10 @@
 """Cubic splines."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mctmstat.core.arrays import Array
 from mctmstat.model.margins.bases.basis import SmoothBasis
 
 DEGREE = 3
+RISING = np.arange(1, DEGREE + 1)[:, None]  # the functions that rise in an interval, counted from its number
 
 
 @dataclass(frozen=True)
@@ -33,31 +35,74 @@ class Spline(SmoothBasis):
         return np.concatenate([np.zeros(DEGREE + 1), self.knots, np.ones(DEGREE + 1)])
 
     @cached_property
-    def _functions(self) -> tuple[Any, Any]:
-        """The functions and their derivatives, as SciPy's splines."""
+    def _pieces(self) -> Array:
+        """The coefficients (powers, 3, intervals) of the three functions that rise within each interval.
+
+        They are of the distance from the interval's start. Earlier functions are 1 there, and later ones 0.
+        """
         from scipy.interpolate import BSpline  # slow to import, and most models do without it
 
         rising = BSpline(self._all_knots, np.tri(self.order + 1), DEGREE)
-        return rising, rising.derivative()
+        intervals = np.arange(len(self._starts))
+        by_power = [rising(self._starts, power) / math.factorial(power) for power in range(DEGREE + 1)]
+        return np.array(by_power)[:, intervals, intervals + RISING]
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.array([0, *self.knots])
 
     @property
     def abscissae(self) -> Array:
         return np.convolve(self._all_knots[1:-1], np.full(DEGREE, 1 / DEGREE), mode="valid")
 
+    def _located(self, t: Array) -> "_Located":
+        has_reached = t >= self._starts[:, None]
+        intervals = has_reached[1:].sum(axis=0, dtype=np.uint8).astype(np.intp)
+        coefficients = self._pieces.take(intervals, axis=-1)
+        places = (intervals + RISING, np.arange(len(t)))
+        return _Located(has_reached, places, t - self._starts.take(intervals), coefficients)
+
     def inside(self, t: Array) -> tuple[Array, Array]:
-        rising, derivative = self._functions
-        return np.ascontiguousarray(rising(t).T), np.ascontiguousarray(derivative(t).T)
+        located = self._located(t)
+        values = np.empty((self.order + 1, len(t)))
+        located.fill_values(values)
+        return values, located.slopes()
 
     def slopes(self, t: Array) -> Array:
-        _, derivative = self._functions
-        return np.ascontiguousarray(derivative(t.clip(0, 1)).T)
+        return self._located(t.clip(0, 1)).slopes()
+
+    @cached_property
+    def _end_slopes(self) -> Array:
+        return self.slopes(np.array([0.0, 1.0]))[[1, -1], [0, 1]]
 
     def fill_values(self, t: Array, out: Array) -> None:
-        rising, derivative = self._functions
-        out[:] = rising(t.clip(0, 1)).T
-        first, last = derivative([0, 1])
-        out[1] += first[1] * np.minimum(t, 0)
-        out[-1] += last[-1] * np.maximum(t - 1, 0)
+        self._located(t.clip(0, 1)).fill_values(out)
+        first, last = self._end_slopes
+        out[1] += first * np.minimum(t, 0)
+        out[-1] += last * np.maximum(t - 1, 0)
+
+
+class _Located(NamedTuple):
+    """Positions within [0, 1], by the intervals between the knots."""
+
+    has_reached: Array  # each interval's start, (intervals, rows)
+    places: tuple[Array, Array]  # the index of each position's three rising functions
+    distances: Array  # from its interval's start, (rows,)
+    coefficients: Array  # (powers, 3, rows)
+
+    def fill_values(self, out: Array) -> None:
+        constant, linear, square, cube = self.coefficients
+        u = self.distances
+        out[:-DEGREE] = self.has_reached
+        out[-DEGREE:] = 0
+        out[self.places] = constant + u * (linear + u * (square + u * cube))
+
+    def slopes(self) -> Array:
+        _, linear, square, cube = self.coefficients
+        u = self.distances
+        slopes = np.zeros((len(self.has_reached) + DEGREE, len(u)))
+        slopes[self.places] = linear + u * (2 * square + 3 * u * cube)
+        return slopes
 
 
 def _spread_out(knots: Array) -> Array:
