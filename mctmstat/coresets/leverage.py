@@ -10,6 +10,7 @@ import numpy as np
 from mctmstat.core.arrays import Array, rough_whitener, weighted_gram, whitener
 from mctmstat.core.rows import AnyRows, Rows
 from mctmstat.estimation.likelihood import RowLikelihood
+from mctmstat.estimation.likelihood.censoring import Censoring
 from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.features import Features, chunk_rows, stack_at
 from mctmstat.model.model import Model
@@ -25,21 +26,27 @@ MOST_MISJUDGED = 2  # the factor by which a sample's G may be off for an ordinar
 
 def stack(features: Features) -> Array:
     """The bases, each distinct block of covariates, and marks of infinite ends, as `(stacked, rows)`."""
-    extras = _other_covariates(features.model, features.rows)
-    if features.censoring:  # a row that is observed in a rare way matters too
-        extras.append(np.isinf(features.censoring.low))
-        extras.append(np.isinf(features.censoring.high))
+    extras = _other_covariates(features.model, features.rows) + _marks(features.censoring)
     return np.concatenate([features.stack, *extras]) if extras else features.stack
 
 
 def _rough_stack(model: Model, rows: Rows) -> Array:
-    """The `stack`, in single precision where that is faster."""
-    if model.inexact:
-        return stack(Features.of(model, rows))
-    positions = [margin.rough_position(y) for margin, y in zip(model.margins, rows.responses, strict=True)]
+    """The `stack`, without the cost of slopes, and in single precision where that is faster."""
+    censoring = Censoring.of(model, rows) if model.inexact else None
+    if censoring:
+        positions = list(censoring.anchor)
+    else:
+        positions = [
+            margin.rough_position(y) for margin, y in zip(model.margins, rows.responses, strict=True)
+        ]
     bases = stack_at(model, rows, positions)
-    extras = _other_covariates(model, rows)
+    extras = _other_covariates(model, rows) + _marks(censoring)
     return np.concatenate([bases, *extras], dtype=np.float32) if extras else bases
+
+
+def _marks(censoring: Censoring | None) -> list[Array]:
+    """A row that is observed in a rare way matters too."""
+    return [np.isinf(censoring.low), np.isinf(censoring.high)] if censoring else []
 
 
 def _other_covariates(model: Model, rows: Rows) -> list[Array]:

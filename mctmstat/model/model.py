@@ -38,6 +38,8 @@ class Model:
     ridges: dict[str, float] = field(default_factory=dict, compare=False)  # by response; see `ridge_matrix`
     # Where margins come first: for each response with missing values, the ends of the cells that those fill.
     cuts: dict[str, Array] = field(default_factory=dict, compare=False)
+    # Likewise: the share of the rows below which any mass counts as slight, where intervals cost too much.
+    slight_share: float = field(default=0.0, compare=False)
 
     @classmethod
     def of_one(cls, margin: Margin, inexact: bool, truncated: bool = False) -> "Model":
@@ -195,12 +197,13 @@ class Model:
         return [j for j, m in enumerate(self.margins) if isinstance(m, MassedMargin) and m.masses.held]
 
     def at_slight_masses(self, rows: Rows) -> Array:
-        """A mask (responses, rows) of the values at point masses that span only a sliver of the scores."""
+        """A mask (responses, rows) of the values at masses that a second stage takes as points."""
         mask = np.zeros(rows.responses.shape, dtype=bool)
         for j, margin in enumerate(self.margins):
-            if isinstance(margin, MassedMargin) and margin.masses.inner and rows.bounds is not None:
-                low, high = rows.bounds[:, j]
-                mask[j] = np.isin(high, margin.masses.slight) & (low == np.nextafter(high, -np.inf))
+            if isinstance(margin, MassedMargin) and rows.bounds is not None:
+                values = margin.masses.slight(self.slight_share)
+                for low, high in zip(*margin.intervals(values, values), strict=True):
+                    mask[j] |= (rows.bounds[0, j] == low) & (rows.bounds[1, j] == high)
         return mask
 
     def with_intervals(self, rows: Rows, responses: list[int]) -> Rows:

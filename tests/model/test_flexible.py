@@ -172,13 +172,32 @@ def test_the_t_copulas_correlation_of_scores_is_that_of_draws(degrees):
         assert_allclose(score_correlation(np.array([rho]), np.array(1 / degrees)), expected, atol=0.004)
 
 
-def test_a_small_mass_at_its_middle_gives_the_copula_of_its_interval(monkeypatch):
+def test_a_small_mass_at_its_mean_gives_the_copula_of_its_interval(monkeypatch):
     fit = fitted("heaps")
-    assert fit._record.model.margins[1].masses.slight.tolist() == [0]
+    assert fit._record.model.margins[1].masses.slight().tolist() == [0]
     monkeypatch.setattr("mctmstat.model.margins.massed.SLIGHT", 0)
     long_way = mctm(CASES["heaps"][0], table())
     assert long_way.llf != fit.llf
     assert_allclose(fit.conf_int(questions), long_way.conf_int(questions), atol=5e-4)
+
+
+def test_costly_masses_at_bounds_become_points_and_keep_the_copula_flexible(monkeypatch):
+    data = table().assign(a=lambda d: d["a"].clip(0.45), b=lambda d: d["b"].clip(upper=1.5))
+    long_way = mctm("a + b ~ x", data)
+    monkeypatch.setattr("mctmstat.selection.copula.budget.WORK", 8e4)
+    fit = mctm("a + b ~ x", data)
+    model, rows = fit._record.model, fit._record.dataset.rows
+    assert (long_way._record.model.slight_share, fit.copula) == (0, "flexible")
+    assert (model.at_slight_masses(rows) == ~rows.exact).all()
+    assert not rows.exact.all(axis=1).any()
+    assert_allclose(fit.conf_int(questions), long_way.conf_int(questions), rtol=0.025)
+
+    equations, params = GeneralLikelihood(model, rows), fit._record.params
+    moves = 1e-6 * np.eye(model.size)
+    numeric = [
+        (equations.slope(params + move)[1] - equations.slope(params - move)[1]) / 2e-6 for move in moves
+    ]
+    assert_allclose(equations.expand(params).hessian, np.transpose(numeric), rtol=1e-3, atol=0.05)
 
 
 def questions(distribution):

@@ -9,11 +9,13 @@ Values for each row are (rows,). A batch of parameters makes them (replicates, r
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.normal.intervals import log_interval, scaled_density
 
 EXACT, INTERVAL, MISSING = range(3)  # the ways in which a value is observed
 
@@ -151,16 +153,55 @@ class Boxes:
                 missing = np.setdiff1d(np.arange(size), observed)
                 yield rows, observed[:n_exact], boxed, np.r_[boxed, missing]
 
-    def at_midpoints(self) -> "Boxes":
-        """The boxes with the middle of each slight interval as an exact score, which costs far less."""
+    @cached_property
+    def alone(self) -> tuple[Array, Array]:
+        """The derivatives of standard normal losses: (directions, rows) and (directions, directions, rows).
+
+        In a score's direction the first is its mean within its interval, and the second 1 less its variance.
+        """
+        low = self.low[:, 0]
+        high = self.high[:, 0]
+        is_exact = (low == high) & ~self.two_ended
+        log_probabilities = np.where(is_exact, 0, log_interval(low, high))
+        at_low = scaled_density(low, -log_probabilities)
+        at_high = scaled_density(high, -log_probabilities)
+        low_term = np.where(np.isinf(low), 0, low) * at_low
+        high_term = np.where(np.isinf(high), 0, high) * at_high
+
+        size = len(low)
+        first = [*np.where(is_exact, low, at_low - at_high)]
+        second = np.zeros((size + len(self.widened), size + len(self.widened), low.shape[1]))
+        of_scores = (at_low - at_high) ** 2 - low_term + high_term
+        second[range(size), range(size)] = np.where(is_exact, 1, of_scores)
+        for width, j in enumerate(self.widened, start=size):
+            has_width = self.two_ended[j]
+            first.append(-at_high[j] * has_width)
+            second[width, width] = (at_high[j] ** 2 + high_term[j]) * has_width
+            second[width, j] = second[j, width] = second[width, width] - at_low[j] * at_high[j] * has_width
+        return np.array(first), second
+
+    def at_means(self) -> "Boxes":
+        """The boxes with the mean of each slight interval as an exact score, which costs far less."""
         if self.slight is None or not self.slight.any():
             return self
-        widths = self.widths * ~self.slight[:, None]
+        cells = self.slight.nonzero()
+        low, high = self.low[:, 0][cells], self.high[:, 0][cells]
+        log_probabilities = log_interval(low, high)
+        z = self.z.copy()
+        z[:, 0][cells] = scaled_density(low, -log_probabilities) - scaled_density(high, -log_probabilities)
         two_ended = self.two_ended & ~self.slight
-        is_open = [np.isinf(self.open_below), np.isinf(self.open_above)]
-        patterns = patterns_of(~(two_ended | is_open[0] | is_open[1]), is_open[0] & is_open[1])
-        z = self.z + (self.widths - widths) / 2
-        return replace(self, z=z, widths=widths, two_ended=two_ended, patterns=patterns, slight=None)
+        below, above = (np.where(self.slight, 0, ends) for ends in (self.open_below, self.open_above))
+        is_exact = ~(two_ended | np.isinf(below) | np.isinf(above))
+        return replace(
+            self,
+            z=z,
+            widths=self.widths * ~self.slight[:, None],
+            open_below=below,
+            open_above=above,
+            two_ended=two_ended,
+            patterns=patterns_of(is_exact, np.isinf(below) & np.isinf(above)),
+            slight=None,
+        )
 
     def repeated(self, count: int) -> "Boxes":
         """So many cases of boxes that have one."""

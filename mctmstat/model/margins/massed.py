@@ -49,11 +49,13 @@ class Masses:
         spans = [span for value, span in zip(self.held, self.spans, strict=False) if value in self.inner]
         return any(low == 0 or high == 1 for low, high in spans)
 
-    @property
-    def slight(self) -> Array:
-        """The inner ones whose rows' normal scores all lie near their middle."""
-        low, high = special.ndtri(np.reshape(self.spans, (-1, 2))).T
-        return np.intersect1d(np.array(self.held)[high - low < SLIGHT], self.inner)
+    def slight(self, share: float = 0) -> Array:
+        """The inner ones whose rows' scores all lie near their middle, and any with less than this share."""
+        held = np.array(self.held)
+        spans = np.reshape(self.spans, (-1, 2)).T
+        low, high = special.ndtri(spans)
+        is_narrow = (high - low < SLIGHT) & np.isin(held, self.inner)
+        return held[is_narrow | (spans[1] - spans[0] < share)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -157,7 +157,9 @@ RECORDS = {
     "hash": Record(Hash),
     "first hash": Record(FirstHash),
     # The model
-    "model": Record(Model, "margins family fixed inexact truncated start smoothness ridges cuts"),
+    "model": Record(
+        Model, "margins family fixed inexact truncated start smoothness ridges cuts slight_share"
+    ),
     "continuous margin": Record(ContinuousMargin, MARGIN),
     "ordinal margin": Record(OrdinalMargin, MARGIN),
     "count margin": Record(CountMargin, MARGIN),

@@ -44,6 +44,8 @@ DISCOUNT, LEAST_PRICE = 4.5, 0.75  # for each further component, and for a param
 HEAD_START = 2  # of the Gaussian copula, in log-likelihood
 HOPEFUL = 0.35  # the share of its price that a size must gain at once, for the search to go on
 SIZE_FOR_GAPS = 4  # the least with missing values, since a coarser mixture biases their tail
+AMPLE_SIZE = 4
+SLIGHT_SHARES = (0.01, 0.1)  # of the rows. As a point, such a mass weakens a correlation by up to about 2%
 TRIED_DEGREES = (60, 20, 8, 4)  # of the t copula, at the Gaussian one's correlations
 CELL_SCORES = np.linspace(-3, 3, 31)  # of the cuts for missing values
 
@@ -82,6 +84,7 @@ def with_copula(design: Design, rows: AnyRows, everything: AnyRows, progress: bo
             np.errstate(all="ignore"),
         ):  # a trial step may overflow; it is then shortened
             search = _Search(design, pilot, len(everything) / len(pilot), rows if is_sampled else None)
+            search = search.affordable()
             family, params, reason = search.best(progress)
             if family is None:
                 return _with_reason(design, reason)
@@ -180,8 +183,9 @@ class _Search:
             rounding = np.nan_to_num(((above - below) / 2) ** 2).clip(max=1)
         scores = self._scores_of(spread.rows)
         if isinstance(scores, Boxes):
-            rounding += np.where(model.at_slight_masses(spread.rows), scores.widths[:, 0] ** 2 / 12, 0)
-            scores = scores.at_midpoints()
+            variances = 1 - np.einsum("jjn->jn", scores.alone[1])[: len(rounding)]
+            rounding += np.where(model.at_slight_masses(spread.rows), variances.clip(0), 0)
+            scores = scores.at_means()
         return ScoredSample(Scores.of(model, self.of_margins, rows), scores, rounding)
 
     def _scores_of(self, rows: Rows) -> Array | Boxes:
@@ -190,9 +194,21 @@ class _Search:
     @cached_property
     def _budget(self) -> Budget:
         rows = self.sample.rows
-        if self.coreset is not None:
-            return Budget.of(self.margins, rows, len(rows))
-        return Budget.of(self.margins, rows, self.sample.n_distinct * self.boost)
+        return self._budget_of_all if self.coreset is None else Budget.of(self.margins, rows, len(rows))
+
+    @cached_property
+    def _budget_of_all(self) -> Budget:
+        return Budget.of(self.margins, self.sample.rows, self.sample.n_distinct * self.boost)
+
+    def affordable(self) -> "_Search":
+        """The search with small masses as points, if their intervals would cost the mixture its size."""
+        search = self
+        for share in SLIGHT_SHARES if self.design.model.massed else ():
+            if search._budget_of_all.allows_mixture(AMPLE_SIZE):
+                break
+            model = replace(self.design.model, slight_share=share)
+            search = replace(self, design=replace(self.design, model=model))
+        return search
 
     @property
     def _observations(self) -> float:

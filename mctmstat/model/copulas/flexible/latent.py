@@ -6,6 +6,7 @@ Scores z and latent values x are (responses, ..., rows).
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from mctmstat.core.arrays import Array, spans
 from mctmstat.core.normal.matrices import LOG_ROOT_TWO_PI
@@ -35,7 +36,8 @@ class LatentMap:
         x = z.astype(float)
         for margin, values in zip(self.margins, x, strict=True):
             is_finite = np.isfinite(values)
-            values[is_finite] = _quantiles(margin, values[is_finite])
+            places, distinct = pd.factorize(values[is_finite])  # rounded data has few
+            values[is_finite] = _quantiles(margin, distinct)[places]
         return x
 
     def scores(self, x: Array) -> Array:

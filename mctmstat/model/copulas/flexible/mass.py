@@ -3,7 +3,7 @@
 A margin's equation is its own score, as if there were no copula. The copula's is the gradient of its loss at
 the margins' scores. No single loss has both as its gradient, and their slope is block triangular.
 
-The second stage takes a small point mass at its middle, as it takes a rounded value.
+The second stage takes a small point mass at its mean score, as it takes a rounded value.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.normal.intervals import log_interval, scaled_density
 from mctmstat.core.rows import Rows
 from mctmstat.model.copulas.family import Family
 from mctmstat.model.copulas.mass import Boxes, Mass, SecondOrder
@@ -36,7 +35,7 @@ class Part(NamedTuple):
 
 
 def second_stage_parts(scores: Array | Boxes) -> list[Part]:
-    return parts_of(scores.at_midpoints() if isinstance(scores, Boxes) else scores)
+    return parts_of(scores.at_means() if isinstance(scores, Boxes) else scores)
 
 
 def parts_of(scores: Array | Boxes) -> list[Part]:
@@ -79,7 +78,7 @@ class StagedMass:
     def _alone(self) -> tuple[Array, Array]:
         """The first and second derivatives in the directions, if the scores were independent."""
         if isinstance(self.scores, Boxes):
-            return _independent_derivatives(self.scores)
+            return self.scores.alone
         return self.scores, np.eye(len(self.scores))
 
     @property
@@ -99,39 +98,24 @@ class StagedMass:
     def second_order(self, weights: Array, weighted_jacobians: list[Array]) -> SecondOrder:
         mixed = [np.zeros((len(self.params), len(jacobian))) for jacobian in weighted_jacobians]
         hessian = np.zeros((len(self.params), len(self.params)))
-        widened = self.scores.widened if isinstance(self.scores, Boxes) else []
-        size = len(weighted_jacobians) - len(widened)
-        of_middles = list(weighted_jacobians)
-        if isinstance(self.scores, Boxes) and self.scores.slight is not None:
-            for width, j in enumerate(widened, start=size):
-                of_middles[j] = of_middles[j] + of_middles[width] * (self.scores.slight[j] / 2)
+        of_points = self._at_means(weighted_jacobians)
         for part, mass in self._parts:
-            moving = of_middles[: len(mass.by_scores)]  # exact scores have no widths
+            moving = of_points[: len(mass.by_scores)]  # exact scores have no widths
             found = mass.second_order(weights[part.places], [jacobian[:, part.places] for jacobian in moving])
             hessian += found.family
             for total, block in zip(mixed, found.mixed, strict=False):
                 total += block
         return SecondOrder(self._alone[1], mixed, hessian)
 
-
-def _independent_derivatives(boxes: Boxes) -> tuple[Array, Array]:
-    """Those of standard normal losses: (directions, rows), and (directions, directions, rows)."""
-    low = boxes.low[:, 0]
-    high = boxes.high[:, 0]
-    is_exact = (low == high) & ~boxes.two_ended
-    log_probabilities = np.where(is_exact, 0, log_interval(low, high))
-    at_low = scaled_density(low, -log_probabilities)
-    at_high = scaled_density(high, -log_probabilities)
-    low_term = np.where(np.isinf(low), 0, low) * at_low
-    high_term = np.where(np.isinf(high), 0, high) * at_high
-
-    size = len(low)
-    first = [*np.where(is_exact, low, at_low - at_high)]
-    second = np.zeros((size + len(boxes.widened), size + len(boxes.widened), low.shape[1]))
-    second[range(size), range(size)] = np.where(is_exact, 1, (at_low - at_high) ** 2 - low_term + high_term)
-    for width, j in enumerate(boxes.widened, start=size):
-        has_width = boxes.two_ended[j]
-        first.append(-at_high[j] * has_width)
-        second[width, width] = (at_high[j] ** 2 + high_term[j]) * has_width
-        second[width, j] = second[j, width] = second[width, width] - at_low[j] * at_high[j] * has_width
-    return np.array(first), second
+    def _at_means(self, jacobians: list[Array]) -> list[Array]:
+        """The directions' Jacobians, with that of its mean in place of a slight interval's own."""
+        boxes = self.scores
+        if not isinstance(boxes, Boxes) or boxes.slight is None:
+            return jacobians
+        _, slopes = boxes.alone
+        moved = list(jacobians)
+        for j in np.flatnonzero(boxes.slight.any(axis=1)):
+            moved[j] = moved[j] * np.where(boxes.slight[j], slopes[j, j], 1)
+        for width, j in enumerate(boxes.widened, start=len(boxes.z)):
+            moved[j] = moved[j] + jacobians[width] * (boxes.slight[j] * slopes[j, width])
+        return moved

@@ -36,7 +36,7 @@ def migrate(tree: Tree) -> None:
         fit["tails"] = None  # they follow from the typical rows, which format 7 holds
 
     (design,) = tree.fields_of("design")
-    tree.fields(design["model"]).update(ridges={"dict": []}, cuts={"dict": []})
+    tree.fields(design["model"]).update(ridges={"dict": []}, cuts={"dict": []}, slight_share=0.0)
     design["hash"] = tree.new("first hash" if design.pop("hash_version") == 1 else "hash")
     design["choices"] = _choices(tree, design)
     _fill_gaps(tree, tree.fields(design["options"]))
