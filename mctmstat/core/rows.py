@@ -62,6 +62,7 @@ class Rows:
     bounds: Array | None = None  # (2, responses, rows): low and high ends if any is inexact; equal if exact
     entries: Array | None = None  # (responses, rows): what each had to pass for its row to be seen; or -inf
     axes: Array | None = None  # (axes, rows): the untransformed covariates, for the checks of fit
+    strata: Array | None = None  # (rows,): the code of each row's stratum in a survey
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -118,6 +119,7 @@ class Rows:
             bounds=None if self.bounds is None else cut(self.bounds),
             entries=None if self.entries is None else cut(self.entries),
             axes=None if self.axes is None else cut(self.axes),
+            strata=None if self.strata is None else cut(self.strata),
         )
 
     def chunks(self, size: int) -> Iterator["Rows"]:

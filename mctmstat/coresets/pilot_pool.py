@@ -122,5 +122,5 @@ def information_and_pool(
         return Weighed(pilot.shares(features, gradients), summands(gradients, chunk) if summands else ())
 
     pool = rows.pool(weigh, count, int(rng.integers(2**63)), score_chunk_rows(model, len(rows)))
-    information = known or Information.from_sums(pool.sums, model, rows, solution)
+    information = known or Information.from_sums(pool.sums, model, rows, solution, weight_type)
     return information, RoughPool(replace(pool, sums=()), count)

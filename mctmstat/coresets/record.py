@@ -12,9 +12,9 @@ from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import Request
 from mctmstat.coresets.sampling import Picked
 from mctmstat.estimation.likelihood import RowLikelihood
+from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.dataset import Dataset
 from mctmstat.inputs.design.design import Design
-from mctmstat.inputs.design.selection import Counts
 from mctmstat.inputs.tables.fingerprints import Fingerprint
 from mctmstat.inputs.tables.table import Table
 from mctmstat.selection.stage import complete
@@ -79,6 +79,6 @@ def draw_coreset(
         pool = Pool.of_all(dataset.rows)
         everything = Picked(pool.rows, pool.places, np.zeros(len(pool.rows), dtype=bool), pool.table)
         return CoresetRecord.of(everything, method, request, design, dataset)
-    request = request._replace(weight_type=design.options.weight_type)
+    request = request._replace(weight_type=design.choices.weight_type)
     picked, calibration = METHODS[method].choose(full, request)
     return replace(CoresetRecord.of(picked, method, request, design, dataset), calibration=calibration)

@@ -30,7 +30,8 @@ from mctmstat.model.margins.options import AUTO
 from mctmstat.selection.margins.choosing import Room
 from mctmstat.selection.stage import choose_design, complete
 
-ROW_OPTIONS = ("weights", "weight_type", "cluster", "missing")  # they say what the rows stand for
+# They say what the rows stand for.
+ROW_OPTIONS = ("weights", "weight_type", "cluster", "sampling_strata", "block", "missing")
 SHAPE_OPTIONS = ("order", "basis", "warp", "support", "bounds", "masses", "strata")
 UNSAVED_COLUMN = "A saved coreset has only its model's columns, and those named in save(path, keep=[...])."
 
@@ -40,7 +41,7 @@ def for_model(
 ) -> CoresetRecord:
     """The coreset, encoded for a formula and the options that were given. For its own model, itself."""
     built = coreset.design
-    _check_row_options(built.options, given)
+    _check_row_options(built, given)
     given = {name: value for name, value in given.items() if name not in ROW_OPTIONS}
     if formula == built.formula and not given:
         return coreset
@@ -49,7 +50,10 @@ def for_model(
     written = [read_response(factor) for factor, _ in split_formulas(formula, table.names)]
     responses = [response.factors["value"].text for response in written]
     asked = _inherited_options(built, responses, given)
-    options = replace(_with_earlier_choices(built, responses, asked), weights=coreset.rows.weights)
+    options = _with_earlier_choices(built, responses, asked)
+    options = replace(
+        options, weights=coreset.rows.weights, weight_type=built.choices.weight_type, block=None
+    )
     names = Names(table.names, advice=UNSAVED_COLUMN)
     variables = Variables.read(Plan.of(formula, options, names, scope, built), table)
     if coreset.hides_ids and built.options.cluster in columns_of(variables.formulas.expressions.values()):
@@ -86,6 +90,8 @@ def _as_drawn(coreset: CoresetRecord, kept: Array, design: Design, rows: Rows) -
     """The `kept` rows, newly encoded, with what the coreset knows of how they were sampled."""
     if coreset.rows.draws is not None:
         rows = replace(rows, draws=coreset.rows.draws[kept])
+    if coreset.counts.block is not None:
+        rows = replace(rows, clusters=coreset.rows[np.flatnonzero(kept)].clusters)
     return Dataset(rows, coreset.counts, coreset.fingerprint)
 
 
@@ -99,9 +105,10 @@ def _with_earlier_ranges(axes: tuple[Axis, ...], earlier: tuple[Axis, ...]) -> t
     return tuple(found)
 
 
-def _check_row_options(built: Options, given: Mapping[str, Any]) -> None:
+def _check_row_options(built: Design, given: Mapping[str, Any]) -> None:
     for name in ROW_OPTIONS:
-        if name not in given or np.array_equal(given[name], getattr(built, name)):
+        known = (getattr(built.options, name), getattr(built.choices, name, getattr(built.options, name)))
+        if name not in given or any(np.array_equal(given[name], value) for value in known):
             continue
         if given[name] is not None:
             raise MctmError(f"{name} is fixed when a coreset is built. Give it to build_coreset, not here.")

@@ -12,6 +12,7 @@ from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.estimation.solvers.constraints import Constraints, Subspace
 from mctmstat.inference.information import Information, restricted_inverse
 from mctmstat.inference.jackknife import Jackknife
+from mctmstat.inference.sampling_strata import Stratification
 from mctmstat.inference.smoothing_error import SmoothingError
 from mctmstat.model.model import Model
 
@@ -26,7 +27,7 @@ class Spread(NamedTuple):
     """How uncertain some quantities are. Each array is (quantities,)."""
 
     errors: Array  # zero for a constant, and NaN where there is no estimate
-    degrees: Array  # of freedom; infinite but for the jackknife
+    degrees: Array  # of freedom; infinite but for the jackknife and a survey's strata
     is_lost: Array  # to rounding, or for the jackknife, to a unit that cannot be left out
 
     def margins(self, level: float) -> Array:
@@ -61,6 +62,7 @@ class Covariance:
     weight_per_observation: float  # times the bread, it is the model's covariance
     subspace: Subspace  # in which the parameters are free
     jackknife: Jackknife | None
+    strata: Stratification | None
 
     @classmethod
     def of(
@@ -89,7 +91,13 @@ class Covariance:
             matrix = matrix + SmoothingError(model, information.weight, in_model).variance(bread)
         constraints = Constraints.of(model)
         subspace = constraints.subspace(constraints.active(params))
-        return cls((matrix + matrix.T) / 2, bread, weight_per_observation, subspace, jackknife)
+        strata = None if kind == "model" else information.strata
+        return cls((matrix + matrix.T) / 2, bread, weight_per_observation, subspace, jackknife, strata)
+
+    @property
+    def has_degrees(self) -> bool:
+        """Whether its intervals take t quantiles."""
+        return self.jackknife is not None or self.strata is not None
 
     @property
     def is_known(self) -> bool:
@@ -126,6 +134,10 @@ class Covariance:
         if self.jackknife is not None:
             degrees = self.jackknife.degrees(slopes, by_curvature)
             is_lost |= np.isnan(degrees) & np.isfinite(variances)
+        if self.strata is not None:  # each takes a share of its units' degrees of freedom
+            degrees = (
+                degrees.clip(max=self.strata.n_units) * self.strata.degrees / self.strata.n_units
+            ).clip(1)
 
         is_lost &= ~is_constant
         errors = np.select([is_constant, is_lost], [0, np.nan], np.sqrt(variances))

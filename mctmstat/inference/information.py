@@ -19,6 +19,13 @@ from mctmstat.estimation.solvers.newton import Solution
 from mctmstat.estimation.solvers.quadratic import Curvature
 from mctmstat.estimation.solvers.stages import coupling
 from mctmstat.inference.clusters import ClusterSums, LeadingClusters
+from mctmstat.inference.sampling_strata import (
+    Stratification,
+    centred_clusters,
+    has_strata,
+    meat_of_rows,
+    strata_of_clusters,
+)
 from mctmstat.inference.units import (
     EffectiveUnits,
     TermLeverages,
@@ -44,6 +51,7 @@ class Information:
     units: EffectiveUnits
     clusters: LeadingClusters | None  # a file holds them only beside a calibrated coreset
     coupling: Array | None = None  # of those stages, as `estimation.solvers.stages.coupling` gives it
+    strata: Stratification | None = None  # of a survey, which `meat` and `clusters` allow for
 
     @classmethod
     def of(cls, model: Model, rows: AnyRows, solution: Solution, weight_type: str) -> "Information":
@@ -70,10 +78,12 @@ class Information:
 
         totals = rows.total(of_chunk, score_chunk_rows(model, len(rows)))
         count = len(_ScoreSums._fields)
-        return cls.from_sums(totals[:count], model, rows, solution), totals[count:]
+        return cls.from_sums(totals[:count], model, rows, solution, weight_type), totals[count:]
 
     @classmethod
-    def from_sums(cls, totals: Sums, model: Model, rows: AnyRows, solution: Solution) -> "Information":
+    def from_sums(
+        cls, totals: Sums, model: Model, rows: AnyRows, solution: Solution, weight_type: str
+    ) -> "Information":
         """From the rows' sums of `score_summands`."""
         sums = _ScoreSums(*totals)
         hessian = solution.hessian
@@ -94,8 +104,11 @@ class Information:
         )
         meat = sums.meat
         clusters = None
+        strata = None
         if isinstance(meat, ClusterSums):
-            meat, units, clusters = _by_cluster(meat, units)
+            meat, units, clusters, strata = _by_cluster(meat, units, rows)
+        elif has_strata(rows):
+            meat, strata = meat_of_rows(rows, partial(row_gradients, model, solution.params), weight_type)
         return cls(
             float(sums.weight),
             sums.gradient,
@@ -106,6 +119,7 @@ class Information:
             units,
             clusters,
             of_stages,
+            strata,
         )
 
     def coupled(self, gradients: Array) -> Array:
@@ -175,15 +189,21 @@ def _score_sums(leverages_of: TermLeverages, weight_type: str, gradients: Array,
     )
 
 
-def _by_cluster(sums: ClusterSums, by_row: EffectiveUnits) -> tuple[Array, EffectiveUnits, LeadingClusters]:
-    """The meat, the effective units and the leading ones, when the units are clusters."""
+def _by_cluster(
+    sums: ClusterSums, by_row: EffectiveUnits, rows: AnyRows
+) -> tuple[Array, EffectiveUnits, LeadingClusters, Stratification | None]:
+    """The meat, the effective units, the leading ones and their strata, when the units are clusters."""
     codes, totals = sums.merged()
     gradients, leverages = np.hsplit(totals, [-len(by_row.terms)])
+    strata = None
+    if has_strata(rows):
+        gradients, strata = centred_clusters(gradients, strata_of_clusters(rows).loc[codes].to_numpy())
     meat = gradients.T @ gradients
     counts = effective_counts(by_row.totals**2, np.einsum("ct,ct->t", leverages, leverages))
     units = replace(by_row, counts=counts, are_clusters=True)
     weights = leverages[:, 0]  # the intercept's leverage is the weight
-    return meat, units, LeadingClusters.among(codes, weights, gradients, units.shares(leverages.T), meat)
+    leading = LeadingClusters.among(codes, weights, gradients, units.shares(leverages.T), meat)
+    return meat, units, leading, strata
 
 
 def score_chunk_rows(model: Model, n_rows: int = 0) -> int:

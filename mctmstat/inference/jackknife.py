@@ -17,7 +17,7 @@ from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.estimation.solvers.staged_batch import AnyRefitter, refitter_for
 from mctmstat.inference.degrees import Degrees, UnitLeverages
-from mctmstat.inference.information import Information
+from mctmstat.inference.information import Information, determined_inverse
 from mctmstat.inference.leading_units import Unit, leading_units
 from mctmstat.model.model import Model
 
@@ -28,6 +28,7 @@ LEAST_REFITTED = 20
 ALONE = 1e-9  # a unit that leaves the others less than this of some curvature decides that direction alone
 ALONE_UNDER_SCALE = 1e-4  # that direction is then curved, and cancels only as well as the fit has converged
 LEAST_KEPT_SHARE = 0.002  # smaller shares of a curvature hardly lower the degrees of freedom
+MOST_UNASKED_PARAMETERS = 1000
 MOST_AXES = 50  # of one unit
 KEPT_NUMBERS = 2**17  # of all the units' axes, which the degrees of freedom depend on
 
@@ -40,6 +41,13 @@ class Jackknife:
     units: Degrees
     unknown: Array  # (directions, params): those that one unit decides alone, with a curvature of 1
     is_rough: bool  # whether single steps stand in for refits that would differ much
+
+    @staticmethod
+    def is_wanted(model: Model, params: Array, information: Information) -> bool:
+        """Whether the sandwich would be too narrow, and the jackknife would cost no more than seconds."""
+        if not (information.units.are_fairly_few(model) and model.size <= MOST_UNASKED_PARAMETERS):
+            return False
+        return determined_inverse(model, params, information.hessian) is not None
 
     @classmethod
     def of(
@@ -56,14 +64,7 @@ class Jackknife:
 
         units = leading_units(model, params, rows, information, weight_type)
         alone = ALONE_UNDER_SCALE if any(margin.scale for margin in model.margins) else ALONE
-        steps = []
-        for unit in units:
-            gradient = information.coupled(unit.gradient)
-            steps.append(
-                _Step.of(
-                    unit._replace(gradient=gradient, hessian=model.within_stages(unit.hessian)), root, alone
-                )
-            )
+        steps = [_Step.of(_in_stages(unit, model, information), root, alone) for unit in units]
         if isinstance(rows, Rows):
             _refit_largest(steps, refitter_for(model, rows, params), root @ hessian)
 
@@ -76,7 +77,7 @@ class Jackknife:
         axes, owners = _largest_axes(steps, len(root), KEPT_NUMBERS // model.size + MOST_AXES)
         copies = np.array([step.copies for step in steps])
         return cls(
-            covariance=(1 - 1 / count) * root.T @ meat @ root,
+            covariance=(1 if information.strata else 1 - 1 / count) * root.T @ meat @ root,
             units=UnitLeverages(axes @ root, owners, copies, information.units.overall),
             unknown=np.vstack([np.empty((0, len(root))), *(step.unknown for step in steps)]) @ root,
             is_rough=not isinstance(rows, Rows) and any(step.largest_share > ROUGH_SHARE for step in steps),
@@ -93,6 +94,15 @@ class Jackknife:
         degrees = np.full(len(slopes), np.nan)
         degrees[is_known] = self.units(slopes[is_known], curvature_variances[is_known])
         return degrees
+
+
+def _in_stages(unit: Unit, model: Model, information: Information) -> Unit:
+    """The unit as `Information` has the whole, where margins come first."""
+    return unit._replace(
+        gradient=information.coupled(unit.gradient),
+        hessian=model.within_stages(unit.hessian),
+        of_others=None if unit.of_others is None else model.within_stages(unit.of_others),
+    )
 
 
 def _amplifications(shares: Array, is_alone: Array) -> Array:
@@ -115,21 +125,26 @@ class _Step:
     largest_share: float
     copies: float
     remove: Callable[[Rows], Array]  # as in `Unit`
+    stratum_size: float  # likewise
 
     @classmethod
     def of(cls, unit: Unit, root: Array, alone: float) -> "_Step":
         gradient = root @ unit.gradient
         shares, vectors = np.linalg.eigh(root @ unit.hessian @ root.T)
-        is_alone = np.abs(1 - shares) < alone
         kept = np.flatnonzero(shares > LEAST_KEPT_SHARE)[-MOST_AXES:]
+        axes = (vectors[:, kept] * np.sqrt(shares[kept])).T
+        if unit.of_others is not None:
+            shares, vectors = np.linalg.eigh(root @ (unit.hessian - unit.of_others) @ root.T)
+        is_alone = np.abs(1 - shares) < alone
         return cls(
             gradient=gradient,
             move=vectors @ (_amplifications(shares, is_alone) * (gradient @ vectors)),
-            axes=(vectors[:, kept] * np.sqrt(shares[kept])).T,
+            axes=axes,
             unknown=vectors.T[is_alone],
             largest_share=np.abs(shares).max(initial=0),
             copies=unit.copies,
             remove=unit.remove,
+            stratum_size=unit.stratum_size,
         )
 
 
@@ -145,7 +160,7 @@ def _refit_largest(steps: list[_Step], refitter: AnyRefitter, to_white: Array) -
         refits = refitter.together(weights, np.zeros((len(weights), len(refitter.estimate))))
         for step, params in zip(large[span], refits, strict=True):
             if not np.isnan(params).any():
-                step.move = to_white @ (params - refitter.estimate)
+                step.move = np.sqrt(1 - 1 / step.stratum_size) * to_white @ (params - refitter.estimate)
 
 
 def _largest_axes(steps: list[_Step], size: int, most: int) -> tuple[Array, Array]:

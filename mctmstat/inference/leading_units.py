@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mctmstat.core.arrays import Array, spans
 from mctmstat.core.rows import AnyRows, Rows, Sums
@@ -12,6 +13,7 @@ from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.inference.clusters import LeadingClusters
 from mctmstat.inference.information import Information
+from mctmstat.inference.sampling_strata import strata_of_clusters
 from mctmstat.inference.units import TermLeverages, row_shares, unit_weights, weight_variances
 from mctmstat.model.model import Model
 
@@ -26,6 +28,9 @@ class Unit(NamedTuple):
     hessian: Array  # (params, params)
     copies: float  # how many alike units it stands for
     remove: Callable[[Rows], Array]  # gives the weights without it, if all the rows are in memory
+    # In a survey the others of its stratum make up for it. Their mean Hessian, and the stratum's size:
+    of_others: Array | None = None
+    stratum_size: float = np.inf
 
 
 def leading_units(
@@ -34,7 +39,7 @@ def leading_units(
     """Those whose leverage matters, the largest first."""
     most = int(np.clip(WORK / model.size**3, LEAST_UNITS, MOST_UNITS))
     if information.clusters is not None:
-        return _clusters(model, params, rows, information.clusters, most)
+        return _clusters(model, params, rows, information.clusters, most, information.strata is not None)
     shares_of = partial(row_shares, TermLeverages.of(model), information.units, weight_type)
     if not isinstance(rows, Rows):
         (parts,) = rows.total(partial(_rows_above, shares_of))
@@ -70,25 +75,51 @@ def _without_observation(place: int, weight: float, rows: Rows) -> Array:
 
 
 def _clusters(
-    model: Model, params: Array, rows: AnyRows, clusters: LeadingClusters, most: int
+    model: Model, params: Array, rows: AnyRows, clusters: LeadingClusters, most: int, are_stratified: bool
 ) -> Iterator[Unit]:
     chosen = _largest(clusters.shares, most)
+    strata = strata_of_clusters(rows) if are_stratified else None
     for span in spans(len(chosen), rows_at_a_time(model.size**2)):
         codes = clusters.codes[chosen[span]]
-        (hessians,) = rows.total(partial(_hessians, model, params, codes), GROUPED_ROWS)
-        for code, gradient, hessian in zip(codes, clusters.gradients[chosen[span]], hessians, strict=True):
-            yield Unit(gradient, hessian, 1.0, partial(_without_cluster, code))
+        (hessians,) = rows.total(partial(_hessians, model, params, "clusters", codes), GROUPED_ROWS)
+        found = zip(codes, clusters.gradients[chosen[span]], hessians, strict=True)
+        units = [
+            Unit(gradient, hessian, 1.0, partial(_without_cluster, code)) for code, gradient, hessian in found
+        ]
+        yield from units if strata is None else _in_strata(model, params, rows, units, strata, codes)
+
+
+def _in_strata(
+    model: Model, params: Array, rows: AnyRows, units: list[Unit], strata: pd.Series, codes: Array
+) -> Iterator[Unit]:
+    """The clusters with these codes, each made up for by the others of its stratum, if there are any."""
+    places, own = pd.factorize(strata.loc[codes].to_numpy())
+    sizes = strata.value_counts().loc[own].to_numpy()
+    (totals,) = rows.total(partial(_hessians, model, params, "strata", own), GROUPED_ROWS)
+    for unit, place in zip(units, places, strict=True):
+        size = sizes[place]
+        if size > 1:
+            unit = unit._replace(
+                remove=partial(_made_up_for, unit.remove, own[place], size),
+                of_others=(totals[place] - unit.hessian) / (size - 1),
+                stratum_size=size,
+            )
+        yield unit
 
 
 def _without_cluster(code: int, rows: Rows) -> Array:
     return np.where(rows.clusters == code, 0.0, rows.weights)
 
 
-def _hessians(model: Model, params: Array, codes: Array, rows: Rows) -> Sums:
-    """What these rows add to each of some clusters' Hessians, (clusters, params, params)."""
+def _made_up_for(remove: Callable[[Rows], Array], stratum: int, size: int, rows: Rows) -> Array:
+    return remove(rows) * np.where(rows.strata == stratum, size / (size - 1), 1)
+
+
+def _hessians(model: Model, params: Array, grouping: str, codes: Array, rows: Rows) -> Sums:
+    """What these rows add to the Hessians (groups, params, params) of some "clusters" or "strata"."""
     hessians = np.zeros((len(codes), model.size, model.size))
     for hessian, code in zip(hessians, codes, strict=True):
-        members = np.flatnonzero(rows.clusters == code)
+        members = np.flatnonzero(getattr(rows, grouping) == code)
         if len(members):
             hessian[:] = likelihood(model, rows[members]).expand(params).hessian
     return (hessians,)

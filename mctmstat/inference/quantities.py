@@ -17,10 +17,20 @@ from mctmstat.core.rows import Rows
 from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.inference.covariance import Covariance, Spread
-from mctmstat.inference.scales import reciprocal_ends, scaled_ends
+from mctmstat.inference.scales import (
+    FISHER,
+    IDENTITY,
+    LOG,
+    LOGIT,
+    SCALES,
+    Scale,
+    reciprocal_ends,
+    within_scale,
+)
 from mctmstat.inputs.design.design import Design
 from mctmstat.model.copulas.family import CORRELATION_KINDS
 from mctmstat.prediction.joint import JointDistribution, dependence_rows
+from mctmstat.prediction.probabilities import are_probabilities, noting_probabilities
 from mctmstat.prediction.regions import is_boundary
 
 KIND_OF = {"correlation": "latent"} | {kind: kind for kind in CORRELATION_KINDS if kind != "latent"}
@@ -82,10 +92,24 @@ class Quantity(ABC):
         estimate = self.estimate
         if scale is None:
             return self.table(estimate, *self._default_ends(estimate, spread.margins(level)))
-        return self.table(estimate, *scaled_ends(scale, self.labels, estimate, spread.margins(level)))
+        inner = within_scale(scale, self.labels, estimate)
+        return self.table(estimate, *SCALES[scale].interval(inner, spread.margins(level)))
 
     def _default_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
-        return estimate - margins, estimate + margins
+        return self.natural_scale.interval(estimate, margins)
+
+    @property
+    def natural_scale(self) -> Scale:
+        """The one on which it has no ends."""
+        return IDENTITY
+
+    def rough_spreads(self, *covariances: Covariance) -> list[Spread]:
+        """Under covariances of one fit, to compare those. The quantity need not be smooth."""
+        return [self._spread(covariance) for covariance in covariances]
+
+    def kept_in_range(self, moved: Array, values: Array) -> Array:
+        """Values (replicates, labels) that were `moved` from true ones, within what the quantity can be."""
+        return moved.clip(*self.limits)
 
     def table(self, estimate: Array, lower: Array, upper: Array) -> pd.DataFrame:
         ends = {"lower": lower.clip(*self.limits), "upper": upper.clip(*self.limits)}
@@ -147,11 +171,15 @@ class Parameters(Quantity):
 
     def _default_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
         """A reciprocal's interval is that of its working parameter."""
-        lower, upper = super()._default_ends(estimate, margins)
+        lower, upper = estimate - margins, estimate + margins
         mask = self.model.parameters.is_reciprocal
         lower[mask], upper[mask] = reciprocal_ends(estimate[mask], margins[mask])
         upper[self._is_infinite] = np.inf
         return lower, upper
+
+    @property
+    def natural_scale(self) -> Scale:
+        return LOG.only_where(self.model.parameters.is_reciprocal)
 
 
 class Correlations(Quantity):
@@ -256,6 +284,10 @@ class Correlations(Quantity):
 
         return end(-1), end(1)
 
+    @property
+    def natural_scale(self) -> Scale:
+        return FISHER
+
 
 class Function(Quantity):
     """A user's function of the fitted distribution."""
@@ -264,13 +296,31 @@ class Function(Quantity):
         super().__init__(design, params)
         self.function = function
         self._repeats = Repeats()
-        result = function(JointDistribution._at(design, params))
+        with noting_probabilities() as given:
+            result = function(JointDistribution._at(design, params))
         if is_boundary(result):
             raise MctmError(
                 "The points of a region's boundary have no intervals, because those of one fit do not "
                 "match those of another. Ask for the interval of region_level at points of your choice."
             )
         self.labels = _labels(result)
+        self._are_probabilities = are_probabilities(_numbers(result), given)
+
+    @property
+    def natural_scale(self) -> Scale:
+        return LOGIT.only_where(self._are_probabilities)
+
+    def kept_in_range(self, moved: Array, values: Array) -> Array:
+        """Its range is unknown. But a mass that no replicate passes may be a bound, and counts stay so."""
+        masses = np.concatenate([margin.mass_values for margin in self.model.margins])
+        least, most = values.min(axis=0), values.max(axis=0)
+        moved = moved.clip(
+            np.where(np.isin(least, masses), least, -np.inf), np.where(np.isin(most, masses), most, np.inf)
+        )
+        with np.errstate(invalid="ignore"):
+            return np.where(
+                (values % 1 == 0).all(axis=0), moved.round().clip(np.where(least < 0, -np.inf, 0)), moved
+            )
 
     def __call__(self, replicates: Array) -> Array:
         values = np.empty((len(replicates), len(self.labels)))
@@ -284,14 +334,15 @@ class Function(Quantity):
             row[:] = numbers
         return values
 
-    def _spread(self, covariance: Covariance) -> Spread:
-        """The errors, by central differences along the inverse Hessian's axes, which are all free."""
-        if not covariance.is_known:
-            return Spread.unknown(len(self.labels))
-        if not np.array_equal(self.estimate, self.estimate, equal_nan=True):
-            raise MctmError(
-                "The delta method needs a smooth function, and this one is random. Use bootstrap()."
-            )
+    @property
+    def _is_random(self) -> bool:
+        return not np.array_equal(self.estimate, self.estimate, equal_nan=True)
+
+    def _differences(self, covariance: Covariance) -> tuple[Array, Array]:
+        """Its slopes (labels, params), and a mask of the labels that are whole numbers nearby.
+
+        They are central differences along the inverse Hessian's axes, which are all free.
+        """
         variances, axes = np.linalg.eigh(covariance.bread)
         axes = axes.T[variances > 1e-14 * variances[-1]]  # (axes, params)
         axes = np.where(np.diag(covariance.bread) > 0, axes, 0)
@@ -301,16 +352,31 @@ class Function(Quantity):
         with np.errstate(invalid="ignore"):  # an infinite value has no slope
             ahead = self(self.params + steps * axes)
             along_axes = (ahead - self(self.params - steps * axes)) / (2 * steps)
-            is_stepped = (ahead % 1 == 0).all(axis=0)
-            if is_stepped.any() and any(margin.is_discrete for margin in self.model.margins):
-                warn(STEPPED)
-                along_axes[:, is_stepped] = np.nan
-            masses = np.concatenate([margin.mass_values for margin in self.model.margins])
-            is_at_mass = np.isin(self.estimate, masses) & ~along_axes.any(axis=0)
-            if is_at_mass.any() and (may_leave := is_at_mass & self._may_change(covariance)).any():
-                warn(AT_MASS)
-                along_axes[:, may_leave] = np.nan
-            return covariance.spread(along_axes.T @ axes)
+            return along_axes.T @ axes, (ahead % 1 == 0).all(axis=0)
+
+    def rough_spreads(self, *covariances: Covariance) -> list[Spread]:
+        if self._is_random:
+            return [Spread.unknown(len(self.labels))] * len(covariances)
+        slopes, _ = self._differences(covariances[0])
+        return [covariance.spread(slopes) for covariance in covariances]
+
+    def _spread(self, covariance: Covariance) -> Spread:
+        if not covariance.is_known:
+            return Spread.unknown(len(self.labels))
+        if self._is_random:
+            raise MctmError(
+                "The delta method needs a smooth function, and this one is random. Use bootstrap()."
+            )
+        slopes, is_stepped = self._differences(covariance)
+        if is_stepped.any() and any(margin.is_discrete for margin in self.model.margins):
+            warn(STEPPED)
+            slopes[is_stepped] = np.nan
+        masses = np.concatenate([margin.mass_values for margin in self.model.margins])
+        is_at_mass = np.isin(self.estimate, masses) & ~slopes.any(axis=1)
+        if is_at_mass.any() and (may_leave := is_at_mass & self._may_change(covariance)).any():
+            warn(AT_MASS)
+            slopes[may_leave] = np.nan
+        return covariance.spread(slopes)
 
     def _may_change(self, covariance: Covariance) -> Array:
         """A mask of the values that differ at some parameters within about three standard errors."""

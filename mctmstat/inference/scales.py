@@ -1,7 +1,7 @@
-"""Scales on which the delta method keeps an interval within a quantity's range."""
+"""Scales on which an interval keeps within a quantity's range. Arrays have the labels on their last axis."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,25 +10,47 @@ from scipy import special
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError, listing, warn
 
+Map: TypeAlias = Callable[[Array], Array]
+
 
 class Scale(NamedTuple):
-    forward: Callable[[Array], Array]
-    backward: Callable[[Array], Array]
-    stretch: Callable[[Array], Array]  # one over the slope of `forward`
-    highest: float  # the lowest value is zero
-    values: str  # in words
+    forward: Map
+    backward: Map
+    stretch: Map  # one over the slope of `forward`
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    values: str = ""  # in words
+
+    def only_where(self, mask: Array) -> "Scale":
+        """The scale for the labels in this mask, and the identity for the others."""
+
+        def masked(own: Map, other: Map) -> Map:
+            return lambda values: np.where(mask, own(np.where(mask, values, 0.5)), other(values))
+
+        return Scale(
+            masked(self.forward, np.asarray),
+            masked(self.backward, np.asarray),
+            masked(self.stretch, np.ones_like),
+        )
+
+    def interval(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
+        """The ends of intervals that have the half widths `margins` on the quantity's own scale."""
+        centres = self.forward(estimate)
+        scaled_margins = margins / self.stretch(estimate)
+        with np.errstate(over="ignore"):
+            return self.backward(centres - scaled_margins), self.backward(centres + scaled_margins)
 
 
-SCALES = {
-    "log": Scale(np.log, np.exp, lambda value: value, np.inf, "positive values"),
-    "logit": Scale(
-        special.logit, special.expit, lambda share: share * (1 - share), 1, "values between 0 and 1"
-    ),
-}
+IDENTITY = Scale(np.asarray, np.asarray, np.ones_like)
+LOG = Scale(np.log, np.exp, np.asarray, (0, np.inf), "positive values")
+LOGIT = Scale(
+    special.logit, special.expit, lambda share: share * (1 - share), (0, 1), "values between 0 and 1"
+)
+FISHER = Scale(np.arctanh, np.tanh, lambda correlation: 1 - correlation**2)
+SCALES = {"identity": IDENTITY, "log": LOG, "logit": LOGIT}
 
 
 def reciprocal_ends(estimate: Array, margins: Array) -> tuple[Array, Array]:
-    """The ends of intervals that are symmetric in one over a positive estimate. Arrays are (labels,).
+    """The ends of intervals that are symmetric in one over a positive estimate.
 
     The upper end is infinite where the interval of the reciprocal reaches zero.
     """
@@ -37,23 +59,20 @@ def reciprocal_ends(estimate: Array, margins: Array) -> tuple[Array, Array]:
         return estimate / (1 + relative), estimate / np.maximum(1 - relative, 0)
 
 
-def scaled_ends(name: str, labels: pd.Index, estimate: Array, margins: Array) -> tuple[Array, Array]:
-    """The ends of intervals with the half widths `margins` on their own scale. Arrays are (labels,)."""
+def within_scale(name: str, labels: pd.Index, estimate: Array) -> Array:
+    """The estimates, checked against a scale that was asked for. One at its end becomes NaN."""
     scale = SCALES[name]
-    is_outside = (estimate < 0) | (estimate > scale.highest)
+    lowest, highest = scale.ends
+    is_outside = (estimate < lowest) | (estimate > highest)
     if is_outside.any():
         raise MctmError(
             f'scale="{name}" is for {scale.values}, and the estimate of {listing(labels[is_outside][:1])} is '
             f"{estimate[is_outside][0]:.4g}. Leave out scale, or ask for the others by a function."
         )
-    is_at_end = (estimate == 0) | (estimate == scale.highest)
+    is_at_end = np.isin(estimate, scale.ends) & (scale is not IDENTITY)
     if is_at_end.any():
         warn(
             f"The estimate of {listing(labels[is_at_end], 5)} is {estimate[is_at_end][0]:g}, where the "
             f"{name} is infinite, so its interval is NaN. For a far tail, ask for logsf or logcdf instead."
         )
-    inner = np.where(is_at_end, np.nan, estimate)
-    centres = scale.forward(inner)
-    scaled_margins = margins / scale.stretch(inner)
-    with np.errstate(over="ignore"):
-        return scale.backward(centres - scaled_margins), scale.backward(centres + scaled_margins)
+    return np.where(is_at_end, np.nan, estimate)

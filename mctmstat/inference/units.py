@@ -21,6 +21,9 @@ FEW_CLUSTERS = 20
 FEW_ROWS = 15
 FEW_ROWS_PER_COEFFICIENT = 5
 FEW_DRAWS = 6  # of a sampled coreset, which gives a rare level only ten
+# Below these it is a little narrow, and the jackknife is the default.
+FAIRLY_FEW_CLUSTERS = 50
+FAIRLY_FEW_ROWS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +74,10 @@ class EffectiveUnits:
         """Whether the rows are few for the coefficients of the model's largest regression."""
         return self.rows < FEW_ROWS_PER_COEFFICIENT * (least_rows(model) - 1) - 1e-6
 
-    def are_few(self, model: Model) -> bool:
-        """Whether the sandwich and the bootstrap are too narrow for some term."""
-        return bool(self.few()) or self.lacks_rows(model)
+    def are_fairly_few(self, model: Model) -> bool:
+        """Whether the sandwich and the bootstrap are at least a little narrow for some term."""
+        limit = FAIRLY_FEW_CLUSTERS if self.are_clusters else FAIRLY_FEW_ROWS
+        return self.least < limit - 0.5 or self.lacks_rows(model)
 
     def shares(self, leverages: Array) -> Array:
         """Shares of each term's leverage, from weighted `TermLeverages`. Both are (terms, units)."""

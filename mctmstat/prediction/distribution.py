@@ -27,6 +27,7 @@ from mctmstat.prediction.conditional import Conditional, log_probabilities
 from mctmstat.prediction.density_levels import region_levels
 from mctmstat.prediction.new_rows import NewRows, used_part
 from mctmstat.prediction.observed import can_occur, says_how_observed, with_censoring
+from mctmstat.prediction.probabilities import note_probabilities
 from mctmstat.prediction.regions import check_has_regions, region_table
 
 BATCHED_ROWS = 32  # the most rows for which an interval's probabilities are batched
@@ -124,7 +125,9 @@ class Distribution:
 
         A point mass, an ordinal level or a count contributes its probability.
         """
-        return np.exp(self._series("pdf", newdata, Conditional.log_density))
+        densities = np.exp(self._series("pdf", newdata, Conditional.log_density))
+        note_probabilities(lambda: densities.to_numpy()[self._are_atoms(newdata)])
+        return densities
 
     def logcdf(self, newdata: Any) -> pd.Series:
         """The log of `cdf`, accurate where that underflows."""
@@ -326,7 +329,15 @@ class Distribution:
         new = self._read(newdata, with_targets=True)
         levels = self._by_chunk(new, region_levels, size=LEVEL_CHUNK_ROWS)
         warn_of_censoring(self._design, self._targets, newdata, "region_level")
+        note_probabilities(levels.copy)
         return pd.Series(levels, new.index, name="region_level")
+
+    def _are_atoms(self, newdata: Any) -> Array:
+        """A mask of the rows whose values are all point masses, levels or counts."""
+        new = self._read(newdata, with_targets=True)
+        margins = self._design.model.margins
+        masks = [margins[j].is_discrete | margins[j].is_mass(new.rows.responses[j]) for j in self._targets]
+        return np.asarray(new.spread(np.all(masks, axis=0).astype(float)) == 1)
 
     def _conditional(self, rows: Rows) -> Conditional:
         return Conditional.of(self._design.model, self._working, self._targets, self._given, rows)
@@ -405,4 +416,6 @@ class Distribution:
 
 
 def _exponential(logs: pd.Series, name: str) -> pd.Series:
-    return pd.Series(np.exp(logs.to_numpy()), logs.index, name=name, copy=False)
+    probabilities = np.exp(logs.to_numpy())
+    note_probabilities(probabilities.copy)
+    return pd.Series(probabilities, logs.index, name=name, copy=False)

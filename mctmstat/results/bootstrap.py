@@ -9,7 +9,10 @@ from scipy import special
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError, check_choice, check_level, warn
-from mctmstat.inference.quantities import Correlations, Parameters, Quantity, quantity
+from mctmstat.inference.bootstrap.stretching import Stretching
+from mctmstat.inference.covariance import Covariance
+from mctmstat.inference.quantities import Correlations, Function, Parameters, Quantity, quantity
+from mctmstat.inference.scales import IDENTITY, SCALES, within_scale
 from mctmstat.inputs.design.design import Design
 from mctmstat.results.folding import folded_coefficients
 from mctmstat.results.report import Section, Summary, number
@@ -26,6 +29,9 @@ class Bootstrap:
       `dependence` need `newdata`, and the labels are then (row, name);
     - a function that takes a `Distribution` with `params`, and returns numbers.
 
+    Where the fit takes t quantiles, for few units or a survey's strata, each quantity's replicates are
+    stretched about its estimate until they agree with those.
+
     Examples
     --------
     >>> from mctmstat import datasets, mctm
@@ -41,6 +47,7 @@ class Bootstrap:
     _replicates: Array  # working parameters; NaN for a replicate that failed
     _scheme: str
     _cautions: list[str]
+    _covariance: Covariance | None  # to whose spread the replicates are stretched
 
     def __repr__(self) -> str:
         count = len(self._replicates)
@@ -54,6 +61,14 @@ class Bootstrap:
     def n_failed(self) -> int:
         """The number of replicates that did not converge. They are NaN in `draws`, and not in intervals."""
         return int((~self._converged).sum())
+
+    def _values(self, asked: Quantity, level: float = 0.95) -> Array:
+        """Those of the converged replicates, (replicates, labels), for an interval of this level."""
+        replicates = self._replicates[self._converged]
+        values = asked(replicates)
+        if self._covariance is None or len(replicates) < 2:
+            return values
+        return Stretching(self._covariance, replicates)(asked, values, level)
 
     def draws(self, what: Any = "params", newdata: Any = None) -> pd.DataFrame:
         """Each replicate's values.
@@ -72,11 +87,17 @@ class Bootstrap:
         """
         asked = quantity(self._design, self._estimate, what, newdata)
         values = np.full((len(self._replicates), len(asked.labels)), np.nan)
-        values[self._converged] = asked(self._replicates[self._converged])
+        values[self._converged] = self._values(asked)
         return pd.DataFrame(values, pd.RangeIndex(len(values), name="replicate"), asked.labels)
 
     def conf_int(
-        self, what: Any = "params", level: float = 0.95, *, method: str = "percentile", newdata: Any = None
+        self,
+        what: Any = "params",
+        level: float = 0.95,
+        *,
+        method: str = "percentile",
+        newdata: Any = None,
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Confidence intervals. Those of correlations stay within [-1, 1].
 
@@ -91,6 +112,9 @@ class Bootstrap:
             minus a multiple of their standard deviation.
         newdata : table or dict, optional
             The covariates at which to take correlations.
+        scale : {"identity", "log", "logit"}, optional
+            On which "basic" and "normal" intervals are taken. By default that is the logit for a probability.
+            Percentiles are the same on any scale.
 
         Returns
         -------
@@ -98,6 +122,7 @@ class Bootstrap:
             With the columns `estimate`, `lower` and `upper`.
         """
         check_choice("method", method, ("percentile", "basic", "normal"))
+        check_choice("scale", scale, (None, *SCALES))
         tail = (1 - check_level(level)) / 2
         count = int(self._converged.sum())
         if method != "normal" and 1 < count < 0.999 / tail - 1:
@@ -105,22 +130,27 @@ class Bootstrap:
                 f"{count} replicates are too few for a {level:.4g} interval, which is then too narrow. "
                 "Raise n_boot."
             )
-        table = self._table(quantity(self._design, self._estimate, what, newdata), tail, method)
+        table = self._table(quantity(self._design, self._estimate, what, newdata), tail, method, scale)
         return table.drop(columns=["bias", "std_error"])
 
-    def _table(self, asked: Quantity, tail: float, method: str) -> pd.DataFrame:
+    def _table(self, asked: Quantity, tail: float, method: str, scale: str | None = None) -> pd.DataFrame:
         if self._converged.sum() < 2:
             raise MctmError(f"An interval needs replicates, and only {self._converged.sum()} converged.")
         estimate = asked.estimate
-        values = asked(self._replicates[self._converged])  # (replicates, labels)
-        with np.errstate(invalid="ignore"):
+        values = self._values(asked, 1 - 2 * tail)
+        on = asked.natural_scale if isinstance(asked, Function) else IDENTITY
+        inner = estimate
+        if scale is not None:
+            on, inner = SCALES[scale], within_scale(scale, asked.labels, estimate)
+        with np.errstate(all="ignore"):
             errors = values.std(axis=0, ddof=1)
             biases = values.mean(axis=0) - estimate
             ends = np.quantile(values, [tail, 1 - tail], axis=0)
             if method == "basic":
-                ends = 2 * estimate - ends[::-1]
+                ends = on.backward(2 * on.forward(inner) - on.forward(ends[::-1]))
             elif method == "normal":
-                ends = estimate + np.outer(special.ndtri([tail, 1 - tail]), errors)
+                margins = np.outer(special.ndtri([tail, 1 - tail]), on.forward(values).std(axis=0, ddof=1))
+                ends = on.backward(on.forward(inner) + margins)
             table = asked.table(estimate, *ends).assign(bias=biases, std_error=errors)
         return table[["estimate", "bias", "std_error", "lower", "upper"]]
 
@@ -151,7 +181,7 @@ class Bootstrap:
             "Formula": self._design.title,
             "Scheme": self._scheme,
             "Replicates": f"{len(self._replicates):,}, of which {self.n_failed:,} failed",
-            "Intervals": "percentile",
+            "Intervals": "percentile" if self._covariance is None else "percentile, stretched to t quantiles",
         }
         notes = list(self._cautions)
         if self.n_failed:
@@ -190,11 +220,10 @@ class Bootstrap:
         """
         import xarray
 
-        replicates = self._replicates[self._converged]
         variables: dict[str, Any] = {}
         coordinates: dict[str, Any] = {"chain": [0], "draw": np.flatnonzero(self._converged)}
         for asked in self._standard_quantities().values():
-            values = asked(replicates)
+            values = self._values(asked)
             for symbol, labels in asked.by_symbol().items():
                 draws = values[None, :, list(labels)]
                 if not any(labels.values()):  # the only one of its kind, such as df

@@ -54,7 +54,7 @@ class Coreset:
     @property
     def nobs(self) -> float:
         """The full data's number of observations, as in `Fit.nobs`."""
-        return self._record.counts.nobs(self._record.design.options.weight_type)
+        return self._record.counts.nobs
 
     def save(self, path: str | os.PathLike[str], *, keep: Sequence[str] = ()) -> None:
         """Write it to one file, which `mctmstat.load` reads.

@@ -62,9 +62,9 @@ class Fit(JointDistribution, MaketablesPlugin):
     def llf(self) -> float:
         """The log-likelihood of all the rows, with every constant, for a coreset fit too.
 
-        It is NaN for a sampled coreset that came without its data.
+        Sampling weights are scaled to a mean of 1. It is NaN for a sampled coreset without its data.
         """
-        return self._record.llf
+        return self._record.scaled_llf
 
     @property
     def copula(self) -> str:
@@ -73,7 +73,7 @@ class Fit(JointDistribution, MaketablesPlugin):
 
     @property
     def cov_type(self) -> str:
-        """The kind of covariance that `bse`, `conf_int` and `summary` use."""
+        """The kind of covariance that `bse`, `conf_int` and `summary` use, as named or as "auto" chose it."""
         return self._record.cov_type
 
     @property
@@ -143,7 +143,7 @@ class Fit(JointDistribution, MaketablesPlugin):
     def loglik(self, newdata: Any) -> pd.Series:
         """Each row's log-likelihood as in fitting: censored, truncated, or with missing responses.
 
-        Use it to score a fit on held-out rows. On the fit's own rows, times any weights, it adds up to `llf`.
+        Use it to score a fit on held-out rows. The fit's own rows, by their weights, add up to `llf`.
 
         Parameters
         ----------
@@ -219,7 +219,7 @@ class Fit(JointDistribution, MaketablesPlugin):
     ) -> pd.DataFrame:
         """Confidence intervals by the delta method, on Fisher's scale for correlations.
 
-        Under `cov_type="jackknife"` each takes t quantiles, on its own effective number of rows or clusters.
+        Under the jackknife each takes t quantiles, on its own effective number of rows or clusters.
 
         Parameters
         ----------
@@ -230,9 +230,9 @@ class Fit(JointDistribution, MaketablesPlugin):
             The confidence level.
         newdata : table or dict, optional
             The covariates at which to take correlations.
-        scale : {"log", "logit"}, optional
-            Take the delta method on this scale, so that the interval of a positive quantity or of a
-            probability stays in its range. The result is on the quantity's own scale.
+        scale : {"identity", "log", "logit"}, optional
+            Take the delta method on this scale, and give the result on the quantity's own. By default it is
+            the logit for a probability that a method such as `cdf` or `sf` returned, or for one less it.
         alpha : float, optional
             `1 - level` as statsmodels spells it, for programs that expect its results. As there, the result
             then has only the two ends.
@@ -309,7 +309,9 @@ class Fit(JointDistribution, MaketablesPlugin):
             else:
                 refits = simulated_refits(record, k, data)
         replicates = run(refits.work, count, entropy, progress)
-        bootstrap = Bootstrap(self._design, self._working, replicates, refits.description, refits.cautions)
+        bootstrap = Bootstrap(
+            self._design, self._working, replicates, refits.description, refits.cautions, refits.covariance
+        )
         warn_of(refits.cautions)
         if bootstrap.n_failed:
             warn(bootstrap._failure_note)

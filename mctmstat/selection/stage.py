@@ -36,11 +36,13 @@ def choose_design(first: FirstPass, room: Room = Room()) -> tuple[Design, Datase
     """The design with its margins chosen, and all its rows."""
     with blas_for(0):
         check_first_pass(first)
-        design, dataset = build_design(first, Choices(choose_margins(first, room)))
+        design, dataset = build_design(
+            first, Choices(choose_margins(first, room), first.overview.counts.weight_type)
+        )
         design = replace(design, choices=replace(design.choices, seeks_copula=_seeks_copula(design, room)))
         design = within_strata(design, dataset.rows, room)
         check_separation(design.model, dataset.rows)
-        nobs = min(dataset.counts.nobs(design.options.weight_type), room.rows)
+        nobs = min(dataset.counts.nobs, room.rows)
         return with_ridges(design, dataset.rows, nobs), dataset
 
 
@@ -60,7 +62,7 @@ def complete(
         design = with_copula(design, rows, rows if everything is None else everything, progress)
     model = design.model
     if not model.family.fits_margins_first:  # whose margins have each chosen their own
-        model = smoothed(model, rows, design.options.weight_type, progress)
+        model = smoothed(model, rows, design.choices.weight_type, progress)
     return replace(design, model=model, choices=replace(design.choices, is_complete=True))
 
 

@@ -38,7 +38,7 @@ class Calibrated(Method):
         if determined_inverse(model, solution.params, information.hessian) is None:
             raise MctmError("Cannot calibrate: the rows do not determine every parameter. Lower the order.")
         jackknife = None
-        if information.units.are_few(model):  # a warning will then advise it, perhaps when the rows are gone
+        if Jackknife.is_wanted(model, solution.params, information):  # perhaps when the rows are gone
             jackknife = Jackknife.of(model, solution.params, full.rows, information, request.weight_type)
         llf = model.log_likelihood(solution.params, solution.loss, full.weight)
         target = Calibration(solution.params, llf, information, jackknife)

@@ -10,7 +10,6 @@ from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.sampling import Picked
 from mctmstat.estimation.likelihood import RowLikelihood
 from mctmstat.inputs.design.design import Design
-from mctmstat.inputs.design.options import Options
 from mctmstat.model.model import Model
 
 HULL_ALPHA = 0.8
@@ -23,7 +22,7 @@ class Request(NamedTuple):
     k: int
     rng: np.random.Generator
     alpha: float = HULL_ALPHA  # the share of k that is drawn, where the rest goes to the hull
-    weight_type: str = Options.weight_type
+    weight_type: str = "frequency"
     progress: bool | None = False
     seed: int | None = None  # that `rng` was made from, if it is known
 

@@ -25,11 +25,7 @@ def likelihood(model: Model, rows: AnyRows) -> RowLikelihood:
     """The likelihood that suits the model. It reads the rows only when first used, and keeps what it can."""
     if is_fast_case(model):
         return FastLikelihood(model, rows)
-    if (
-        model.massed
-        and not uncovered("fast likelihood", traits(model) - {"inexact"})
-        and SplitLikelihood.pays(rows)
-    ):
+    if not uncovered("fast likelihood", traits(model) - {"inexact"}) and SplitLikelihood.pays(model, rows):
         return SplitLikelihood(model, rows)
     return GeneralLikelihood(model, rows)
 

@@ -1,4 +1,4 @@
-"""The likelihood of a fast case, but for the rows that lie at a point mass."""
+"""The likelihood of a fast case, but for the rows with a point mass, a censored value or a gap."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,6 +16,8 @@ from mctmstat.model.model import Model
 
 LEAST_ROWS = 2_000  # with fewer, two likelihoods cost more than one
 PROBED_ROWS = 2_000
+LEAST_SHARE = 0.75  # of exact rows
+LEAST_SHARE_BESIDE_MASSES = 0.25  # whose rows are alike, so that a few stand for all in a sketch
 MANY_RESPONSES = 4
 MOST_COPIED_ROWS = 1_000_000
 ROWS_PER_MASS = 150  # in a sketch, and more for each shift
@@ -29,12 +31,13 @@ class SplitLikelihood(GeneralLikelihood):
     """The sum of a fast likelihood of the exact rows, and a general one of the others."""
 
     @staticmethod
-    def pays(rows: AnyRows) -> bool:
+    def pays(model: Model, rows: AnyRows) -> bool:
         """Whether many rows are exact, and the others fit in memory."""
         if len(rows) < LEAST_ROWS:
             return False
         share = rows.thinned(PROBED_ROWS).exact.all(axis=0).mean()
-        return bool(share > 0.25 and (isinstance(rows, Rows) or (1 - share) * len(rows) < MOST_SOURCE_ROWS))
+        least = LEAST_SHARE_BESIDE_MASSES if model.massed else LEAST_SHARE
+        return bool(share > least and (isinstance(rows, Rows) or (1 - share) * len(rows) < MOST_SOURCE_ROWS))
 
     @cached_property
     def parts(self) -> tuple[FastLikelihood] | tuple[FastLikelihood, GeneralLikelihood]:

@@ -116,7 +116,8 @@ def units_of(rows: Rows, roles: Roles, gradients: Array, full: Information, weig
     if rows.clusters is not None:
         return ClusterUnits.of(rows, roles, full)
     unit_weights = roles.original_weights if weight_type == "sampling" else np.ones(len(rows))
-    return ObservationUnits.of(rows.weights, unit_weights, roles.is_certain, gradients, full)
+    varies_freely = roles.is_certain & (full.strata is None)  # and not only about its stratum's mean
+    return ObservationUnits.of(rows.weights, unit_weights, varies_freely, gradients, full)
 
 
 def _power(matrix: Array, exponent: float) -> Array:

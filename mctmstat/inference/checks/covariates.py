@@ -1,7 +1,9 @@
-"""Checks along each covariate: of the scores' level, spread and skew, and of their correlation.
+"""Checks along each covariate: of the scores' level, spread, skew and tails, and of their correlation.
 
 Errors that cancel over all the rows show here.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +12,16 @@ from mctmstat.core.covariates import Covariates
 from mctmstat.core.normal.matrices import lower_entries
 from mctmstat.inference.checks.groups import LEAST_GROUP, Difference, Groups
 from mctmstat.inference.checks.sample import FARTHEST_SCORE, Scored
-from mctmstat.inference.checks.verdicts import FALSE_ALARMS, Check
+from mctmstat.inference.checks.verdicts import (
+    FALSE_ALARMS,
+    LEAST_EXPECTED,
+    POOR,
+    TINY,
+    UNCLEAR,
+    Check,
+    is_significant,
+    poisson_z,
+)
 from mctmstat.inputs.design.axes import Axis
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.formulas.terms import Terms
@@ -19,6 +30,9 @@ LARGE_LEVEL = 0.1  # in standard deviations
 LARGE_SPREAD = 0.1  # in the logarithm of one
 LARGE_SKEW = 0.5
 LARGE_CORRELATION = 0.1
+CHECKS_OF_A_MARGIN = 3  # along each covariate, beside the tails of a factor's levels
+TAIL_SHARE = 0.05
+LARGE_TAIL_RATIO = 2
 MOST_ROWS = 20_000  # for the correlations, whose scores are costly
 
 
@@ -30,10 +44,9 @@ def covariate_checks(sample: Scored) -> tuple[list[list[Check]], list[Check]]:
         pairs = zip(sample.design.axes, sample.rows.axes, strict=True)
         groupings = [Groups.of(axis, values, sample) for axis, values in pairs]
         groupings = [groups for groups in groupings if len(groups.names) > 1]
-    of_one = (_level, _spread, _skew)
-    n_checks = len(groupings) * (len(of_one) * len(model.margins) + model.family.n_pairs)
+    n_checks = len(groupings) * (CHECKS_OF_A_MARGIN * len(model.margins) + model.family.n_pairs)
     of_margins = [
-        [check(sample, groups, j, n_checks) for groups in groupings for check in of_one]
+        [check for groups in groupings for check in _along(sample, groups, j, n_checks)]
         for j in range(len(model.margins))
     ]
     if not (groupings and model.family.n_pairs):
@@ -43,6 +56,28 @@ def covariate_checks(sample: Scored) -> tuple[list[list[Check]], list[Check]]:
     noise = model.family.innovations(family_params, sample.z[:, places], sample.rows[places])
     noise = np.nan_to_num(noise).clip(-FARTHEST_SCORE, FARTHEST_SCORE)
     return of_margins, [_correlation(sample, groups, places, noise, n_checks) for groups in groupings]
+
+
+def _along(sample: Scored, groups: Groups, j: int, n_checks: int) -> list[Check]:
+    """Response j's checks along one covariate, with advice that does not contradict itself.
+
+    Strata replace a factor's shift and scale. Along a number a missed level or spread often causes the rest.
+    """
+    level, spread, *shapes = (check(sample, groups, j, n_checks) for check in (_level, _spread, _skew))
+    if groups.axis.levels is not None:
+        shapes.append(_tails(sample, groups, j, n_checks))
+    checks = [level, spread, *shapes]
+    for verdict in (POOR, UNCLEAR):
+        simple = [check.advice for check in (level, spread) if check.verdict == verdict]
+        of_shape = [check.advice for check in shapes if check.verdict == verdict]
+        if simple or of_shape:
+            shape_advice = _shape_advice(sample.design, j, groups.axis)
+            needs_strata = shape_advice in simple or (
+                of_shape and (groups.axis.levels is not None or not simple)
+            )
+            advice = shape_advice if needs_strata else " ".join(simple)
+            return [replace(check, advice=advice) for check in checks]
+    return checks
 
 
 def _level(sample: Scored, groups: Groups, j: int, n_checks: int) -> Check:
@@ -116,6 +151,34 @@ def _skew(sample: Scored, groups: Groups, j: int, n_checks: int) -> Check:
     )
 
 
+def _tails(sample: Scored, groups: Groups, j: int, n_checks: int) -> Check:
+    """Whether a level has far more or fewer rows in a tail than the others, at the worst level and side."""
+    z = sample.z[j]
+    edges = np.quantile(z, [TAIL_SHARE, 1 - TAIL_SHARE], weights=sample.shares, method="inverted_cdf")
+    masks = np.array([z < edges[0], z > edges[1]])
+    observed = np.array([groups.means(mask) for mask in masks])  # (sides, groups)
+    expected = np.maximum(masks @ sample.shares, TINY)[:, None]
+    ratios = np.maximum(observed, 0.5 / groups.counts) / expected
+    sizes = np.abs(np.log(ratios)) / np.log(LARGE_TAIL_RATIO) * (groups.counts * expected >= LEAST_EXPECTED)
+    is_sure = is_significant(poisson_z(observed, expected, groups.counts), n_checks * observed.size)
+    worst = np.lexsort([sizes.ravel(), (is_sure & (sizes > 1)).ravel()])[-1]
+    side, group = divmod(int(worst), len(groups.names))
+    name = sample.model.responses[j]
+    return Check(
+        check="covariate",
+        subject=f"{name}, tails by {groups.axis.name}",
+        observed=float(observed[side, group]),
+        fitted=float(expected[side, 0]),
+        size=float(sizes[side, group]),
+        is_beyond_chance=bool(is_sure[side, group]),
+        finding=(
+            f"{groups.where(group)}, {observed[side, group]:.1%} of {name!r} lies in its fitted "
+            f"{'upper' if side else 'lower'} {TAIL_SHARE:.0%} tail."
+        ),
+        advice=_shape_advice(sample.design, j, groups.axis),
+    )
+
+
 def _correlation(sample: Scored, groups: Groups, places: Array, noise: Array, n_checks: int) -> Check:
     """Whether a pair's residual correlation differs between the groups, for the worst pair.
 
@@ -178,10 +241,7 @@ def _correlation_advice(design: Design, axis: Axis) -> str:
 
 def _shape_advice(design: Design, j: int, axis: Axis) -> str:
     if _has_term(design, axis, design.model.margins[j].strata):
-        return (
-            f'The strata of {axis.name} do not suffice. Try basis="auto", or interactions of it with the '
-            "other covariates."
-        )
+        return f"The strata of {axis.name} do not suffice. Try interactions of it with the other covariates."
     return (
         f'Its shape changes with {axis.name}. Try strata="{axis.term}", in place of any shift and scale by '
         f"{axis.term} itself."
@@ -202,8 +262,8 @@ def _spread_advice(design: Design, j: int, axis: Axis) -> str:
     if axis.levels is not None and _has_term(design, axis, margin.scale, margin.strata):
         return _shape_advice(design, j, axis)
     if margin.scale:
-        return f"Its spread changes with {axis.name}. Try {term} in scale, with scale_shift=True."
-    return f'Its spread changes with {axis.name}. Try scale="{term}", scale_shift=True.'
+        return f"Its spread changes with {axis.name}. Try {term} in scale."
+    return f'Its spread changes with {axis.name}. Try scale="{term}".'
 
 
 def _has_term(design: Design, axis: Axis, *sides: Covariates | None) -> bool:
@@ -222,4 +282,12 @@ def _richer_term(design: Design, covariates: Covariates | None, axis: Axis) -> s
         expression = design.expressions[smooth.x]
         if expression.columns == (axis.name,):
             return f"k={2 * len(expression.states[-1]['places'])}, or a factor as by=, for {smooth.term}"
+    for (
+        text,
+        expression,
+    ) in design.covariates.items():  # another part of the model may show that it is periodic
+        if expression.columns == (axis.name,) and any(
+            state.get("is_periodic") for state in expression.states
+        ):
+            return text
     return f"s({axis.term})"

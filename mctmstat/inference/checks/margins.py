@@ -10,7 +10,7 @@ from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.solvers.estimate import estimate
 from mctmstat.inference.checks.ranges import margin_argument
 from mctmstat.inference.checks.sample import Scored
-from mctmstat.inference.checks.verdicts import POOR, Check, is_significant, poisson_z
+from mctmstat.inference.checks.verdicts import LEAST_EXPECTED, POOR, Check, is_significant, poisson_z
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.responses.profile import PROBABILITIES, Profile
 from mctmstat.model.model import Model
@@ -21,7 +21,6 @@ TAIL_SHARES = np.array([0.01, 0.025, 0.05])
 LARGE_MISS = 0.15  # of a tail's quantile, as a share of the distance between the 1% and 99% quantiles
 LARGE_RATIO = 2  # between the observed and the fitted share beyond a quantile
 LEAST_MISS = 0.15  # in interquartile ranges, for that ratio to matter: at a sharp edge any miss doubles it
-LEAST_EXPECTED = 10  # rows beyond a quantile, for such a ratio to mean anything
 TYPICAL_ROWS = 16
 LIGHT_TIE = 0.04  # one value with this share of the rows can cause a large gap
 HEAVY_TIE = 0.1  # and with this share it is taken as the cause, before any other
@@ -132,7 +131,7 @@ def _advice(sample: Scored, j: int, may_refit: bool) -> str:
     if for_tie := _tie_advice(design, j, LIGHT_TIE):
         return for_tie
     if sample.model.margins[j].shift:
-        return "The covariates may change its spread or shape. Try scale= with scale_shift=True, or strata=."
+        return "The covariates may change its spread or shape. Try scale= or strata=."
     return family.margin_remedy
 
 

@@ -125,7 +125,7 @@ def _far_row_advice(sample: Scored, row: Rows) -> str:
     # A file must not hold its value.
     size = "large" if row.axes[place, 0] > middle[numbers.index(place)] else "small"
     cause = f"There {axis.name} is unusually {size}, which the shift carries too far."
-    if term in sample.design.expressions:
+    if term in sample.design.expressions or not np.isfinite(axis.low):  # a periodic term has no outside
         return f"{cause} Too few rows lie out there: do not predict at it, or leave that row out."
     return f"{cause} Try {term} in its place."
 

@@ -3,25 +3,39 @@
 Neighbours are alike in a sorted table too, where the scores are a slow drift plus noise. Two signs tell a
 series from that: the nearest rows are more alike than fairly distant ones, or the scores turn less often than
 noise does.
+
+The scores' squares are checked too. Where volatility clusters they are alike, although the scores are not.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mctmstat.core.arrays import Array
-from mctmstat.core.rows import Rows
+from mctmstat.core.arrays import Array, spans
+from mctmstat.core.rows import Rows, add_up
 from mctmstat.inference.checks.sample import FARTHEST_SCORE
 from mctmstat.inference.checks.verdicts import Check, is_significant
+from mctmstat.inference.information import score_chunk_rows
+from mctmstat.model.model import Model
+from mctmstat.prediction.row_scores import completed_scores
 
 LARGE_AUTOCORRELATION = 0.2
 CLEAR_SIGN = 0.1  # the least sign of a series that counts, on the scale of an autocorrelation
 IMPLIED_DEVIATION = 2.6  # the standard error of an implied autocorrelation, times sqrt(rows)
 SORTED = 0.85  # the share of steps in one direction from which a response is taken to have ordered the rows
 LEAST_LAG, MOST_LAG = 5, 100
+LARGE_OF_SQUARES = 0.05  # less than of the scores, since it fades far more slowly
+SQUARES_LAGS = 5  # over which their autocorrelation is averaged
+SQUARES_DEVIATION = 1.25  # times that of a normal mean, for the long upper tail of their products
+DISTANT = 4  # times the far lag, for the squares
+STRETCHES, STRETCH_ROWS = 3, 4096  # of a quick check
 ADVICE = (
-    "If the rows are a series, or come in groups, the standard errors are too small. Add a column of blocks, "
-    "such as years or groups, and name it in cluster=. If they were merely sorted, nothing is wrong."
+    'If the rows are a series the intervals are too narrow, so add block="auto". If they come in groups, '
+    "name those in cluster=. If they were merely sorted, nothing is wrong."
+)
+ADVICE_BESIDE_UNITS = (
+    "That reaches beyond the clusters or blocks, so the intervals are too narrow unless the rows were merely "
+    'sorted. Use larger clusters, or block="auto" in their place.'
 )
 
 
@@ -35,6 +49,8 @@ class SerialSums(NamedTuple):
     steps: Array  # of the scores: (up and down, responses)
     runs: Array  # those that follow one in the same direction
     response_steps: Array
+    products: Array  # of the squares' deviations, at no lag, near and distant: (3, responses)
+    product_pairs: Array  # (3,)
 
     @classmethod
     def of(cls, z: Array, rows: Rows, lag: int) -> "SerialSums":
@@ -43,6 +59,12 @@ class SerialSums(NamedTuple):
         far = z[:, lag:] - z[:, :-lag]
         directions = np.array([near > 0, near < 0])
         y = rows.responses
+        squares = z**2 - (z**2).mean(axis=1, keepdims=True)
+        near_lags = np.arange(1, SQUARES_LAGS + 1)
+        products, product_pairs = zip(
+            *(_lagged(squares, lags) for lags in (np.zeros(1, int), near_lags, DISTANT * lag + near_lags)),
+            strict=True,
+        )
         return cls(
             moments=np.array([np.full(len(z), len(rows)), z.sum(axis=1), np.vecdot(z, z)]),
             squares=np.array([np.vecdot(near, near), np.vecdot(far, far)]),
@@ -51,6 +73,8 @@ class SerialSums(NamedTuple):
             steps=_counts(directions),
             runs=_counts(directions[..., 1:] & directions[..., :-1]),
             response_steps=_counts(np.array([y[:, 1:] > y[:, :-1], y[:, 1:] < y[:, :-1]])),
+            products=np.array(products),
+            product_pairs=np.array(product_pairs),
         )
 
     @property
@@ -64,6 +88,14 @@ class SerialSums(NamedTuple):
         """The autocorrelations (responses,) of AR(1) series that change direction as often as the scores."""
         persistence = (self.runs / np.maximum(self.steps, 1)).min(axis=0)  # a third, for noise
         return np.asarray(1 + 2 * np.sin(np.pi * (persistence - 0.5)))
+
+
+def _lagged(values: Array, lags: Array) -> tuple[Array, int]:
+    """The sums (responses,) of the products at all these lags, and their number."""
+    count = values.shape[1]
+    lags = lags[lags < count]
+    sums = sum((np.vecdot(values[:, lag:], values[:, : count - lag]) for lag in lags), np.zeros(len(values)))
+    return sums, int((count - lags).sum())
 
 
 def _counts(masks: Array) -> Array:
@@ -96,11 +128,49 @@ def serial_checks(responses: list[str], sums: SerialSums) -> list[Check]:
         is_series |= (excess > CLEAR_SIGN) & is_significant(excess * np.sqrt(n_pairs / 2), len(responses))
 
     undeclared = 1 - sums.declared / n_pairs
+    advice = ADVICE_BESIDE_UNITS if sums.declared else ADVICE
     checks = []
     for j, name in enumerate(responses):
         observed = float(correlations[j] * undeclared)
         fitted = float(by_sorting[j] * undeclared)
         finding = f"In row order, the scores of {name!r} have an autocorrelation of {observed:.2f}."
         size = (observed - fitted) / LARGE_AUTOCORRELATION
-        checks.append(Check("serial", name, observed, fitted, size, bool(is_series[j]), finding, ADVICE))
+        checks.append(Check("serial", name, observed, fitted, size, bool(is_series[j]), finding, advice))
+    return checks + _squares_checks(responses, sums, correlations, advice)
+
+
+def _squares_checks(responses: list[str], sums: SerialSums, of_scores: Array, advice: str) -> list[Check]:
+    """Of the squares' autocorrelation, beyond what that of the scores, (responses,), brings with it."""
+    if not sums.product_pairs.all() or sums.is_sorted:
+        return []
+    variances, near, distant = sums.products / sums.product_pairs[:, None]
+    near, distant = np.nan_to_num([near / variances, distant / variances])
+    excess = near - of_scores**2
+    z = excess * np.sqrt(sums.product_pairs[1]) / SQUARES_DEVIATION
+    fades = distant < near / 2  # which a spread that differs between long groups does not
+    is_series = is_significant(z, len(responses)) & fades
+    undeclared = 1 - sums.declared / sums.pairs[0]
+    checks = []
+    for j, name in enumerate(responses):
+        observed = float(near[j] * undeclared)
+        fitted = float(of_scores[j] ** 2 * undeclared)
+        finding = f"In row order, the squared scores of {name!r} have an autocorrelation of {observed:.2f}."
+        size = (observed - fitted) / LARGE_OF_SQUARES
+        checks.append(
+            Check("serial", f"{name}, squares", observed, fitted, size, bool(is_series[j]), finding, advice)
+        )
     return checks
+
+
+def quick_serial_checks(model: Model, params: Array, rows: Rows) -> list[Check]:
+    """The checks on a few stretches of the rows, for intervals that come before any summary."""
+    lag = far_lag(len(rows))
+    chunks = spans(len(rows), STRETCH_ROWS)
+    parts = []
+    for place in np.unique(np.arange(STRETCHES) * len(chunks) // STRETCHES):
+        some = rows[chunks[place]]
+        z = np.hstack(
+            [completed_scores(model, params, chunk) for chunk in some.chunks(score_chunk_rows(model))]
+        )
+        parts.append(SerialSums.of(z, some, lag))
+    return serial_checks(model.responses, SerialSums(*add_up(parts)))

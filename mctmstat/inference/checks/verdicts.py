@@ -9,6 +9,7 @@ from mctmstat.core.arrays import Array
 
 OK, UNCLEAR, POOR = "ok", "unclear", "POOR"
 FALSE_ALARMS = 0.002  # the chance of a POOR on data from the model, over all the checks of one kind
+LEAST_EXPECTED = 10  # rows in a tail, for a ratio of its shares to mean anything
 TINY = 1e-300  # stands for a probability of zero in ratios and logarithms
 
 
@@ -37,6 +38,6 @@ def is_significant(z: Array | float, n_checks: int) -> Array:
     return np.asarray(np.abs(z) > -special.ndtri(FALSE_ALARMS / 2 / max(n_checks, 1)))
 
 
-def poisson_z(observed: Array | float, expected: Array | float, n_rows: float) -> Array:
+def poisson_z(observed: Array | float, expected: Array | float, n_rows: Array | float) -> Array:
     """A z statistic for the share of a rare event among independent rows: the root Poisson deviance."""
     return np.sqrt(2 * n_rows * special.kl_div(observed, np.maximum(expected, TINY)).clip(0))

@@ -123,7 +123,7 @@ def _with_positional_weights(options: Options) -> Options:
 def _rare_levels(plan: Plan, overview: Overview) -> list[str]:
     """The levels that weigh less than a few observations, each as "g=level"."""
     counts = overview.counts
-    one_observation = counts.weight / max(counts.nobs(plan.options.weight_type), counts.used)
+    one_observation = counts.weight / max(counts.nobs, counts.used)
     rare = []
     for text, weights in overview.level_weights.items():
         is_factor = plan.expressions[text].levels is not None

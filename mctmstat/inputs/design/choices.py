@@ -24,6 +24,7 @@ class Choices:
     """The counterpart of `Options`, which stay as they were asked."""
 
     margins: dict[str, MarginChoice]  # by response. An ordinal one has nothing to choose
+    weight_type: str  # as in `Counts`
     components: int | None = None  # None until the choices are complete, and for a family without any
     is_complete: bool = False  # whether `stage.complete` has chosen the copula and the smoothness
     seeks_copula: bool = False  # whether that looks for a flexible copula

@@ -5,8 +5,9 @@ from typing import Any
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.rows import AnyRows, Rows
+from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.design import Design
-from mctmstat.inputs.design.selection import Counts, Selection
+from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.design.variables import Variables
 from mctmstat.inputs.tables.fingerprints import Fingerprint
 from mctmstat.inputs.tables.table import Table
@@ -27,7 +28,8 @@ def read_table(design: Design, data: Any) -> Dataset:
     """A table's rows under a known design."""
     selection = Selection.of(Table(data), design)
     counts = selection.tally.counts(design.options)
-    return Dataset(encode(design, selection), counts, selection.tally.fingerprint, data, selection.kept)
+    rows = counts.in_blocks(encode(design, selection), selection.kept)
+    return Dataset(rows, counts, selection.tally.fingerprint, data, selection.kept)
 
 
 def encode(design: Design, selection: Selection) -> Rows:

@@ -34,16 +34,18 @@ class Options:
     link: Any = "probit"
     scale: Any = None
     strata: Any = None
-    scale_shift: Any = False
+    scale_shift: Any = True
     copula: str = AUTO
     components: Any = None
     dependence: str = "1"
     parametrization: str = "marginal"
     fixed: Any = None
     weights: Any = None
-    weight_type: str = "frequency"
+    weight_type: str = AUTO
     cluster: Any = None
-    missing: str = "drop"
+    sampling_strata: Any = None
+    block: Any = None
+    missing: str = "integrate"
 
     def __post_init__(self) -> None:
         if not isinstance(self.adapt, bool | np.bool_):
@@ -56,18 +58,35 @@ class Options:
                     'components is the size of a mixture, so it needs copula="mixture" or "flexible".'
                 )
         check_choice("parametrization", self.parametrization, ("marginal", "conditional"))
-        check_choice("weight_type", self.weight_type, ("frequency", "sampling"))
+        check_choice("weight_type", self.weight_type, (AUTO, "frequency", "sampling"))
         check_choice("missing", self.missing, ("drop", "raise", "integrate"))
         if not (self.fixed is None or hasattr(self.fixed, "items")):
             raise MctmError('fixed must map names to values, such as {"lambda[y2,y1,Intercept]": 0}.')
-        if not (self.cluster is None or isinstance(self.cluster, str)):
-            raise MctmError(f"cluster must be the name of a column, not {type(self.cluster).__name__}.")
+        self._check_units()
 
         copies = {name: _copied(getattr(self, name)) for name in MARGIN_OPTIONS}
         copies["fixed"] = None if self.fixed is None else dict(self.fixed.items())
         copies["weights"] = _copied_weights(self.weights)
         for name, copy in copies.items():
             object.__setattr__(self, name, copy)
+
+    def _check_units(self) -> None:
+        """Check the options that say which rows are independent."""
+        for option in ("cluster", "sampling_strata"):
+            name = getattr(self, option)
+            if not (name is None or isinstance(name, str)):
+                raise MctmError(f"{option} must be the name of a column, not {type(name).__name__}.")
+            if name is not None and self.block is not None:
+                raise MctmError(f"block and {option} both say which rows belong together. Give only one.")
+        if self.cluster is not None and self.cluster == self.sampling_strata:
+            raise MctmError("cluster names the units within sampling_strata, so it needs another column.")
+        if isinstance(self.block, str):
+            if self.block != AUTO:
+                raise MctmError(
+                    f'block is a number of rows or "auto". For a column, write cluster={self.block!r}.'
+                )
+        elif self.block is not None:
+            object.__setattr__(self, "block", check_count("block", self.block))
 
     @property
     def family(self) -> type[Family]:
@@ -76,8 +95,8 @@ class Options:
 
     @property
     def role_columns(self) -> list[str]:
-        """The columns of the weights and the clusters."""
-        return [name for name in (self.weights, self.cluster) if isinstance(name, str)]
+        """The columns of the weights, the clusters and a survey's strata."""
+        return [name for name in (self.weights, self.cluster, self.sampling_strata) if isinstance(name, str)]
 
     def by_response(self, responses: list[str]) -> list[MarginOptions]:
         """Each response's own options."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError
-from mctmstat.inputs.design.selection import Counts
+from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.variables import Variables
 from mctmstat.inputs.formulas.expressions import as_matrix
 from mctmstat.inputs.formulas.factors import FactorCall

@@ -10,92 +10,18 @@ import pandas as pd
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import BadRows, MctmError, warn
+from mctmstat.inputs.design.counts import Tally, weight_histogram
 from mctmstat.inputs.design.formulas import Formulas
-from mctmstat.inputs.design.options import Options
 from mctmstat.inputs.formulas.expressions import check_finite, columns_of, present_in, required_columns_of
 from mctmstat.inputs.formulas.parsing import quoted
 from mctmstat.inputs.responses.bounds import Bounds
 from mctmstat.inputs.responses.response import Response
 from mctmstat.inputs.tables.columns import Column, as_column, as_numbers, is_dated, present_rows, refuse_dates
 from mctmstat.inputs.tables.containers import from_pandas
-from mctmstat.inputs.tables.fingerprints import Fingerprint, fingerprint_of
+from mctmstat.inputs.tables.fingerprints import fingerprint_of, paired_codes
 from mctmstat.inputs.tables.suspects import ColumnSums
 from mctmstat.inputs.tables.table import Table, is_reordering
 from mctmstat.inputs.tables.text import refuse_text
-
-
-@dataclass(frozen=True)
-class Counts:
-    """What became of all the rows of a table or source."""
-
-    used: int
-    incomplete: int
-    zero_weight: int
-    weight: float  # the sum over the rows used
-    squared_weight: float
-    clusters: int | None
-    are_whole: bool  # the weights
-
-    def nobs(self, weight_type: str) -> float:
-        """The number of observations: the sum of frequency weights, or else the number of rows."""
-        if weight_type == "sampling":
-            return self.used
-        return int(self.weight) if self.weight.is_integer() else self.weight
-
-
-@dataclass(frozen=True, eq=False)
-class Tally:
-    """What became of some rows. The tallies of a source's parts add up."""
-
-    used: int
-    incomplete: int
-    zero_weight: int
-    weight: float
-    squared_weight: float
-    gaps: Counter[str]  # missing values by column
-    clusters: Array | None  # their distinct codes
-    fingerprint: Fingerprint
-    are_whole: bool
-
-    def __add__(self, other: "Tally") -> "Tally":
-        clusters = None
-        if self.clusters is not None and other.clusters is not None:
-            clusters = np.union1d(self.clusters, other.clusters)
-        return Tally(
-            used=self.used + other.used,
-            incomplete=self.incomplete + other.incomplete,
-            zero_weight=self.zero_weight + other.zero_weight,
-            weight=self.weight + other.weight,
-            squared_weight=self.squared_weight + other.squared_weight,
-            gaps=self.gaps + other.gaps,
-            clusters=clusters,
-            fingerprint=self.fingerprint + other.fingerprint,
-            are_whole=self.are_whole and other.are_whole,
-        )
-
-    def counts(self, options: Options) -> Counts:
-        """The counts of a whole table or source, which must have rows to fit."""
-        gaps = ", ".join(f"{count:,} in {name!r}" for name, count in self.gaps.items())
-        if self.incomplete and not self.used + self.zero_weight:
-            raise MctmError(f"None of the {self.incomplete:,} rows is complete. Missing values: {gaps}.")
-        if self.incomplete and options.missing == "raise":
-            raise MctmError(f'The data has missing values: {gaps}. Use missing="drop" or "integrate".')
-        if not self.used:
-            raise MctmError("Every row has weight zero." if self.zero_weight else "The data has no rows.")
-        clusters = None if self.clusters is None else len(self.clusters)
-        if clusters == 1:
-            raise MctmError(
-                f"cluster={options.cluster!r} has a single group. Standard errors need many groups."
-            )
-        return Counts(
-            self.used,
-            self.incomplete,
-            self.zero_weight,
-            self.weight,
-            self.squared_weight,
-            clusters,
-            self.are_whole,
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +31,7 @@ class Selection:
     columns: dict[str, Column]
     weights: Array
     clusters: Array | None  # a code for each group, the same in every table
+    strata: Array | None  # likewise for a survey's strata
     kept: Array  # a mask, (the table's rows,)
     tally: Tally
     index: pd.Index  # the table's
@@ -123,9 +50,12 @@ class Selection:
         required = {name: columns[name] for name in required_columns_of(formulas.covariates.values())}
         if options.weights is not None:
             required[options.weights if isinstance(options.weights, str) else "the weights"] = weights
-        if options.cluster is not None:
-            required[options.cluster] = _cluster_labels(table, options.cluster)
-        complete = present_rows(required.values(), len(table)) & _has_responses(formulas, columns, len(table))
+        groupings = (options.cluster, options.sampling_strata)
+        required |= {name: _cluster_labels(table, name) for name in groupings if name is not None}
+        present = np.array([response.present(columns, len(table)) for response in formulas.responses])
+        has_all = present.all(axis=0)
+        has_responses = present.any(axis=0) if options.missing == "integrate" else has_all
+        complete = present_rows(required.values(), len(table)) & has_responses
         filling = [
             expression for expression in formulas.covariates.values() if not expression.required_columns
         ]
@@ -136,7 +66,12 @@ class Selection:
         if not kept.all():
             columns = {name: column[kept] for name, column in columns.items()}
             weights = weights[kept]
-        clusters = None if options.cluster is None else formulas.hash.codes(required[options.cluster][kept])
+        clusters, strata = (
+            None if name is None else formulas.hash.codes(required[name][kept]) for name in groupings
+        )
+        if clusters is not None and strata is not None:  # a unit's label counts within its stratum
+            clusters = paired_codes(strata, clusters)
+        groups = strata if clusters is None else clusters
         response_columns = {name for response in formulas.responses for name in response.columns}
         n_complete = int(complete.sum())
         tally = Tally(
@@ -148,9 +83,11 @@ class Selection:
             gaps=gaps,
             are_whole=options.weights is None or not (weights % 1).any(),
             clusters=None if clusters is None else pd.unique(clusters),
-            fingerprint=fingerprint_of(columns, response_columns, weights, clusters, formulas.hash),
+            fingerprint=fingerprint_of(columns, response_columns, weights, groups, formulas.hash),
+            small_weights=weight_histogram(weights[: 0 if options.weights is None else None]),
+            partial=int(np.count_nonzero(kept & ~has_all)),
         )
-        return cls(columns, weights, clusters, kept, tally, table.index)
+        return cls(columns, weights, clusters, strata, kept, tally, table.index)
 
     def column_sums(self, table: Table) -> ColumnSums:
         """Of the table that these rows are from."""
@@ -198,15 +135,7 @@ def _cluster_labels(table: Table, name: str) -> pd.Categorical:
             series if isinstance(series.dtype, pd.Int64Dtype | pd.UInt64Dtype) else series.to_numpy()
         )
     except TypeError:
-        raise MctmError(f"Column {name!r} holds lists or other objects, not labels of clusters.") from None
-
-
-def _has_responses(formulas: Formulas, columns: dict[str, Column], length: int) -> Array:
-    """Which rows have every response, or under missing="integrate" any."""
-    present = [response.present(columns, length) for response in formulas.responses]
-    if formulas.options.missing == "integrate":
-        return np.logical_or.reduce(present)
-    return np.logical_and.reduce(present)
+        raise MctmError(f"Column {name!r} holds lists or other objects, not labels of groups.") from None
 
 
 def _gaps(columns: dict[str, Column]) -> Counter[str]:

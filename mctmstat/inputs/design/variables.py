@@ -109,7 +109,9 @@ class Variables(Generic[F]):
         )
         levels = self.cell_codes(binaries)
         rows = Rows(y, tuple(covariates), self.selection.weights, self.selection.clusters, levels)
-        rows = replace(rows, axes=axis_values(axes, self.selection.columns, self.values))
+        rows = replace(
+            rows, axes=axis_values(axes, self.selection.columns, self.values), strata=self.selection.strata
+        )
         if fillers is None:
             return rows
         for j, response in enumerate(responses):

@@ -22,7 +22,7 @@ class Tie(NamedTuple):
         return (
             f"The response {name!r} has heavy ties: {self.share:.0%} of its values are {self.value:g}. It is "
             "fitted as continuous, which weakens its correlations and blurs its density. Name its frequent "
-            f"values in masses=, or write ordered({name}), or Count({name}) if it counts."
+            f"values in masses=, or if it has only a few, write ordered({name})."
         )
 
 

@@ -51,6 +51,7 @@ def _pass_over_table(plan: Plan, table: Table) -> FirstPass:
     overview = Overview.of_rows(variables)
 
     def dataset_of(design: Design, rows: Rows) -> Dataset:
+        rows = overview.counts.in_blocks(rows, selection.kept)
         return Dataset(rows, overview.counts, selection.tally.fingerprint, table.data, selection.kept)
 
     return FirstPass(variables, overview, dataset_of)

@@ -14,9 +14,10 @@ from mctmstat.core.errors import MctmError
 from mctmstat.core.rows import CHUNK_ROWS, Pool, Rows, Sums, Weighed, add_up
 from mctmstat.core.sizes import MEMORY_BUDGET, rows_at_a_time
 from mctmstat.core.threads import blas_for
+from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.dataset import encode
 from mctmstat.inputs.design.design import Design
-from mctmstat.inputs.design.selection import Counts, Selection
+from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.sources.kept_rows import joined
 from mctmstat.inputs.sources.parts import Part, Source
 from mctmstat.inputs.sources.survey import Survey
@@ -56,7 +57,10 @@ class SourceRows:
         return self.counts.weight
 
     def thinned(self, most: int) -> Rows:
-        return self.sample.thinned(most)
+        some = self.sample.thinned(most)
+        if self.counts.block is None:
+            return some
+        return replace(some, clusters=np.arange(len(some), dtype=np.uint64))  # their places are not known
 
     def total(self, function: Callable[[Rows], Sums], size: int = CHUNK_ROWS) -> Sums:
         return self._pass(partial(_total, function, size))
@@ -89,7 +93,7 @@ class SourceRows:
     def _pass(self, function: Callable[..., Sums]) -> Sums:
         """Add up a function over the source, as `_on_part` calls it. Refuse data that has changed."""
         expected = sum(self.survey.lengths.values())
-        on_part = partial(_on_part, self.design, function)
+        on_part = partial(_on_part, self.design, self.counts, self._part_starts(), function)
         found = self.source.total(on_part, self.design.columns, expected)
         if found is None or found.rows < expected:
             raise MctmError(
@@ -111,7 +115,9 @@ def _summed_level_weights(pools: list[Pool]) -> list[Array]:
     return summed
 
 
-def _on_part(design: Design, function: Callable[..., Sums], part: Part) -> Checked:
+def _on_part(
+    design: Design, counts: Counts, starts: dict[int, int], function: Callable[..., Sums], part: Part
+) -> Checked:
     """Encode one part in pieces, and add up a function over them.
 
     The function takes a piece's encoded rows, the part's number, the piece's start within the part,
@@ -129,7 +135,9 @@ def _on_part(design: Design, function: Callable[..., Sums], part: Part) -> Check
         sums = None
         if len(selection):
             with blas_for(design.model.size), np.errstate(all="ignore"):
-                sums = function(encode(design, selection), part.number, span.start, table, selection.kept)
+                start = starts.get(part.number, 0) + span.start
+                rows = counts.in_blocks(encode(design, selection), selection.kept, start)
+                sums = function(rows, part.number, span.start, table, selection.kept)
         total += Checked(sums, len(table), selection.tally.fingerprint)
     return total
 

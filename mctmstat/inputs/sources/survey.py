@@ -9,10 +9,11 @@ import pandas as pd
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError
 from mctmstat.core.sizes import MAX_PARAMETERS
+from mctmstat.inputs.design.counts import Tally
 from mctmstat.inputs.design.formulas import Formulas
 from mctmstat.inputs.design.overview import Overview, ResponseOverview, check_informative, level_weights
 from mctmstat.inputs.design.plan import Plan
-from mctmstat.inputs.design.selection import Selection, Tally
+from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.design.variables import Variables
 from mctmstat.inputs.formulas.factors import as_labels
 from mctmstat.inputs.formulas.stateful_calls import stateful_calls

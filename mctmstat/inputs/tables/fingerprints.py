@@ -61,6 +61,11 @@ def fingerprint_of(
     return total
 
 
+def paired_codes(first: Array, second: Array) -> Array:
+    """A code for each pair of codes."""
+    return _mixed(_mixed(first, CLUSTER_SALT) ^ _mixed(second, ROW_SALT), CLUSTER_SALT)
+
+
 def _mixed(bits: Array, salt: int) -> Array:
     mixed = bits + np.uint64(salt)
     mixed ^= mixed >> 32

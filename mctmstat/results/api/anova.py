@@ -73,7 +73,7 @@ def anova(*fits: Fit) -> pd.DataFrame:
     rows = []
     for record, test in zip(records, tests, strict=True):
         rows.append(
-            (record.design.title, record.model.n_effective, record.llf, record.aic, record.bic, *test)
+            (record.design.title, record.model.n_effective, record.scaled_llf, record.aic, record.bic, *test)
         )
     return pd.DataFrame(rows, columns=COLUMNS)
 
@@ -205,7 +205,8 @@ def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | Non
     """Why the statistic is not chi-squared, or None."""
     for record in (small, large):
         options = record.design.options
-        if options.cluster or (options.weight_type == "sampling" and options.weights is not None):
+        has_sampling_weights = record.weight_type == "sampling" and options.weights is not None
+        if record.counts.clusters or options.sampling_strata or has_sampling_weights:
             return "the ratio is not chi-squared with clusters or sampling weights; use the z tests"
     families = small.model.family, large.model.family
     obstacle = families[1].obstacle_to_test(families[0]) or families[0].obstacle_to_test(families[1])

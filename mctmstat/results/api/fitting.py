@@ -19,6 +19,7 @@ from mctmstat.estimation.solvers.estimate import SOLVERS
 from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.inputs.design.options import MODEL_OPTIONS, Options
 from mctmstat.inputs.sources.reading import read_new
+from mctmstat.model.margins.options import AUTO
 from mctmstat.results.api.calls import CALL, Call, callers_scope, told_of_its_call
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
@@ -54,6 +55,8 @@ def mctm(
     weights: Any = Options.weights,
     weight_type: str = Options.weight_type,
     cluster: str | None = Options.cluster,
+    sampling_strata: str | None = Options.sampling_strata,
+    block: int | str | None = Options.block,
     cov_type: str = Settings.cov_type,
     missing: str = Options.missing,
     coreset: str | Coreset | None = None,
@@ -65,7 +68,7 @@ def mctm(
 ) -> Fit:
     """Fit a multivariate conditional transformation model: monotone margins joined by a copula.
 
-    Each margin is `F(h(y|x))` with `h(y|x) = exp(s'gamma / 2) a(y)'theta - x'beta`, so a positive
+    Each margin is `F(h(y|x))` with `h(y|x) = exp(s'gamma / 2) (a(y)'theta - x'beta)`, so a positive
     `beta` means larger values. The options from `order` to `scale_shift` take one value for all responses,
     or a dict by response name.
 
@@ -111,8 +114,8 @@ def mctm(
     strata : str, optional
         A right-hand side by which all of theta varies: factors, a number, or `bs(x)`.
     scale_shift : bool
-        Let the scale multiply the shift too: `h = exp(s'gamma / 2) (a(y)'theta - x'beta)`. This is the
-        location-scale model, which no covariate's origin affects. Prefer it wherever a margin has both.
+        Let the scale multiply the shift too. This is the location-scale model, which no covariate's origin
+        affects. False gives tram's default, `h = exp(s'gamma / 2) a(y)'theta - x'beta`.
     copula : {"auto", "gaussian", "flexible", "t", "mixture"}
         The family that joins the margins. "auto" is "gaussian" unless the rows contradict that, and then
         "flexible": each margin is fitted alone, and a t copula or a mixture of Gaussians joins them. A call
@@ -132,17 +135,25 @@ def mctm(
         Parameter names, and the values to hold them at, such as `{"df": 4}`.
     weights : str or array, optional
         A column's name, or one weight for each row.
-    weight_type : {"frequency", "sampling"}
-        Whether a row stands for `w` observations, or has a survey weight whose scale does not matter.
+    weight_type : {"auto", "frequency", "sampling"}
+        Whether a row stands for `w` observations, or has a survey weight whose scale does not matter. "auto"
+        takes fractions, and any under `sampling_strata`, as sampling weights, and whole numbers with a median
+        of at most 3 as frequencies. Larger ones could be either, and need this option.
     cluster : str, optional
         A column of groups whose rows are dependent. Standard errors and bootstraps then take the group
         as the unit.
-    cov_type : {"sandwich", "model", "jackknife"}
-        The sandwich stays valid when the copula is wrong. "model" is the inverse Hessian. "jackknife", with
-        t quantiles, is for few effective rows or clusters, where the sandwich is too narrow and warns.
-    missing : {"drop", "raise", "integrate"}
-        What to do with rows that lack a value the model needs. "integrate" keeps those that lack only
-        some responses, which is valid when they are missing at random.
+    sampling_strata : str, optional
+        A column with a survey's strata. `cluster` then holds the sampling units, whose labels count within
+        their stratum. Intervals have the design's degrees of freedom.
+    block : int or "auto", optional
+        For rows in the order of time: the number of consecutive rows to treat as one cluster. "auto" makes as
+        many blocks as the cube root of the number of rows, and at least 8.
+    cov_type : {"auto", "sandwich", "model", "jackknife"}
+        The sandwich stays valid when the copula is wrong, but is too narrow if few rows or clusters decide an
+        estimate. There "auto" takes the jackknife, with t quantiles. "model" is the inverse Hessian.
+    missing : {"integrate", "drop", "raise"}
+        "integrate" keeps the rows that lack only some responses, which is valid when those are missing at
+        random, and drops those that lack a covariate. "drop" drops all that lack any value.
     coreset : {"l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated"} or Coreset, optional
         Fit on a few weighted rows. A `Coreset` also sets the model options that are not given here, so
         `scale=None` drops a scale term that it was built with.
@@ -178,7 +189,7 @@ def mctm(
     call: Call = misspelt.pop(CALL)
     if misspelt:
         check_arguments("mctm", misspelt, list(inspect.signature(mctm).parameters)[:-1])
-    check_choice("cov_type", cov_type, COVARIANCE_KINDS)
+    check_choice("cov_type", cov_type, (AUTO, *COVARIANCE_KINDS))
     check_choice("solver", solver, SOLVERS)
     if k is not None and not isinstance(coreset, str):
         raise MctmError(
@@ -191,6 +202,8 @@ def mctm(
         return _fit_given_coreset(coreset, formula, data, given, call.scope, settings)
 
     check_choice("coreset", coreset, (None, *METHODS))
+    if solver == "cvxpy":  # which takes only complete rows
+        given.setdefault("missing", "drop")
     first = read_new(formula, data, Options(**given), call.scope, progress)
     rows = np.inf if coreset is None else METHODS[coreset].rows_to_choose_for(k)
     design, dataset = choose_design(first, Room(rows, is_conic=solver == "cvxpy"))
@@ -219,8 +232,9 @@ def _fit_given_coreset(
     reused = for_model(built, formula, given, scope)
     dataset = None if data is None else dataset_behind(built, reused, data)
     model = reused.design.model
-    if settings.solver == "cvxpy" and (model.massed or model.family.fits_margins_first):
-        warn("cvxpy cannot take the coreset's point masses or flexible copula, so Newton's method fits it.")
+    is_beyond_cvxpy = model.massed or model.family.fits_margins_first or not reused.rows.known.all()
+    if settings.solver == "cvxpy" and is_beyond_cvxpy:
+        warn("cvxpy cannot take the coreset's masses, gaps or flexible copula, so Newton's method fits it.")
         settings = replace(settings, solver="newton")
     with blas_for(reused.design.model.size):
         record = fit_coreset(reused, dataset, settings)

@@ -97,6 +97,8 @@ class CoresetStream:
         rng, self._seed = generator_and_seed(seed)
         self._entropy = int(rng.integers(2**63))
         check_weights_are_a_column(self._options)
+        if self._options.block is not None:
+            raise MctmError("A stream takes no block. Add a column of blocks, such as months, for cluster=.")
         scope = callers_scope()
         codes = [factor.text for factor in all_factors(formula, self._options, scope) if factor.is_code]
         for code in codes:
@@ -202,6 +204,7 @@ class CoresetStream:
 
     def _absorb(self, later: Contents) -> None:
         contents = later if self._contents is None else self._contents + later
+        contents.survey.tally.weight_type(self._options)  # better refused now than when the rows are gone
         size = max(ROWS_PER_DRAW * self._k, LEAST_KEPT)
         if len(contents.reservoir.table) > 2 * size:
             rng = self._generator(contents.survey)

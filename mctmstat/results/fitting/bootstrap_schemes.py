@@ -19,7 +19,8 @@ from mctmstat.inference.bootstrap.calibrated import CalibratedWeights
 from mctmstat.inference.bootstrap.projected import Projected
 from mctmstat.inference.bootstrap.replicates import Replicator, Reweighted, Simulated
 from mctmstat.inference.bootstrap.reweighting import Reweighting
-from mctmstat.results.fitting.cautions import calibration_cautions, interval_cautions, spread_cautions
+from mctmstat.inference.covariance import Covariance
+from mctmstat.results.fitting.cautions import calibration_cautions, spread_cautions
 from mctmstat.results.fitting.record import FitRecord
 
 
@@ -27,10 +28,24 @@ class Refits(NamedTuple):
     work: Replicator
     description: str
     cautions: list[str]
+    covariance: Covariance | None = None  # to whose spread the replicates are to be stretched
 
 
 def reweighted_refits(record: FitRecord, k: Any, data: Any, rng: np.random.Generator) -> Refits:
-    """Refits under random weights: on the fit's coreset, on a calibrated one of k rows, or on all rows."""
+    """Refits under random weights, with what the fit's own intervals allow for or warn of."""
+    refits = _reweighted(record, k, data, rng)
+    cautions = record.interval_cautions + refits.cautions
+    if record.cov_type == "jackknife":
+        return refits._replace(
+            cautions=cautions, covariance=record.with_rows(data).quiet_covariance("jackknife")
+        )
+    if record.information.strata is not None:
+        return refits._replace(cautions=cautions, covariance=record.quiet_covariance("sandwich"))
+    return refits._replace(cautions=cautions)
+
+
+def _reweighted(record: FitRecord, k: Any, data: Any, rng: np.random.Generator) -> Refits:
+    """On the fit's coreset, on a calibrated one of k rows, or on all rows."""
     coreset = record.coreset
     if coreset is not None:
         if k is not None:
@@ -66,8 +81,7 @@ def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> R
     information = calibration.information
     assert calibration.roles is not None
     known = (record.model, record.params, rows, calibration.roles, information, record.weight_type)
-    cautions = interval_cautions(record.design, record.counts, information.units)
-    cautions += calibration_cautions(record.design, calibration, len(rows))
+    cautions = calibration_cautions(record.design, calibration, len(rows))
     refits: Replicator
     if record.model.family.has_local_optima:
         refits = Projected.of(*known)
@@ -83,7 +97,7 @@ def _on_rows(record: FitRecord, rows: Rows) -> Refits:
     description = "random weights on all rows"
     if record.is_sampled:
         description = f"random weights on a sampled coreset of {len(rows):,} rows, with its error"
-    return Refits(refits, description, record.interval_cautions)
+    return Refits(refits, description, [])
 
 
 def simulated_refits(record: FitRecord, k: Any, data: Any) -> Refits:
@@ -113,6 +127,6 @@ def _in_memory(rows: AnyRows) -> Rows:
 
 def _redraw(coreset: CoresetRecord, rows: Rows, rng: np.random.Generator) -> Rows:
     """A coreset of other rows, chosen as this one was."""
-    request = Request(coreset.k, rng, coreset.alpha, coreset.design.options.weight_type)
+    request = Request(coreset.k, rng, coreset.alpha, coreset.design.choices.weight_type)
     picked, _ = METHODS[coreset.method].choose(likelihood(coreset.design.model, rows), request)
     return picked.rows

@@ -5,10 +5,11 @@ from mctmstat.core.errors import listing, warn
 from mctmstat.core.parameters import INTERCEPT
 from mctmstat.coresets.calibration import Calibration, least_size
 from mctmstat.inference.checks.diagnostics import Diagnostics
+from mctmstat.inference.checks.verdicts import POOR, Check
 from mctmstat.inference.units import FEW_CLUSTERS, EffectiveUnits
 from mctmstat.inputs.design.checks import least_rows
+from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.design import Design
-from mctmstat.inputs.design.selection import Counts
 from mctmstat.model.margins.margin import Margin
 from mctmstat.model.model import Model
 
@@ -39,6 +40,15 @@ def warn_of(cautions: list[str]) -> None:
         warn(" ".join(cautions))
 
 
+def serial_cautions(checks: list[Check]) -> list[str]:
+    """For rows that depend on their neighbours, beyond what any clusters allow for."""
+    poor = [check for check in checks if check.verdict == POOR]
+    if not poor:
+        return []
+    worst = max(poor, key=lambda check: check.size)
+    return [f"{worst.finding} {worst.advice}"]
+
+
 def interval_cautions(design: Design, counts: Counts, units: EffectiveUnits) -> list[str]:
     """Those about the sandwich and the bootstrap, which learn each variance from the rows themselves."""
     cautions = []
@@ -59,7 +69,7 @@ def _consequence(model: Model, counts: Counts, units: EffectiveUnits) -> str:
     """Which intervals are too narrow, and what to do."""
     is_local = INTERCEPT not in units.few() and not units.lacks_rows(model)
     text = f"{'their ' if is_local else ''}sandwich and bootstrap intervals are too narrow."
-    text += ' Take them from conf_int() or summary() of a fit with cov_type="jackknife".'
+    text += ' A fit with cov_type="jackknife" corrects both.'
     if units.least < LONE_UNIT:
         noun = "cluster" if counts.clusters else "row"
         text += f" A level that a single {noun} holds can have none: merge it with another."
@@ -171,13 +181,13 @@ def fit_cautions(design: Design, counts: Counts, params: Array) -> list[str]:
     """Those about the estimate."""
     model = design.model
     cautions = []
-    if design.options.weight_type == "frequency" and counts.weight < min(counts.used / 10, 2 * model.n_free):
+    if counts.weight_type == "frequency" and counts.weight < min(counts.used / 10, 2 * model.n_free):
         cautions.append(
             f"The weights add up to {counts.weight:.3g}, and as frequencies they stand for only so many "
             'observations. For survey weights use weight_type="sampling".'
         )
     for margin, place in zip(model.margins, model.slices, strict=True):
-        cautions += _crowded_curves(model, margin, counts.nobs(design.options.weight_type))
+        cautions += _crowded_curves(model, margin, counts.nobs)
         is_flat = margin.flat_tails(params[place])
         is_censored = design.profiles[margin.name].censored_sides
         for end, side in enumerate(("lower", "upper")):

@@ -19,16 +19,21 @@ from mctmstat.estimation.likelihood.general import PlainState, plain_state
 from mctmstat.estimation.solvers.newton import Solution
 from mctmstat.inference.checks.diagnostics import Diagnostics, Tallies, tally_function
 from mctmstat.inference.checks.sample import Scored
+from mctmstat.inference.checks.serial import quick_serial_checks
+from mctmstat.inference.checks.verdicts import Check
 from mctmstat.inference.covariance import Covariance
 from mctmstat.inference.information import Information, score_chunk_rows
 from mctmstat.inference.jackknife import Jackknife
+from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.dataset import Dataset
 from mctmstat.inputs.design.design import Design
-from mctmstat.inputs.design.selection import Counts
 from mctmstat.inputs.sources.reading import read_same
 from mctmstat.inputs.tables.fingerprints import Fingerprint
+from mctmstat.model.margins.options import AUTO
 from mctmstat.model.model import Model
-from mctmstat.results.fitting.cautions import ROUGH_JACKKNIFE, interval_cautions, warn_of
+from mctmstat.results.fitting.cautions import ROUGH_JACKKNIFE, interval_cautions, serial_cautions, warn_of
+
+SWAMPING = 20  # rows for each of a sampled coreset's, from which its error outweighs their dependence
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,7 @@ class FitRecord:
     solution: Solution
     solver: str
     known_llf: float | None  # None if `llf` is to take its own pass
-    cov_type: str
+    asked_cov_type: str
     counts: Counts
     fingerprint: Fingerprint
     coreset: CoresetRecord | None
@@ -53,6 +58,7 @@ class FitRecord:
             return vars(self) | {"dataset": replace(self.dataset, table=None)}
         from_source: dict[str, Any] = {"diagnostics": self.diagnostics, "information": self.information}
         from_source["jackknife"] = self.lasting_jackknife
+        from_source["cov_type"] = self.cov_type
         return vars(self) | from_source | {"dataset": None}
 
     @property
@@ -71,11 +77,11 @@ class FitRecord:
 
     @property
     def weight_type(self) -> str:
-        return self.design.options.weight_type
+        return self.design.choices.weight_type
 
     @property
     def nobs(self) -> float:
-        return self.counts.nobs(self.weight_type)
+        return self.counts.nobs
 
     @cached_property
     def llf(self) -> float:
@@ -87,11 +93,14 @@ class FitRecord:
             return log_likelihood_at(likelihood(self.model, self.dataset.rows), self.params)
 
     @property
+    def scaled_llf(self) -> float:
+        """The one that users see, with sampling weights scaled to a mean of one."""
+        return self.llf * (self.nobs / self.counts.weight)
+
+    @property
     def deviance(self) -> float:
-        """Minus twice the log-likelihood, with sampling weights scaled to a mean of one. NaN if sampled."""
-        if self.is_sampled:
-            return np.nan
-        return -2 * self.llf * (self.nobs / self.counts.weight)
+        """Minus twice that. NaN for a sampled coreset."""
+        return np.nan if self.is_sampled else -2 * self.scaled_llf
 
     @property
     def aic(self) -> float:
@@ -148,6 +157,14 @@ class FitRecord:
                 vars(self).setdefault(name, result)
 
     @cached_property
+    def cov_type(self) -> str:
+        """The one that was asked for; or else the jackknife, if the units call for it and it can be had."""
+        if self.asked_cov_type != AUTO:
+            return self.asked_cov_type
+        is_wanted = self.solution.converged and Jackknife.is_wanted(self.model, self.params, self.information)
+        return "jackknife" if is_wanted and self.jackknife is not None else "sandwich"
+
+    @cached_property
     def jackknife(self) -> Jackknife | None:
         """None if it needs rows that are gone."""
         rows: AnyRows | None = None if self.dataset is None else self.dataset.rows
@@ -177,15 +194,22 @@ class FitRecord:
     def _covariances(self) -> dict[str, Covariance]:
         return {}
 
+    @cached_property
+    def _warned(self) -> set[str]:
+        return set()
+
     def covariance(self, kind: str | None = None) -> Covariance:
-        """The covariance of the working parameters. By default of the fit's own kind."""
+        """The covariance of the working parameters, by default of the fit's own kind. It warns at first."""
+        serial = serial_cautions(self._serial_checks)  # first, so that a source's information shares its pass
         kind = kind or self.cov_type
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warn_of(serial + self._cautions_under(kind))
+        return self.quiet_covariance(kind)
+
+    def quiet_covariance(self, kind: str) -> Covariance:
         if kind not in self._covariances:
-            if kind == "sandwich":
-                warn_of(self.interval_cautions)
             jackknife = self.needed_jackknife() if kind == "jackknife" else None
-            if jackknife is not None and jackknife.is_rough:
-                warn_of([ROUGH_JACKKNIFE])
             weight_per_observation = self.counts.weight / self.nobs
             with blas_for(self.model.size):
                 self._covariances[kind] = Covariance.of(
@@ -200,10 +224,35 @@ class FitRecord:
             raise MctmError(f'The jackknife needs all the rows. Use {call}cov_type="jackknife").')
         return self.jackknife
 
+    def _cautions_under(self, kind: str) -> list[str]:
+        """Why intervals of this kind may be too narrow for so few units."""
+        if kind == "sandwich":
+            return interval_cautions(self.design, self.counts, self.information.units)
+        return [ROUGH_JACKKNIFE] if kind == "jackknife" and self.needed_jackknife().is_rough else []
+
     @property
     def interval_cautions(self) -> list[str]:
-        """Why the sandwich and the bootstrap may be too narrow."""
-        return interval_cautions(self.design, self.counts, self.information.units)
+        """Those of a bootstrap, which follows the jackknife or else the sandwich."""
+        kind = "jackknife" if self.cov_type == "jackknife" else "sandwich"
+        return serial_cautions(self._serial_checks) + self._cautions_under(kind)
+
+    @cached_property
+    def _serial_checks(self) -> list[Check]:
+        """Those of the rows' order, where they matter. Before a summary, they cost no further pass."""
+        if (
+            self.coreset is not None
+            and self.is_sampled
+            and SWAMPING * len(self.coreset.rows) < self.counts.used
+        ):
+            return []
+        rows = None if self.dataset is None else self.dataset.rows
+        is_source = rows is not None and not isinstance(rows, Rows)
+        if "diagnostics" in vars(self) or (is_source and self.coreset is None and not self.known_information):
+            return [check for check in self.diagnostics.others if check.check == "serial"]
+        if not isinstance(rows, Rows):
+            return []
+        with blas_for(0), np.errstate(all="ignore"):
+            return quick_serial_checks(self.model, self.params, rows)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

@@ -33,7 +33,7 @@ from mctmstat.results.fitting.record import FitRecord
 class Settings:
     """The arguments of `mctm` that say how to fit, and not what."""
 
-    cov_type: str = "sandwich"
+    cov_type: str = AUTO
     solver: str = DEFAULT_SOLVER
     progress: bool | None = None
 
@@ -47,7 +47,7 @@ def fit_all_rows(design: Design, dataset: Dataset, settings: Settings) -> FitRec
         solution=solution,
         solver=settings.solver,
         known_llf=design.model.log_likelihood(solution.params, solution.loss, dataset.rows.weight),
-        cov_type=settings.cov_type,
+        asked_cov_type=settings.cov_type,
         counts=dataset.counts,
         fingerprint=dataset.fingerprint,
         coreset=None,
@@ -86,13 +86,13 @@ def fit_coreset(
         solution=solution,
         solver=settings.solver,
         known_llf=None if llf is None else float(llf),
-        cov_type=settings.cov_type,
+        asked_cov_type=settings.cov_type,
         counts=everything.counts,
         fingerprint=everything.fingerprint,
         coreset=coreset,
         dataset=dataset,
     )
-    if record.cov_type == "jackknife" and dataset is None:
+    if settings.cov_type == "jackknife" and dataset is None:
         record.needed_jackknife()  # better refused now than at the first interval
     _check_estimate(record)
     return record
@@ -167,5 +167,5 @@ def _check_estimate(record: FitRecord) -> None:
         warn_of(shift_cautions(record.model, record.diagnostics))
     if record.model.truncated:
         warn_of(entry_cautions(record.diagnostics, LARGE_UNSEEN_SHARE))
-    if record.cov_type == "model" and record.counts.clusters:
-        warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Use "sandwich".')
+    if record.asked_cov_type == "model" and record.counts.clusters:
+        warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Leave it out.')

@@ -23,12 +23,13 @@ from mctmstat.inference.clusters import LeadingClusters
 from mctmstat.inference.degrees import DegreesTable, UnitLeverages
 from mctmstat.inference.information import Information
 from mctmstat.inference.jackknife import Jackknife
+from mctmstat.inference.sampling_strata import Stratification
 from mctmstat.inference.units import EffectiveUnits
 from mctmstat.inputs.design.axes import Axis
 from mctmstat.inputs.design.choices import Choices, MarginChoice
+from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.options import Options
-from mctmstat.inputs.design.selection import Counts
 from mctmstat.inputs.formulas.expressions import Expression
 from mctmstat.inputs.formulas.offsets import Offsets
 from mctmstat.inputs.formulas.smooths import Smooth
@@ -92,6 +93,7 @@ def _fit(
 ) -> FitRecord:
     jackknife = fields.pop("lasting_jackknife")
     tails = fields.pop("lasting_tails")
+    fields["asked_cov_type"] = fields.pop("cov_type")
     fit = FitRecord(solution=replace(solution, hessian=information.hessian), known_llf=llf, **fields)
     fit.remember(information=information, diagnostics=diagnostics, jackknife=jackknife, tails=tails)
     return fit
@@ -103,7 +105,8 @@ RECORDS = {
     # What a file is
     "fit": Record(
         FitRecord,
-        "design solution solver cov_type counts fingerprint coreset llf information diagnostics",
+        "design solution solver counts fingerprint coreset llf information diagnostics",
+        cov_type=lambda fit: fit.cov_type,
         jackknife="lasting_jackknife",
         tails="lasting_tails",
         build=_fit,
@@ -121,9 +124,9 @@ RECORDS = {
     "options": Record(
         Options,
         "adapt order basis warp support bounds masses link scale strata scale_shift copula components "
-        "dependence parametrization fixed weights weight_type cluster missing",
+        "dependence parametrization fixed weights weight_type cluster sampling_strata block missing",
     ),
-    "choices": Record(Choices, "margins components is_complete seeks_copula reason"),
+    "choices": Record(Choices, "margins weight_type components is_complete seeks_copula reason"),
     "margin choice": Record(MarginChoice, "warp support basis masses"),
     # From a table to rows
     "expression": Record(
@@ -150,7 +153,10 @@ RECORDS = {
     "curve": Record(Curve, "label term x_input by_input line_column first_column mean covariance splines"),
     "penalized splines": Record(PenalizedSplines, "knots is_periodic heights roughness"),
     # What is known of all the rows
-    "counts": Record(Counts, "used incomplete zero_weight weight squared_weight clusters are_whole"),
+    "counts": Record(
+        Counts,
+        "used incomplete zero_weight weight squared_weight clusters are_whole weight_type block partial",
+    ),
     "profile": Record(Profile, "quantiles shares open_shares totals"),
     "axis": Record(Axis, "name term levels low high is_smoothable is_logged origin"),
     "fingerprint": Record(Fingerprint, "responses everything"),
@@ -182,8 +188,9 @@ RECORDS = {
     # The estimate, its precision and its checks
     "solution": Record(Solution, "params loss converged iterations"),
     "information": Record(
-        Information, "weight gradient hessian row_moments meat coreset_meat units clusters coupling"
+        Information, "weight gradient hessian row_moments meat coreset_meat units clusters coupling strata"
     ),
+    "stratification": Record(Stratification, "n_strata n_lone n_units"),
     "units": Record(EffectiveUnits, "terms counts totals rows are_clusters are_sampled"),
     "jackknife": Record(Jackknife, "covariance unknown units is_rough"),
     "degrees table": Record(DegreesTable, "slopes degrees"),
@@ -194,7 +201,7 @@ RECORDS = {
     ),
     "check": Record(Check, "check subject observed fitted size is_beyond_chance finding advice"),
     # Of single rows and clusters, so only beside a coreset
-    "rows": Record(Rows, "responses covariates weights clusters levels draws bounds entries axes"),
+    "rows": Record(Rows, "responses covariates weights clusters levels draws bounds entries axes strata"),
     "calibration": Record(Calibration, "params llf information jackknife roles"),
     "roles": Record(Roles, "is_certain follows_cluster left_out", weights="original_weights"),
     "leading clusters": Record(LeadingClusters, "codes weights gradients shares"),

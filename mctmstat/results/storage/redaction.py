@@ -49,6 +49,7 @@ def _fit(fit: FitRecord, keep: list[str]) -> FitRecord:
         saved = replace(fit, design=coreset.design, coreset=coreset, known_llf=fit.llf)
         if coreset.calibration is not None:
             information = coreset.calibration.information
+    saved = replace(saved, asked_cov_type=fit.cov_type)
     # Under covariates `typical` holds values of single rows, so the table made from it is saved instead.
     if fit.model.family.covariates:
         diagnostics = replace(diagnostics, typical=np.empty(0))
@@ -68,7 +69,7 @@ def _check(check: Check) -> Check:
 def _without_units(jackknife: Jackknife, fit: FitRecord) -> Jackknife:
     """The jackknife with the degrees of freedom that the summary needs, in place of its units."""
     log = DegreesLog(jackknife.units)
-    logged = replace(fit, cov_type="jackknife", known_llf=fit.llf)
+    logged = replace(fit, asked_cov_type="jackknife", known_llf=fit.llf)
     logged.remember(information=fit.information, diagnostics=fit.diagnostics, tails=fit.tails)
     logged.remember(jackknife=replace(jackknife, units=log))
     with warnings.catch_warnings(action="ignore"):  # they are for whoever reads the summary
@@ -91,7 +92,7 @@ def _coreset(coreset: CoresetRecord, keep: list[str]) -> CoresetRecord:
 
     # Clusters are numbered as they come: first those of the rows, then the others that a calibration knows.
     numbers, codes = pd.factorize(coreset.rows.clusters)
-    if design.options.cluster not in (*keep, *columns_of(design.expressions.values())):
+    if design.options.cluster not in (None, *keep, *columns_of(design.expressions.values())):
         data[design.options.cluster] = numbers
         saved = replace(saved, hides_ids=True)
     saved = replace(saved, rows=replace(coreset.rows, clusters=numbers.astype(np.uint64)))

@@ -71,7 +71,7 @@ def checks_line(checks: list[Check], fit: FitRecord) -> str:
 
 
 def check_section(table: pd.DataFrame) -> Section | None:
-    """The worst few. None if all is well."""
+    """Every POOR check, and if those are few the worst unclear ones. None if all is well."""
     failed = table[table["verdict"] != OK]
     if failed.empty:
         return None
@@ -80,7 +80,7 @@ def check_section(table: pd.DataFrame) -> Section | None:
     chosen = (
         failed.assign(turn=turns)
         .sort_values(["verdict", "turn"], kind="stable")
-        .head(MOST_SHOWN)
+        .head(max(MOST_SHOWN, (failed["verdict"] == POOR).sum()))
         .sort_index()
     )
     cells = {

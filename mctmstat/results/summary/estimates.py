@@ -41,7 +41,7 @@ def coefficients(fit: FitRecord) -> pd.DataFrame:
         table.loc[table.index[scaled], ["z", "p_value"]] = np.column_stack([z, at_centre.p_values(z)])
     is_at_bound = Constraints.of(model).active(fit.params)
     table["status"] = np.select([model.parameters.is_fixed, is_at_bound], ["fixed", "bound"], "")
-    if fit.cov_type == "jackknife":
+    if fit.covariance().has_degrees:
         table["df"] = np.where(spread.errors > 0, spread.degrees, np.nan)
     return table[model.parameters.is_shown]
 

@@ -32,10 +32,11 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
             facts["Dependence"] = f"{facts['Dependence'].split(',')[0]}: {fit.design.choices.reason}"
     facts["Rows"] = _rows(fit)
     if options.weights is not None:
-        facts["Weights"] = f"{options.weight_type}, adding up to {fit.counts.weight:,.10g}"
+        facts["Weights"] = f"{fit.weight_type}, adding up to {fit.counts.weight:,.10g}"
     if fit.coreset is not None:
         facts["Coreset"] = _coreset(fit.coreset)
-    likelihood = "not known without the full data" if np.isnan(fit.llf) else f"{fit.llf:,.2f} on all rows"
+    llf = fit.scaled_llf
+    likelihood = "not known without the full data" if np.isnan(llf) else f"{llf:,.2f} on all rows"
     count = f"{model.n_effective:,.1f} effective" if model.curves else f"{model.n_free:,}"
     facts["Log-likelihood"] = f"{likelihood}, {count} parameters"
     if not np.isnan(fit.aic):
@@ -63,7 +64,9 @@ def _rows(fit: FitRecord) -> str:
     text = f"{counts.used:,} used, {counts.incomplete:,} dropped for missing values"
     if counts.zero_weight:
         text += f", {counts.zero_weight:,} for zero weight"
-    if fit.design.options.missing == "integrate":
+    if counts.partial:
+        text += f"; {counts.partial:,} lack a response, which is integrated out"
+    elif counts.partial is None and fit.design.options.missing == "integrate":
         text += "; missing responses in the others are integrated out"
     return text
 
@@ -79,10 +82,17 @@ def _coreset(coreset: CoresetRecord) -> str:
     return f"{text}, seed {coreset.seed}"
 
 
+def cluster_name(fit: FitRecord) -> str | None:
+    return f"blocks of {fit.counts.block:,} rows" if fit.counts.block else fit.design.options.cluster
+
+
 def _standard_errors(fit: FitRecord) -> str:
     parts = [COVARIANCE_WORDS[fit.cov_type]]
     if fit.counts.clusters and fit.cov_type != "model":
-        parts.append(f"{fit.counts.clusters:,} clusters by {fit.design.options.cluster}")
+        parts.append(f"{fit.counts.clusters:,} clusters by {cluster_name(fit)}")
+    strata = fit.information.strata
+    if strata and fit.cov_type != "model":
+        parts.append(f"{strata.n_strata:,} strata with {strata.degrees:,.0f} degrees of freedom")
     if fit.is_sampled:
         parts.append("including the coreset's error")
     return ", ".join(parts)

@@ -9,7 +9,7 @@ import pandas as pd
 from mctmstat.core.parameters import THETA
 from mctmstat.inference.quantities import Correlations
 from mctmstat.results.fitting.record import FitRecord
-from mctmstat.results.summary.facts import COVARIANCE_WORDS
+from mctmstat.results.summary.facts import COVARIANCE_WORDS, cluster_name
 
 TOKENS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
 
@@ -32,12 +32,12 @@ class ModelColumn(NamedTuple):
         if estimates.empty:  # which maketables cannot take, so theta stands in
             estimates = coefficients[list(TOKENS)].rename(columns=TOKENS)
 
-        cluster = None if fit.cov_type == "model" else fit.design.options.cluster
+        cluster = None if fit.cov_type == "model" else cluster_name(fit)
         kind = COVARIANCE_WORDS[fit.cov_type]
         statistics = {
             "N": fit.nobs,
             "n_clusters": fit.counts.clusters,
-            "ll": fit.llf,
+            "ll": fit.scaled_llf,
             "aic": fit.aic,
             "bic": fit.bic,
             "df_model": model.n_effective,

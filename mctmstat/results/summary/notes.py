@@ -8,6 +8,7 @@ from mctmstat.core.parameters import DF, INTERCEPT
 from mctmstat.coresets.calibration import least_size
 from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
 from mctmstat.inference.quantities import lost_variance
+from mctmstat.inference.units import FAIRLY_FEW_CLUSTERS, FAIRLY_FEW_ROWS
 from mctmstat.inputs.formulas.terms import Terms
 from mctmstat.model.model import Model
 from mctmstat.results.fitting.cautions import (
@@ -16,12 +17,13 @@ from mctmstat.results.fitting.cautions import (
     UNSEEN_SHARE,
     entry_cautions,
     fit_cautions,
+    interval_cautions,
     shift_cautions,
     shown_term,
 )
 from mctmstat.results.fitting.record import FitRecord
 
-FAIRLY_FEW = {"clusters": 50, "rows": 30}
+FAIRLY_FEW = {"clusters": FAIRLY_FEW_CLUSTERS, "rows": FAIRLY_FEW_ROWS}
 
 
 def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
@@ -32,7 +34,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     notes += entry_cautions(fit.diagnostics, UNSEEN_SHARE)
     notes += _shifts_beside_weights(model)
     if fit.cov_type == "sandwich":
-        notes += fit.interval_cautions or _fairly_few_units(fit)
+        notes += interval_cautions(fit.design, fit.counts, fit.information.units) or _fairly_few_units(fit)
     if fit.cov_type == "jackknife" and fit.needed_jackknife().is_rough:
         notes.append(ROUGH_JACKKNIFE)
     lost = coefficients.index[coefficients["std_error"].isna() & (coefficients.index != DF.symbol)]
@@ -40,11 +42,11 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
         notes.append(lost_variance(lost, fit.covariance()))
     if fit.coreset is not None and fit.is_sampled:
         notes += _sampling_notes(model, len(fit.coreset.rows))
-    if fit.weight_type == "frequency" and not fit.counts.are_whole:
+    strata = fit.information.strata
+    if strata and strata.n_lone:
         notes.append(
-            "The weights are not whole numbers, yet count as frequencies: the standard errors are those of "
-            f"{fit.counts.weight:,.6g} observations. For survey or other weights, pass "
-            'weight_type="sampling".'
+            f"{strata.n_lone:,} of the {strata.n_strata:,} strata have a single unit. It is compared with "
+            "the mean of all the strata, which is conservative."
         )
     if any(isinstance(block, Terms) and block.relations is not None for block in fit.design.blocks):
         notes.append("Some combinations of the factors have no rows, so their interactions are left out.")

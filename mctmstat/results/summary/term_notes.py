@@ -38,7 +38,7 @@ def _mixed_forms(model: Model) -> list[str]:
     return [
         f"The scale of {listing(names)} multiplies theta and not the shift, so the origin of each shift "
         "covariate is part of the model: age and year of birth would give different answers. "
-        "scale_shift=True gives the location-scale model, which no origin affects."
+        "The default, scale_shift=True, gives the location-scale model, which no origin affects."
     ]
 
 

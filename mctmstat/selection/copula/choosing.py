@@ -124,7 +124,7 @@ def _smoothness(design: Design, rows: AnyRows) -> dict[str, Smoothness]:
     """That of each margin's curves, when it is fitted alone."""
     found: dict[str, Smoothness] = {}
     for own in margins_alone(design.model, rows):
-        found |= smoothed(own.model, own.rows, design.options.weight_type, progress=False).smoothness
+        found |= smoothed(own.model, own.rows, design.choices.weight_type, progress=False).smoothness
     return found
 
 
@@ -168,7 +168,7 @@ class _Search:
     def sample(self) -> Sample:
         cost = row_costs(self.margins, self.pilot).mean()
         most = max(round(SAMPLE_COST / cost, -3), LEAST_SAMPLE)
-        return Sample.of(self.margins, self.pilot, self.design.options.weight_type, int(most))
+        return Sample.of(self.margins, self.pilot, self.design.choices.weight_type, int(most))
 
     @cached_property
     def _scored(self) -> ScoredSample:
@@ -219,7 +219,7 @@ class _Search:
     def _fitted_observations(self) -> float:
         if self.coreset is None:
             return self._observations
-        return effective_size(self.coreset.thinned(len(self.coreset)), self.design.options.weight_type)
+        return effective_size(self.coreset.thinned(len(self.coreset)), self.design.choices.weight_type)
 
     def _price(self, n_parameters: int, price: float = PRICE) -> float:
         return price * n_parameters * self._design_effect

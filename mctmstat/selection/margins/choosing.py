@@ -32,7 +32,7 @@ class Room(NamedTuple):
 def choose_margins(first: FirstPass, room: Room) -> dict[str, MarginChoice]:
     """By response, for all that have a basis."""
     plan = first.variables.formulas
-    nobs = first.overview.counts.nobs(plan.options.weight_type)
+    nobs = first.overview.counts.nobs
     spare = check_size(plan, first.variables.values, len(first.variables.selection), nobs)
     choices = {}
     adaptations = {}
@@ -63,7 +63,7 @@ def _adaptation(first: FirstPass, j: int, room: Room, spare: int) -> Adaptation 
         return plain
 
     counts = overview.counts
-    are_frequencies = plan.options.weight_type == "frequency" and not first.is_sample
+    are_frequencies = counts.weight_type == "frequency" and not first.is_sample
     found = None if closed is None else Frequencies.of(closed, counts, are_frequencies)
     _check_named(first, j, found)
     if found is None or closed is None:  # then nothing shows the shape of the distribution

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mctmstat.core.arrays import Array
-from mctmstat.inputs.design.selection import Counts
+from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.responses.profile import SortedValues
 
 MANY_ROWS, LARGE_WEIGHT = (

@@ -43,10 +43,10 @@ def searched(design: Design, rows: AnyRows, progress: bool | None = False) -> De
     assert isinstance(family, Mixture)
     # Components would take up what a curve misses, so the search needs curves that fit.
     gaussian = replace(design.model, family=Gaussian(family.size))
-    smoothness = smoothed(gaussian, rows, design.options.weight_type, progress).smoothness
+    smoothness = smoothed(gaussian, rows, design.choices.weight_type, progress).smoothness
     design = replace(design, model=replace(design.model, smoothness=smoothness))
 
-    sample = Sample.of(design.model, rows, design.options.weight_type)
+    sample = Sample.of(design.model, rows, design.choices.weight_type)
     is_chosen = design.options.components is None
     sizes = _sizes(design.model, family, sample, is_chosen)
     candidates = [design]

@@ -114,7 +114,7 @@ class StagedMass:
             return jacobians
         _, slopes = boxes.alone
         moved = list(jacobians)
-        for j in np.flatnonzero(boxes.slight.any(axis=1)):
+        for j in np.flatnonzero(boxes.slight.any(axis=1)).tolist():
             moved[j] = moved[j] * np.where(boxes.slight[j], slopes[j, j], 1)
         for width, j in enumerate(boxes.widened, start=len(boxes.z)):
             moved[j] = moved[j] + jacobians[width] * (boxes.slight[j] * slopes[j, width])

@@ -31,7 +31,9 @@ def migrate(tree: Tree) -> None:
     for check in tree.fields_of("check"):  # its advice named one row's covariate
         check["advice"] = re.sub(r" is \S+, which the shift", " is unusual, which the shift", check["advice"])
     for information in tree.fields_of("information"):
-        information["coupling"] = None
+        information.update(coupling=None, strata=None)
+    for rows in tree.fields_of("rows"):
+        rows["strata"] = None
     for fit in tree.fields_of("fit"):
         fit["tails"] = None  # they follow from the typical rows, which format 7 holds
 
@@ -39,7 +41,11 @@ def migrate(tree: Tree) -> None:
     tree.fields(design["model"]).update(ridges={"dict": []}, cuts={"dict": []}, slight_share=0.0)
     design["hash"] = tree.new("first hash" if design.pop("hash_version") == 1 else "hash")
     design["choices"] = _choices(tree, design)
-    _fill_gaps(tree, tree.fields(design["options"]))
+    options = tree.fields(design["options"])
+    options.update(sampling_strata=None, block=None)
+    for counts in tree.fields_of("counts"):  # which did not count the rows that lack a response
+        counts.update(weight_type=options["weight_type"], block=None, partial=None)
+    _fill_gaps(tree, options)
 
 
 def _choices(tree: Tree, design: dict[str, Any]) -> Node:
@@ -62,6 +68,7 @@ def _choices(tree: Tree, design: dict[str, Any]) -> Node:
     return tree.new(
         "choices",
         margins={"dict": margins},
+        weight_type=options["weight_type"],
         components=family.get("count"),
         is_complete=True,
         seeks_copula=False,
