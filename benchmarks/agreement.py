@@ -31,6 +31,8 @@ def fits(rng):
     yield "12 equal clusters, with a covariate of theirs", clustered(rng, np.arange(6000) % 12, with_x=True)
     data = normal(rng, 2000).assign(x=rng.lognormal(0, 2, 2000))
     yield "Covariate `exp(2 * normal)`", plain_mctm("a + b ~ x", data)
+    pareto_x = data.assign(x=rng.pareto(1, 2000))
+    yield "Covariate of Pareto's law, with index 1", plain_mctm("a + b ~ x", pareto_x)
     yield (
         "Sampling weights `exp(2 * normal)`",
         plain_mctm("a + b ~ 1", data, weights="x", weight_type="sampling"),

@@ -4,16 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from common import equicorrelated, plain_mctm
+from common import equicorrelated
 from scipy import stats
+
+from mctmstat import mctm
 
 CORRELATION = 0.5
 WITHIN_CLUSTERS = 0.3  # the correlation of two rows' scores in one cluster
 
 # The fits to study, and whether each is bootstrapped too.
 AMPLE = {"full": True, "l2hull": True, "calibrated": True}
-FEW_UNITS = {"full": False, "calibrated": True, "jackknife": False}
-FEW_ROWS = {"full": False, "jackknife": False}
+FEW_UNITS = {"sandwich": False, "full": False, "calibrated": True}
+FEW_ROWS = {"sandwich": False, "full": True}
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,8 @@ class Scenario:
         if "cluster" in data:
             options["cluster"] = "cluster"
         if "weight" in data:
-            options |= {"weights": "weight", "weight_type": "sampling"}
-        return plain_mctm(
-            f"{' + '.join(responses)} ~ {' + '.join(self.covariates)}", data, warp="log", **options
-        )
+            options["weights"] = "weight"
+        return mctm(f"{' + '.join(responses)} ~ {' + '.join(self.covariates)}", data, **options)
 
 
 SCENARIOS = {
@@ -81,7 +81,7 @@ SCENARIOS = {
     "100 clusters, sizes 1 / rank": Scenario(FEW_UNITS, rows=2000, cluster_sizes=1 / np.arange(1, 101)),
     "12 clusters": Scenario(FEW_UNITS, rows=2000, cluster_sizes=np.ones(12)),
     "Skewed covariate": Scenario(FEW_UNITS, rows=2000, shift=0.001, is_x_skewed=True),
-    "Uneven weights": Scenario(FEW_ROWS, rows=2000, weight_spread=2.5),
+    "Uneven weights": Scenario(FEW_UNITS, rows=2000, weight_spread=2.5),
     "40 rows": Scenario(FEW_ROWS, rows=40),
     "100 rows, 20 covariates": Scenario(FEW_ROWS, rows=100, other_covariates=19),
 }

@@ -80,10 +80,35 @@ def for_model(
         )
     rows = dataset.rows
     assert isinstance(rows, Rows)
-    _check_same_population(coreset, design, len(rows))
+    _check_same_population(coreset, design, variables.selection.kept)
+    coreset = _narrowed(coreset, variables.selection.kept)
     axes = _with_earlier_ranges(design.axes, built.axes)
     design = replace(complete(design, rows), options=asked, axes=axes, hash=built.hash)
     return replace(coreset, rows=rows, design=design)
+
+
+def _narrowed(coreset: CoresetRecord, kept: Array) -> CoresetRecord:
+    """The coreset of the rows that a model can use, with their number in the full data estimated."""
+    if kept.all():
+        return coreset
+    counts = coreset.counts
+    share = float(coreset.rows.weights @ kept / coreset.rows.weight)
+    used = round(share * counts.used)
+    counts = replace(
+        counts,
+        used=used,
+        incomplete=counts.incomplete + counts.used - used,
+        weight=counts.weight * (used / counts.used),
+        squared_weight=counts.squared_weight * (used / counts.used),
+        partial=None,
+    )
+    return replace(
+        coreset,
+        data=coreset.data[kept],
+        positions=coreset.positions[kept],
+        hull=coreset.hull[kept],
+        counts=counts,
+    )
 
 
 def _as_drawn(coreset: CoresetRecord, kept: Array, design: Design, rows: Rows) -> Dataset:
@@ -191,15 +216,19 @@ def _standing_choices(built: Design, plan: Plan, asked: Options) -> dict[str, Ma
     return standing
 
 
-def _check_same_population(coreset: CoresetRecord, design: Design, usable: int) -> None:
-    """Refuse, or warn of, a model whose rows in the full data are not those that the coreset stands for."""
+def _check_same_population(coreset: CoresetRecord, design: Design, kept: Array) -> None:
+    """Refuse, or warn of, a model whose rows in the full data are not among those of the coreset's."""
     built = coreset.design
-    if usable < len(coreset.rows):
+    lacking = np.count_nonzero(~kept & coreset.rows.known.all(axis=0))
+    if lacking:
         raise MctmError(
-            f"{len(coreset.rows) - usable} of the coreset's rows lack a value that this model needs, so it "
-            "does not stand for this model's rows. Build a coreset with this formula."
+            f"{lacking} of the coreset's rows lack a value that this model needs, so it does not stand for "
+            "this model's rows. Build a coreset with this formula."
         )
-    unused = set(columns_of(built.expressions.values())) - set(design.columns)
+    required = built.expressions
+    if built.options.missing == "integrate" and set(design.model.responses) <= set(built.model.responses):
+        required = built.covariates
+    unused = set(columns_of(required.values())) - set(design.columns)
     if coreset.counts.incomplete and unused:
         warn(
             f"The coreset stands for the {coreset.counts.used:,} rows that are also complete in "

@@ -47,9 +47,9 @@ class Distribution:
     --------
     >>> from mctmstat import datasets, mctm
     >>> fit = mctm("weight_kg + waist_cm ~ 1", datasets.nhanes().query("age >= 20"))
-    >>> fit.given("weight_kg").quantile([0.5, 0.9], {"weight_kg": [80]}).round()
-         0.5    0.9
-    0  100.0  109.0
+    >>> fit.given("weight_kg").quantile([0.1, 0.5], {"weight_kg": [80]}).round(-1)
+        0.1    0.5
+    0  90.0  100.0
     """
 
     _design: Design

@@ -30,6 +30,8 @@ from mctmstat.results.summary import summarize
 from mctmstat.results.summary.estimates import coefficients
 from mctmstat.results.summary.model_column import MaketablesPlugin, ModelColumn
 
+HARMLESS_FAILURES = 0.005  # as a share of the replicates. Its summary still counts them
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(JointDistribution, MaketablesPlugin):
@@ -108,12 +110,13 @@ class Fit(JointDistribution, MaketablesPlugin):
     def bse(self) -> pd.Series:
         """The standard errors of `params`. A fixed parameter has zero, and one that rounding loses NaN."""
         parameters = Parameters(self._design, self._working)
-        spread = parameters.spread(self._record.covariance())
+        spread = parameters.spread(self._record.checked_covariance())
         return pd.Series(spread.errors, parameters.labels, name="std_error")
 
     @property
     def pvalues(self) -> pd.Series:
         """The p-values of the summary's tests against zero, like `params`. NaN where it gives none."""
+        self._record.checked_covariance()
         return coefficients(self._record)["p_value"].reindex(self._design.model.parameters.names)
 
     @property
@@ -183,7 +186,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         >>> int(fit.wald_test("species")["df"])
         4
         """
-        covariance = self._record.with_rows(data).covariance()
+        covariance = self._record.with_rows(data).checked_covariance()
         test = hypothesis_test(self._design, self._working, covariance, hypothesis)
         return pd.Series(test._asdict(), dtype=float, name="wald_test")
 
@@ -200,7 +203,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         pandas.DataFrame
         """
         check_choice("kind", kind, (None, *COVARIANCE_KINDS))
-        working = self._record.covariance(kind)
+        working = self._record.checked_covariance(kind)
         parameters = Parameters(self._design, self._working)
         jacobian = self._design.model.report_jacobian(self._working)
         covariance = jacobian @ (jacobian @ working.matrix).T
@@ -253,7 +256,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         check_choice("scale", scale, (None, *SCALES))
         asked = quantity(self._design, self._working, what, newdata)
         level = check_level(level)
-        covariance = self._record.with_rows(data).covariance()
+        covariance = self._record.with_rows(data).checked_covariance()
         return asked.interval(asked.spread(covariance), level, scale)
 
     def summary(self) -> Summary:
@@ -313,7 +316,7 @@ class Fit(JointDistribution, MaketablesPlugin):
             self._design, self._working, replicates, refits.description, refits.cautions, refits.covariance
         )
         warn_of(refits.cautions)
-        if bootstrap.n_failed:
+        if bootstrap.n_failed > HARMLESS_FAILURES * count:
             warn(bootstrap._failure_note)
         return bootstrap
 

@@ -17,6 +17,7 @@ from mctmstat.inputs.design.choices import Choices
 from mctmstat.inputs.design.dataset import Dataset
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.first_pass import FirstPass
+from mctmstat.inputs.design.gaps import check_gaps
 from mctmstat.model.copulas.family import Family
 from mctmstat.model.copulas.flexible.family import Flexible
 from mctmstat.model.copulas.mixture.family import Mixture
@@ -40,6 +41,8 @@ def choose_design(first: FirstPass, room: Room = Room()) -> tuple[Design, Datase
             first, Choices(choose_margins(first, room), first.overview.counts.weight_type)
         )
         design = replace(design, choices=replace(design.choices, seeks_copula=_seeks_copula(design, room)))
+        if first.overview.counts.partial:
+            check_gaps(design.model, dataset.rows)
         design = within_strata(design, dataset.rows, room)
         check_separation(design.model, dataset.rows)
         nobs = min(dataset.counts.nobs, room.rows)

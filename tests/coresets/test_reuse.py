@@ -1,13 +1,27 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
-from mctmstat import MctmError, MctmWarning, build_coreset, datasets, mctm
+from mctmstat import MctmError, MctmWarning, build_coreset, datasets, load, mctm
+
+
+def test_a_coreset_with_gaps_serves_a_model_that_drops_them(table, tmp_path):
+    table = table.assign(y2=table["y2"].mask(table["y1"] > 1.3))
+    coreset = build_coreset("y1 + y2 ~ 1", table, k=300, seed=1)
+    full = mctm("y2 ~ 1", table)
+    fit = mctm("y2 ~ 1", coreset=coreset)
+    assert_allclose(fit.nobs, full.nobs, rtol=0.1)
+    assert_allclose(fit.quantile(0.5), full.quantile(0.5), atol=0.15)
+    assert mctm("y2 ~ 1", table, coreset=coreset).nobs == full.nobs
+    fit.save(tmp_path / "fit")
+    assert_allclose(load(tmp_path / "fit").bse, fit.bse)
 
 
 def test_a_coreset_does_not_stand_for_other_rows():
     people = datasets.nhanes()
     narrow, wide = (
-        build_coreset(f"weight_kg + height_cm {more} ~ 1", people, k=300, seed=1) for more in ("+ hba1c", "")
+        build_coreset(f"weight_kg + height_cm {more} ~ 1", people, k=300, seed=1, missing="drop")
+        for more in ("+ hba1c", "")
     )
     with pytest.warns(MctmWarning, match="also complete in 'hba1c'"):
         mctm("weight_kg + height_cm ~ 1", coreset=narrow)

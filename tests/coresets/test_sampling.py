@@ -50,7 +50,7 @@ def test_weighted_sums_are_unbiased(table, method):
 
 @pytest.mark.parametrize("method", [*SAMPLED, "calibrated"])
 def test_a_coreset_holds_real_rows(table, method):
-    table.loc[::7, "y1"] = np.nan
+    table.loc[::7, ["y1", "y2", "y3"]] = np.nan
     coreset = build_coreset(FORMULA, table.set_axis(table.index[::-1]), method, 100, seed=1)
     assert len(coreset.data) == len(set(coreset.positions)) <= 100
     assert_allclose(coreset.data["y1"], table["y1"].iloc[coreset.positions], equal_nan=False)

@@ -35,6 +35,8 @@ def fit_like_tram(model, data, **options):
     return mctm(
         [f"{left_side(r)} ~ {' + '.join(r['shift_covariates']) or 1}" for r in responses],
         data,
+        scale_shift=False,
+        weight_type="frequency",
         order=by_response(lambda r: r["order"] or 6),
         support=by_response(lambda r: r["support"]),
         warp=by_response(lambda r: "log" if r["log_first"] else None),

@@ -35,6 +35,7 @@ def test_batched_replicates_equal_those_solved_one_by_one(table, options, scheme
 @pytest.mark.parametrize("design", [{}, {"weight_type": "sampling"}, {"cluster": "site"}])
 def test_a_bootstrap_of_weighted_and_tied_rows_is_batched(table, design, spy):
     fit = mctm(FORMULA, table.round(1), weights="w", copula="gaussian", **design)
+    fit.cov_params()  # whose jackknife may refit too
     batches, fallbacks = spy(Refitter, "together"), spy(Refitter, "alone")
     fit.bootstrap(20, seed=1)
     assert len(fallbacks) <= 1

@@ -72,7 +72,7 @@ def test_bins_stand_for_weighted_and_tied_rows_after_one_pass(spy):
 @pytest.mark.parametrize("link", ["probit", "logit"], ids=["fast", "general"])
 def test_features_are_built_once_for_all_parameters_and_penalties(table, link, spy):
     record, other = (
-        mctm("y1 + y2 ~ s(x)", data, weights="w", link=link)._record
+        mctm("y1 + y2 ~ s(x)", data, weights="w", weight_type="frequency", link=link)._record
         for data in (table, table.assign(w=100 * table["w"]))
     )
     rows, params = record.dataset.rows, record.params + 0.01

@@ -43,9 +43,13 @@ def test_profiling_out_lambda_gives_newtons_fit(parametrization, plain_mctm, spy
     formula = all_columns(table).replace("~ 1", "~ x")
     table = table.assign(x=rng.normal(size=len(table)), w=rng.integers(1, 9, len(table)))
     full_hessians = spy(FastLikelihood, "expand")
-    fit = mctm(formula, table, weights="w", parametrization=parametrization, adapt=False)
+    fit = mctm(
+        formula, table, weights="w", weight_type="frequency", parametrization=parametrization, adapt=False
+    )
     assert not full_hessians
-    expected = plain_mctm(formula, table, weights="w", parametrization=parametrization, adapt=False)
+    expected = plain_mctm(
+        formula, table, weights="w", weight_type="frequency", parametrization=parametrization, adapt=False
+    )
     assert full_hessians
     assert_same_fit(fit, expected, 1e-6)
 
@@ -66,7 +70,13 @@ def test_many_patterns_of_gaps_give_the_fit_by_pattern(parametrization, spy):
     table = table.mask(rng.random(table.shape) < np.linspace(0, 0.5, 7))
     formula = all_columns(table)
     table = table.loc[table.isna().sort_values([*table]).index].assign(w=rng.integers(1, 9, 800))
-    options = {"missing": "integrate", "weights": "w", "parametrization": parametrization, "order": 3}
+    options = {
+        "missing": "integrate",
+        "weights": "w",
+        "weight_type": "frequency",
+        "parametrization": parametrization,
+        "order": 3,
+    }
     all_at_once = spy(GappedMass, "second_order")
     expected = mctm(formula, CountedSource(table, 100), adapt=False, **options)  # each part has few patterns
     assert not all_at_once
@@ -98,7 +108,7 @@ def many_levels():
 @pytest.mark.parametrize("formulas", ["y0 + y1 ~ g + year", ["y0 ~ 1", "y1 ~ g + year"]])
 def test_a_factor_of_many_uneven_levels_gives_the_dense_fit(many_levels, formulas, spy):
     fit, expected = (
-        mctm(formulas, data, weights="w", support=(0.5, 9), adapt=False)
+        mctm(formulas, data, weights="w", weight_type="frequency", support=(0.5, 9), adapt=False)
         for data in (chunks(many_levels), many_levels)
     )
     for own, is_sparse in [(fit, True), (expected, False)]:  # so few rows in memory keep dense features
@@ -122,7 +132,9 @@ def test_the_moments_of_many_levels_are_the_dense_ones(many_levels, spy):
 
 
 def test_the_start_under_many_levels_is_the_dense_linear_fit(many_levels, spy):
-    record = mctm("y1 ~ g + year", many_levels, weights="w", order=1, warp=None, adapt=False)._record
+    record = mctm(
+        "y1 ~ g + year", many_levels, weights="w", weight_type="frequency", order=1, warp=None, adapt=False
+    )._record
     sums = spy(sparse_sums, "centred_products")
     found = start.linear_start(record.model, record.dataset.rows, Constraints.of(record.model))
     assert sums
@@ -131,7 +143,7 @@ def test_the_start_under_many_levels_is_the_dense_linear_fit(many_levels, spy):
 
 def test_main_effects_are_coded_without_formulaic_as_it_would_code_them(many_levels, spy):
     coded = spy(formulaic.SimpleFormula, "get_model_matrix")
-    options = {"weights": "w", "order": 1, "warp": None}
+    options = {"weights": "w", "weight_type": "frequency", "order": 1, "warp": None}
     fit = mctm("y1 ~ g + year", many_levels, adapt=False, **options)
     assert not coded
     expected = mctm("y1 ~ C(g, contr.treatment) + year", many_levels, adapt=False, **options)
@@ -201,10 +213,10 @@ def test_the_way_by_the_coarse_lattice_gives_newtons_fit(correlation, most_hessi
     items = pd.DataFrame(np.digitize(z + x[:, None], [-1.8, 0, 0.3, 2.8]), columns=[*"abc"])
     table = items.astype(pd.CategoricalDtype(ordered=True)).assign(x=x, w=rng.integers(1, 20, 400))
     hessians = spy(GeneralLikelihood, "expand")
-    fit = mctm("a + b + c ~ x", table, weights="w", adapt=False)
+    fit = mctm("a + b + c ~ x", table, weights="w", weight_type="frequency", adapt=False)
     n_hessians = len(hessians)
     hessians.clear()
-    expected = plain_mctm("a + b + c ~ x", table, weights="w", adapt=False)
+    expected = plain_mctm("a + b + c ~ x", table, weights="w", weight_type="frequency", adapt=False)
     assert n_hessians <= most_hessians < len(hessians)
     assert_allclose(fit.llf, expected.llf, atol=1e-6)
     assert_allclose(fit.params, expected.params, atol=1e-4)

@@ -62,7 +62,7 @@ def test_k_gives_the_full_datas_precision_for_any_function(flights):
             d.correlation().iloc[0, 1],
         ]
 
-    fit = mctm("dep_delay + arr_delay ~ 1", flights, adapt=False)
+    fit = mctm("dep_delay + arr_delay ~ 1", flights.dropna().sample(frac=1, random_state=1), adapt=False)
     boot = fit.bootstrap(400, k=500, seed=1)
     assert (
         root_mean_square(

@@ -53,7 +53,7 @@ def test_an_interval_on_a_scale_is_that_of_the_transformed_quantity(table, scale
     fit = mctm("y1 + y2 ~ x", table)
     found = fit.conf_int(tail, scale=scale)
     assert_allclose(found, backward(fit.conf_int(lambda d: forward(tail(d)))), rtol=5e-3)
-    assert fit.conf_int(tail)["lower"][1] < 0 < found["lower"][1]
+    assert fit.conf_int(tail, scale="identity")["lower"][1] < 0 < found["lower"][1]
     kendall = backward(fit.conf_int(lambda d: forward(d.correlation(kind="kendall").iloc[0, 1])))
     assert_allclose(fit.conf_int("kendall", scale=scale), kendall, rtol=1e-4)
 
@@ -73,11 +73,12 @@ def test_a_scale_refuses_values_outside_its_range(table):
 @pytest.mark.filterwarnings("ignore:In effect few", "ignore:There are only")
 @pytest.mark.parametrize("cause", ["an outlier", "a cluster for each level"])
 def test_a_variance_that_is_zero_but_for_rounding_is_nan(table, cause):
+    options = {"order": 1, "warp": None, "cov_type": "sandwich"}
     if cause == "an outlier":
-        fit = mctm("y2 ~ x", table.assign(x=table["x"].mask(table.index == 0, 1e12)), order=1, warp=None)
+        fit = mctm("y2 ~ x", table.assign(x=table["x"].mask(table.index == 0, 1e12)), **options)
         newdata = {"x": [0, 1e12]}
     else:
-        fit = mctm("y2 ~ g", table, cluster="g", order=1, warp=None)
+        fit = mctm("y2 ~ g", table, cluster="g", **options)
         newdata = {"g": ["a", "b"]}
 
     def asked(d):

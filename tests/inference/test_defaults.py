@@ -86,6 +86,18 @@ def test_complete_rows_take_the_fast_likelihood_and_cvxpy_drops_the_others():
     assert mctm("y1 + y2 ~ 1", table, solver="cvxpy").nobs == 199
 
 
+@pytest.mark.parametrize("options", [{}, {"strata": "g"}])
+@pytest.mark.parametrize("level", ["a", "c"])
+def test_a_level_that_lacks_a_response_is_dropped_with_a_warning(table, level, options):
+    table = table.assign(y2=table["y2"].mask(table["g"] == level))
+    formula = "y1 + y2 ~ x" if options else "y1 + y2 ~ x + g"
+    with pytest.warns(MctmWarning, match="have 'y2' do not determine.*are dropped"):
+        fit = mctm(formula, table, **options)
+    assert_allclose(fit.bse, mctm(formula, table.dropna(), **options).bse)
+    with pytest.raises(MctmError, match="whole level"):
+        mctm(formula, table, missing="integrate", **options)
+
+
 def test_a_covariates_origin_does_not_matter_beside_a_scale():
     rng = np.random.default_rng(1)
     x = rng.normal(size=500)

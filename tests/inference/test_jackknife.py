@@ -137,6 +137,6 @@ def test_it_widens_the_intervals_of_a_small_sampled_coreset():
     data = correlated(5000, 0.5, seed=1)
     coreset = build_coreset("y1 + y2 ~ 1", data, "uniform", 30, seed=1, adapt=False)
     with pytest.warns(MctmWarning, match="raise k"):
-        sandwich = mctm("y1 + y2 ~ 1", coreset=coreset).conf_int("correlation")
-    widened = mctm("y1 + y2 ~ 1", coreset=coreset, cov_type="jackknife").conf_int("correlation")
+        sandwich = mctm("y1 + y2 ~ 1", coreset=coreset, cov_type="sandwich").conf_int("correlation")
+    widened = mctm("y1 + y2 ~ 1", coreset=coreset).conf_int("correlation")
     assert 1.05 < half_widths(widened) / half_widths(sandwich) < 2

@@ -73,18 +73,20 @@ FEW = {
 @pytest.mark.parametrize(("data", "side", "options", "cause"), FEW.values(), ids=FEW)
 def test_few_units_are_warned_of_and_the_advice_ends_the_warning(data, side, options, cause):
     formula = f"y1 + y2 ~ {side}"
-    fit = mctm(formula, data, adapt=False, **options)
+    fit = mctm(formula, data, adapt=False, cov_type="sandwich", **options)
     with pytest.warns(MctmWarning, match=f'{cause}.*cov_type="jackknife"') as caught:
         notes = fit.summary().notes
     assert [str(warning.message) for warning in caught] == notes[:1]
     with pytest.warns(MctmWarning, match=cause):
         assert fit.bootstrap(50, seed=1).summary().notes[0] == notes[0]
-    advised = mctm(formula, data, cov_type="jackknife", adapt=False, **options).conf_int()
+    advised = mctm(formula, data, adapt=False, **options).conf_int()
     assert (advised["upper"] - advised["lower"]).sum() > 3.92 * fit.bse.sum()
 
 
 def test_fairly_few_clusters_get_a_note_and_no_warning():
-    notes = mctm("y1 + y2 ~ 1", clustered([10] * 35, seed=1), cluster="c").summary().notes
+    notes = (
+        mctm("y1 + y2 ~ 1", clustered([10] * 35, seed=1), cluster="c", cov_type="sandwich").summary().notes
+    )
     assert "only 35 clusters" in notes[0]
 
 

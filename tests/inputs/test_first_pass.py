@@ -81,7 +81,7 @@ def test_every_way_gives_the_tables_warnings(table, fit, cause):
     def openings(way):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            way("y1 + y2 ~ x + g", change(table), masses=None, **options).cov_params()
+            way("y1 + y2 ~ x + g", change(table), masses=None, **options).cov_params("sandwich")
         return {str(warning.message)[:25] for warning in caught}
 
     expected = openings(in_memory)

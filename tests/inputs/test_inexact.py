@@ -168,7 +168,7 @@ def test_known_correlations_are_recovered(formula, observe):
 
 def test_dropping_rows_is_biased_where_integrating_is_not():
     assert (
-        mctm("y1 + y2 + y3 ~ 1", missing_at_random(correlated(10_000, CORRELATION, seed=1)))
+        mctm("y1 + y2 + y3 ~ 1", missing_at_random(correlated(10_000, CORRELATION, seed=1)), missing="drop")
         .correlation()
         .iloc[0, 1]
         < 0.4

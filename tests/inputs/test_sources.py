@@ -117,9 +117,13 @@ def test_parts_must_agree_on_an_ordinal_order(table):
 @pytest.mark.filterwarnings("ignore:In effect few")  # the last level is rare
 def test_every_source_gives_the_fit_in_memory(large, tmp_path, source):
     options = {"weights": "w", "cluster": "site"}
-    fit, memory = mctm(FORMULA, source(large, tmp_path), **options), mctm(FORMULA, large, **options)
+    data = source(large, tmp_path)
+    fit, memory = mctm(FORMULA, data, **options), mctm(FORMULA, large, **options)
     assert_same_fit(fit, memory)
     assert fit.summary().tables["model"].loc["Rows"].equals(memory.summary().tables["model"].loc["Rows"])
+    fit, memory = (
+        mctm(FORMULA, data, missing="drop", **options) for data in (data, large)
+    )  # nothing is drawn
     assert_allclose(
         fit.summary().tables["margins"]["gap"], memory.summary().tables["margins"]["gap"], atol=1e-6
     )
@@ -136,8 +140,8 @@ def test_every_source_gives_the_fit_in_memory(large, tmp_path, source):
 @pytest.mark.filterwarnings("ignore:In effect few")  # the last level is rare
 def test_general_models_from_chunks(large, formula, options):
     assert_same_fit(
-        mctm(formula, chunks_of(large, 7000), adapt=False, **options),
-        mctm(formula, large, adapt=False, **options),
+        mctm(formula, chunks_of(large, 7000), adapt=False, missing="drop", **options),
+        mctm(formula, large, adapt=False, missing="drop", **options),
         1e-5,
     )
 
@@ -170,9 +174,9 @@ def test_coresets_of_a_source(large, tmp_path, source, method):
     data, full = SOURCES[source](large, tmp_path), mctm(FORMULA, large)
     fit = mctm(FORMULA, data, coreset=method, k=400, seed=1)
     assert len(fit.coreset) <= 400
-    assert_allclose(fit.coreset.data["y2"], large["y2"].iloc[fit.coreset.positions], equal_nan=False)
+    assert_allclose(fit.coreset.data["y2"], large["y2"].iloc[fit.coreset.positions])
     assert set(fit.coreset.data["g"]) == {"a", "b", "c"}
-    assert_allclose(fit.llf, fit.logpdf(large).sum())
+    assert_allclose(fit.llf, fit.loglik(large).sum())
     gap = fit.conf_int("correlation")["estimate"] - full.conf_int("correlation")["estimate"]
     assert abs(gap.iloc[0]) < (
         1e-7 if method == "calibrated" else 2 * half_widths(fit.conf_int("correlation"))[0]
@@ -188,7 +192,7 @@ def test_the_number_of_passes(large):
 
     for options, passes in [({}, 2), ({"coreset": "l2hull"}, 3), ({"coreset": "calibrated"}, 4)]:
         calls.clear()
-        mctm(FORMULA, counted, k=500 if options else None, seed=1, adapt=False, **options)
+        mctm(FORMULA, counted, k=500 if options else None, seed=1, adapt=False, missing="drop", **options)
         assert len(calls) == passes
 
 

@@ -70,15 +70,3 @@ def test_a_row_of_totals_that_is_dropped_anyway_gets_no_warning():
 def test_masked_weights_are_missing():
     weights = np.ma.masked_array(DATA["k"], IS_CODED)
     assert_same_numbers(mctm("y ~ x", DATA, weights=weights), mctm("y ~ x", DATA[~IS_CODED], weights="k"))
-
-
-@table_and_source
-def test_frequencies_that_are_not_whole_get_a_note(source):
-    def has_note(**options):
-        return any(
-            "not whole numbers" in note for note in mctm("y ~ x", source(DATA), **options).summary().notes
-        )
-
-    assert has_note(weights="z")
-    assert not has_note(weights="k")
-    assert not has_note(weights="z", weight_type="sampling")

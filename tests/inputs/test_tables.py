@@ -41,9 +41,11 @@ def holed(table):
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_every_form_of_table_gives_the_clean_fit(holed, form):
     before = holed.copy()
-    clean, fit = mctm(FORMULA, holed.dropna(), weights="w"), mctm(FORMULA, form(holed), weights="w")
+    clean, fit = mctm(FORMULA, holed, weights="w"), mctm(FORMULA, form(holed), weights="w")
     assert_same_fit(fit, clean)
     assert_allclose(fit.pdf(form(holed)), clean.pdf(holed))
+    fit = mctm(FORMULA, form(holed), weights="w", missing="drop")
+    assert_same_fit(fit, mctm(FORMULA, holed.dropna(), weights="w"))
     assert "596 used, 4 dropped" in str(fit.summary())
     assert holed.equals(before)
 

@@ -110,6 +110,7 @@ def test_the_estimate_solves_the_equations_and_the_likelihood_is_the_rows(case):
     step = covariance.bread @ record.information.coupled(record.information.gradient)
     assert (np.abs(step) <= 0.02 * np.sqrt(np.diag(covariance.matrix))).all()
     weights = table()["w"] if "weights" in CASES[case][1] else 1
+    weights = weights / np.mean(weights) if case == "survey" else weights
     assert_allclose((weights * fit.loglik(table())).sum(), fit.llf, rtol=1e-8)
 
 

@@ -156,7 +156,9 @@ def test_the_delta_method_gives_a_level_the_interval_of_its_closed_form():
     fit = mctm("a + b ~ 1", normal_table(0.5, rows=300), **LINEAR)
     point = {"a": 1.0, "b": -0.5}
     found = fit.conf_int(lambda d: d.region_level(point))
-    expected = fit.conf_int(lambda d: stats.chi2.cdf((d.normal_scores(point) ** 2).sum(axis=1), 2))
+    expected = fit.conf_int(
+        lambda d: stats.chi2.cdf((d.normal_scores(point) ** 2).sum(axis=1), 2), scale="logit"
+    )
     assert_allclose(found, expected, atol=0.001)
 
 

@@ -8,7 +8,9 @@ from mctmstat import MctmWarning, mctm
 
 @pytest.mark.parametrize("form", [lambda data: data, chunks])
 def test_a_level_of_one_row_makes_the_sandwich_warn(table, form):
-    fit = mctm("y1 + y2 ~ g", form(table.assign(g=table["g"].mask(table.index == 9, "z"))))
+    fit = mctm(
+        "y1 + y2 ~ g", form(table.assign(g=table["g"].mask(table.index == 9, "z"))), cov_type="sandwich"
+    )
     with pytest.warns(MctmWarning, match="Very few rows have 'g=z'"):
         assert "g=z" in fit.summary().notes[0]
 
@@ -17,8 +19,8 @@ def test_a_level_of_one_row_makes_the_sandwich_warn(table, form):
     ("change", "options", "message"),
     [
         ({"g": lambda t: t.g.mask(t.index < 20, t.g + " ")}, {}, "differ only in spelling"),
-        ({"w": 1 / 600}, {"weights": "w"}, 'weight_type="sampling"'),
-        ({}, {"cluster": "w"}, "only 3 clusters"),
+        ({"w": 1 / 600}, {"weights": "w", "weight_type": "frequency"}, 'weight_type="sampling"'),
+        ({}, {"cluster": "w", "cov_type": "sandwich"}, "only 3 clusters"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:In effect few")  # the misspelt levels are rare

@@ -40,7 +40,7 @@ def marked(request):
     table["secret_name"] = TEXTS
     table["phone"] = NUMBERS
     table["ward"] = pd.Categorical(rng.choice(["east", "west"], ROWS), [*TEXTS[:3], "east", "west"])
-    table.loc[ROWS - 1, ["y1", "g"]] = np.nan, TEXTS[1]
+    table.loc[ROWS - 1, ["y1", "y2", "g"]] = np.nan, np.nan, TEXTS[1]
     return table.set_axis(pd.Index(ids[request.param], name="secret_label"))
 
 

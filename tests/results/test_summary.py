@@ -28,9 +28,7 @@ def test_data_from_the_model_passes(table, options, copies):
         .join(table[["x", "g"]])
     )
     notes = mctm(FORMULA, draws, **options).summary().notes
-    assert ["scale_shift=True" in note for note in notes] == [True] * (
-        "scale" in options and "scale_shift" not in options
-    )
+    assert ["scale_shift=True" in note for note in notes] == [True] * ("scale_shift" in options)
 
 
 def test_the_gap_is_kolmogorovs_distance():

@@ -82,7 +82,11 @@ def test_every_attribute_is_saved_or_known_to_be_left_out():
         left_out = {field.name for field in fields(record.kind)} - saved
         if left_out:
             unsaved[name] = left_out
-    assert unsaved == {"fit": {"dataset", "known_llf"}, "solution": {"hessian"}, "expression": {"code"}}
+    assert unsaved == {
+        "fit": {"dataset", "known_llf", "asked_cov_type"},
+        "solution": {"hessian"},
+        "expression": {"code"},
+    }
 
 
 def test_every_registered_class_has_a_record():

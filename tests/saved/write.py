@@ -5,6 +5,7 @@ It writes only those that are missing. A sample, once written, must never be wri
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +98,10 @@ def table_answers(item, name):
     if isinstance(item, Coreset) and item.method != "calibrated":
         found["another_model"] = mctm("y1 + y2 ~ x * g", coreset=item, link="logit").params
     if not any(word in name for word in ("calibrated", "array", "mixture")):
-        found["replicates"] = fit.bootstrap(2, data=table, seed=1).draws()
+        unstretched = replace(
+            fit.bootstrap(2, data=table, seed=1), _covariance=None
+        )  # as earlier releases gave
+        found["replicates"] = unstretched.draws()
     return {key: np.ravel(values).astype(float).tolist() for key, values in found.items()}
 
 
@@ -146,6 +150,8 @@ def table_samples():
         "auto_coreset": coreset("l2hull", basis="auto"),
         "uniform_coreset": coreset("uniform", support={"y1": table["y1"].quantile([0.05, 0.95])}),
         "stream_coreset": stream.coreset(),
+        "survey": fit(weights="w", cluster="site", sampling_strata="g"),
+        "blocks": fit(block=10, coreset="l2hull", k=150),
         "jackknife": fit(cluster="clinic", cov_type="jackknife"),
         "calibrated_jackknife": fit(coreset="calibrated", k=150, cluster="clinic", cov_type="jackknife"),
         "t": fit(copula="t", dependence="v", fixed={"df": 5}),

@@ -74,7 +74,7 @@ def test_the_choices_depend_on_no_order_container_or_unit(name):
         fit_of(y[::-1]),
         mctm("y ~ 1", pl.from_pandas(table)),
         mctm("y ~ 1", chunks(table)),
-        mctm("y ~ 1", counted, weights="count"),
+        mctm("y ~ 1", counted, weights="count", weight_type="frequency"),
     ]
     for other in others:
         assert other._design.choices.margins["y"].basis.order == chosen(fit)["order"]

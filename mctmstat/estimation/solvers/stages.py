@@ -29,6 +29,9 @@ MOST_SAMPLED_ROWS = 400_000
 LOOSE_GAIN, ROUGH_GAIN = 1e-3, 0.02
 PRECISE_HESSIANS = 5
 MOST_ROUNDS = 40
+LEAST_LENGTH = 1 / 8  # of a round's step, which is shortened while the rounds lose ground
+MOST_HALVINGS = 20
+FEW_GAPS = 0.05  # as a share of the rows, with which a margin alone is a good start
 
 
 def coupling(model: Model, params: Array, slope: Array) -> Array | None:
@@ -92,6 +95,11 @@ def margins_alone(model: Model, rows: AnyRows) -> list[RowLikelihood]:
     return likelihoods
 
 
+def has_few_gaps(rows: AnyRows) -> Array:
+    """A mask (responses,) of those that lack so few values that a fit alone has little bias."""
+    return np.asarray(rows.thinned(MANY_ROWS).known.mean(axis=1) > 1 - FEW_GAPS)
+
+
 # The second stage
 
 
@@ -153,8 +161,10 @@ def estimate_in_stages(
         rows = read_sample(rows)
     params = Constraints.of(model).clip(start)
     stages = []
-    for own, name, place in zip(margins_alone(model, rows), model.responses, model.slices, strict=True):
-        if name not in model.cuts:
+    alone = margins_alone(model, rows)
+    starts_alone = has_few_gaps(rows) & (len(rows) > MANY_ROWS)
+    for own, name, place, is_near in zip(alone, model.responses, model.slices, starts_alone, strict=True):
+        if name not in model.cuts or is_near:
             found = solve(own, start=params[place]) if len(rows) <= MANY_ROWS else None
             if found is None or not found.converged:
                 found = solve(own)
@@ -182,6 +192,13 @@ def _with_missing_values(
     constraints = Constraints.of(model)
     is_moving = np.repeat([name in model.cuts for name in model.responses], [m.size for m in model.margins])
     is_moving = np.pad(is_moving, (0, model.family.n_parameters))
+    pairs = zip(margins_alone(model, rows), model.slices, strict=True)
+    moving = [(own, place) for own, place in pairs if is_moving[place.start]]
+
+    def own_loss(params: Array) -> float:
+        with np.errstate(all="ignore"):
+            return sum(own.loss(params[place]) for own, place in moving)
+
     params = start.copy()
     gains = [np.inf, np.inf]
     length = 1.0
@@ -203,7 +220,13 @@ def _with_missing_values(
         gains.append(abs(float(gradient @ step)))
         if gains[-1] <= 2 * ROUGH_GAIN * rows.weight / len(rows):
             return Solution(constraints.clip(params + step), np.nan, second.converged, count)
-        length = length / 2 if gains[-1] > gains[-2] else min(2 * length, 1)
+        length = max(length / 2, LEAST_LENGTH) if gains[-1] > gains[-2] else min(2 * length, 1)
+        # A sound step costs the observed values' own likelihood less than its gain. A longer one overshoots.
+        most = own_loss(params) + gains[-1]
+        for _ in range(MOST_HALVINGS):
+            if own_loss(constraints.clip(params + length * step)) <= most:
+                break
+            step = step / 2
         params = constraints.clip(params + length * step)
     return Solution(params, np.nan, False, count)
 

@@ -63,21 +63,13 @@ def _along(sample: Scored, groups: Groups, j: int, n_checks: int) -> list[Check]
 
     Strata replace a factor's shift and scale. Along a number a missed level or spread often causes the rest.
     """
-    level, spread, *shapes = (check(sample, groups, j, n_checks) for check in (_level, _spread, _skew))
-    if groups.axis.levels is not None:
-        shapes.append(_tails(sample, groups, j, n_checks))
-    checks = [level, spread, *shapes]
-    for verdict in (POOR, UNCLEAR):
-        simple = [check.advice for check in (level, spread) if check.verdict == verdict]
-        of_shape = [check.advice for check in shapes if check.verdict == verdict]
-        if simple or of_shape:
-            shape_advice = _shape_advice(sample.design, j, groups.axis)
-            needs_strata = shape_advice in simple or (
-                of_shape and (groups.axis.levels is not None or not simple)
-            )
-            advice = shape_advice if needs_strata else " ".join(simple)
-            return [replace(check, advice=advice) for check in checks]
-    return checks
+    level, spread, skew = (check(sample, groups, j, n_checks) for check in (_level, _spread, _skew))
+    is_factor = groups.axis.levels is not None
+    checks = [level, spread, skew, *([_tails(sample, groups, j, n_checks)] if is_factor else [])]
+    verdict = POOR if any(check.verdict == POOR for check in checks) else UNCLEAR
+    simple = [check.advice for check in (level, spread) if check.verdict == verdict]
+    needs_strata = not simple or skew.advice in simple or (is_factor and skew.verdict == verdict)
+    return [replace(check, advice=skew.advice if needs_strata else " ".join(simple)) for check in checks]
 
 
 def _level(sample: Scored, groups: Groups, j: int, n_checks: int) -> Check:

@@ -46,6 +46,7 @@ class SerialSums(NamedTuple):
     squares: Array  # of the scores' differences: (near and far, responses)
     pairs: Array  # (near and far,)
     declared: int  # near pairs within a cluster, whose dependence is allowed for
+    copies: int  # near pairs with the same exact values, as in a table of frequencies that was written out
     steps: Array  # of the scores: (up and down, responses)
     runs: Array  # those that follow one in the same direction
     response_steps: Array
@@ -70,6 +71,7 @@ class SerialSums(NamedTuple):
             squares=np.array([np.vecdot(near, near), np.vecdot(far, far)]),
             pairs=np.array([near.shape[1], far.shape[1]]),
             declared=0 if rows.clusters is None else int((rows.clusters[1:] == rows.clusters[:-1]).sum()),
+            copies=int(((y[:, 1:] == y[:, :-1]) & rows.exact[:, 1:]).all(axis=0).sum()),
             steps=_counts(directions),
             runs=_counts(directions[..., 1:] & directions[..., :-1]),
             response_steps=_counts(np.array([y[:, 1:] > y[:, :-1], y[:, 1:] < y[:, :-1]])),
@@ -123,7 +125,7 @@ def serial_checks(responses: list[str], sums: SerialSums) -> list[Check]:
     if sums.is_sorted:
         by_sorting = np.where(is_series, 0.0, correlations)
     else:
-        by_sorting = np.zeros(len(responses))
+        by_sorting = np.full(len(responses), sums.copies / n_pairs)
         excess = (far - near) / np.maximum(far, 1)  # a drift makes even distant rows all but equal
         is_series |= (excess > CLEAR_SIGN) & is_significant(excess * np.sqrt(n_pairs / 2), len(responses))
 
@@ -145,7 +147,8 @@ def _squares_checks(responses: list[str], sums: SerialSums, of_scores: Array, ad
         return []
     variances, near, distant = sums.products / sums.product_pairs[:, None]
     near, distant = np.nan_to_num([near / variances, distant / variances])
-    excess = near - of_scores**2
+    expected = np.maximum(of_scores**2, sums.copies / sums.pairs[0])
+    excess = near - expected
     z = excess * np.sqrt(sums.product_pairs[1]) / SQUARES_DEVIATION
     fades = distant < near / 2  # which a spread that differs between long groups does not
     is_series = is_significant(z, len(responses)) & fades
@@ -153,7 +156,7 @@ def _squares_checks(responses: list[str], sums: SerialSums, of_scores: Array, ad
     checks = []
     for j, name in enumerate(responses):
         observed = float(near[j] * undeclared)
-        fitted = float(of_scores[j] ** 2 * undeclared)
+        fitted = float(expected[j] * undeclared)
         finding = f"In row order, the squared scores of {name!r} have an autocorrelation of {observed:.2f}."
         size = (observed - fitted) / LARGE_OF_SQUARES
         checks.append(

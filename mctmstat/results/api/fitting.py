@@ -17,6 +17,8 @@ from mctmstat.coresets.reuse import for_model
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.solvers.estimate import SOLVERS
 from mctmstat.inference.covariance import COVARIANCE_KINDS
+from mctmstat.inputs.design.dataset import Dataset
+from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.options import MODEL_OPTIONS, Options
 from mctmstat.inputs.sources.reading import read_new
 from mctmstat.model.margins.options import AUTO
@@ -204,9 +206,8 @@ def mctm(
     check_choice("coreset", coreset, (None, *METHODS))
     if solver == "cvxpy":  # which takes only complete rows
         given.setdefault("missing", "drop")
-    first = read_new(formula, data, Options(**given), call.scope, progress)
     rows = np.inf if coreset is None else METHODS[coreset].rows_to_choose_for(k)
-    design, dataset = choose_design(first, Room(rows, is_conic=solver == "cvxpy"))
+    design, dataset = _designed(formula, data, given, call.scope, Room(rows, solver == "cvxpy"), progress)
     if coreset is None or METHODS[coreset].fits_all_rows:
         design = complete(design, dataset.rows, progress)
     with blas_for(design.model.size):
@@ -218,6 +219,28 @@ def mctm(
                 chosen = draw_coreset(design, dataset, full, coreset, request)
                 return Fit._of(fit_coreset(chosen, dataset, settings, full))
         return Fit._of(fit_all_rows(complete(design, dataset.rows, progress), dataset, settings))
+
+
+def _designed(
+    formula: Any,
+    data: Any,
+    given: Mapping[str, Any],
+    scope: Mapping[str, Any],
+    room: Room,
+    progress: bool | None = None,
+) -> tuple[Design, Dataset]:
+    """The design and its rows. Unless `missing` is given, rows whose gaps it cannot take are dropped."""
+    first = read_new(formula, data, Options(**given), scope, progress)
+    partial = first.overview.counts.partial
+    try:
+        return choose_design(first, room)
+    except MctmError as error:
+        if "missing" in given or not partial:
+            raise
+        cause = str(error)
+    found = choose_design(read_new(formula, data, Options(**given, missing="drop"), scope, progress), room)
+    warn(f"{cause} The {partial:,} rows that lack a response are dropped, which may bias the fit.")
+    return found
 
 
 def _fit_given_coreset(
@@ -281,15 +304,15 @@ def build_coreset(
     >>> formula = "weight_kg + waist_cm ~ 1"
     >>> coreset = build_coreset(formula, datasets.nhanes(), "calibrated", k=200, seed=1)
     >>> len(coreset) <= 200, mctm(formula, coreset=coreset).nobs
-    (True, 7597)
+    (True, 8246)
     """
     check_arguments("build_coreset", model_options, MODEL_OPTIONS)
     check_choice("method", method, METHODS)
     if not (isinstance(alpha, int | float) and 0 < alpha <= 1):
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     rng, seed_number = generator_and_seed(seed)
-    first = read_new(formula, data, Options(**model_options), callers_scope())
-    design, dataset = choose_design(first, Room(METHODS[method].rows_to_choose_for(k)))
+    room = Room(METHODS[method].rows_to_choose_for(k))
+    design, dataset = _designed(formula, data, model_options, callers_scope(), room)
     if METHODS[method].fits_all_rows:
         design = complete(design, dataset.rows, progress=None)
     k = METHODS[method].chosen_size(design, k, dataset.counts.used)

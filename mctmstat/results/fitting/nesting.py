@@ -107,8 +107,11 @@ def _margin_may_be_nested(small: FitRecord, inner: Margin, large: FitRecord, out
 
     # Strata move all of theta, so they can stand in for a shift, and for a scale that is constant in each.
     scaling_strata = None if _varies_within_strata(small, inner.scale, large, outer.strata) else outer.strata
-    if _spans(large, [scaling_strata], small, inner.scale) and not inner.scale_shift:
-        return _spans(large, [outer.shift, outer.strata], small, inner.shift)
+    if _spans(large, [scaling_strata], small, inner.scale):
+        if not inner.scale_shift:
+            return _spans(large, [outer.shift, outer.strata], small, inner.shift)
+        if not inner.offset and _spans(large, [scaling_strata], small, inner.shift):
+            return True
     # A scale term multiplies theta and not the shift, so beside one the strata are no shift.
     has_scale = _spans(large, [outer.scale, scaling_strata], small, inner.scale)
     return has_scale and _spans(large, [outer.shift], small, inner.shift)

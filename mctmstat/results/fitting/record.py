@@ -49,6 +49,7 @@ class FitRecord:
     fingerprint: Fingerprint
     coreset: CoresetRecord | None
     dataset: Dataset | None = None
+    scales_llf: bool = True  # False in an older file, whose `llf` stays as it was published
 
     def __getstate__(self) -> dict[str, Any]:
         """Rows in memory go into a pickle, so that a fit from a joblib worker can be bootstrapped."""
@@ -95,12 +96,12 @@ class FitRecord:
     @property
     def scaled_llf(self) -> float:
         """The one that users see, with sampling weights scaled to a mean of one."""
-        return self.llf * (self.nobs / self.counts.weight)
+        return self.llf * (self.nobs / self.counts.weight) if self.scales_llf else self.llf
 
     @property
     def deviance(self) -> float:
-        """Minus twice that. NaN for a sampled coreset."""
-        return np.nan if self.is_sampled else -2 * self.scaled_llf
+        """Minus twice the scaled log-likelihood. NaN for a sampled coreset."""
+        return np.nan if self.is_sampled else -2 * self.llf * (self.nobs / self.counts.weight)
 
     @property
     def aic(self) -> float:
@@ -200,12 +201,16 @@ class FitRecord:
 
     def covariance(self, kind: str | None = None) -> Covariance:
         """The covariance of the working parameters, by default of the fit's own kind. It warns at first."""
-        serial = serial_cautions(self._serial_checks)  # first, so that a source's information shares its pass
         kind = kind or self.cov_type
         if kind not in self._warned:
             self._warned.add(kind)
-            warn_of(serial + self._cautions_under(kind))
+            warn_of(self._cautions_under(kind))
         return self.quiet_covariance(kind)
+
+    def checked_covariance(self, kind: str | None = None) -> Covariance:
+        """As `covariance`, with a warning of serial rows. A summary shows those among its checks."""
+        warn_of(serial_cautions(self._serial_checks))  # first, so that a source's information shares its pass
+        return self.covariance(kind)
 
     def quiet_covariance(self, kind: str) -> Covariance:
         if kind not in self._covariances:

@@ -149,7 +149,8 @@ def dataset_behind(built: CoresetRecord, reused: CoresetRecord, data: Any) -> Da
         again = read_again(reused.design, data)
     except MctmError as error:
         raise MctmError(f"{problem} ({error})") from None
-    if again.counts.used != dataset.counts.used:
+    has_gaps = built.counts.partial != 0 and built.design.options.missing == "integrate"
+    if again.counts.used > dataset.counts.used or (again.counts.used < dataset.counts.used and not has_gaps):
         raise MctmError(
             f"{problem} (It has {again.counts.used:,}, and the coreset's model {dataset.counts.used:,}.)"
         )

@@ -105,7 +105,7 @@ RECORDS = {
     # What a file is
     "fit": Record(
         FitRecord,
-        "design solution solver counts fingerprint coreset llf information diagnostics",
+        "design solution solver counts fingerprint coreset llf scales_llf information diagnostics",
         cov_type=lambda fit: fit.cov_type,
         jackknife="lasting_jackknife",
         tails="lasting_tails",

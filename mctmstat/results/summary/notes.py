@@ -23,6 +23,7 @@ from mctmstat.results.fitting.cautions import (
 )
 from mctmstat.results.fitting.record import FitRecord
 
+MANY_GAPS = 0.1  # as a share of the rows
 FAIRLY_FEW = {"clusters": FAIRLY_FEW_CLUSTERS, "rows": FAIRLY_FEW_ROWS}
 
 
@@ -50,12 +51,20 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
         )
     if any(isinstance(block, Terms) and block.relations is not None for block in fit.design.blocks):
         notes.append("Some combinations of the factors have no rows, so their interactions are left out.")
-    if model.inexact:
+    if _fills_in_much(fit):
         notes.append(
             "The checks fill in point masses and censored, ordinal and missing values from the model, "
             "so they see less misfit the less is observed."
         )
     return notes
+
+
+def _fills_in_much(fit: FitRecord) -> bool:
+    model = fit.model
+    if model.massed or any(margin.is_discrete for margin in model.margins):
+        return True
+    has_many_gaps = fit.counts.partial is None or fit.counts.partial > MANY_GAPS * fit.counts.used
+    return model.inexact and (has_many_gaps or any(response.censoring for response in fit.design.responses))
 
 
 def _shifts_beside_weights(model: Model) -> list[str]:

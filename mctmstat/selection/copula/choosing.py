@@ -22,7 +22,13 @@ from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.scores import ScoreLikelihood, Scores, scores_of
 from mctmstat.estimation.solvers.estimate import estimate
 from mctmstat.estimation.solvers.quasi_newton import refine
-from mctmstat.estimation.solvers.stages import LOOSE_GAIN, MANY_ROWS, family_constraints, margins_alone
+from mctmstat.estimation.solvers.stages import (
+    LOOSE_GAIN,
+    MANY_ROWS,
+    family_constraints,
+    has_few_gaps,
+    margins_alone,
+)
 from mctmstat.inputs.design.checks import has_too_few_cells
 from mctmstat.inputs.design.design import Design
 from mctmstat.model.copulas.flexible.family import Flexible
@@ -155,12 +161,14 @@ class _Search:
 
     @cached_property
     def of_margins(self) -> Array:
-        """Their parameters. One with missing values would be biased alone, and starts from the joint fit."""
+        """Their parameters. One with many missing values would be biased alone, and starts from the joint fit."""
         model = self.margins
-        is_complete = np.asarray(self.pilot.known.all(axis=1))
-        params = np.zeros(model.size) if is_complete.all() else estimate(likelihood(model, self.pilot)).params
+        starts_alone = has_few_gaps(self.pilot)
+        params = (
+            np.zeros(model.size) if starts_alone.all() else estimate(likelihood(model, self.pilot)).params
+        )
         for j, own in enumerate(margins_alone(model, self.pilot)):
-            if is_complete[j]:
+            if starts_alone[j]:
                 params[model.slices[j]] = estimate(own).params
         return params[: model.margins_size]
 

@@ -168,7 +168,7 @@ def test_a_random_walk_is_a_series_even_beside_a_column_that_only_rises(rng):
 
 def test_long_groups_cannot_be_told_from_a_sorting(rng):
     data = {"y": rng.normal(size=N) + np.repeat(np.linspace(-1.7, 1.7, 8), N // 8)}
-    assert checks_of(mctm("y ~ 1", data)).query("check == 'serial'")["verdict"].tolist() == ["unclear"]
+    assert checks_of(mctm("y ~ 1", data)).query("check == 'serial'")["verdict"].tolist() == ["unclear", "ok"]
 
 
 @pytest.mark.filterwarnings("ignore:In effect few")

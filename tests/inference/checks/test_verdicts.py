@@ -61,7 +61,7 @@ def test_all_is_well_in_one_line():
     assert [line.split(":")[1].strip() for line in lines] == [f"all {len(table)} ok"]
 
 
-def test_many_misfits_print_the_worst_few():
+def test_many_misfits_are_all_printed():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, 3000)
     data = {f"y{j}": (1 + j) * x**2 + rng.normal(size=3000) * np.exp(x) for j in range(6)} | {"x": x}
@@ -71,7 +71,7 @@ def test_many_misfits_print_the_worst_few():
     assert is_poor.sum() > 12
     assert is_poor.is_monotonic_decreasing
     assert table.loc[is_poor, "advice"].str.contains("Try").all()
-    assert sum(line.endswith("POOR") for line in repr(summary).splitlines()) == 6
+    assert sum(line.endswith("POOR") for line in repr(summary).splitlines()) == is_poor.sum()
 
 
 def test_one_misfit_is_unclear_on_few_rows_and_poor_on_many():

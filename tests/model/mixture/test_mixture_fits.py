@@ -209,7 +209,7 @@ def test_a_point_or_a_line_of_rows_leaves_a_sound_fit(case):
 
 @pytest.mark.filterwarnings("ignore:newdata has x")
 def test_far_too_many_components_still_predict(data):
-    fit = mixture(PAIR, data[:120], components=20, order=3)
+    fit = mixture(PAIR, data[:120], components=20, order=3, cov_type="sandwich")
     assert fit.converged
     with pytest.warns(UserWarning, match="120 rows are few"):
         assert np.isfinite(fit.conf_int("spearman").to_numpy()).all()

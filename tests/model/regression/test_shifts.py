@@ -27,7 +27,8 @@ def test_no_origin_affects_the_location_scale_model(adults):
     centred = mctm("systolic ~ born", adults, scale="center(born)", scale_shift=True)
     assert not any("center()" in note or "scale_shift" in note for note in centred.summary().notes)
     assert any(
-        "scale_shift=True" in note for note in mctm("systolic ~ age", adults, scale="sex").summary().notes
+        "scale_shift=True" in note
+        for note in mctm("systolic ~ age", adults, scale="sex", scale_shift=False).summary().notes
     )
 
 
@@ -80,7 +81,10 @@ def test_anova_knows_how_offsets_and_the_two_forms_nest():
     assert_allclose(
         anova(free, location_scale)["p_value"][1], location_scale.pvalues["gamma[y2,u]"], atol=0.01
     )
-    for other in (mctm("y2 ~ u", TABLE), offset), (location_scale, mctm("y2 ~ x + g", TABLE, scale="u")):
+    for other in (
+        (mctm("y2 ~ u", TABLE), offset),
+        (location_scale, mctm("y2 ~ x + g", TABLE, scale="u", scale_shift=False)),
+    ):
         with pytest.warns(MctmWarning, match="special case"):
             anova(*other)
 
@@ -116,7 +120,7 @@ def test_no_ratio_is_shown_beside_a_smooth_of_the_same_column():
 
 @pytest.fixture
 def fit(table):
-    return mctm("y1 + y2 ~ x * g", table, cluster="site")
+    return mctm("y1 + y2 ~ x * g", table, cluster="site", cov_type="sandwich")
 
 
 def by_hand(fit, names, matrix=None, targets=0):

@@ -35,6 +35,7 @@ def migrate(tree: Tree) -> None:
     for rows in tree.fields_of("rows"):
         rows["strata"] = None
     for fit in tree.fields_of("fit"):
+        fit["scales_llf"] = False
         fit["tails"] = None  # they follow from the typical rows, which format 7 holds
 
     (design,) = tree.fields_of("design")
