@@ -17,6 +17,7 @@ from mctmstat.inference.clusters import LeadingClusters
 LEAST_LEVERAGE = 0.01  # of a unit that is worth a place
 BY_RESPONSES = 0.25  # discounts a row that stands out by its responses, which raking matches anyway
 LEAST_MATCHED_SHARE = 0.05  # of a term's leverage, by a cluster
+OVERSHADOWING = 0.2  # of what is left of a term's leverage, by a row
 MOST_ROOM = 0.4  # as a share of k
 
 
@@ -58,6 +59,19 @@ class Dominant(NamedTuple):
         return Roles(pool.weights[chosen], np.isin(chosen, self.rows), follows_cluster, self.left_out)
 
 
+def _of_the_rest(shares: Array) -> Array:
+    """Shares (rows,) of what the overshadowing rows leave.
+
+    In a replicate that gives those little weight, the next largest take their place.
+    """
+    left = 1.0
+    for share in np.sort(shares[shares > 0])[::-1]:
+        if share < OVERSHADOWING * left or left - share < 1e-9:
+            break
+        left -= share
+    return np.minimum(shares / left, np.maximum(shares, OVERSHADOWING))
+
+
 class Candidates(NamedTuple):
     """A pool's rows, and after them the leading clusters."""
 
@@ -67,7 +81,7 @@ class Candidates(NamedTuple):
     @classmethod
     def of(cls, targets: Targets, pool: Rows) -> "Candidates":
         clusters = targets.full.clusters or LeadingClusters.none(targets.model.size)
-        by_terms = np.linalg.norm(targets.term_shares(pool), axis=0)
+        by_terms = np.linalg.norm([_of_the_rest(shares) for shares in targets.term_shares(pool)], axis=0)
         of_rows = np.maximum(by_terms, BY_RESPONSES * targets.dominance(pool))
         return cls(np.r_[of_rows, np.linalg.norm(clusters.shares, axis=0)], clusters)
 

@@ -62,13 +62,13 @@ class Bootstrap:
         """The number of replicates that did not converge. They are NaN in `draws`, and not in intervals."""
         return int((~self._converged).sum())
 
-    def _values(self, asked: Quantity, level: float = 0.95) -> Array:
+    def _values(self, asked: Quantity, level: float = 0.95, method: str = "percentile") -> Array:
         """Those of the converged replicates, (replicates, labels), for an interval of this level."""
         replicates = self._replicates[self._converged]
         values = asked(replicates)
         if self._covariance is None or len(replicates) < 2:
             return values
-        return Stretching(self._covariance, replicates)(asked, values, level)
+        return Stretching(self._covariance, replicates)(asked, values, level, by_quantiles=method != "normal")
 
     def draws(self, what: Any = "params", newdata: Any = None) -> pd.DataFrame:
         """Each replicate's values.
@@ -137,7 +137,7 @@ class Bootstrap:
         if self._converged.sum() < 2:
             raise MctmError(f"An interval needs replicates, and only {self._converged.sum()} converged.")
         estimate = asked.estimate
-        values = self._values(asked, 1 - 2 * tail)
+        values = self._values(asked, 1 - 2 * tail, method)
         on = asked.natural_scale if isinstance(asked, Function) else IDENTITY
         inner = estimate
         if scale is not None:
