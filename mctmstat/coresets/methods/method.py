@@ -11,6 +11,7 @@ from mctmstat.coresets.sampling import Picked
 from mctmstat.estimation.likelihood import RowLikelihood
 from mctmstat.inputs.design.design import Design
 from mctmstat.model.model import Model
+from mctmstat.selection.margins.choosing import Room
 
 HULL_ALPHA = 0.8
 DEFAULT_LEAST_K = 500
@@ -29,6 +30,7 @@ class Request(NamedTuple):
 
 class Method(ABC):
     fits_all_rows: ClassVar[bool] = False  # if so, it needs the final model before it chooses
+    follows_basis: ClassVar[bool] = False  # whether it draws rows for each function of a margin's basis
 
     @abstractmethod
     def ample_size(self, model: Model) -> int:
@@ -42,11 +44,11 @@ class Method(ABC):
     def choose(self, full: RowLikelihood, request: Request) -> tuple[Picked, Calibration | None]:
         """At most k of the likelihood's rows, and what they remember of the fit to all, if anything."""
 
-    def rows_to_choose_for(self, k: Any) -> float:
+    def room_for(self, k: Any) -> Room:
         """How many rows will stand behind the fit, as far as that limits the size of its margins."""
         if self.fits_all_rows:
-            return np.inf
-        return DEFAULT_LEAST_K if k is None else check_count("k", k)
+            return Room()
+        return Room(DEFAULT_LEAST_K if k is None else check_count("k", k), self.follows_basis)
 
     def chosen_size(self, design: Design, k: Any, n_rows: int) -> int:
         """The checked k, or the default. It warns when the coreset would be all the rows.

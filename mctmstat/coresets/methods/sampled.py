@@ -85,6 +85,7 @@ class Uniform(Sampled):
 class Leverage(Sampled):
     """The paper's u + 1/n, with case weights as frequencies."""
 
+    follows_basis = True
     ridge: float = 0.0  # added to the Gram matrix after scaling it to a unit diagonal
 
     def importance(self, full: RowLikelihood, rows: Rows) -> Array:

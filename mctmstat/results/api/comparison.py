@@ -104,8 +104,8 @@ def compare_coresets(
     rng = generator(seed)
     options = Options(**model_options)
     first = read_new(formula, data, replace(options, copula=options.family.name), callers_scope())
-    rows = min((METHODS[method].rows_to_choose_for(k) for method, k, _ in runs), default=np.inf)
-    design, dataset = choose_design(first, Room(rows))
+    rooms = [METHODS[method].room_for(k) for method, k, _ in runs]
+    design, dataset = choose_design(first, min(rooms, key=lambda room: room.worth, default=Room()))
     design = complete(design, dataset.rows, progress=None)
 
     results = []

@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
-
 from mctmstat.core.arrays import Seed, generator_and_seed
 from mctmstat.core.errors import MctmError, check_arguments, check_choice, warn
 from mctmstat.core.threads import blas_for
@@ -206,8 +204,10 @@ def mctm(
     check_choice("coreset", coreset, (None, *METHODS))
     if solver == "cvxpy":  # which takes only complete rows
         given.setdefault("missing", "drop")
-    rows = np.inf if coreset is None else METHODS[coreset].rows_to_choose_for(k)
-    design, dataset = _designed(formula, data, given, call.scope, Room(rows, solver == "cvxpy"), progress)
+    room = Room() if coreset is None else METHODS[coreset].room_for(k)
+    design, dataset = _designed(
+        formula, data, given, call.scope, room._replace(is_conic=solver == "cvxpy"), progress
+    )
     if coreset is None or METHODS[coreset].fits_all_rows:
         design = complete(design, dataset.rows, progress)
     with blas_for(design.model.size):
@@ -311,7 +311,7 @@ def build_coreset(
     if not (isinstance(alpha, int | float) and 0 < alpha <= 1):
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     rng, seed_number = generator_and_seed(seed)
-    room = Room(METHODS[method].rows_to_choose_for(k))
+    room = METHODS[method].room_for(k)
     design, dataset = _designed(formula, data, model_options, callers_scope(), room)
     if METHODS[method].fits_all_rows:
         design = complete(design, dataset.rows, progress=None)

@@ -35,7 +35,6 @@ from mctmstat.inputs.sources.survey import Survey
 from mctmstat.inputs.tables.table import Table
 from mctmstat.results.api.calls import callers_scope
 from mctmstat.results.coreset import Coreset
-from mctmstat.selection.margins.choosing import Room
 from mctmstat.selection.stage import choose_design
 
 METHOD = "l2hull"
@@ -239,7 +238,9 @@ class CoresetStream:
                 held = replace(at_hand[: len(reservoir.table)], draws=1 / (1 - reservoir.chances))
             return Dataset(held, overview.counts, survey.tally.fingerprint)
 
-        design, everything = choose_design(FirstPass(variables, overview, dataset_of), Room(self._k))
+        design, everything = choose_design(
+            FirstPass(variables, overview, dataset_of), METHODS[METHOD].room_for(self._k)
+        )
         rows = everything.rows
         request = Request(self._k, self._generator(survey, 1), seed=self._seed)
         with blas_for(0):

@@ -19,14 +19,23 @@ from mctmstat.selection.margins.frequencies import Frequencies
 from mctmstat.selection.margins.plain import plain_margin
 
 MOST_RESPONSES = 30  # beside one with rows at masses, whose Hessian goes through their fourth power
+ROWS_PER_BOOST, MOST_BOOST = 100, 5
 
 
 class Room(NamedTuple):
     """What the way of fitting leaves to the choices."""
 
     rows: float = np.inf  # of a sampled coreset
+    follows_basis: bool = False  # whether that has many of them in the tails, as leverage puts them there
     is_conic: bool = False  # that solver takes only exact rows, and the Gaussian copula
     earlier: Mapping[str, MarginChoice] = {}  # by response: choices that stand
+
+    @property
+    def worth(self) -> float:
+        """The rows that a margin is chosen for. With many in the tails a coreset shows a small basis's bias."""
+        return self.rows * (
+            float(np.clip(self.rows / ROWS_PER_BOOST, 1, MOST_BOOST)) if self.follows_basis else 1
+        )
 
 
 def choose_margins(first: FirstPass, room: Room) -> dict[str, MarginChoice]:
@@ -78,7 +87,7 @@ def _adaptation(first: FirstPass, j: int, room: Room, spare: int) -> Adaptation 
     strata = plan.margins[j].strata
     n_strata = 1 if strata is None else plan.blocks[strata].least_width(variables.values)
     all_observations = found.size * counts.weight / closed.cumulative[-1]
-    share = min(room.rows / all_observations, 1)
+    share = min(room.worth / all_observations, 1)
     allows_intervals = not room.is_conic or _names_masses(plan.margins[j].options)
     names_bounds = plan.margins[j].options.bounds != AUTO
     return Adaptation(
