@@ -22,12 +22,15 @@ CLAIMS = {
     ),
     "coresets.md": lambda page: np.allclose(
         page.fit.conf_int("correlation"),
-        mctmstat.mctm(page.formula, page.flights).conf_int("correlation"),
+        mctmstat.mctm(page.formula, page.flights, block="auto").conf_int("correlation"),
         atol=1e-5,
     ),
     "formulas.md": lambda page: page.fit.params["beta[body_mass_g,sex[T.male]]"] > 0,
     "regions.md": lambda page: "POOR" not in verdicts(page.fit) and 0.04 < (page.levels > 0.95).mean() < 0.06,
-    "intervals.md": lambda page: (page.fit.summary().tables["units"]["effective"].round() == 8).all(),
+    "intervals.md": lambda page: (
+        page.by_carrier.cov_type == "jackknife"
+        and (page.by_carrier.summary().tables["units"]["effective"].round() == 8).all()
+    ),
 }
 
 

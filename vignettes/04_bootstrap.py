@@ -104,11 +104,11 @@ print(pd.concat({"by flight": boot.conf_int("spearman"), "by day": by_day.conf_i
 #
 # Bad weather comes in seasons, so the days of one month are alike too. But there are only 12 months. The
 # summary counts how many groups there are in effect. With so few, the sandwich and the bootstrap are too
-# narrow, and warn. The jackknife leaves out each month in turn, and takes t quantiles. To be quick,
+# narrow. So the fit takes the jackknife, which leaves out each month in turn, and t quantiles. To be quick,
 # this fit takes every 20th flight.
 
 # %%
-by_month = mctm(formula, flights[::20], cluster="month", cov_type="jackknife")
+by_month = mctm(formula, flights[::20], cluster="month")
 print(by_month.summary().tables["units"].round(1))
 print(by_month.conf_int("spearman").round(4))
 
@@ -117,7 +117,7 @@ print(by_month.conf_int("spearman").round(4))
 #
 # 1. On every 20th flight, time 30 replicates with and without `k=500`. Which time grows with the rows?
 # 2. What `k` would make the `"l2hull"` interval as narrow as the full data's?
-# 3. Fit `by_month` without the jackknife. What does the warning say, and how much narrower is the interval?
+# 3. Fit `by_month` with `cov_type="sandwich"`. What does the warning say, and how much narrower is it?
 # 4. A flight leaves 30 minutes late. What is its chance of arriving less than 15 minutes late? Give an
 #    interval, and compare with the flights' own share.
 #

@@ -40,12 +40,12 @@ print(shifted.wald_test("sex").to_string(float_format="{:.3g}".format))
 # ## More than a shift
 #
 # `scale` lets a margin's spread change, `strata` its whole shape, and `dependence` the correlation.
-# With `scale_shift=True` the scale stretches a margin about its shifted centre. `anova` tests each model
+# The scale stretches a margin about its shifted centre. `anova` tests each model
 # against the one before it.
 
 # %%
-scaled = mctm(formula, adults, scale="age + sex", scale_shift=True)
-varying = mctm(formula, adults, scale="age + sex", scale_shift=True, dependence="ns(age, df=2) + sex")
+scaled = mctm(formula, adults, scale="age + sex")
+varying = mctm(formula, adults, scale="age + sex", dependence="ns(age, df=2) + sex")
 table = anova(crude, shifted, scaled, varying).set_axis(["crude", "shifted", "scaled", "varying"])
 print(table[["n_params", "aic", "statistic", "df", "p_value"]].round(3))
 

@@ -21,16 +21,16 @@ print(people["mercury"].value_counts().sort_index().head(4).to_string())
 # %% [markdown]
 # The laboratory cannot detect mercury below 0.28, and reports 0.2 instead. Those are not measurements, so
 # we declare them *left-censored* with `Surv`: known only to lie below 0.28. `health` is an ordered
-# categorical, which makes it ordinal. `missing="integrate"` keeps the rows with gaps, which the default
-# drops. We take the ages from 40 to 69, over which a straight line in age is enough. With so many kinds
+# categorical, which makes it ordinal. Rows with gaps are kept, where `missing="drop"` would lose
+# them. We take the ages from 40 to 69, over which a straight line in age is enough. With so many kinds
 # of inexact values the search for a copula takes half a minute, so we name the Gaussian one.
 
 # %%
 adults = people.query("40 <= age < 70")
 adults = adults.assign(detected=adults["mercury"] >= 0.28, mercury=adults["mercury"].clip(0.28))
 formula = "Surv(mercury, detected, type='left') + health + systolic + waist_cm + weight_kg ~ age + sex"
-fit = mctm(formula, adults, missing="integrate", copula="gaussian")
-dropped = mctm(formula, adults, copula="gaussian")
+fit = mctm(formula, adults, copula="gaussian")
+dropped = mctm(formula, adults, missing="drop", copula="gaussian")
 print(f"{fit.nobs:,} rows in place of {dropped.nobs:,}")
 plots.margins(fit, ["mercury", "health", "systolic"])
 plots.correlation_matrix(fit)

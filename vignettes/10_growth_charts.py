@@ -32,7 +32,7 @@ print(percent_beyond(straight))
 # The same term in `scale` lets the spread change.
 
 # %%
-growth = mctm("height_cm ~ s(age, by=sex)", children, scale="s(age, by=sex)", scale_shift=True)
+growth = mctm("height_cm ~ s(age, by=sex)", children, scale="s(age, by=sex)")
 print(percent_beyond(growth))
 
 # %%
@@ -88,7 +88,6 @@ both = mctm(
     "height_cm + weight_kg ~ s(age, by=sex)",
     children,
     scale="s(age)",
-    scale_shift=True,
     dependence="s(age)",
     warp={"weight_kg": "log"},
 )

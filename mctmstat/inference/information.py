@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from mctmstat.core.arrays import Array, weighted_gram
+from mctmstat.core.arrays import Array, weighted_gram, whitener
 from mctmstat.core.errors import warn
 from mctmstat.core.rows import AnyRows, Rows, Sums
 from mctmstat.estimation.likelihood import likelihood
@@ -137,7 +137,10 @@ class Information:
 
     def effective_rows(self, model: Model, params: Array) -> float:
         """The number of independent, unweighted rows that would give the same precision on average."""
-        bread = restricted_inverse(model, params, self.hessian)
+        bread = determined_inverse(model, params, self.hessian)
+        if bread is None:  # as on a pilot, which may lack rows in a margin's far tail
+            root = whitener(self.hessian)
+            bread = root.T @ root
         spread = np.vdot(bread, self.meat)
         if not spread > 0:
             return self.weight

@@ -17,7 +17,7 @@ FOLDER = Path(__file__).parents[1] / "reference"
 CASES = sorted(path.name for path in FOLDER.iterdir() if (path / "expected.json").exists())
 
 
-def fit_like_tram(model, data, **options):
+def fit_like_tram(model, data, weight_type="frequency", **options):
     responses = model["responses"]
 
     def by_response(value):
@@ -36,7 +36,7 @@ def fit_like_tram(model, data, **options):
         [f"{left_side(r)} ~ {' + '.join(r['shift_covariates']) or 1}" for r in responses],
         data,
         scale_shift=False,
-        weight_type="frequency",
+        weight_type=weight_type,
         order=by_response(lambda r: r["order"] or 6),
         support=by_response(lambda r: r["support"]),
         warp=by_response(lambda r: "log" if r["log_first"] else None),

@@ -40,7 +40,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(design, scheme):
         site=np.arange(6000) // 20, w=rng.integers(1, 5, 6000), x=rng.normal(size=6000)
     )
     data["y1"] += rng.normal(size=300)[data["site"]]
-    fit = mctm("y1 + y2 ~ x", data, order=2, seed=1, **design, **scheme)
+    fit = mctm("y1 + y2 ~ x", data.sample(frac=1, random_state=1), order=2, seed=1, **design, **scheme)
     assert root_mean_square(fit.bootstrap(500, seed=1).draws().std() / fit.bse - 1) < 0.08
 
 

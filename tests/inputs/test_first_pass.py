@@ -69,7 +69,10 @@ CAUSES = {
     "a generous support": (lambda table: table, {"support": {"y1": (-50, 500)}}),
     "a rare level": (lambda table: table.assign(g=np.where(table.index == 5, "z", table["g"])), {}),
     "few clusters": (lambda table: table.assign(site=table["site"] % 4), {"cluster": "site"}),
-    "small weights": (lambda table: table.assign(w=table["w"] / 200), {"weights": "w"}),
+    "small weights": (
+        lambda table: table.assign(w=table["w"] / 200),
+        {"weights": "w", "weight_type": "frequency"},
+    ),
 }
 
 

@@ -139,11 +139,8 @@ def test_every_source_gives_the_fit_in_memory(large, tmp_path, source):
 )
 @pytest.mark.filterwarnings("ignore:In effect few")  # the last level is rare
 def test_general_models_from_chunks(large, formula, options):
-    assert_same_fit(
-        mctm(formula, chunks_of(large, 7000), adapt=False, missing="drop", **options),
-        mctm(formula, large, adapt=False, missing="drop", **options),
-        1e-5,
-    )
+    options = options | {"adapt": False, "missing": "drop", "cov_type": "sandwich"}
+    assert_same_fit(mctm(formula, chunks_of(large, 7000), **options), mctm(formula, large, **options), 1e-5)
 
 
 def test_grouped_quantiles_keep_range_moments_and_likelihood(large, monkeypatch, spy):
@@ -190,7 +187,8 @@ def test_the_number_of_passes(large):
         calls.append(1)
         return chunks_of(large, 10_000)()
 
-    for options, passes in [({}, 2), ({"coreset": "l2hull"}, 3), ({"coreset": "calibrated"}, 4)]:
+    # The rare level calls for the jackknife, which a calibrated coreset takes a pass for.
+    for options, passes in [({}, 2), ({"coreset": "l2hull"}, 3), ({"coreset": "calibrated"}, 5)]:
         calls.clear()
         mctm(FORMULA, counted, k=500 if options else None, seed=1, adapt=False, missing="drop", **options)
         assert len(calls) == passes

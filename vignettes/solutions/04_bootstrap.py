@@ -52,14 +52,14 @@ for k in [2000, 8000]:
 #
 # ## Exercise 3
 #
-# Fit `by_month` without the jackknife. What does the warning say, and how much narrower is the interval?
+# Fit `by_month` with `cov_type="sandwich"`. What does the warning say, and how much narrower is it?
 
 # %%
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    sandwich = width(mctm(formula, flights[::20], cluster="month"))
+    sandwich = width(mctm(formula, flights[::20], cluster="month", cov_type="sandwich"))
 print(caught[0].message)
-jackknife = width(mctm(formula, flights[::20], cluster="month", cov_type="jackknife"))
+jackknife = width(mctm(formula, flights[::20], cluster="month"))
 print(f"width: sandwich {sandwich:.4f}, jackknife {jackknife:.4f}, ratio {sandwich / jackknife:.2f}")
 
 # %% [markdown]

@@ -16,7 +16,7 @@ from mctmstat import datasets, load, mctm, plots
 adults = datasets.nhanes().query("age >= 20")
 formula = "systolic + waist_cm ~ ns(age, df=3) + sex"
 shifted = mctm(formula, adults)
-varying = mctm(formula, adults, scale="age + sex", scale_shift=True, dependence="ns(age, df=2) + sex")
+varying = mctm(formula, adults, scale="age + sex", dependence="ns(age, df=2) + sex")
 
 # %% [markdown]
 # ## Exercise 1

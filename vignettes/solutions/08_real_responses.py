@@ -49,8 +49,8 @@ print(
 
 # %%
 formula = "Surv(mercury, detected, type='left') + health + systolic + waist_cm + weight_kg ~ age + sex"
-fit = mctm(formula, adults, missing="integrate", copula="gaussian")
-dropped = mctm(formula, adults, copula="gaussian")
+fit = mctm(formula, adults, copula="gaussian")
+dropped = mctm(formula, adults, missing="drop", copula="gaussian")
 ratios = (fit.bse / dropped.bse).filter(like="beta")
 print(ratios.sort_values().round(2).to_string())
 print("missing:", adults[fit.responses].isna().sum().to_dict())

@@ -12,12 +12,11 @@ from mctmstat import datasets, mctm, plots
 
 children = datasets.nhanes().query("2 <= age <= 20").dropna(subset=["height_cm", "weight_kg"])
 bands = pd.cut(children["age"], [1, 5, 10, 15, 20])
-growth = mctm("height_cm ~ s(age, by=sex)", children, scale="s(age, by=sex)", scale_shift=True)
+growth = mctm("height_cm ~ s(age, by=sex)", children, scale="s(age, by=sex)")
 both = mctm(
     "height_cm + weight_kg ~ s(age, by=sex)",
     children,
     scale="s(age)",
-    scale_shift=True,
     dependence="s(age)",
     warp={"weight_kg": "log"},
 )
@@ -29,10 +28,7 @@ both = mctm(
 
 # %%
 scales = {"constant": None, "line": "age", "smooth": "s(age)"}
-fits = {
-    name: mctm("bmi ~ s(age, by=sex)", children, scale=scale, scale_shift=scale is not None)
-    for name, scale in scales.items()
-}
+fits = {name: mctm("bmi ~ s(age, by=sex)", children, scale=scale) for name, scale in scales.items()}
 print(pd.Series({name: fit.aic for name, fit in fits.items()}, name="AIC").round().to_string())
 figure, axes = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
 for ax, sex in zip(axes, ["female", "male"], strict=True):
@@ -72,7 +68,7 @@ def percent_beyond(fit):
 
 
 term = "ns(age, df=3) * sex"
-splines = mctm(f"height_cm ~ {term}", children, scale=term, scale_shift=True)
+splines = mctm(f"height_cm ~ {term}", children, scale=term)
 print(f"AIC: smooths {growth.aic:.0f}, splines {splines.aic:.0f}")
 print(pd.concat({"smooths": percent_beyond(growth), "splines": percent_beyond(splines)}, axis=1))
 

@@ -40,14 +40,13 @@ fit = mctm(formula, register, warp="log", link="cloglog", order=3)
 
 # %%
 ten = {"left": 10, "right": 10, "design": "new"}
-print(fit.conf_int(lambda d: d.sf(ten), scale="logit").round(3))
+print(fit.conf_int(lambda d: d.sf(ten)).round(3))
 one = np.exp(-0.6 * (10 / 12) ** 1.5)
 truth = stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).cdf([stats.norm.ppf(one)] * 2)
 print(f"truth {truth:.3f}, if they were independent {one**2:.3f}")
 
 # %% [markdown]
-# The chance is about a half, and the interval holds the truth. `scale="logit"` keeps the interval between 0
-# and 1. Independent hips would give only 0.40.
+# The chance is about a half, and the interval holds the truth. Independent hips would give only 0.40.
 #
 # ## Exercise 2
 #

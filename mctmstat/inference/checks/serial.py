@@ -46,7 +46,7 @@ class SerialSums(NamedTuple):
     squares: Array  # of the scores' differences: (near and far, responses)
     pairs: Array  # (near and far,)
     declared: int  # near pairs within a cluster, whose dependence is allowed for
-    copies: int  # near pairs with the same exact values, as in a table of frequencies that was written out
+    copies: int  # near pairs with the same values, as in a table of frequencies that was written out
     steps: Array  # of the scores: (up and down, responses)
     runs: Array  # those that follow one in the same direction
     response_steps: Array
@@ -71,7 +71,7 @@ class SerialSums(NamedTuple):
             squares=np.array([np.vecdot(near, near), np.vecdot(far, far)]),
             pairs=np.array([near.shape[1], far.shape[1]]),
             declared=0 if rows.clusters is None else int((rows.clusters[1:] == rows.clusters[:-1]).sum()),
-            copies=int(((y[:, 1:] == y[:, :-1]) & rows.exact[:, 1:]).all(axis=0).sum()),
+            copies=_count_copies(rows),
             steps=_counts(directions),
             runs=_counts(directions[..., 1:] & directions[..., :-1]),
             response_steps=_counts(np.array([y[:, 1:] > y[:, :-1], y[:, 1:] < y[:, :-1]])),
@@ -90,6 +90,17 @@ class SerialSums(NamedTuple):
         """The autocorrelations (responses,) of AR(1) series that change direction as often as the scores."""
         persistence = (self.runs / np.maximum(self.steps, 1)).min(axis=0)  # a third, for noise
         return np.asarray(1 + 2 * np.sin(np.pi * (persistence - 0.5)))
+
+
+def _count_copies(rows: Rows) -> int:
+    """The rows that equal the one before, where an exact response or the covariates make that no accident."""
+    same_responses = (rows.responses[:, 1:] == rows.responses[:, :-1]).all(axis=0)
+    is_copy = same_responses & rows.exact[:, 1:].all(axis=0)
+    if rows.axes is not None and same_responses.any():
+        same_covariates = (rows.axes[:, 1:] == rows.axes[:, :-1]).all(axis=0)
+        if not (same_covariates & ~same_responses).any():
+            is_copy |= same_responses & same_covariates
+    return int(is_copy.sum())
 
 
 def _lagged(values: Array, lags: Array) -> tuple[Array, int]:

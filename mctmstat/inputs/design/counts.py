@@ -30,7 +30,8 @@ class Counts:
     are_whole: bool  # the weights
     weight_type: str  # never "auto"
     block: int | None  # its length in rows
-    partial: int | None  # of the rows used, those that lack a response. An older file does not say
+    partial: int | None  # of the rows used, those that lack a response. None if that is not known
+    scales_llf: bool = True  # False in an older file, whose `llf` stays as it was published
 
     @property
     def nobs(self) -> float:

@@ -49,7 +49,6 @@ class FitRecord:
     fingerprint: Fingerprint
     coreset: CoresetRecord | None
     dataset: Dataset | None = None
-    scales_llf: bool = True  # False in an older file, whose `llf` stays as it was published
 
     def __getstate__(self) -> dict[str, Any]:
         """Rows in memory go into a pickle, so that a fit from a joblib worker can be bootstrapped."""
@@ -96,7 +95,7 @@ class FitRecord:
     @property
     def scaled_llf(self) -> float:
         """The one that users see, with sampling weights scaled to a mean of one."""
-        return self.llf * (self.nobs / self.counts.weight) if self.scales_llf else self.llf
+        return self.llf * (self.nobs / self.counts.weight) if self.counts.scales_llf else self.llf
 
     @property
     def deviance(self) -> float:

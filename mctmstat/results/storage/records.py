@@ -105,7 +105,7 @@ RECORDS = {
     # What a file is
     "fit": Record(
         FitRecord,
-        "design solution solver counts fingerprint coreset llf scales_llf information diagnostics",
+        "design solution solver counts fingerprint coreset llf information diagnostics",
         cov_type=lambda fit: fit.cov_type,
         jackknife="lasting_jackknife",
         tails="lasting_tails",
@@ -155,7 +155,8 @@ RECORDS = {
     # What is known of all the rows
     "counts": Record(
         Counts,
-        "used incomplete zero_weight weight squared_weight clusters are_whole weight_type block partial",
+        "used incomplete zero_weight weight squared_weight clusters are_whole "
+        "weight_type block partial scales_llf",
     ),
     "profile": Record(Profile, "quantiles shares open_shares totals"),
     "axis": Record(Axis, "name term levels low high is_smoothable is_logged origin"),

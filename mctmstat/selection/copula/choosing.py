@@ -161,7 +161,7 @@ class _Search:
 
     @cached_property
     def of_margins(self) -> Array:
-        """Their parameters. One with many missing values would be biased alone, and starts from the joint fit."""
+        """Their parameters. One with many gaps would be biased alone, and starts from the joint fit."""
         model = self.margins
         starts_alone = has_few_gaps(self.pilot)
         params = (

@@ -32,7 +32,7 @@ class Room(NamedTuple):
 
     @property
     def worth(self) -> float:
-        """The rows that a margin is chosen for. With many in the tails a coreset shows a small basis's bias."""
+        """The rows that a margin is chosen for. With many in the tails, a small basis's bias would show."""
         return self.rows * (
             float(np.clip(self.rows / ROWS_PER_BOOST, 1, MOST_BOOST)) if self.follows_basis else 1
         )

@@ -145,6 +145,34 @@ def series(rng, rho):
     return pd.DataFrame({"y": y, "block": np.arange(N) // 50})
 
 
+def test_tails_that_differ_between_levels_and_their_strata(rng):
+    g = rng.choice([*"abcde"], N)
+    z = rng.normal(size=N)
+    data = {"g": g, "y": np.where(g == "a", z.clip(-1.2) + 0.05 * rng.normal(size=N), z)}
+    check = poor(mctm("y ~ g", data), "covariate").loc["y, tails by g"]
+    assert check["observed"] < 0.01
+    assert poor(mctm("y ~ 1", data, **advised(check["advice"])), "covariate").empty
+
+
+def test_all_the_checks_along_a_factor_give_one_advice(rng):
+    g = rng.choice(["a", "b"], N)
+    data = {"g": g, "y": np.where(g == "a", rng.normal(size=N), rng.standard_t(2, N))}
+    checks = poor(mctm("y ~ g", data), "covariate")
+    assert len(checks) > 1
+    (advice,) = set(checks["advice"])
+    assert "y, spread by g" not in poor(mctm("y ~ g", data, **advised(advice))).index
+
+
+def test_advice_keeps_a_smooths_period(rng):
+    hour = rng.uniform(0, 24, N)
+    wave = np.sin(hour * np.pi / 12)
+    data = {"hour": hour, "y": wave + np.exp(wave / 2) * rng.normal(size=N)}
+    formula = "y ~ s(hour, period=24)"
+    options = advised(poor(mctm(formula, data), "covariate").loc["y, spread by hour", "advice"])
+    assert options == {"scale": "s(hour, period=24)"}
+    assert poor(mctm(formula, data, **options), "covariate").empty
+
+
 def test_a_series_and_its_blocks(rng):
     data = series(rng, 0.6)
     check = poor(mctm("y ~ 1", data), "serial").loc["y"]

@@ -35,7 +35,6 @@ def migrate(tree: Tree) -> None:
     for rows in tree.fields_of("rows"):
         rows["strata"] = None
     for fit in tree.fields_of("fit"):
-        fit["scales_llf"] = False
         fit["tails"] = None  # they follow from the typical rows, which format 7 holds
 
     (design,) = tree.fields_of("design")
@@ -45,7 +44,7 @@ def migrate(tree: Tree) -> None:
     options = tree.fields(design["options"])
     options.update(sampling_strata=None, block=None)
     for counts in tree.fields_of("counts"):  # which did not count the rows that lack a response
-        counts.update(weight_type=options["weight_type"], block=None, partial=None)
+        counts.update(weight_type=options["weight_type"], block=None, partial=None, scales_llf=False)
     _fill_gaps(tree, options)
 
 
