@@ -87,7 +87,7 @@ def fit_coreset(
         solver=settings.solver,
         known_llf=None if llf is None else float(llf),
         asked_cov_type=settings.cov_type,
-        counts=everything.counts,
+        counts=replace(everything.counts, scales_llf=coreset.counts.scales_llf),
         fingerprint=everything.fingerprint,
         coreset=coreset,
         dataset=dataset,
