@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -60,13 +61,20 @@ def autoregressive(rng, rows, count):
     return signal.lfilter([1], [1, -0.8], rng.normal(size=(rows + 500, count)), axis=0)[500:]
 
 
-def garch(rng, rows, count):
+def garch(memory, rng, rows, count):
     y = rng.normal(size=(rows + 500, count))
     variance = np.ones(count)
     for values in y:
         values *= np.sqrt(variance)
-        variance = 0.02 + 0.1 * values**2 + 0.88 * variance
+        variance = 0.9 - memory + 0.1 * values**2 + memory * variance
     return y[500:]
+
+
+PROCESSES = {
+    "AR(1), 0.8": autoregressive,
+    "GARCH, 0.1 and 0.85": partial(garch, 0.85),
+    "GARCH, 0.1 and 0.88": partial(garch, 0.88),
+}
 
 
 def series(sets):
@@ -74,7 +82,7 @@ def series(sets):
         return law.quantile(LEVELS)
 
     print(f"Coverage of the quantiles {LEVELS}")
-    for process in (autoregressive, garch):
+    for name, process in PROCESSES.items():
         rng = np.random.default_rng(1)
         truth = np.quantile(process(rng, SERIES_ROWS, 2000), LEVELS)
         found = []
@@ -91,7 +99,7 @@ def series(sets):
             )
         plain, delta, bootstrap = (100 * np.mean(found, axis=0)).round(1)
         print(
-            f"{process.__name__}: without blocks {plain}, {n_warned / sets:.0%} warned; with them {delta}, "
+            f"{name}: without blocks {plain}, {n_warned / sets:.0%} warned; with them {delta}, "
             f"and by the calibrated bootstrap {bootstrap}",
             flush=True,
         )

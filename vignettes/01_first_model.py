@@ -56,7 +56,7 @@ print(fit.conf_int(lambda distribution: distribution.sf(point)).round(3))
 
 # %% [markdown]
 # `given` turns the joint model into a regression. Here are quantiles of the waist at each weight. At 80 kg,
-# eight waists in ten measure between 91 and 110 cm.
+# eight waists in ten measure between 90 and 110 cm.
 
 # %%
 plots.quantile_curves(fit, "waist_cm", "weight_kg")

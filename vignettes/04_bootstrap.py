@@ -12,24 +12,27 @@
 # A coreset's weights add up to $n$. Hand them to any software as frequencies, and it believes that it has
 # seen $n$ rows. But the estimate came from $k$ of them, and is off by about $1/\sqrt{k}$.
 #
-# We draw ten coresets, and make an interval for Spearman's rank correlation in three ways.
+# We draw six coresets, and make an interval for Spearman's rank correlation in three ways. The intervals
+# would warn that neighbouring flights are alike. We come to that below, and silence it until then.
 
 # %%
 import time
+import warnings
 
 import matplotlib.pyplot as plt
 import pandas as pd
 
 from mctmstat import build_coreset, datasets, mctm
 
-flights, formula = datasets.flights(), "dep_delay + arr_delay ~ 1"
+warnings.filterwarnings("ignore", "In row order")
+flights, formula = datasets.flights().dropna(), "dep_delay + arr_delay ~ 1"
 full = mctm(formula, flights)
 target = full.correlation(kind="spearman").iloc[0, 1]
 
 intervals = {"weights as frequencies": [], "l2hull": [], "calibrated": []}
-for seed in range(10):
+for seed in range(6):
     coreset = build_coreset(formula, flights, "l2hull", k=500, seed=seed)
-    naive = mctm(formula, coreset.data, weights=coreset.weights)  # the trap
+    naive = mctm(formula, coreset.data, weights=coreset.weights, weight_type="frequency")  # the trap
     intervals["weights as frequencies"].append(naive.conf_int("spearman"))
     intervals["l2hull"].append(mctm(formula, coreset=coreset).conf_int("spearman"))
     intervals["calibrated"].append(full.bootstrap(100, k=500, seed=seed).conf_int("spearman"))
@@ -46,7 +49,7 @@ for ax, (name, found) in zip(axes, intervals.items(), strict=True):
         covers.map({True: "#0072B2", False: "#D55E00"}),
         linewidth=4,
     )
-    ax.set(title=f"{name}: {covers.sum()} of 10", xlabel="seed")
+    ax.set(title=f"{name}: {covers.sum()} of 6", xlabel="seed")
 axes[0].set_ylabel("Spearman's rho")
 plt.show()
 

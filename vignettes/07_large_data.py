@@ -15,7 +15,7 @@ import pandas as pd
 
 from mctmstat import CoresetStream, build_coreset, datasets, load, mctm, plots
 
-flights, formula = datasets.flights(), "dep_delay + arr_delay ~ scale(distance) + origin"
+flights, formula = datasets.flights().dropna(), "dep_delay + arr_delay ~ scale(distance) + origin"
 folder = tempfile.TemporaryDirectory()
 flights.to_parquet(f"{folder.name}/flights", partition_cols=["month"])
 

@@ -7,6 +7,8 @@
 # textbook copulas and the default, and compare with the flights' own counts.
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -59,8 +61,10 @@ print(pd.concat(tails)[["observed", "fitted", "poor"]].sort_index().round(4))
 
 # %% [markdown]
 # A wrong copula also gets the rank correlation wrong, with an interval that is narrow all the same.
+# The intervals would warn that neighbouring flights are alike, which we come to below.
 
 # %%
+warnings.filterwarnings("ignore", "In row order")
 print(f"observed: {delays.corr('spearman').iloc[0, 1]:.3f}")
 print(pd.concat({copula: fit.conf_int("spearman") for copula, fit in fits.items()}).round(3))
 

@@ -36,6 +36,7 @@ from mctmstat.inference.units import (
 from mctmstat.model.model import Model
 
 LEAST_PIVOT = 1e-14
+EVEN_UNITS = 0.6  # their least effective number, over the actual one
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +135,11 @@ class Information:
     def is_whole(self) -> bool:
         """False where a file lacks some of it, which the rows must then give again."""
         return bool(self.units.terms) and self.units.are_clusters == (self.clusters is not None)
+
+    @property
+    def has_even_strata(self) -> bool:
+        """Whether a survey's units are so alike that its sandwich allows for how few they are."""
+        return self.strata is not None and self.units.least > EVEN_UNITS * self.strata.n_units
 
     def effective_rows(self, model: Model, params: Array) -> float:
         """The number of independent, unweighted rows that would give the same precision on average."""

@@ -47,7 +47,10 @@ class Jackknife:
         """Whether the sandwich would be too narrow, and the jackknife would cost no more than seconds."""
         if not (information.units.are_fairly_few(model) and model.size <= MOST_UNASKED_PARAMETERS):
             return False
-        return determined_inverse(model, params, information.hessian) is not None
+        return (
+            not information.has_even_strata
+            and determined_inverse(model, params, information.hessian) is not None
+        )
 
     @classmethod
     def of(

@@ -5,10 +5,13 @@
 # quick, it takes every eighth flight.
 
 # %%
+import warnings
+
 import pandas as pd
 
 from mctmstat import build_coreset, compare_coresets, datasets, mctm
 
+warnings.filterwarnings("ignore", "In row order")  # the intervals here take the flights as independent
 flights, formula = datasets.flights()[::8], "dep_delay + arr_delay ~ 1"
 
 # %% [markdown]

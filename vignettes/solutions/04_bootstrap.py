@@ -10,7 +10,8 @@ import warnings
 
 from mctmstat import datasets, mctm
 
-flights, formula = datasets.flights(), "dep_delay + arr_delay ~ 1"
+warnings.filterwarnings("ignore", "In row order")  # the intervals here take the flights as independent
+flights, formula = datasets.flights().dropna(), "dep_delay + arr_delay ~ 1"
 full = mctm(formula, flights)
 
 
@@ -63,7 +64,7 @@ jackknife = width(mctm(formula, flights[::20], cluster="month"))
 print(f"width: sandwich {sandwich:.4f}, jackknife {jackknife:.4f}, ratio {sandwich / jackknife:.2f}")
 
 # %% [markdown]
-# The warning names the 12 clusters, and advises the jackknife. The sandwich interval is about 14% narrower.
+# The warning names the 12 clusters, and advises the jackknife. The sandwich interval is about 15% narrower.
 # Much of that gap is the t quantile: 2.20 with 11 degrees of freedom, where the normal one is 1.96.
 #
 # ## Exercise 4

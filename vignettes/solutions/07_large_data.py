@@ -5,11 +5,14 @@
 # they need.
 
 # %%
+import warnings
+
 import pandas as pd
 
 from mctmstat import CoresetStream, datasets, mctm
 
-flights, formula = datasets.flights(), "dep_delay + arr_delay ~ scale(distance) + origin"
+warnings.filterwarnings("ignore", "In row order")  # the intervals here take the flights as independent
+flights, formula = datasets.flights().dropna(), "dep_delay + arr_delay ~ scale(distance) + origin"
 calls = []
 
 

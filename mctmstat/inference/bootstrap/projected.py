@@ -45,7 +45,7 @@ STEPS = 16  # of the search for a replicate's parameters
 # A row is downweighted if its log density varies more than this between replicates, as it is not linear then.
 LINEAR_VARIANCE = 0.1
 DAMPING = 200  # in observations, against long steps in a parameter that few rows determine
-SECOND_STAGE_DAMPING = 50  # with more, its replicates stop short where values are missing
+MOST_DAMPED_SHARE = 0.04  # of all the observations. With more, a second stage's replicates stop short
 RIDGE = 1e-7
 PILOT_REPLICATES = 40
 MOST_ERROR_SHARE = 0.7  # a replicate has failed if more than this share of its first squared error is left
@@ -90,9 +90,10 @@ class Projected:
 
         losses_at = partial(_row_losses, features)
         is_stepped = np.zeros(model.size, dtype=bool)
-        observations = DAMPING
+        effective_rows = full.effective_rows(model, params)
+        observations: float = DAMPING
         if model.family.fits_margins_first:
-            observations = SECOND_STAGE_DAMPING
+            observations = min(DAMPING, MOST_DAMPED_SHARE * effective_rows)
             is_stepped[: model.margins_size] = True
             gradients[is_stepped] = 0
             smoothing = 0 * smoothing
@@ -102,7 +103,7 @@ class Projected:
         moves = full_steps.curvature.solve(gradients)
         variances = np.einsum("pn,pn->n", moves, full.coupled_moments(full.meat) @ moves)
         weights = rows.weights / (1 + variances / LINEAR_VARIANCE) ** 2
-        one_observation = full.weight / full.effective_rows(model, params)
+        one_observation = full.weight / effective_rows
         damping = np.diag(observations * one_observation / (1 + params**2))
         regression = weighted_gram(gradients, weights) + smoothing.toarray() + damping
         curvature = Curvature(regression, constraints.subspace(is_stepped), RIDGE)

@@ -230,7 +230,7 @@ class FitRecord:
 
     def _cautions_under(self, kind: str) -> list[str]:
         """Why intervals of this kind may be too narrow for so few units."""
-        if kind == "sandwich":
+        if kind == "sandwich" and not self.information.has_even_strata:
             return interval_cautions(self.design, self.counts, self.information.units)
         return [ROUGH_JACKKNIFE] if kind == "jackknife" and self.needed_jackknife().is_rough else []
 

@@ -34,7 +34,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     notes += shift_cautions(model, fit.diagnostics)
     notes += entry_cautions(fit.diagnostics, UNSEEN_SHARE)
     notes += _shifts_beside_weights(model)
-    if fit.cov_type == "sandwich":
+    if fit.cov_type == "sandwich" and not fit.information.has_even_strata:
         notes += interval_cautions(fit.design, fit.counts, fit.information.units) or _fairly_few_units(fit)
     if fit.cov_type == "jackknife" and fit.needed_jackknife().is_rough:
         notes.append(ROUGH_JACKKNIFE)
