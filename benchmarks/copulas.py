@@ -80,7 +80,7 @@ def truth(law):
     return scores, values, [corner, stats.spearmanr(y).statistic, SHIFT]
 
 
-def covers(law, known, rows, replicates, seed):
+def covers(law, known, rows, options, seed):
     """By the delta method and by the calibrated bootstrap, (2, quantities)."""
     scores, values, true = known
     rng = np.random.default_rng([rows, seed])
@@ -88,12 +88,15 @@ def covers(law, known, rows, replicates, seed):
     x = rng.normal(size=rows)
     fit = mctm("y1 + y2 ~ x", {"y1": np.exp((first + SHIFT * x) / 2), "y2": second, "x": x})
     corner = {"y1": np.exp(special.ndtri(TAIL) / 2), "y2": special.ndtri(TAIL), "x": 0}
-    found = []
-    for source in (fit, fit.bootstrap(replicates, k=min(K, rows // 2), seed=rng)):
+    sources = [fit]
+    if seed < options.bootstrapped:
+        sources.append(fit.bootstrap(options.replicates, k=min(K, rows // 2), seed=rng))
+    found = np.full((2, len(true)), np.nan)
+    for row, source in zip(found, sources, strict=False):
         parts = [source.conf_int(lambda d: d.sf(corner)), source.conf_int("spearman")]
         intervals = pd.concat([*parts, source.conf_int().loc[["beta[y1,x]"]]])
-        found.append((intervals["lower"] <= true) & (true <= intervals["upper"]))
-    return np.array(found)
+        row[:] = (intervals["lower"] <= true) & (true <= intervals["upper"])
+    return found
 
 
 def coverage(options):
@@ -101,8 +104,8 @@ def coverage(options):
     for law in options.laws:
         known = truth(law)
         for rows in options.rows:
-            found = each(partial(covers, law, known, rows, options.replicates), range(options.sets), options)
-            delta, calibrated = (100 * np.mean(found, axis=0)).round(1)
+            found = each(partial(covers, law, known, rows, options), range(options.sets), options)
+            delta, calibrated = (100 * np.nanmean(found, axis=0)).round(1)
             print(f"{law:8} {rows:7,} rows, {options.sets} sets: {delta}; {calibrated}", flush=True)
 
 
@@ -187,6 +190,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--bootstrapped", type=int, default=100, help="of those, in the study of coverage")
     parser.add_argument("--rows", type=int, nargs="*", default=[500, 5000, 100_000])
     parser.add_argument("--laws", nargs="*", default=list(LAWS))
     parser.add_argument("--replicates", type=int, default=99)

@@ -27,6 +27,7 @@ REFITTED_ROWS = 20_000_000  # rows times refits
 LEAST_REFITTED = 20
 ALONE = 1e-9  # a unit that leaves the others less than this of some curvature decides that direction alone
 ALONE_UNDER_SCALE = 1e-4  # that direction is then curved, and cancels only as well as the fit has converged
+NEGLIGIBLE_UNKNOWN = 0.02  # of a variance, as a mean's from a far tail that one cluster holds
 LEAST_KEPT_SHARE = 0.002  # smaller shares of a curvature hardly lower the degrees of freedom
 MOST_UNASKED_PARAMETERS = 1000
 MOST_AXES = 50  # of one unit
@@ -45,7 +46,8 @@ class Jackknife:
     @staticmethod
     def is_wanted(model: Model, params: Array, information: Information) -> bool:
         """Whether the sandwich would be too narrow, and the jackknife would cost no more than seconds."""
-        if not (information.units.are_fairly_few(model) and model.size <= MOST_UNASKED_PARAMETERS):
+        units = information.units
+        if not ((units.are_fairly_few or units.lacks_rows(model)) and model.size <= MOST_UNASKED_PARAMETERS):
             return False
         return (
             not information.has_even_strata
@@ -93,7 +95,7 @@ class Jackknife:
         a quantity that cannot be estimated without one of the units.
         """
         unknown_share = ((self.unknown @ slopes.T) ** 2).sum(axis=0) / curvature_variances
-        is_known = ~(unknown_share > 1e-6)
+        is_known = ~(unknown_share > NEGLIGIBLE_UNKNOWN)
         degrees = np.full(len(slopes), np.nan)
         degrees[is_known] = self.units(slopes[is_known], curvature_variances[is_known])
         return degrees

@@ -12,6 +12,7 @@ import pandas as pd
 from mctmstat.core.arrays import Array, spans
 from mctmstat.core.errors import MctmError, check_choice, listing, warn
 from mctmstat.core.normal.matrices import lower_entries
+from mctmstat.core.parameters import THETA
 from mctmstat.core.repeats import Repeats
 from mctmstat.core.rows import Rows
 from mctmstat.core.sizes import rows_at_a_time
@@ -83,9 +84,12 @@ class Quantity(ABC):
     def spread(self, covariance: Covariance) -> Spread:
         """Standard errors by the delta method, with a warning for those that are lost."""
         spread = self._spread(covariance)
+        self.warn_of_lost(spread, covariance)
+        return spread
+
+    def warn_of_lost(self, spread: Spread, covariance: Covariance) -> None:
         if spread.is_lost.any():
             warn(lost_variance(self.labels[spread.is_lost], covariance))
-        return spread
 
     def interval(self, spread: Spread, level: float, scale: str | None = None) -> pd.DataFrame:
         """Wald intervals, on a scale from `SCALES` or on the quantity's own."""
@@ -106,10 +110,6 @@ class Quantity(ABC):
     def rough_spreads(self, *covariances: Covariance) -> list[Spread]:
         """Under covariances of one fit, to compare those. The quantity need not be smooth."""
         return [self._spread(covariance) for covariance in covariances]
-
-    def kept_in_range(self, moved: Array, values: Array) -> Array:
-        """Values (replicates, labels) that were `moved` from true ones, within what the quantity can be."""
-        return moved.clip(*self.limits)
 
     def table(self, estimate: Array, lower: Array, upper: Array) -> pd.DataFrame:
         ends = {"lower": lower.clip(*self.limits), "upper": upper.clip(*self.limits)}
@@ -156,6 +156,11 @@ class Parameters(Quantity):
 
     def __call__(self, replicates: Array) -> Array:
         return self.model.report(replicates)
+
+    def warn_of_lost(self, spread: Spread, covariance: Covariance) -> None:
+        """Not of theta alone: one cluster often holds all the rows in a margin's far tail."""
+        if (spread.is_lost & ~self.model.parameters.is_of(THETA)).any():
+            super().warn_of_lost(spread, covariance)
 
     def by_symbol(self) -> dict[str, dict[int, str]]:
         """For each kind of parameter, the labels within that kind by their places."""
@@ -309,18 +314,6 @@ class Function(Quantity):
     @property
     def natural_scale(self) -> Scale:
         return LOGIT.only_where(self._are_probabilities)
-
-    def kept_in_range(self, moved: Array, values: Array) -> Array:
-        """Its range is unknown. But a mass that no replicate passes may be a bound, and counts stay so."""
-        masses = np.concatenate([margin.mass_values for margin in self.model.margins])
-        least, most = values.min(axis=0), values.max(axis=0)
-        moved = moved.clip(
-            np.where(np.isin(least, masses), least, -np.inf), np.where(np.isin(most, masses), most, np.inf)
-        )
-        with np.errstate(invalid="ignore"):
-            return np.where(
-                (values % 1 == 0).all(axis=0), moved.round().clip(np.where(least < 0, -np.inf, 0)), moved
-            )
 
     def __call__(self, replicates: Array) -> Array:
         values = np.empty((len(replicates), len(self.labels)))

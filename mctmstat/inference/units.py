@@ -74,10 +74,10 @@ class EffectiveUnits:
         """Whether the rows are few for the coefficients of the model's largest regression."""
         return self.rows < FEW_ROWS_PER_COEFFICIENT * (least_rows(model) - 1) - 1e-6
 
-    def are_fairly_few(self, model: Model) -> bool:
+    @property
+    def are_fairly_few(self) -> bool:
         """Whether the sandwich and the bootstrap are at least a little narrow for some term."""
-        limit = FAIRLY_FEW_CLUSTERS if self.are_clusters else FAIRLY_FEW_ROWS
-        return self.least < limit - 0.5 or self.lacks_rows(model)
+        return self.least < (FAIRLY_FEW_CLUSTERS if self.are_clusters else FAIRLY_FEW_ROWS) - 0.5
 
     def shares(self, leverages: Array) -> Array:
         """Shares of each term's leverage, from weighted `TermLeverages`. Both are (terms, units)."""

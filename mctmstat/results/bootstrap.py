@@ -30,7 +30,7 @@ class Bootstrap:
     - a function that takes a `Distribution` with `params`, and returns numbers.
 
     Where the fit takes t quantiles, for few units or a survey's strata, each quantity's replicates are
-    stretched about its estimate until they agree with those.
+    stretched about its estimate until they reach those. A row of `draws` is then no longer one model.
 
     Examples
     --------
@@ -62,13 +62,16 @@ class Bootstrap:
         """The number of replicates that did not converge. They are NaN in `draws`, and not in intervals."""
         return int((~self._converged).sum())
 
-    def _values(self, asked: Quantity, level: float = 0.95, method: str = "percentile") -> Array:
-        """Those of the converged replicates, (replicates, labels), for an interval of this level."""
+    def _values(
+        self, asked: Quantity, level: float = 0.95, method: str = "percentile", scale: str | None = None
+    ) -> Array:
+        """Those of the converged replicates, (replicates, labels), for an interval of this kind."""
         replicates = self._replicates[self._converged]
         values = asked(replicates)
         if self._covariance is None or len(replicates) < 2:
             return values
-        return Stretching(self._covariance, replicates)(asked, values, level, by_quantiles=method != "normal")
+        on = asked.natural_scale if scale is None else SCALES[scale]
+        return Stretching(self._covariance, replicates, level)(asked, values, on, method != "normal")
 
     def draws(self, what: Any = "params", newdata: Any = None) -> pd.DataFrame:
         """Each replicate's values.
@@ -113,8 +116,8 @@ class Bootstrap:
         newdata : table or dict, optional
             The covariates at which to take correlations.
         scale : {"identity", "log", "logit"}, optional
-            On which "basic" and "normal" intervals are taken. By default that is the logit for a probability.
-            Percentiles are the same on any scale.
+            On which replicates are stretched, and "basic" and "normal" intervals are taken. By default that
+            is the logit for a probability.
 
         Returns
         -------
@@ -137,7 +140,7 @@ class Bootstrap:
         if self._converged.sum() < 2:
             raise MctmError(f"An interval needs replicates, and only {self._converged.sum()} converged.")
         estimate = asked.estimate
-        values = self._values(asked, 1 - 2 * tail, method)
+        values = self._values(asked, 1 - 2 * tail, method, scale)
         on = asked.natural_scale if isinstance(asked, Function) else IDENTITY
         inner = estimate
         if scale is not None:

@@ -146,7 +146,7 @@ class Fit(JointDistribution, MaketablesPlugin):
     def loglik(self, newdata: Any) -> pd.Series:
         """Each row's log-likelihood as in fitting: censored, truncated, or with missing responses.
 
-        Use it to score a fit on held-out rows. The fit's own rows, by their weights, add up to `llf`.
+        Use it to score a fit on held-out rows. The fit's own rows add up to `llf`, under its scaled weights.
 
         Parameters
         ----------

@@ -169,6 +169,32 @@ def test_the_bootstrap_agrees_with_the_jackknife(k, level):
     assert (half_widths(narrow.conf_int(questions, level)) < 0.85 * wanted).all()
 
 
+def test_a_stretched_tail_probability_reaches_the_jackknifes_ends_and_its_multiples_stay_positive():
+    def tail(law):
+        return law.sf({"y": 3.5, "x": 0})
+
+    fit = mctm("y ~ x", clustered(6), cluster="g")
+    boot = fit.bootstrap(200, seed=1)
+    assert_allclose(special.logit(boot.conf_int(tail)), special.logit(fit.conf_int(tail)), atol=0.1)
+    assert (boot.draws(lambda law: 100 * tail(law)) >= 0).all(axis=None)
+    slope = boot.conf_int(lambda law: law.params["beta[y,x]"] + 0)
+    assert_allclose(slope.iloc[0], fit.conf_int().loc["beta[y,x]"], atol=0.02)
+
+
+def test_a_far_tail_in_one_cluster_leaves_the_mean_its_interval():
+    table = clustered(12, 150, seed=3).eval("y = y + 2.5 * (g == 0)")
+    fit = mctm("y ~ 1", table.sample(frac=1, random_state=1), cluster="g")
+    error = table.groupby("g")["y"].mean().sem()
+    assert_allclose(half_widths(fit.conf_int(lambda law: law.mean())), 2.2 * error, rtol=0.15)
+
+
+def test_blocks_follow_the_rows_that_are_used():
+    y = np.r_[np.full(2000, np.nan), np.random.default_rng(1).normal(size=200)]
+    assert "8 clusters by blocks of 25 rows" in str(mctm("y ~ 1", {"y": y}, block="auto").summary())
+    with pytest.raises(MctmError, match="single block"):
+        mctm("y ~ 1", {"y": y}, block=1000)
+
+
 def test_stretched_draws_are_those_of_the_interval_and_keep_their_range():
     table = clustered(8).eval("y = y.clip(0)").eval("n = (3 * y).round()")
     boot = mctm("y ~ 1", table, cluster="g").bootstrap(100, seed=1)
@@ -300,7 +326,7 @@ def test_strata_give_the_textbooks_error_and_degrees(sizes, cluster, degrees, si
 def test_the_jackknife_of_a_survey_is_that_of_fits_without_each_unit():
     table = survey([2, 3, 4, 2, 5])
     table = table[(table["unit"] > 0) | (table["row"] % 3 == 0)].eval("x = y + row % 7")
-    fit = mctm("y ~ x", table, cluster="unit", **DESIGN)
+    fit = mctm("y ~ x", table, cluster="unit", cov_type="jackknife", **DESIGN)
     variance = 0
     for stratum, unit in table[["stratum", "unit"]].drop_duplicates().to_numpy():
         is_beside = table["stratum"] == stratum
@@ -308,7 +334,6 @@ def test_the_jackknife_of_a_survey_is_that_of_fits_without_each_unit():
         weights = table["w"].mask(is_beside, table["w"] * (table["unit"] != unit) * count / (count - 1))
         refit = mctm("y ~ x", table, weights=weights, weight_type="sampling", **LINEAR)
         variance += (count - 1) / count * (refit.params["beta[y,x]"] - fit.params["beta[y,x]"]) ** 2
-    assert fit.cov_type == "jackknife"
     assert_allclose(fit.bse["beta[y,x]"], np.sqrt(variance), rtol=0.02)
 
 

@@ -1,7 +1,7 @@
 """The bootstrap's correction for few units.
 
-Its replicates then spread too little, as the sandwich does. So each quantity's are stretched about its
-estimate, until its interval is as wide as the jackknife's with t quantiles. That keeps their skew.
+Its replicates then spread too little, as the sandwich does, and lean to one side. So each quantity's are
+centred on its estimate, and stretched on each side until they reach the end of the fit's own interval.
 """
 
 import warnings
@@ -12,58 +12,81 @@ import numpy as np
 from scipy import special
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.errors import warn
 from mctmstat.inference.covariance import Covariance, Spread
-from mctmstat.inference.quantities import Parameters, Quantity, lost_variance
+from mctmstat.inference.quantities import Function, Parameters, Quantity
+from mctmstat.inference.scales import Scale
 
-MOST_SHAPE = 2  # beyond it the quantity is too far from linear for its slopes to say much
+MOST_BY_SKEW = 4  # times the factor that the slopes suggest, which a function that is not smooth would pass
+PROBE_REACH = 1.5  # times the largest factor
 
 
 @dataclass(frozen=True, eq=False)
 class Stretching:
+    """Values are (replicates, labels)."""
+
     wanted: Covariance  # the fit's own
     replicates: Array  # (replicates, params)
+    level: float  # of the interval
 
     @cached_property
     def _found(self) -> Covariance:
-        return replace(
-            self.wanted, matrix=np.atleast_2d(np.cov(self.replicates.T)), jackknife=None, strata=None
-        )
+        matrix = np.atleast_2d(np.cov(self.replicates.T))
+        return replace(self.wanted, matrix=matrix, jackknife=None, strata=None)
 
-    def _factors(self, asked: Quantity, level: float, shape: Array | float = 1.0) -> tuple[Array, Spread]:
-        """By how much to stretch each label. NaN for one without slopes."""
+    @property
+    def _normal_quantile(self) -> float:
+        return float(special.ndtri((1 + self.level) / 2))
+
+    def _linear_factors(self, asked: Quantity) -> tuple[Array, Spread]:
+        """Those that would do if it were linear in normal replicates, (labels,). NaN without slopes."""
         with warnings.catch_warnings(action="ignore"):  # they are of the delta method's own intervals
             wanted, found = asked.rough_spreads(self.wanted, self._found)
         with np.errstate(invalid="ignore", divide="ignore"):
-            to_t = wanted.margins(level) / wanted.errors / special.ndtri((1 + level) / 2)
-            return np.maximum(to_t * shape * wanted.errors / found.errors, 1), wanted
+            return wanted.margins(self.level) / (self._normal_quantile * found.errors), wanted
 
-    def __call__(self, asked: Quantity, values: Array, level: float, by_quantiles: bool) -> Array:
-        """A quantity's values (replicates, labels), stretched for an interval of this level."""
-        scale = asked.natural_scale
+    def _moved(self, asked: Quantity, replicates: Array, factor: float) -> Array:
+        """The values at parameters that lie so many times as far from the estimate."""
+        params = asked.params + factor * (replicates - asked.params)
         with np.errstate(all="ignore"):
-            centres = scale.forward(asked.estimate)
-            deviations = scale.forward(values) - centres
-            shape = _shape(deviations, level) if by_quantiles else 1.0
-        factors, spread = self._factors(asked, level, shape)
-        if not np.isfinite(factors).all():  # as for a count's quantile, which takes the parameters' usual one
-            others, _ = self._factors(Parameters(asked.design, asked.params), level)
-            others = others[np.isfinite(others)]
-            factors = np.where(np.isfinite(factors), factors, np.median(others) if len(others) else 1)
+            return asked(np.maximum(params, asked.model.parameters.floors))
+
+    def __call__(self, asked: Quantity, values: Array, scale: Scale, by_quantiles: bool) -> Array:
+        """The values, stretched on this scale, for an interval from their quantiles or else their spread."""
+        linear, spread = self._linear_factors(asked)
+        with np.errstate(all="ignore"):
+            scaled = scale.forward(values)
+            deviations = scaled - np.median(scaled, axis=0)
+            reaches = np.full((2, 1), self._normal_quantile) * deviations.std(axis=0)  # below and above
+            if by_quantiles:
+                reaches = np.abs(
+                    np.quantile(deviations, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0)
+                )
+            margins = spread.margins(self.level) / scale.stretch(asked.estimate)
+            factors = np.minimum(margins / reaches, MOST_BY_SKEW * linear).clip(1)
+            deviations *= np.where(deviations < 0, *factors)
+            stretched = scale.backward(scale.forward(asked.estimate) + deviations)
+
+        is_smooth = np.isfinite(factors).all(axis=0) & ~np.isnan(stretched).any(axis=0)
+        if not isinstance(asked, Function):
+            stretched = np.where(is_smooth, stretched, values).clip(*asked.limits)
+        elif is_smooth.any():
+            stretched = self._within_reach(asked, stretched, values, factors[:, is_smooth].max())
+        if isinstance(asked, Function) and not is_smooth.all():  # as a count's quantile, or a random draw
+            stretched = np.where(
+                is_smooth, stretched, self._moved(asked, self.replicates, self._usual(asked))
+            )
         if spread.is_lost.any():
-            warn(lost_variance(asked.labels[spread.is_lost], self.wanted))
-            factors[spread.is_lost] = np.nan
-        with np.errstate(all="ignore"):
-            stretched = np.where(np.isfinite(centres), scale.backward(centres + factors * deviations), values)
-        return asked.kept_in_range(stretched, values)
+            asked.warn_of_lost(spread, self.wanted)
+            stretched[:, spread.is_lost] = np.nan
+        return stretched
 
+    def _usual(self, asked: Quantity) -> float:
+        """The median of the parameters' factors."""
+        factors, _ = self._linear_factors(Parameters(asked.design, asked.params))
+        return float(max(np.median(factors[np.isfinite(factors)]), 1)) if np.isfinite(factors).any() else 1.0
 
-def _shape(deviations: Array, level: float) -> Array:
-    """The width of a normal interval over that between the quantiles, (labels,). Heavy tails raise it."""
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    ratios = (
-        np.ptp(special.ndtri(tails))
-        * deviations.std(axis=0)
-        / np.ptp(np.quantile(deviations, tails, axis=0), axis=0)
-    )
-    return np.where(np.isfinite(ratios), ratios, 1).clip(1 / MOST_SHAPE, MOST_SHAPE)
+    def _within_reach(self, asked: Function, stretched: Array, values: Array, factor: float) -> Array:
+        """Clipped to what the function gives far beyond its extreme replicates, to keep its range."""
+        extremes = self.replicates[np.union1d(values.argmin(axis=0), values.argmax(axis=0))]
+        probes = np.vstack([values, self._moved(asked, extremes, PROBE_REACH * factor)])
+        return stretched.clip(np.fmin.reduce(probes), np.fmax.reduce(probes))

@@ -274,12 +274,9 @@ def _richer_term(design: Design, covariates: Covariates | None, axis: Axis) -> s
         expression = design.expressions[smooth.x]
         if expression.columns == (axis.name,):
             return f"k={2 * len(expression.states[-1]['places'])}, or a factor as by=, for {smooth.term}"
-    for (
-        text,
-        expression,
-    ) in design.covariates.items():  # another part of the model may show that it is periodic
-        if expression.columns == (axis.name,) and any(
-            state.get("is_periodic") for state in expression.states
-        ):
+    # Another part of the model may show that it is periodic.
+    for text, expression in design.covariates.items():
+        is_periodic = any(state.get("is_periodic") for state in expression.states)
+        if is_periodic and expression.columns == (axis.name,):
             return text
     return f"s({axis.term})"

@@ -131,7 +131,8 @@ def _advice(sample: Scored, j: int, may_refit: bool) -> str:
     if for_tie := _tie_advice(design, j, LIGHT_TIE):
         return for_tie
     if sample.model.margins[j].shift:
-        return "The covariates may change its spread or shape. Try scale= or strata=."
+        options = "strata=" if sample.model.margins[j].scale else "scale= or strata="
+        return f"The covariates may change its spread or shape. Try {options}."
     return family.margin_remedy
 
 

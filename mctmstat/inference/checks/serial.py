@@ -30,8 +30,8 @@ SQUARES_DEVIATION = 1.25  # times that of a normal mean, for the long upper tail
 DISTANT = 4  # times the far lag, for the squares
 STRETCHES, STRETCH_ROWS = 3, 4096  # of a quick check
 ADVICE = (
-    'If the rows are a series the intervals are too narrow, so add block="auto". If they come in groups, '
-    "name those in cluster=. If they were merely sorted, nothing is wrong."
+    "The intervals are then too narrow, unless the rows were merely sorted. If they come in groups, such as "
+    'households, name those in cluster=. If they are a series, add block="auto".'
 )
 ADVICE_BESIDE_UNITS = (
     "That reaches beyond the clusters or blocks, so the intervals are too narrow unless the rows were merely "

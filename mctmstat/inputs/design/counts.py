@@ -26,7 +26,7 @@ class Counts:
     zero_weight: int
     weight: float  # the sum over the rows used
     squared_weight: float
-    clusters: int | None  # or blocks
+    clusters: int | None  # or blocks; of a source, also those without a usable row
     are_whole: bool  # the weights
     weight_type: str  # never "auto"
     block: int | None  # its length in rows
@@ -39,6 +39,12 @@ class Counts:
         if self.weight_type == "sampling":
             return self.used
         return int(self.weight) if self.weight.is_integer() else self.weight
+
+    def with_blocks_of(self, rows: Rows) -> "Counts":
+        """With the number of blocks that these rows, which are all, lie in."""
+        if self.block is None or rows.clusters is None:
+            return self
+        return replace(self, clusters=len(np.unique(rows.clusters)))
 
     def in_blocks(self, rows: Rows, kept: Array, start: int = 0) -> Rows:
         """The rows with any blocks as their clusters. `kept` marks them in a table that begins at `start`."""
@@ -96,7 +102,7 @@ class Tally:
                 f"cluster={options.cluster!r} has a single group. Standard errors need many groups."
             )
         length = self.used + self.incomplete + self.zero_weight
-        block = _block_length(options.block, length)
+        block = _block_length(options.block, self.used)
         return Counts(
             self.used,
             self.incomplete,

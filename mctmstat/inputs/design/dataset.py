@@ -29,7 +29,7 @@ def read_table(design: Design, data: Any) -> Dataset:
     selection = Selection.of(Table(data), design)
     counts = selection.tally.counts(design.options)
     rows = counts.in_blocks(encode(design, selection), selection.kept)
-    return Dataset(rows, counts, selection.tally.fingerprint, data, selection.kept)
+    return Dataset(rows, counts.with_blocks_of(rows), selection.tally.fingerprint, data, selection.kept)
 
 
 def encode(design: Design, selection: Selection) -> Rows:

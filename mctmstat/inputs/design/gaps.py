@@ -17,7 +17,9 @@ MOST_RESPONSES = 50  # the work for a row with gaps grows with their fourth powe
 def check_gaps(model: Model, rows: AnyRows) -> None:
     """Refuse gaps beside too many responses, and those that leave a term of a margin without rows."""
     if len(model.margins) > MOST_RESPONSES:
-        raise MctmError(f"Missing values can be integrated out beside at most {MOST_RESPONSES} responses.")
+        raise MctmError(
+            f'Gaps can be integrated out beside at most {MOST_RESPONSES} responses. Use missing="drop".'
+        )
     sides = [
         (j, side)
         for j, margin in enumerate(model.margins)
@@ -35,7 +37,8 @@ def check_gaps(model: Model, rows: AnyRows) -> None:
             names = [side.names[first - 1 + place] for place in places]
             raise MctmError(
                 f"The rows that have {model.responses[j]!r} do not determine the effect of "
-                f"{listing(names, 5)}, as when a whole level lacks it. Leave out such rows, or that term."
+                f"{listing(names, 5)}, as when a whole level lacks it. Leave out such rows or that term, "
+                'or use missing="drop".'
             )
 
 

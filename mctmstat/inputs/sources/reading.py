@@ -52,7 +52,8 @@ def _pass_over_table(plan: Plan, table: Table) -> FirstPass:
 
     def dataset_of(design: Design, rows: Rows) -> Dataset:
         rows = overview.counts.in_blocks(rows, selection.kept)
-        return Dataset(rows, overview.counts, selection.tally.fingerprint, table.data, selection.kept)
+        counts = overview.counts.with_blocks_of(rows)
+        return Dataset(rows, counts, selection.tally.fingerprint, table.data, selection.kept)
 
     return FirstPass(variables, overview, dataset_of)
 

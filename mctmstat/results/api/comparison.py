@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -26,11 +26,11 @@ from mctmstat.estimation.solvers.newton import Solution
 from mctmstat.inputs.design.dataset import Dataset
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.options import MODEL_OPTIONS, Options
-from mctmstat.inputs.sources.reading import read_new
 from mctmstat.results.api.calls import callers_scope
+from mctmstat.results.api.designing import designed
 from mctmstat.results.fitting.solve import coreset_solution
 from mctmstat.selection.margins.choosing import Room
-from mctmstat.selection.stage import choose_design, complete
+from mctmstat.selection.stage import complete
 
 COLUMNS = (
     "method k repeat rows likelihood_ratio excess_per_row theta_distance lambda_distance "
@@ -102,10 +102,10 @@ def compare_coresets(
     check_at_most("repeats", check_count("repeats", repeats), MOST_REPEATS)
     runs = list(product(methods, sizes, range(int(repeats))))
     rng = generator(seed)
-    options = Options(**model_options)
-    first = read_new(formula, data, replace(options, copula=options.family.name), callers_scope())
+    given = model_options | {"copula": Options(**model_options).family.name}
     rooms = [METHODS[method].room_for(k) for method, k, _ in runs]
-    design, dataset = choose_design(first, min(rooms, key=lambda room: room.worth, default=Room()))
+    room = min(rooms, key=lambda room: room.worth, default=Room())
+    design, dataset = designed(formula, data, given, callers_scope(), room)
     design = complete(design, dataset.rows, progress=None)
 
     results = []

@@ -15,17 +15,15 @@ from mctmstat.coresets.reuse import for_model
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.solvers.estimate import SOLVERS
 from mctmstat.inference.covariance import COVARIANCE_KINDS
-from mctmstat.inputs.design.dataset import Dataset
-from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.options import MODEL_OPTIONS, Options
-from mctmstat.inputs.sources.reading import read_new
 from mctmstat.model.margins.options import AUTO
 from mctmstat.results.api.calls import CALL, Call, callers_scope, told_of_its_call
+from mctmstat.results.api.designing import designed
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit
 from mctmstat.results.fitting.solve import Settings, dataset_behind, fit_all_rows, fit_coreset
 from mctmstat.selection.margins.choosing import Room
-from mctmstat.selection.stage import choose_design, complete
+from mctmstat.selection.stage import complete
 
 T = TypeVar("T")
 PerResponse: TypeAlias = T | Mapping[str, T]
@@ -205,7 +203,7 @@ def mctm(
     if solver == "cvxpy":  # which takes only complete rows
         given.setdefault("missing", "drop")
     room = Room() if coreset is None else METHODS[coreset].room_for(k)
-    design, dataset = _designed(
+    design, dataset = designed(
         formula, data, given, call.scope, room._replace(is_conic=solver == "cvxpy"), progress
     )
     if coreset is None or METHODS[coreset].fits_all_rows:
@@ -219,28 +217,6 @@ def mctm(
                 chosen = draw_coreset(design, dataset, full, coreset, request)
                 return Fit._of(fit_coreset(chosen, dataset, settings, full))
         return Fit._of(fit_all_rows(complete(design, dataset.rows, progress), dataset, settings))
-
-
-def _designed(
-    formula: Any,
-    data: Any,
-    given: Mapping[str, Any],
-    scope: Mapping[str, Any],
-    room: Room,
-    progress: bool | None = None,
-) -> tuple[Design, Dataset]:
-    """The design and its rows. Unless `missing` is given, rows whose gaps it cannot take are dropped."""
-    first = read_new(formula, data, Options(**given), scope, progress)
-    partial = first.overview.counts.partial
-    try:
-        return choose_design(first, room)
-    except MctmError as error:
-        if "missing" in given or not partial:
-            raise
-        cause = str(error)
-    found = choose_design(read_new(formula, data, Options(**given, missing="drop"), scope, progress), room)
-    warn(f"{cause} The {partial:,} rows that lack a response are dropped, which may bias the fit.")
-    return found
 
 
 def _fit_given_coreset(
@@ -312,7 +288,7 @@ def build_coreset(
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     rng, seed_number = generator_and_seed(seed)
     room = METHODS[method].room_for(k)
-    design, dataset = _designed(formula, data, model_options, callers_scope(), room)
+    design, dataset = designed(formula, data, model_options, callers_scope(), room)
     if METHODS[method].fits_all_rows:
         design = complete(design, dataset.rows, progress=None)
     k = METHODS[method].chosen_size(design, k, dataset.counts.used)

@@ -1,14 +1,12 @@
 """What the reader of a summary should know before using its numbers."""
 
-import numpy as np
 import pandas as pd
 
 from mctmstat.core.errors import listing
-from mctmstat.core.parameters import DF, INTERCEPT
+from mctmstat.core.parameters import DF, THETA
 from mctmstat.coresets.calibration import least_size
 from mctmstat.coresets.methods.sampled import DRAWS_PER_PARAMETER
 from mctmstat.inference.quantities import lost_variance
-from mctmstat.inference.units import FAIRLY_FEW_CLUSTERS, FAIRLY_FEW_ROWS
 from mctmstat.inputs.formulas.terms import Terms
 from mctmstat.model.model import Model
 from mctmstat.results.fitting.cautions import (
@@ -24,7 +22,6 @@ from mctmstat.results.fitting.cautions import (
 from mctmstat.results.fitting.record import FitRecord
 
 MANY_GAPS = 0.1  # as a share of the rows
-FAIRLY_FEW = {"clusters": FAIRLY_FEW_CLUSTERS, "rows": FAIRLY_FEW_ROWS}
 
 
 def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
@@ -39,7 +36,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     if fit.cov_type == "jackknife" and fit.needed_jackknife().is_rough:
         notes.append(ROUGH_JACKKNIFE)
     lost = coefficients.index[coefficients["std_error"].isna() & (coefficients.index != DF.symbol)]
-    if len(lost) and fit.covariance().is_known:
+    if not lost.str.startswith(THETA.symbol).all() and fit.covariance().is_known:
         notes.append(lost_variance(lost, fit.covariance()))
     if fit.coreset is not None and fit.is_sampled:
         notes += _sampling_notes(model, len(fit.coreset.rows))
@@ -86,11 +83,12 @@ def _shifts_beside_weights(model: Model) -> list[str]:
 
 def _fairly_few_units(fit: FitRecord) -> list[str]:
     """A note for counts that are too large for a warning."""
-    counts = fit.information.units.by_term() or {INTERCEPT: fit.counts.clusters or np.inf}
+    units = fit.information.units
+    if not units.are_fairly_few:
+        return []
+    counts = units.by_term()
     term = min(counts, key=counts.__getitem__)
     noun = "clusters" if fit.counts.clusters else "rows"
-    if counts[term] >= FAIRLY_FEW[noun] - 0.5:
-        return []
     return [
         f"With in effect only {counts[term]:.0f} {noun} behind {shown_term(term)}, intervals may be a little "
         'too narrow. cov_type="jackknife" allows for that.'
