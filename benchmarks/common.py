@@ -17,7 +17,7 @@ from mctmstat import mctm
 PAPER = {"adapt": False, "warp": None, "support": "range"}
 
 # For the studies of a method, in which the model must not change with the rows.
-plain_mctm = partial(mctm, adapt=False)
+plain_mctm = partial(mctm, adapt=False, missing="drop")
 
 
 def cpu_seconds(work, repeats=3):

@@ -12,6 +12,8 @@ from scipy import linalg, stats
 
 from mctmstat import Fit, datasets
 
+DEFAULTS = {"adapt": True, "missing": "integrate"}  # in place of those of `plain_mctm`
+
 forest = cache(covertype)
 
 
@@ -153,7 +155,7 @@ def question_to_replicates():
 
 def quantile_beside_levels():
     table = synthetic(9000, 2, levels=300)
-    fit = plain_mctm("y0 + y1 ~ g", table)
+    fit = plain_mctm("y0 + y1 ~ g", table, cov_type="sandwich")
     fit.cov_params()
     return lambda: fit.conf_int(lambda d: d.marginal("y0").quantile(0.9, {"g": 7}))
 
@@ -210,13 +212,16 @@ WORK = {
     "Ten stocks, t copula": lambda: table_fit(stocks(10), copula="t"),
     "All the flights, mixture": lambda: table_fit(delays(), copula="mixture"),
     "A probability of that mixture, from 1,000 calibrated replicates": late_interval,
-    "Default: 1,000 rows, J = 2": lambda: table_fit(synthetic(1000, 2), adapt=True),
-    "Default: all the flights": lambda: table_fit(delays(), adapt=True),
+    "Default: 1,000 rows, J = 2": lambda: table_fit(synthetic(1000, 2), **DEFAULTS),
+    "Default: all the flights": lambda: table_fit(delays(), **DEFAULTS),
     "Default: the flights, l2hull, k = 500": lambda: table_fit(
-        delays(), adapt=True, coreset="l2hull", k=500, seed=1
+        delays(), coreset="l2hull", k=500, seed=1, **DEFAULTS
     ),
-    "Default: a million Gaussian rows, J = 5": lambda: table_fit(synthetic(1_000_000, 5), adapt=True),
-    "Default: Covertype": lambda: forest_fit(adapt=True),
-    "Default: Covertype, l2hull, k = 500": lambda: forest_fit(adapt=True, coreset="l2hull", k=500),
-    "Default margins: Covertype, Gaussian copula": lambda: forest_fit(adapt=True, copula="gaussian"),
+    "Default: a million Gaussian rows, J = 5": lambda: table_fit(synthetic(1_000_000, 5), **DEFAULTS),
+    "Default: Covertype": lambda: forest_fit(**DEFAULTS),
+    "Default: Covertype, l2hull, k = 500": lambda: forest_fit(coreset="l2hull", k=500, **DEFAULTS),
+    "Default margins: 1,000 rows, J = 2, Gaussian copula": lambda: table_fit(
+        synthetic(1000, 2), copula="gaussian", **DEFAULTS
+    ),
+    "Default margins: Covertype, Gaussian copula": lambda: forest_fit(copula="gaussian", **DEFAULTS),
 }

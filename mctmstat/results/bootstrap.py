@@ -36,7 +36,7 @@ class Bootstrap:
     --------
     >>> from mctmstat import datasets, mctm
     >>> fit = mctm("weight_kg + waist_cm ~ 1", datasets.nhanes().query("age >= 20"))
-    >>> boot = fit.bootstrap(500, seed=1)
+    >>> boot = fit.bootstrap(500, k=500, seed=1)
     >>> boot.conf_int(lambda d: d.sf({"weight_kg": 100, "waist_cm": 110})).round(2)
        estimate  lower  upper
     0      0.17   0.16   0.18

@@ -108,7 +108,15 @@ def many_levels():
 @pytest.mark.parametrize("formulas", ["y0 + y1 ~ g + year", ["y0 ~ 1", "y1 ~ g + year"]])
 def test_a_factor_of_many_uneven_levels_gives_the_dense_fit(many_levels, formulas, spy):
     fit, expected = (
-        mctm(formulas, data, weights="w", weight_type="frequency", support=(0.5, 9), adapt=False)
+        mctm(
+            formulas,
+            data,
+            weights="w",
+            weight_type="frequency",
+            support=(0.5, 9),
+            adapt=False,
+            cov_type="sandwich",
+        )
         for data in (chunks(many_levels), many_levels)
     )
     for own, is_sparse in [(fit, True), (expected, False)]:  # so few rows in memory keep dense features

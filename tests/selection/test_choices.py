@@ -220,7 +220,8 @@ def test_a_calibrated_k_rises_to_what_was_chosen_and_says_so():
 
 def test_a_sampled_coreset_gets_a_basis_that_its_rows_can_carry():
     y = np.random.default_rng(1).gamma(2, size=50_000)
-    assert chosen(mctm("y ~ 1", coreset=build_coreset("y ~ 1", {"y": y}, k=500, seed=1)))["order"] == 8
+    assert chosen(mctm("y ~ 1", coreset=build_coreset("y ~ 1", {"y": y}, k=500, seed=1)))["order"] == 11
+    assert chosen(mctm("y ~ 1", {"y": y}, coreset="uniform", k=500, seed=1))["order"] == 8
 
 
 def test_no_choice_turns_a_call_into_an_error():

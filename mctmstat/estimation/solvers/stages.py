@@ -30,7 +30,6 @@ LOOSE_GAIN, ROUGH_GAIN = 1e-3, 0.02
 PRECISE_HESSIANS = 5
 MOST_ROUNDS = 40
 LEAST_LENGTH = 1 / 8  # of a round's step, which is shortened while the rounds lose ground
-MOST_HALVINGS = 20
 FEW_GAPS = 0.05  # as a share of the rows, with which a margin alone is a good start
 
 
@@ -192,13 +191,6 @@ def _with_missing_values(
     constraints = Constraints.of(model)
     is_moving = np.repeat([name in model.cuts for name in model.responses], [m.size for m in model.margins])
     is_moving = np.pad(is_moving, (0, model.family.n_parameters))
-    pairs = zip(margins_alone(model, rows), model.slices, strict=True)
-    moving = [(own, place) for own, place in pairs if is_moving[place.start]]
-
-    def own_loss(params: Array) -> float:
-        with np.errstate(all="ignore"):
-            return sum(own.loss(params[place]) for own, place in moving)
-
     params = start.copy()
     gains = [np.inf, np.inf]
     length = 1.0
@@ -221,12 +213,6 @@ def _with_missing_values(
         if gains[-1] <= 2 * ROUGH_GAIN * rows.weight / len(rows):
             return Solution(constraints.clip(params + step), np.nan, second.converged, count)
         length = max(length / 2, LEAST_LENGTH) if gains[-1] > gains[-2] else min(2 * length, 1)
-        # A sound step costs the observed values' own likelihood less than its gain. A longer one overshoots.
-        most = own_loss(params) + gains[-1]
-        for _ in range(MOST_HALVINGS):
-            if own_loss(constraints.clip(params + length * step)) <= most:
-                break
-            step = step / 2
         params = constraints.clip(params + length * step)
     return Solution(params, np.nan, False, count)
 

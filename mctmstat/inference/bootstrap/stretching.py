@@ -86,7 +86,12 @@ class Stretching:
         return float(max(np.median(factors[np.isfinite(factors)]), 1)) if np.isfinite(factors).any() else 1.0
 
     def _within_reach(self, asked: Function, stretched: Array, values: Array, factor: float) -> Array:
-        """Clipped to what the function gives far beyond its extreme replicates, to keep its range."""
+        """Clipped at any of 0, 1 and the masses that it does not pass far beyond its extreme replicates."""
         extremes = self.replicates[np.union1d(values.argmin(axis=0), values.argmax(axis=0))]
         probes = np.vstack([values, self._moved(asked, extremes, PROBE_REACH * factor)])
-        return stretched.clip(np.fmin.reduce(probes), np.fmax.reduce(probes))
+        ends = np.unique(
+            np.r_[-np.inf, 0, 1, np.inf, *(margin.mass_values for margin in asked.model.margins)]
+        )
+        lowest = ends[np.searchsorted(ends, np.fmin.reduce(probes), "right") - 1]
+        highest = ends.take(np.searchsorted(ends, np.fmax.reduce(probes)), mode="clip")
+        return stretched.clip(lowest, highest)

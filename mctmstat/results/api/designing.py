@@ -20,10 +20,7 @@ def designed(
     room: Room,
     progress: bool | None = None,
 ) -> tuple[Design, Dataset]:
-    """The design and its rows. Unless `missing` is given, rows whose gaps it cannot take are dropped.
-
-    An error that the gaps did not cause comes again without them.
-    """
+    """The design and its rows. Unless `missing` is given, rows whose gaps it cannot take are dropped."""
     first = read_new(formula, data, Options(**given), scope, progress)
     partial = first.overview.counts.partial
     try:
@@ -31,7 +28,12 @@ def designed(
     except MctmError as error:
         if "missing" in given or not partial:
             raise
+        try:
+            found = choose_design(
+                read_new(formula, data, Options(**given, missing="drop"), scope, progress), room
+            )
+        except MctmError:  # so the gaps were not the cause
+            raise error from None
         cause = str(error).split(". ")[0].removesuffix(".")
-    found = choose_design(read_new(formula, data, Options(**given, missing="drop"), scope, progress), room)
     warn(f"{cause}. So the {partial:,} rows that lack a response are dropped, which may bias the fit.")
     return found
