@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -140,7 +141,8 @@ def _margins_freedom(model: Model) -> float:
 def _without_bounds(fit: FitRecord) -> Covariance:
     """The covariance if no theta is held at its bound, since a test must not take those as known."""
     kind = "sandwich" if fit.cov_type == "jackknife" else fit.cov_type
-    weight_per_observation = fit.covariance().weight_per_observation
-    return Covariance.of(
-        kind, fit.model, fit.params + OFF_BOUNDS, fit.information, weight_per_observation, None
+    own = fit.covariance()
+    free = Covariance.of(
+        kind, fit.model, fit.params + OFF_BOUNDS, fit.information, own.weight_per_observation, None
     )
+    return replace(free, jackknife=own.jackknife)  # for its degrees of freedom
