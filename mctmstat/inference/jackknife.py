@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mctmstat.core.arrays import Array, spans, whitener
+from mctmstat.core.arrays import Array, spans, weighted_gram, whitener
 from mctmstat.core.rows import AnyRows, Rows, read_sample, rows_that_fit
 from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.estimation.likelihood import likelihood
@@ -29,7 +29,8 @@ ALONE = 1e-9  # a unit that leaves the others less than this of some curvature d
 ALONE_UNDER_SCALE = 1e-4  # that direction is then curved, and cancels only as well as the fit has converged
 NEGLIGIBLE_UNKNOWN = 0.02  # of a variance, as a mean's from a far tail that one cluster holds
 LEAST_KEPT_SHARE = 0.002  # smaller shares of a curvature hardly lower the degrees of freedom
-MOST_UNASKED_PARAMETERS = 1000
+SKETCHED_AXES = 24  # more than the rank of most single rows' Hessians
+MOST_UNASKED_PARAMETERS = 450
 MOST_AXES = 50  # of one unit
 KEPT_NUMBERS = 2**17  # of all the units' axes, which the degrees of freedom depend on
 
@@ -74,13 +75,14 @@ class Jackknife:
             _refit_largest(steps, refitter_for(model, rows, params), root @ hessian)
 
         meat = root @ information.coupled_moments(information.meat) @ root.T
-        for step in steps:
-            meat += step.copies * (np.outer(step.move, step.move) - np.outer(step.gradient, step.gradient))
+        copies = np.array([step.copies for step in steps])
+        moves = np.reshape([step.move for step in steps], (-1, len(root)))
+        gradients = np.reshape([step.gradient for step in steps], (-1, len(root)))
+        meat += weighted_gram(moves.T, copies) - weighted_gram(gradients.T, copies)
         count = len(rows) if information.clusters is None else len(information.clusters.codes)
         if information.clusters is None and weight_type == "frequency":
             count = max(count, round(information.weight))
         axes, owners = _largest_axes(steps, len(root), KEPT_NUMBERS // model.size + MOST_AXES)
-        copies = np.array([step.copies for step in steps])
         return cls(
             covariance=(1 if information.strata else 1 - 1 / count) * root.T @ meat @ root,
             units=UnitLeverages(axes @ root, owners, copies, information.units.overall),
@@ -110,6 +112,21 @@ def _in_stages(unit: Unit, model: Model, information: Information) -> Unit:
     )
 
 
+def _principal_axes(hessian: Array, root: Array) -> tuple[Array, Array]:
+    """A unit's shares of the curvature (axes,), rising, and their axes (free, axes). Any others are zero.
+
+    A row's Hessian has a low rank, so that in a wide model a few random directions find all of it.
+    """
+    if len(root) > 2 * SKETCHED_AXES:
+        directions = np.random.default_rng(0).normal(size=(len(root), SKETCHED_AXES))
+        basis, triangle = np.linalg.qr(root @ (hessian @ (root.T @ directions)))
+        if abs(triangle[-1, -1]) < 1e-10 * abs(triangle[0, 0]):
+            reduced = basis.T @ root
+            shares, vectors = np.linalg.eigh(reduced @ hessian @ reduced.T)
+            return shares, basis @ vectors
+    return np.linalg.eigh(root @ hessian @ root.T)
+
+
 def _amplifications(shares: Array, is_alone: Array) -> Array:
     """By how much leaving a unit out lengthens the step, along axes where it has these shares of H."""
     others = 1 - shares
@@ -135,15 +152,15 @@ class _Step:
     @classmethod
     def of(cls, unit: Unit, root: Array, alone: float) -> "_Step":
         gradient = root @ unit.gradient
-        shares, vectors = np.linalg.eigh(root @ unit.hessian @ root.T)
+        shares, vectors = _principal_axes(unit.hessian, root)
         kept = np.flatnonzero(shares > LEAST_KEPT_SHARE)[-MOST_AXES:]
         axes = (vectors[:, kept] * np.sqrt(shares[kept])).T
         if unit.of_others is not None:
-            shares, vectors = np.linalg.eigh(root @ (unit.hessian - unit.of_others) @ root.T)
+            shares, vectors = _principal_axes(unit.hessian - unit.of_others, root)
         is_alone = np.abs(1 - shares) < alone
         return cls(
             gradient=gradient,
-            move=vectors @ (_amplifications(shares, is_alone) * (gradient @ vectors)),
+            move=gradient + vectors @ ((_amplifications(shares, is_alone) - 1) * (gradient @ vectors)),
             axes=axes,
             unknown=vectors.T[is_alone],
             largest_share=np.abs(shares).max(initial=0),

@@ -98,6 +98,13 @@ def test_a_level_that_lacks_a_response_is_dropped_with_a_warning(table, level, o
         mctm(formula, table, missing="integrate", **options)
 
 
+def test_gaps_beside_very_many_responses_are_dropped_with_a_warning():
+    table = correlated(200, np.eye(31), 1)
+    table.loc[3, "y1"] = np.nan
+    with pytest.warns(MctmWarning, match="over 30 responses.*are dropped"):
+        assert mctm(" + ".join(table) + " ~ 1", table, **LINEAR).nobs == 199
+
+
 def test_a_covariates_origin_does_not_matter_beside_a_scale():
     rng = np.random.default_rng(1)
     x = rng.normal(size=500)
@@ -179,6 +186,17 @@ def test_a_stretched_tail_probability_reaches_the_jackknifes_ends_and_its_multip
     assert (boot.draws(lambda law: 100 * tail(law)) >= 0).all(axis=None)
     slope = boot.conf_int(lambda law: law.params["beta[y,x]"] + 0)
     assert_allclose(slope.iloc[0], fit.conf_int().loc["beta[y,x]"], atol=0.02)
+
+
+def test_a_wide_models_jackknife_needs_only_a_few_axes_of_each_row(monkeypatch):
+    table = correlated(300, 0.5, 1).assign(g=pd.Categorical(np.sqrt(np.arange(9, 309) * 3).astype(int)))
+    sizes = []
+    eigh = np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: sizes.append(len(matrix)) or eigh(matrix))
+    short_way = mctm("y1 + y2 ~ g", table, adapt=False).conf_int()
+    assert sizes.count(24) == 300
+    monkeypatch.setattr("mctmstat.inference.jackknife.SKETCHED_AXES", 1000)
+    assert_allclose(short_way, mctm("y1 + y2 ~ g", table, adapt=False).conf_int(), atol=1e-7)
 
 
 def test_a_far_tail_in_one_cluster_leaves_the_mean_its_interval():

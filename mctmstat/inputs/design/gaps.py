@@ -11,15 +11,9 @@ from mctmstat.core.rows import AnyRows, Rows, Sums
 from mctmstat.inputs.design.collinearity import dependent_columns
 from mctmstat.model.model import Model
 
-MOST_RESPONSES = 50  # the work for a row with gaps grows with their fourth power
-
 
 def check_gaps(model: Model, rows: AnyRows) -> None:
-    """Refuse gaps beside too many responses, and those that leave a term of a margin without rows."""
-    if len(model.margins) > MOST_RESPONSES:
-        raise MctmError(
-            f'Gaps can be integrated out beside at most {MOST_RESPONSES} responses. Use missing="drop".'
-        )
+    """Refuse gaps that leave a term of a margin without rows."""
     sides = [
         (j, side)
         for j, margin in enumerate(model.margins)

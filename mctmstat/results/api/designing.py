@@ -11,6 +11,8 @@ from mctmstat.inputs.sources.reading import read_new
 from mctmstat.selection.margins.choosing import Room
 from mctmstat.selection.stage import choose_design
 
+MOST_RESPONSES = 30  # the work for rows with gaps grows with their fourth power
+
 
 def designed(
     formula: Any,
@@ -23,17 +25,23 @@ def designed(
     """The design and its rows. Unless `missing` is given, rows whose gaps it cannot take are dropped."""
     first = read_new(formula, data, Options(**given), scope, progress)
     partial = first.overview.counts.partial
-    try:
+    if "missing" in given or not partial:
         return choose_design(first, room)
-    except MctmError as error:
-        if "missing" in given or not partial:
-            raise
+
+    def without_gaps() -> tuple[Design, Dataset]:
+        return choose_design(read_new(formula, data, Options(**given, missing="drop"), scope, progress), room)
+
+    if len(first.variables.formulas.responses) > MOST_RESPONSES:
+        found = without_gaps()
+        cause = f'Beside over {MOST_RESPONSES} responses gaps take minutes, and need missing="integrate"'
+    else:
         try:
-            found = choose_design(
-                read_new(formula, data, Options(**given, missing="drop"), scope, progress), room
-            )
-        except MctmError:  # so the gaps were not the cause
-            raise error from None
-        cause = str(error).split(". ")[0].removesuffix(".")
+            return choose_design(first, room)
+        except MctmError as error:
+            try:
+                found = without_gaps()
+            except MctmError:  # so the gaps were not the cause
+                raise error from None
+            cause = str(error).split(". ")[0]
     warn(f"{cause}. So the {partial:,} rows that lack a response are dropped, which may bias the fit.")
     return found
