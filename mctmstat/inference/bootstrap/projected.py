@@ -46,6 +46,7 @@ STEPS = 16  # of the search for a replicate's parameters
 LINEAR_VARIANCE = 0.1
 DAMPING = 200  # in observations, against long steps in a parameter that few rows determine
 MOST_DAMPED_SHARE = 0.04  # of all the observations. With more, a second stage's replicates stop short
+STIFFENINGS = (1, 5, 25)  # of that damping, for replicates that have failed. To drop them would be worse
 RIDGE = 1e-7
 PILOT_REPLICATES = 40
 MOST_ERROR_SHARE = 0.7  # a replicate has failed if more than this share of its first squared error is left
@@ -65,7 +66,7 @@ class Projected:
     units: Units
     full: Information
     full_steps: BoundedSteps  # by the full data's Hessian
-    regression_steps: BoundedSteps  # by that regression's normal equations
+    regression_steps: list[BoundedSteps]  # by that regression's normal equations, ever more damped
     constraints: Constraints
     smoothing: Any  # the Hessian of the smooths' penalty, sparse
     smoothing_error: SmoothingError
@@ -105,8 +106,9 @@ class Projected:
         weights = rows.weights / (1 + variances / LINEAR_VARIANCE) ** 2
         one_observation = full.weight / effective_rows
         damping = np.diag(observations * one_observation / (1 + params**2))
-        regression = weighted_gram(gradients, weights) + smoothing.toarray() + damping
-        curvature = Curvature(regression, constraints.subspace(is_stepped), RIDGE)
+        regression = weighted_gram(gradients, weights) + smoothing.toarray()
+        subspace = constraints.subspace(is_stepped)
+        curvatures = [Curvature(regression + factor * damping, subspace, RIDGE) for factor in STIFFENINGS]
         return cls(
             model=model,
             rows=rows,
@@ -118,7 +120,7 @@ class Projected:
             units=units_of(rows, roles, with_penalty, full, weight_type),
             full=full,
             full_steps=full_steps,
-            regression_steps=BoundedSteps(curvature, np.isfinite(constraints.floors)),
+            regression_steps=[BoundedSteps(each, np.isfinite(constraints.floors)) for each in curvatures],
             constraints=constraints,
             smoothing=smoothing,
             smoothing_error=SmoothingError(model, rows.weight),
@@ -153,21 +155,26 @@ class Projected:
     def __call__(self, generators: list[np.random.Generator]) -> Array:
         steps = self._newton_steps(generators)
         size = rows_at_a_time(len(self.rows) * self.model.family.least_terms)
-        with np.errstate(all="ignore"):
-            return np.concatenate([self._matching(steps[batch]) for batch in spans(len(steps), size)])
+        params = np.full(steps.shape, np.nan)
+        for solve in self.regression_steps:
+            pending = np.flatnonzero(np.isnan(params[:, 0]))
+            for batch in spans(len(pending), size):
+                with np.errstate(all="ignore"):
+                    params[pending[batch]] = self._matching(solve, steps[pending[batch]])
+        return params
 
-    def _matching(self, newton_steps: Array) -> Array:
+    def _matching(self, solve: BoundedSteps, newton_steps: Array) -> Array:
         """Parameters that change the rows' losses as these steps predict. Both are (replicates, params)."""
         targets = self.losses + newton_steps @ self.gradients
         goals = self.estimate + newton_steps
         params = np.tile(self.estimate, (len(targets), 1))
-        steps, errors = self._corrections(params, self.losses - targets, goals)
+        steps, errors = self._corrections(solve, params, self.losses - targets, goals)
         most_errors = MOST_ERROR_SHARE * errors
         lengths = np.ones(len(targets))
         for _ in range(STEPS):
             trial = np.maximum(params + lengths[:, None] * steps, self.constraints.floors)
             gaps = self.losses_at(trial) - targets
-            new_steps, new_errors = self._corrections(trial, gaps, goals)
+            new_steps, new_errors = self._corrections(solve, trial, gaps, goals)
             is_better = new_errors < errors
             params[is_better] = trial[is_better]
             steps[is_better] = new_steps[is_better]
@@ -178,12 +185,14 @@ class Projected:
         params[~(errors <= most_errors)] = np.nan
         return params
 
-    def _corrections(self, params: Array, gaps: Array, goals: Array) -> tuple[Array, Array]:
+    def _corrections(
+        self, solve: BoundedSteps, params: Array, gaps: Array, goals: Array
+    ) -> tuple[Array, Array]:
         """Steps that undo what the gradients explain of the `gaps`, and that part's sum of squares."""
         is_finite = np.isfinite(gaps.sum(axis=1))
         slopes = (np.where(is_finite[:, None], gaps, 0) * self.weights) @ self.gradients.T
         slopes += (self.smoothing @ (params - goals).T).T
-        steps = self.regression_steps(slopes, self.constraints.step_floors(params))
+        steps = solve(slopes, self.constraints.step_floors(params))
         return steps, np.where(is_finite, -np.einsum("bp,bp->b", steps, slopes), np.inf)
 
 
