@@ -76,8 +76,8 @@ class Jackknife:
 
         meat = root @ information.coupled_moments(information.meat) @ root.T
         copies = np.array([step.copies for step in steps])
-        moves = np.reshape([step.move for step in steps], (-1, len(root)))
-        gradients = np.reshape([step.gradient for step in steps], (-1, len(root)))
+        moves = np.reshape([step.move for step in steps], (len(steps), len(root)))
+        gradients = np.reshape([step.gradient for step in steps], (len(steps), len(root)))
         meat += weighted_gram(moves.T, copies) - weighted_gram(gradients.T, copies)
         count = len(rows) if information.clusters is None else len(information.clusters.codes)
         if information.clusters is None and weight_type == "frequency":
