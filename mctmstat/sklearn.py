@@ -10,6 +10,7 @@ from mctmstat.inputs.design.options import Options
 from mctmstat.inputs.formulas.parsing import quoted
 from mctmstat.model.copulas import FAMILIES
 from mctmstat.results.api.fitting import mctm
+from mctmstat.results.fit import Fit
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
@@ -61,6 +62,8 @@ class MCTMDensity(DensityMixin, BaseEstimator):
     (5, 2)
     """
 
+    fit_: Fit
+
     def __init__(
         self,
         *,
@@ -90,6 +93,8 @@ class MCTMDensity(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rows of `X`, an array or table without missing values. `y` is ignored."""
+        if hasattr(self, "fit_"):  # a failure must leave no earlier fit to answer
+            del self.fit_
         table = self._table(validate_data(self, X, dtype=float, ensure_min_samples=2))
         has_components = self.copula in FAMILIES and FAMILIES[self.copula].has_components
         self.fit_ = mctm(
@@ -109,9 +114,12 @@ class MCTMDensity(DensityMixin, BaseEstimator):
         )
         return self
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
+
     def score_samples(self, X: Any) -> Array:
         """The log density at each row of `X`, of shape (rows,)."""
-        check_is_fitted(self, "fit_")
+        check_is_fitted(self)
         table = self._table(validate_data(self, X, dtype=float, reset=False))
         return np.array(self.fit_.logpdf(table))
 
@@ -121,7 +129,7 @@ class MCTMDensity(DensityMixin, BaseEstimator):
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Array:
         """Random draws, of shape (n_samples, columns). By default they use the estimator's `random_state`."""
-        check_is_fitted(self, "fit_")
+        check_is_fitted(self)
         seed = _seed(self.random_state if random_state is None else random_state)
         return np.array(self.fit_.sample(n_samples, seed=seed))
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -110,3 +111,29 @@ def test_a_null_model_and_a_mixture_have_their_columns(bills):
     assert table.loc["coef", "spearman[bill_depth_mm,bill_length_mm]"].tolist() == ["", f"{rho:.3f}"]
     assert table.loc["stats", "Observations"].tolist() == ["342", "342"]
     assert null.__maketables_stat__("copula") is None
+
+
+@pytest.mark.parametrize("options", [{}, {"cat_template": ""}])
+def test_names_stay_text_in_the_latex_of_maketables(table, options):
+    data = table.assign(g=table["g"].map({"a": "$5", "b": "R&D", "c": "^ 50%"}), y_1=table["y1"])
+    made = maketables.ETable([mctm("y_1 ~ g + I(x^2)", data).summary()], **options)
+    latex = made.make("tex")
+    assert r"y\_1,g[T.R\&D]" in latex
+    assert r"g[T.\textasciicircum{} 50\%]" in latex
+    assert "y_1" not in latex
+    assert "y_1,g[T.R&amp;D]" in made.make("html")
+
+
+def test_maketables_lists_smooths_and_never_theta(table):
+    smooth, bare = mctm("y1 ~ s(x)", table), mctm("y1 ~ 1", table)
+    cells = maketables.ETable([smooth.summary(), bare.summary()], cat_template="", coef_fmt="b:.2f*").df
+    assert cells.loc["coef"].index.tolist() == ["edf of beta[y1,s(x)]", "no covariates"]
+    assert cells.iloc[0, 0] == f"{smooth.edf.iloc[0]:.2f}***"
+
+
+def test_a_failed_fit_leaves_the_estimator_unfitted(table):
+    estimator = MCTMDensity().fit(table[["y1", "y2"]])
+    with pytest.raises(ValueError, match="constant"):
+        estimator.fit(table[["y1", "y2"]].assign(y2=1.0))
+    with pytest.raises(NotFittedError):
+        estimator.score(table[["y1", "y2"]])

@@ -1,6 +1,7 @@
 """Types and small array helpers that every layer shares."""
 
 import secrets
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -98,3 +99,12 @@ def inclusion_probabilities(sizes: Array, count: float) -> Array:
         if (probabilities[~capped] <= 1).all():
             return np.minimum(probabilities, 1)
         capped = probabilities > 1
+
+
+def is_same(first: Any, second: Any) -> bool:
+    """Whether two of a caller's values are equal: numbers, text, or any lists, arrays and dicts of them."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(is_same(first[key], second[key]) for key in first)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(is_same, first, second))
+    return bool(np.array_equal(first, second)) or repr(first) == repr(second) == "nan"

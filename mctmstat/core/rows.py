@@ -169,6 +169,14 @@ class Rows:
         bare = Rows(self.responses, self.covariates, self.weights, bounds=self.bounds, entries=self.entries)
         return bare[order[starts]].reweighted(np.add.reduceat(self.weights[order], starts))
 
+    def has_values_of(self, other: "Rows") -> bool:
+        """Whether they have the same responses and covariates."""
+        pairs = [(self.responses[self.known], other.responses[other.known])]
+        pairs += zip(self.covariates, other.covariates, strict=True)
+        return all(
+            own.shape == theirs.shape and np.allclose(own, theirs, 1e-9, 1e-12) for own, theirs in pairs
+        )
+
     def reweighted(self, weights: Array) -> "Rows":
         """The same rows with other weights, of shape (rows,)."""
         return replace(self, weights=weights)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
 from mctmstat.core.rows import Pool, Rows
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.methods import METHODS
@@ -69,6 +70,21 @@ class CoresetRecord:
     def is_sampled(self) -> bool:
         """Whether a fit to it differs by chance from the fit to all rows."""
         return self.rows.draws is not None
+
+    def check_drawn_from(self, dataset: Dataset, problem: str) -> None:
+        """Refuse rows that a lent coreset is not from. It has no fingerprint of its new model's columns."""
+        if self.fingerprint.everything:
+            return
+        is_possible = self.counts.partial is None or dataset.counts.used == self.counts.used
+        if is_possible and dataset.kept is not None:
+            is_possible = self.positions.max() < len(dataset.kept) and bool(
+                dataset.kept[self.positions].all()
+            )
+        if is_possible and dataset.kept is not None and isinstance(dataset.rows, Rows):
+            theirs = dataset.rows[np.cumsum(dataset.kept)[self.positions] - 1]
+            is_possible = theirs.has_values_of(self.rows)
+        if not is_possible:
+            raise MctmError(problem)
 
 
 def draw_coreset(

@@ -13,16 +13,18 @@ from mctmstat.core.rows import Rows
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.inputs.design.axes import Axis
 from mctmstat.inputs.design.choices import MarginChoice
-from mctmstat.inputs.design.dataset import Dataset
+from mctmstat.inputs.design.dataset import Dataset, encode
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.first_pass import FirstPass
 from mctmstat.inputs.design.options import MARGIN_OPTIONS, Options
 from mctmstat.inputs.design.overview import Overview
 from mctmstat.inputs.design.plan import Plan
+from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.design.variables import Variables
 from mctmstat.inputs.formulas.expressions import columns_of
 from mctmstat.inputs.formulas.parsing import split_formulas
 from mctmstat.inputs.responses import read_response
+from mctmstat.inputs.tables.fingerprints import Fingerprint
 from mctmstat.inputs.tables.names import Names
 from mctmstat.inputs.tables.table import Table
 from mctmstat.model.margins.massed import Masses
@@ -43,8 +45,10 @@ def for_model(
     built = coreset.design
     _check_row_options(built, given)
     given = {name: value for name, value in given.items() if name not in ROW_OPTIONS}
-    if formula == built.formula and not given:
+    outdated = _outdated(coreset, scope)
+    if formula == built.formula and not given and not outdated:
         return coreset
+    built = _without(built, outdated)
 
     table = Table(coreset.data)
     written = [read_response(factor) for factor, _ in split_formulas(formula, table.names)]
@@ -70,21 +74,77 @@ def for_model(
         ),
         room,
     )
-    design = _with_earlier_copula(design, built)
-    if design.signature == built.signature:
+    design = design if outdated else _with_earlier_copula(design, built)
+    if design.signature == built.signature and not outdated & set(design.expressions):
         return coreset
     if coreset.calibration is not None:
         raise MctmError(
-            f"This coreset is calibrated to one model, {built.title} with the options that it was built "
-            "with, and would give wrong answers for another. Build a coreset for the new model."
+            f"This coreset is calibrated to one model, {built.title} with the options and constants that it "
+            "was built with, and would give wrong answers for another. Build a coreset for the new model."
         )
     rows = dataset.rows
     assert isinstance(rows, Rows)
     _check_same_population(coreset, design, variables.selection.kept)
+    coreset = replace(coreset, fingerprint=_lent_fingerprint(coreset, design, variables.selection.kept))
     coreset = _narrowed(coreset, variables.selection.kept)
     axes = _with_earlier_ranges(design.axes, built.axes)
     design = replace(complete(design, rows), options=asked, axes=axes, hash=built.hash)
     return replace(coreset, rows=rows, design=design)
+
+
+def _outdated(coreset: CoresetRecord, scope: Mapping[str, Any]) -> set[str]:
+    """The texts of its expressions whose constants or functions the caller has changed since."""
+    built = coreset.design
+    texts = {text for text, expression in built.expressions.items() if expression.changed_constants(scope)}
+    with_functions = {
+        text: expression.with_functions_of(scope)
+        for text, expression in built.expressions.items()
+        if any(map(callable, expression.scope.values()))
+    }
+    if with_functions:  # they may read constants of their own, so only their values can tell
+        now = built.with_expressions(with_functions)
+        now = replace(now, options=replace(now.options, weights=None))
+        try:
+            is_alike = encode(now, Selection.of(Table(coreset.data), now)).has_values_of(coreset.rows)
+        except MctmError:
+            is_alike = False
+        texts |= set() if is_alike else set(with_functions)
+    return texts
+
+
+def _without(built: Design, texts: set[str]) -> Design:
+    """The design without what it has learnt from some expressions."""
+    names = {
+        response.name
+        for response in built.responses
+        for own in response.expressions.values()
+        if own.text in texts
+    }
+
+    def others(by_text: Mapping[str, Any], left_out: set[str]) -> dict[str, Any]:
+        return {text: value for text, value in by_text.items() if text not in left_out}
+
+    return replace(
+        built,
+        expressions=others(built.expressions, texts),
+        profiles=others(built.profiles, names),
+        choices=replace(built.choices, margins=others(built.choices.margins, names)),
+    )
+
+
+def _lent_fingerprint(coreset: CoresetRecord, design: Design, kept: Array) -> Fingerprint:
+    """What the coreset's fingerprint says of the columns of another model."""
+
+    def of_responses(formulas: Design) -> set[str]:
+        return {name for response in formulas.responses for name in response.columns}
+
+    if not kept.all() or of_responses(design) != of_responses(coreset.design):
+        return Fingerprint()
+    if set(design.columns) == set(
+        columns_of(coreset.design.expressions.values()) + design.options.role_columns
+    ):
+        return coreset.fingerprint
+    return Fingerprint(coreset.fingerprint.responses)
 
 
 def _narrowed(coreset: CoresetRecord, kept: Array) -> CoresetRecord:
@@ -123,10 +183,11 @@ def _as_drawn(coreset: CoresetRecord, kept: Array, design: Design, rows: Rows) -
 def _with_earlier_ranges(axes: tuple[Axis, ...], earlier: tuple[Axis, ...]) -> tuple[Axis, ...]:
     """A coreset's few rows do not show the data's ranges, so those come from its design, or are unknown."""
     ranges = {axis.name: (axis.low, axis.high) for axis in earlier}
+    reaches = {axis.name: axis.reaches for axis in earlier}
     found = []
     for axis in axes:
         low, high = ranges.get(axis.name, (-np.inf, np.inf)) if np.isfinite(axis.low) else (-np.inf, np.inf)
-        found.append(replace(axis, low=low, high=high))
+        found.append(replace(axis, low=low, high=high, reaches=reaches.get(axis.name, ())))
     return tuple(found)
 
 

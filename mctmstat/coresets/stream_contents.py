@@ -1,13 +1,17 @@
 """What a stream holds once it has rows, and how much of that a pickle may show."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from mctmstat.core.errors import MctmError
 from mctmstat.coresets.reservoir import Reservoir
 from mctmstat.inputs.design.plan import Plan
 from mctmstat.inputs.design.selection import Selection
-from mctmstat.inputs.formulas.expressions import columns_of
+from mctmstat.inputs.formulas.expressions import as_matrix, columns_of
 from mctmstat.inputs.sources.part_survey import Limits
 from mctmstat.inputs.sources.parts import Part
 from mctmstat.inputs.sources.survey import Survey
@@ -36,6 +40,26 @@ class Contents:
     def hides_ids(self) -> bool:
         """Whether there are clusters, and no term of the model needs their ids."""
         return self.plan.options.cluster not in (None, *columns_of(self.plan.expressions.values()))
+
+    @property
+    def borrowed(self) -> dict[str, Any]:
+        """The caller's constants and functions that its formulas use."""
+        return {name: value for own in self.plan.expressions.values() for name, value in own.scope.items()}
+
+    def check_reads_alike(self, scope: Mapping[str, Any]) -> None:
+        """Refuse the constants and functions of another stream, if they give its formulas other values."""
+        columns = Selection.of(Table(self.reservoir.table), self.plan).columns
+        for text, expression in self.plan.expressions.items():
+            for name in expression.changed_constants(scope):
+                raise MctmError(
+                    f"The streams differ in {name}, which {text} uses: {scope[name]!r:.60} and "
+                    f"{expression.scope[name]!r:.60}."
+                )
+            if any(map(callable, expression.scope.values())):
+                own = as_matrix(expression.preview(columns))
+                theirs = as_matrix(expression.with_functions_of(scope).preview(columns))
+                if not np.array_equal(own, theirs, equal_nan=True):
+                    raise MctmError(f"The streams differ in the function that {text} calls.")
 
     def __add__(self, later: "Contents") -> "Contents":
         return Contents(self.plan, self.survey + later.survey, self.reservoir + later.reservoir)

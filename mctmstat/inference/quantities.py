@@ -187,6 +187,11 @@ class Parameters(Quantity):
         return LOG.only_where(self.model.parameters.is_reciprocal)
 
 
+def symbol_of(kind: str) -> str:
+    """What the rows of a kind of correlation are named by."""
+    return "corr" if kind == "latent" else kind
+
+
 class Correlations(Quantity):
     """The correlations below the diagonal. `newdata` may also be the model's own average row."""
 
@@ -199,7 +204,7 @@ class Correlations(Quantity):
         self.kind = kind
         if kind == "tail":
             self.limits = (0.0, 1.0)
-        names = [f"corr[{j},{k}]" for j, k in self.model.pairs]
+        names = [f"{symbol_of(kind)}[{j},{k}]" for j, k in self.model.pairs]
         self.labels = pd.Index(names)
         if isinstance(newdata, Rows):
             self.rows = newdata

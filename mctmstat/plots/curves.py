@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mctmstat.core.errors import MctmError, check_choice
+from mctmstat.inference.quantities import symbol_of
 from mctmstat.model.copulas.family import CORRELATION_KINDS
 from mctmstat.plots.style import GREY, label, legend, name_ticks, one_axes
 from mctmstat.plots.sweep import Sweep
@@ -129,7 +130,7 @@ def correlation_curve(
     sweep = Sweep.of(design, view.table(), covariate, columns, at)
     quantity = "correlation" if kind == "latent" else kind
     intervals = source.conf_int(quantity, level, newdata=sweep.newdata)
-    estimate, lower, upper = intervals.xs(f"corr[{later},{earlier}]", level="name").to_numpy().T
+    estimate, lower, upper = intervals.xs(f"{symbol_of(kind)}[{later},{earlier}]", level="name").to_numpy().T
 
     ax = one_axes(ax)
     sweep.draw_band(ax, lower, upper, label=f"{level:.0%} interval")

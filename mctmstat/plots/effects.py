@@ -41,7 +41,8 @@ def effect(
     """A term's curve with its pointwise band, in a panel for each shift, scale and Lambda that has it.
 
     A curve averages zero over its rows, so its band leaves out the error of the overall level. With a factor
-    as `by` each level has such a curve. With a number, the curve is that number's whole coefficient.
+    as `by` each level has such a curve. With a number, the curve is that number's whole coefficient. A
+    factor's levels are drawn as their differences from its reference.
 
     Parameters
     ----------
@@ -78,9 +79,9 @@ def _panels(fit: Fit, text: str, response: str | None) -> list[list[TermPlace]]:
     """For each panel, the terms that it adds up."""
     design = fit._design
     covariates = design.model.family.covariates
-    places = [place for place in term_places(design) if response is None or response in place.responses]
     if response is not None:
-        fit.marginal(response)  # raises for an unknown name
+        (response,) = fit.marginal(response).responses
+    places = [place for place in term_places(design) if response is None or response in place.responses]
     try:
         found = find_term(design, places, text, "term")
     except MctmError as error:
@@ -112,8 +113,11 @@ def _draw_panel(
         sweep = _within_one_period(Sweep.of(design, members, x_name, needed, held), first)
         if by_names and not is_grouped:
             slopes = _coefficient_slopes(design, first, sweep.newdata, table)
-        else:
+        elif sweep.levels is None:
             slopes = _slopes(design, terms, sweep.newdata) - _slopes(design, terms, members).mean(axis=0)
+        else:
+            slopes = _slopes(design, terms, sweep.newdata)
+            slopes -= slopes[_reference(design, first, sweep.newdata)]
         estimate, lower, upper = _band(fit, slopes, level, bootstrap)
         colour = COLOURS[place % len(COLOURS)]
         sweep.draw_band(ax, lower, upper, colour)
@@ -128,6 +132,12 @@ def _draw_panel(
     label(ax, x_name, MEANINGS[first.kind], title)
     if is_grouped:
         legend(ax)
+
+
+def _reference(design: Design, term: TermPlace, newdata: Any) -> int:
+    """The place of the level whose columns are all zero, or else of the first."""
+    rows, _ = design.encode(Table(newdata), [], {term.covariates.block})
+    return int(term.covariates.columns(rows)[term.columns].any(axis=0).argmin())
 
 
 def _within_one_period(sweep: Sweep, term: TermPlace) -> Sweep:

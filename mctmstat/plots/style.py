@@ -1,6 +1,7 @@
 """Colours, axes and labels that all plots share. matplotlib is imported only when one is drawn."""
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +23,7 @@ COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black", "#8C6D31")
 GREY = "#9A9A9A"
 DATA = "data"  # the label of a plot's dots
 PLAIN = {"parse_math": False}  # a $ in a column's name is only a $
+UNNAMED = r"|_child\d+|_container\d+|_nolegend_"  # as matplotlib labels what has no label
 CHARACTERS_PER_INCH = 13
 LEAST_LINE = 12  # characters
 
@@ -119,4 +121,16 @@ def band(ax: Any, x: Any, lower: Any, upper: Any, colour: str, alpha: float = 0.
 
 
 def legend(ax: Any, **options: Any) -> None:
-    ax.legend(fontsize="small", framealpha=0.85, edgecolor="none", **options)
+    """A legend whose labels are plain text. matplotlib would leave out any that starts with _."""
+    kinds = {*ax.lines, *ax.patches, *ax.collections}
+    drawn = [artist for artist in ax.get_children() if artist in kinds]  # in the order of drawing
+    named = [
+        artist for artist in (*drawn, *ax.containers) if not re.fullmatch(UNNAMED, artist.get_label() or "")
+    ]
+    handles = options.pop("handles", named)
+    box = ax.legend(
+        handles, [" "] * len(handles), fontsize="small", framealpha=0.85, edgecolor="none", **options
+    )
+    for text, handle in zip(box.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **PLAIN)
+    box.get_title().set(**PLAIN)

@@ -15,7 +15,7 @@ from mctmstat.inputs.formulas.expressions import columns_of
 from mctmstat.inputs.responses.response import Response
 from mctmstat.inputs.tables.table import Table
 from mctmstat.plots.kaplan_meier import observed_shares
-from mctmstat.plots.style import COLOURS, GREY, PLAIN, band, label, legend, one_axes
+from mctmstat.plots.style import COLOURS, GREY, band, label, legend, one_axes
 from mctmstat.plots.sweep import CURVE_POINTS, caption, checked_at, groups_of
 from mctmstat.plots.view import View, interval_source, response_places
 from mctmstat.prediction.averages import log_cumulative_hazards, weighted_for_entry
@@ -108,8 +108,6 @@ def survival(
     meaning = "probability of exceeding" + (f", given above {start:.4g}" if start not in (-np.inf, 0) else "")
     label(ax, fit.responses[j], meaning, f"Fit with its {level:.0%} band{caption(at)}")
     legend(ax, title=by)
-    for text in [*ax.get_legend().get_texts(), ax.get_legend().get_title()]:
-        text.set(**PLAIN)
     return ax
 
 

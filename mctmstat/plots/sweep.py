@@ -13,6 +13,7 @@ from mctmstat.core.errors import MctmError, check_choice
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.formulas.expressions import columns_of
 from mctmstat.inputs.tables.columns import as_column, plain_label
+from mctmstat.inputs.tables.labels import tidy_label
 from mctmstat.plots.style import BLUE, band, name_ticks
 
 CURVE_POINTS = 80
@@ -89,7 +90,10 @@ def matching_rows(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) ->
     places = np.arange(len(table))
     numbers = {}
     for name, value in at.items():
-        if _is_factor(design, table, name) and (is_there := table[name].isin([value]).to_numpy()).any():
+        if (
+            _is_factor(design, table, name)
+            and (is_there := table[name].isin([value, tidy_label(value)]).to_numpy()).any()
+        ):
             places = places[is_there[places]]
         elif isinstance(value, Real) and isinstance(as_column(table[name], name), np.ndarray):
             numbers[name] = value

@@ -14,7 +14,9 @@ from mctmstat.core.rows import Rows
 from mctmstat.inputs.design.dataset import Dataset, encode
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.selection import Selection
+from mctmstat.inputs.formulas.parsing import response_called
 from mctmstat.inputs.sources.rows import SourceRows
+from mctmstat.inputs.tables.columns import is_text
 from mctmstat.inputs.tables.table import Table
 from mctmstat.plots.style import DATA, GREY, legend, log_scale, name_ticks
 from mctmstat.plots.sweep import matching_rows
@@ -50,10 +52,10 @@ class View:
         dataset = self.dataset
         if isinstance(dataset.rows, SourceRows):
             survey = dataset.rows.survey
-            return survey.with_factors(self.design, survey.kept.table)
+            return self._tidy(survey.with_factors(self.design, survey.kept.table))
         table, used = self._whole_table()
         shuffled = np.random.default_rng(0).permutation(used)
-        return table.take(shuffled[:MOST_POINTS], self.design.columns)
+        return self._tidy(table.take(shuffled[:MOST_POINTS], self.design.columns))
 
     def paired(self, columns: list[str]) -> tuple[pd.DataFrame, Rows]:
         """Many rows in a random order: as the user gave them, with these further columns, and encoded."""
@@ -62,16 +64,16 @@ class View:
             for name in columns:
                 check_choice("by", name, self.design.columns)
             survey = dataset.rows.survey
-            sample = survey.with_factors(self.design, survey.kept.uniform)
+            sample = self._tidy(survey.with_factors(self.design, survey.kept.uniform))
             places = np.random.default_rng(0).permutation(len(sample))
             return sample.iloc[places], dataset.rows.sample[places]
         assert isinstance(dataset.rows, Rows)
         table, used = self._whole_table()
         for name in columns:
-            check_choice("by", name, table.names)
+            check_choice("by", table.names.spelt(name), table.names)
         places = np.random.default_rng(0).permutation(len(dataset.rows))[:MOST_ROWS]
         names = list(dict.fromkeys(self.design.columns + columns))
-        return table.take(used[places], names), dataset.rows[places]
+        return self._tidy(table.take(used[places], names)), dataset.rows[places]
 
     def matching(self, at: Mapping[str, Any]) -> tuple[pd.DataFrame, Rows, str]:
         """The `matching_rows` in a random order, as a table and encoded, and a remark for the title."""
@@ -91,9 +93,15 @@ class View:
 
         assert isinstance(dataset.rows, Rows)
         whole, used = self._whole_table()
-        places, remark = matching_rows(design, whole.take(used, list(at)), at)
+        places, remark = matching_rows(design, self._tidy(whole.take(used, list(at))), at)
         places = np.random.default_rng(0).permutation(places)[:MOST_ROWS]
-        return whole.take(used[places], design.columns), dataset.rows[places], remark
+        return self._tidy(whole.take(used[places], design.columns)), dataset.rows[places], remark
+
+    def _tidy(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with its text spelt as the fit's levels are."""
+        texts = [name for name, column in table.items() if column.dtype.kind == "O"]
+        columns = self.design.read(Table(table), texts)
+        return table.assign(**{name: own for name, own in columns.items() if is_text(own)})
 
     def _whole_table(self) -> tuple[Table, Array]:
         """The table of a fit in memory, and the places of the rows that the fit used."""
@@ -197,6 +205,7 @@ def interval_source(fit: Fit, bootstrap: Bootstrap | None) -> Fit | Bootstrap:
 def response_places(design: Design, *names: str | None) -> list[int]:
     """The places of these responses. None takes the first that is not named."""
     responses = design.model.responses
+    names = tuple(response_called(name, responses) for name in names)
     for name in names:
         if name:
             check_choice("response", name, responses)

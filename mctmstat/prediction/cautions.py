@@ -59,7 +59,7 @@ def warn_of_censoring(design: Design, targets: tuple[int, ...], newdata: Any, me
     advice = "To score a fit, use its loglik()." if method == "logpdf" else "Leave those rows out."
     for j in targets:
         response = design.responses[j].without_entry
-        count = count_censored(table, response)
+        count = count_censored(design, table, response)
         if count:
             warn(
                 f"newdata marks {count:,} values of {response.name!r} as censored, and {method} reads them "

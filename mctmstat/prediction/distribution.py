@@ -13,8 +13,9 @@ from mctmstat.core.arrays import Array, Seed, generator, spans
 from mctmstat.core.errors import MctmError, check_choice, check_count, check_level, listing, suggestion
 from mctmstat.core.repeats import in_batches, once
 from mctmstat.core.rows import CHUNK_ROWS, Rows
-from mctmstat.core.sizes import MOST_NUMBERS, check_at_most
+from mctmstat.core.sizes import MOST_NUMBERS, check_at_most, rows_at_a_time
 from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.formulas.parsing import response_called
 from mctmstat.inputs.tables.table import Table
 from mctmstat.prediction import means
 from mctmstat.prediction.cautions import (
@@ -30,6 +31,7 @@ from mctmstat.prediction.observed import can_occur, says_how_observed, with_cens
 from mctmstat.prediction.probabilities import note_probabilities
 from mctmstat.prediction.regions import check_has_regions, region_table
 
+IN_PARTS = "Ask for them in several calls."
 BATCHED_ROWS = 32  # the most rows for which an interval's probabilities are batched
 LEVEL_CHUNK_ROWS = 2**17  # many, because the rows of a chunk that have one law share the work
 MEAN_CHUNK_ROWS = 64  # few, because a mean takes the density at hundreds of points for each row
@@ -198,7 +200,9 @@ class Distribution:
         probabilities = checked_probabilities(q)
         scores = special.ndtri(probabilities.astype(float))
         new = self._read(newdata, with_targets=False)
-        values = self._by_chunk(new, lambda conditional: conditional.quantiles(scores).T, scores.shape)
+        check_at_most("The number of quantiles", len(scores) * len(new.usable), MOST_NUMBERS, IN_PARTS)
+        size = min(rows_at_a_time(len(scores)), CHUNK_ROWS)
+        values = self._by_chunk(new, lambda conditional: conditional.quantiles(scores).T, scores.shape, size)
         response = self._design.responses[self._targets[0]]
         warn_of_far_quantiles(self._design, self.responses[0], probabilities, values)
         if not response.levels:
@@ -262,7 +266,7 @@ class Distribution:
         new = self._read(newdata, with_targets=False)
         shape = (len(self._targets), n)
         size = len(self._targets) * n * max(len(new.usable), 1)
-        check_at_most("The number of values to draw", size, MOST_NUMBERS, "Draw them in several calls.")
+        check_at_most("The number of values to draw", size, MOST_NUMBERS, IN_PARTS)
         values = self._by_chunk(new, lambda conditional: conditional.draws(n, rng).swapaxes(1, 2), shape)
         columns = {}
         for j, draws in zip(self._targets, values, strict=True):  # draws are (n, rows)
@@ -347,6 +351,7 @@ class Distribution:
         names = list(responses)
         if len(names) == 1 and pd.api.types.is_list_like(names[0]):
             names = list(names[0])
+        names = [response_called(name, self.responses) for name in names]
         for name in names:
             if name not in self.responses:
                 raise MctmError(f"{name!r} is not a response of {self!r}. {suggestion(name, self.responses)}")

@@ -11,6 +11,7 @@ from mctmstat.core.errors import MctmError, listing
 from mctmstat.core.rows import Rows
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.formulas.expressions import columns_of
+from mctmstat.inputs.tables.names import Names
 from mctmstat.inputs.tables.table import Table
 
 
@@ -28,7 +29,7 @@ class NewRows:
         if table is None:
             _check_needs_no_columns(design, responses, blocks)
             table = Table({}, "newdata")
-        rows, usable = design.encode(table, responses, blocks)
+        rows, usable = design.reading_draws(table).encode(table, responses, blocks)
         return cls(rows, usable, table.index)
 
     def only(self, kept: Array) -> "NewRows":
@@ -61,7 +62,8 @@ def used_part(design: Design, newdata: Any) -> Any:
     """The data, without a wide DataFrame's unused columns, which would be slow to hash."""
     if not isinstance(newdata, pd.DataFrame) or newdata.shape[1] <= 2 * len(design.columns):
         return newdata
-    return newdata.loc[:, [str(name) in design.columns for name in newdata.columns]]
+    used = Names([*design.columns, *design.model.responses])
+    return newdata.loc[:, [str(name) in used for name in newdata.columns]]
 
 
 def block_columns(design: Design, blocks: set[int]) -> list[str]:

@@ -22,24 +22,26 @@ from mctmstat.prediction.new_rows import NewRows
 
 def says_how_observed(table: Table, response: Response) -> bool:
     """Whether the response may be censored, and the table has the columns that say where it is."""
-    return response.censoring is not None and set(response.without_entry.columns) <= set(table.names)
+    return response.censoring is not None and all(
+        name in table.names for name in response.without_entry.columns
+    )
 
 
-def count_censored(table: Table, response: Response) -> int:
+def count_censored(design: Design, table: Table, response: Response) -> int:
     """How many of the response's values the table marks as censored."""
     if not says_how_observed(table, response):
         return 0
     try:
-        low, high, _ = bounds_in(table, response)
+        low, high, _ = bounds_in(design, table, response)
     except MctmError:  # columns that cannot be read mark nothing
         return 0
     return int(np.count_nonzero((low != high) & (np.isfinite(low) | np.isfinite(high))))
 
 
-def bounds_in(table: Table, response: Response) -> Bounds:
+def bounds_in(design: Design, table: Table, response: Response) -> Bounds:
     """What each of the table's rows says of the response."""
     try:
-        return response.bounds(table.columns(response.columns), len(table))
+        return response.bounds(design.read(table, response.columns), len(table))
     except BadRows as fault:
         raise fault.naming(table.index) from None
 
@@ -48,7 +50,7 @@ def with_censoring(new: NewRows, design: Design, table: Table, responses: list[i
     """The rows with the bounds of these responses. A row that says nothing of one is unusable."""
     ends = np.array([new.rows.responses] * 2)
     for j in responses:
-        low, high, _ = bounds_in(table, design.responses[j].without_entry)
+        low, high, _ = bounds_in(design, table, design.responses[j].without_entry)
         ends[:, j] = low[new.usable], high[new.usable]
     rows = replace(new.rows, bounds=ends)
     return replace(new, rows=rows).only(np.logical_and.reduce(rows.known[responses]))
@@ -57,9 +59,12 @@ def with_censoring(new: NewRows, design: Design, table: Table, responses: list[i
 def row_log_likelihoods(design: Design, params: Array, newdata: Any) -> pd.Series:
     """Each row's log-likelihood, as in fitting. It is NaN for a row that a fit would drop."""
     table = Table(newdata, "newdata")
-    bounds = [bounds_in(table, response) for response in design.responses]
+    design = design.reading_draws(table)
+    bounds = [bounds_in(design, table, response) for response in design.responses]
     new = NewRows.read(design, table, [], set(range(len(design.blocks))))
-    present = [response.present(table.columns(response.columns), len(table)) for response in design.responses]
+    present = [
+        response.present(design.read(table, response.columns), len(table)) for response in design.responses
+    ]
     enough = np.any if design.options.missing == "integrate" else np.all
     new = new.only(enough(present, axis=0)[new.usable])
 

@@ -25,8 +25,8 @@ class Bootstrap:
     Its methods take `what`, which is one of
 
     - `"params"`;
-    - `"correlation"`, `"spearman"`, `"kendall"`, `"partial"` or `"tail"`, named `corr[y2,y1]`. Covariates in
-      `dependence` need `newdata`, and the labels are then (row, name);
+    - `"correlation"`, `"spearman"`, `"kendall"`, `"partial"` or `"tail"`, named as in `corr[y2,y1]` and
+      `spearman[y2,y1]`. Covariates in `dependence` need `newdata`, and the labels are then (row, name);
     - a function that takes a `Distribution` with `params`, and returns numbers.
 
     Where the fit takes t quantiles, for few units or a survey's strata, each quantity's replicates are
@@ -68,6 +68,13 @@ class Bootstrap:
         """Those of the converged replicates, (replicates, labels), for an interval of this kind."""
         replicates = self._replicates[self._converged]
         values = asked(replicates)
+        is_lost = np.isnan(values)
+        if is_lost.any() and (undefined := (is_lost & ~np.isnan(asked.estimate)).any(axis=1).sum()):
+            warn(
+                f"The value is NaN in {undefined:,} of {len(values):,} replicates, and so is its interval. "
+                "Leaving them out would bias it. Ask for what is defined in all of them, such as a ratio in "
+                "place of its logarithm."
+            )
         if self._covariance is None or len(replicates) < 2:
             return values
         on = asked.natural_scale if scale is None else SCALES[scale]

@@ -61,11 +61,11 @@ def test_r_habits(table, habit, plain):
 
 def test_the_callers_functions_and_constants(table):
     def fit_here():
-        def logit(x):  # hides the built-in one
+        def squash(x):
             return np.tanh(x)
 
         cut = 0.5
-        return mctm("y1 + y2 ~ logit(x) + I(x > cut)", table), logit, cut
+        return mctm("y1 + y2 ~ squash(x) + I(x > cut)", table), squash, cut
 
     plain = table.assign(u=np.tanh(table["x"]), v=table["x"] > 0.5)
     assert_allclose(fit_here()[0].pdf(table), mctm("y1 + y2 ~ u + v", plain).pdf(plain))

@@ -117,7 +117,6 @@ def test_units_do_not_matter(table, change, adapt, options):
         ("g", {"g": 2}, "g has the value 2"),
         ("C(w)", {"w": 7}, r"C\(w\) has the value 7"),
         ("x", {"x": "1,5"}, "'x' holds text such as '1,5'"),
-        ("bs(x, df=4)", {"x": 9}, r"bs\(x, df=4\).*range, -3.*to 3"),
     ],
 )
 def test_bad_newdata(table, side, row, message):

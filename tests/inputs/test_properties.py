@@ -21,7 +21,7 @@ from mctmstat import Fit, MctmError, MctmWarning, build_coreset, load, mctm
 
 TRIALS = int(os.environ.get("MCTMSTAT_TRIALS", "1"))
 NAMES = ["1", "Intercept", "a b", "x:z", "class", "größe", "C", "I(x)", "a.b", "np", "2nd", "%", "_v1_", "s"]
-LEVELS = ["__other__", "", " ", "NA", "None", "a'b", "[T.x]", "ß", "x/y", "true", "a=b", "-"]
+LEVELS = ["__other__", "%", "a b", "NA", "None", "a'b", "[T.x]", "ß", "x/y", "true", "a=b", "-"]
 NUMBERS = ["float64", "float32", "Float64", "int32", "Int16", "uint8", "double[pyarrow]"]
 
 

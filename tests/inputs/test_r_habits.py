@@ -103,9 +103,9 @@ def test_a_power_of_a_sum_is_its_interactions():
 
 
 @pytest.mark.parametrize("side", ["x:flag", "flag / x", "z + x:I(z > 2)"])
-def test_a_boolean_that_r_would_code_otherwise_is_warned_of(side):
-    with pytest.warns(MctmWarning, match=r"write C\("):
-        mctm(f"y ~ {side}", DATA)
+def test_a_boolean_that_r_would_code_otherwise_is_a_factor(side):
+    as_factor = side.replace("flag", "C(flag)").replace("I(z", "C(z")
+    assert_same_numbers(mctm(f"y ~ {side}", DATA), mctm(f"y ~ {as_factor}", DATA))
 
 
 def test_a_boolean_beside_its_lower_terms_is_rs_model():
@@ -141,9 +141,7 @@ def test_names_that_python_could_not_read(name):
         ("y ~ log(d$z)", "without its table"),
         ("y ~ as.numeric(g)", "unordered factor"),
         ("y ~ I(g > 'a')", "no order"),
-        ("y ~ cut(x, 3)", "needs its breaks"),
         ("y ~ relevel(g, 'd')", "'d' is not among"),
-        ("y ~ bs(x, df=4, Boundary.knots=c(-4, 4))", "lower_bound="),
         ("y ~ poly(x, z)", "one column"),
         ('Surv(t, z, type="interval2") ~ 1', r"Interval\(low, high\)"),
     ],

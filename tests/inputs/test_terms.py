@@ -35,7 +35,7 @@ def test_two_coefficients_of_one_name_are_refused():
         mctm("y + y2 ~ 1", DATA.assign(Intercept=DATA["x"]), dependence="Intercept")
 
 
-@pytest.mark.parametrize("level", ["__other__", "__kind__", "", "_v0l0_", "b]:[c"])
+@pytest.mark.parametrize("level", ["__other__", "__kind__", "_v0l0_", "b]:[c"])
 def test_no_level_is_merged(level):
     renamed = DATA.assign(g=pd.Categorical(DATA["g"]).rename_categories({"b": level}))
     fit = mctm("y ~ g", renamed)
@@ -63,17 +63,7 @@ def test_knots_may_come_in_any_order(function):
 
 def test_tied_knots_are_named():
     with pytest.raises(MctmError, match=r"knots .* are not distinct.*tied at 0"):
-        mctm("y ~ bs(x, df=5)", DATA.assign(x=DATA["x"].clip(lower=0)))
-
-
-def test_a_cycle_of_months_is_warned_of_and_its_advice_works():
-    data = DATA.assign(month=np.arange(len(DATA)) % 12 + 1)
-    with pytest.warns(MctmWarning, match="lower_bound=1, upper_bound=13"):
-        mctm("y ~ cc(month, df=5)", data)
-    fit = mctm("y ~ cc(month, df=5, lower_bound=1, upper_bound=13)", data)
-    january, december, next_january = fit.quantile(0.5, {"month": [1, 12, 13]})[0.5]
-    assert_allclose(january, next_january)
-    assert abs(january - december) > 1e-3
+        mctm("y ~ bs(x, df=4)", DATA.assign(x=DATA["x"].clip(lower=0.5).sub(0.5)))
 
 
 @pytest.fixture(scope="module")

@@ -119,3 +119,19 @@ def test_the_comparison_has_the_papers_metrics(table):
         .all()
     )
     assert len(plots.error_against_k(comparison).lines) == 3
+
+
+def test_a_factors_effect_is_its_difference_from_the_reference(table):
+    fit = mctm("y2 ~ relevel(g, 'b')", table, order=2)
+    (dots, _) = plots.effect(fit, "g").lines
+    first, last = fit.params.filter(like="beta")
+    assert dots.get_ydata() == pytest.approx([first, 0, last])
+
+
+def test_a_legend_shows_every_level_as_it_is_written(table):
+    data = table.assign(g=table["g"].map({"a": "_low", "b": "$1-$5", "c": "c"}))
+    fit = mctm("y1 ~ s(x, by=g)", data, order=2)
+    for ax in (plots.effect(fit, "x"), plots.survival(fit, by="g")):
+        texts = ax.get_legend().get_texts()
+        assert [text.get_text() for text in texts[:3]] == ["$1-$5", "_low", "c"]
+        assert not any(text.get_parse_math() for text in texts)

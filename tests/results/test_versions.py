@@ -19,7 +19,7 @@ from mctmstat.model.margins.bases import BASES
 from mctmstat.model.model import Model
 from mctmstat.results.storage import files
 from mctmstat.results.storage.migrations import MIGRATIONS, VERSION
-from mctmstat.results.storage.migrations.first_release import FirstHash
+from mctmstat.results.storage.migrations.earlier_readings import FirstHash
 from mctmstat.results.storage.records import RECORDS, Record
 from mctmstat.results.storage.states import STATES
 
@@ -71,7 +71,11 @@ def test_the_records_are_those_of_the_current_versions_samples():
         in_samples |= saved_fields(sample)
     declared = {name: sorted(record.sources) for name, record in RECORDS.items()}
     declared |= {name: sorted(keys) for name, keys in STATES.items()}
-    del declared["first dialect"], declared["first hash"]  # which only a converted file has
+    del (
+        declared["first dialect"],
+        declared["seventh dialect"],
+        declared["first hash"],
+    )  # which only a converted file has
     assert in_samples == declared
 
 
@@ -166,3 +170,12 @@ def test_the_first_hash_never_changes():
     columns = {"y": np.array([0.5, -2.0, 3.0]), "g": pd.Categorical(["a", None, "b"])}
     found = fingerprint_of(columns, ["y"], np.array([1.0, 2.0, 1.0]), None, FirstHash())
     assert found == Fingerprint(10291040597444048650, 9245501119888562708)
+
+
+def test_an_older_fit_keeps_its_own_reading_of_labels_and_functions(tmp_path):
+    """Its levels include "a ", "a" and "", and its terms are those that are now read as R does."""
+    rows = pd.read_csv(SAVED / "version7/reading/rows.csv", keep_default_na=False)
+    load(SAVED / "version7/reading/fit.mctm").save(tmp_path / "again.mctm")
+    fit = load(tmp_path / "again.mctm")
+    assert_allclose(fit.logpdf(rows), rows["logpdf"], rtol=1e-9)
+    assert fit.bootstrap(2, data=rows, seed=1).n_failed == 0

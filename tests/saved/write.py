@@ -114,6 +114,7 @@ def table_samples():
         "bs": "bs(x, knots=knots) + bs(u, df=4, degree=2)",
         "ns": "ns(x, df=3):g + bernstein(u, 3) + ns(v, knots=c(0))",
         "cubic": "cr(x, df=3) + cs(v, df=3) + cc(u, df=3, lower_bound=0, upper_bound=12)",
+        "learnt": "cut(x, 3) + as.numeric(ordered(w)) + v:flag",
         "factors": "C(g, contr.helmert) + factor(w) + flag + I(grade > 'low') + `odd name`",
     }
     samples = {}

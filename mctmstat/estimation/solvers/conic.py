@@ -6,7 +6,6 @@ in the conditional parametrization, where nothing else is nonlinear.
 Parameters, floors and steps have the shape `(size,)`.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -117,15 +116,14 @@ def _convex_step(
     if pinned.any():
         conditions.append(step[pinned] == 0)
 
+    # Not by `solve`, which warns of an inaccurate step. The line search judges that.
     problem = cp.Problem(cp.Minimize(loss), conditions)
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     for fraction in CLARABEL_STEP_FRACTIONS:
-        try:
-            with warnings.catch_warnings(action="ignore"):  # the line search judges an inaccurate step
-                problem.solve(solver=cp.CLARABEL, max_step_fraction=fraction)
-        except cp.SolverError:
-            continue
-        if step.value is not None:  # it meets the conditions only to the solver's tolerance
-            above_floors = np.maximum(step.value, floors - params)
+        found = chain.solve_via_data(problem, data, solver_opts={"max_step_fraction": fraction})
+        value = chain.invert(found, inverse).primal_vars.get(step.id)
+        if value is not None:  # it meets the conditions only to the solver's tolerance
+            above_floors = np.maximum(value, floors - params)
             return np.where(pinned, 0, above_floors)
     return None
 

@@ -4,7 +4,6 @@ Its replicates then spread too little, as the sandwich does, and lean to one sid
 centred on its estimate, and stretched on each side until they reach the end of the fit's own interval.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.errors import quiet
 from mctmstat.inference.covariance import Covariance, Spread
 from mctmstat.inference.quantities import Function, Parameters, Quantity
 from mctmstat.inference.scales import Scale
@@ -39,7 +39,7 @@ class Stretching:
 
     def _linear_factors(self, asked: Quantity) -> tuple[Array, Spread]:
         """Those that would do if it were linear in normal replicates, (labels,). NaN without slopes."""
-        with warnings.catch_warnings(action="ignore"):  # they are of the delta method's own intervals
+        with quiet():  # they are of the delta method's own intervals
             wanted, found = asked.rough_spreads(self.wanted, self._found)
         with np.errstate(invalid="ignore", divide="ignore"):
             return wanted.margins(self.level) / (self._normal_quantile * found.errors), wanted

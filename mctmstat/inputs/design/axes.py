@@ -1,22 +1,39 @@
 """The covariates as users think of them, before any transform: what a fit is checked along, and its range."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.repeats import warn_of_guess
 from mctmstat.inputs.design.formulas import Formulas
+from mctmstat.inputs.formulas.calls import bare_columns
+from mctmstat.inputs.formulas.coding import has_several_columns
 from mctmstat.inputs.formulas.expressions import Expression, as_matrix, required_columns_of
 from mctmstat.inputs.formulas.factors import FactorCall
 from mctmstat.inputs.formulas.parsing import quoted
 from mctmstat.inputs.formulas.splines import FEWEST_KNOTS
-from mctmstat.inputs.tables.columns import Column, as_numbers
+from mctmstat.inputs.formulas.terms import Terms
+from mctmstat.inputs.tables.columns import Column, as_numbers, plain_label
 
 WELL_OUTSIDE = 0.25  # of a range's width
 FAR_ORIGIN = 1000  # widths, as of time stamps
+WIDE_GAP = 1 / 3  # of a range's width. Its middle then lies well outside the rest
+PERIODIC = ("sin", "cos", "tan", "_modulo", "mod", "remainder", "%")
+LOGARITHMS = ("log", "log2", "log10")
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Where the rows behind a curve lie, if that is not all of its number's range."""
+
+    factor: str | None  # with `level`, whose rows they are. None for all
+    level: Any
+    ends: tuple[float, ...]  # of the stretches between wide gaps: low, high, low, high, ...
 
 
 @dataclass(frozen=True)
@@ -31,6 +48,7 @@ class Axis:
     is_smoothable: bool = False  # whether it has enough distinct values
     is_logged: bool = False  # whether a term takes its logarithm
     origin: float = 0.0  # `Rows.axes` counts from it, so that single precision will do
+    reaches: tuple[Reach, ...] = ()
 
     def shown(self, value: float) -> str:
         """A value of `Rows.axes` as the number that it stands for, with the digits that tell it apart."""
@@ -44,23 +62,29 @@ class Axis:
             distances = np.fmax(distances, np.log(self.low / x) / np.log(self.high / self.low))
         return np.where(np.isfinite(distances), distances, -np.inf)
 
+    def scaled(self, x: Any) -> Array:
+        """On the scale that its curves have."""
+        return np.log(x) if self.is_logged and self.low > 0 else np.asarray(x)
 
-def learn_axes(formulas: Formulas, columns: Mapping[str, Column]) -> tuple[Axis, ...]:
-    """From the training rows."""
+    def distances_from(self, reach: Reach, x: Array) -> Array:
+        """From the nearest stretch, in their total width."""
+        lows, highs = self.scaled(reach.ends).reshape(-1, 2).T
+        scaled = self.scaled(x)[:, None]
+        distances = np.maximum(lows - scaled, scaled - highs).min(axis=1) / (highs - lows).sum()
+        return np.where(np.isfinite(distances), distances, -np.inf)
+
+
+def learn_axes(
+    formulas: Formulas, columns: Mapping[str, Column], values: Mapping[str, Any]
+) -> tuple[Axis, ...]:
+    """From the training rows, and the covariates' values on them."""
     axes = {}
-    bounded = {
-        name
-        for expression in formulas.covariates.values()
-        if not _repeats(expression) and expression.levels is None
-        for name in expression.columns
-    }
+    bounded = {name for expression in formulas.covariates.values() for name in _bounded_columns(expression)}
     complete = required_columns_of(formulas.covariates.values())
-    logged = {
-        name
-        for expression in formulas.covariates.values()
-        if "log(" in expression.code
-        for name in expression.columns
-    }
+    logged = set()
+    for expression in formulas.covariates.values():
+        bare = bare_columns(expression.code, LOGARITHMS)
+        logged |= {name for place, name in enumerate(expression.columns) if place not in bare}
     for text, expression in formulas.covariates.items():
         if expression.levels is not None:
             axes[text] = Axis(text, expression.in_formula, expression.levels)
@@ -74,13 +98,49 @@ def learn_axes(formulas: Formulas, columns: Mapping[str, Column]) -> tuple[Axis,
             is_logged = name in logged
             origin = float(x.min()) if abs(x.min()) > FAR_ORIGIN * np.ptp(x) else 0.0
             axes.setdefault(name, Axis(name, quoted(name), None, *ends, is_smoothable, is_logged, origin))
+    for name, factor in _curves(formulas, values):
+        if name in axes and axes[name].levels is None:
+            found = _reaches(axes[name], as_numbers(columns[name]), factor, values)
+            axes[name] = replace(axes[name], reaches=axes[name].reaches + found)
     return tuple(axes.values())
 
 
-def _repeats(expression: Expression) -> bool:
-    """Whether it is periodic, so that any value is as good as a seen one."""
+def _bounded_columns(expression: Expression) -> list[str]:
+    """Those in which it can extrapolate. A factor or a periodic term has no outside."""
     is_cyclic = any(state.get("is_periodic") or state.get("cyclic") for state in expression.states)
-    return is_cyclic or any(call in expression.code for call in ("sin(", "cos(", "%"))
+    if is_cyclic or expression.levels is not None:
+        return []
+    return [expression.columns[place] for place in bare_columns(expression.code, PERIODIC)]
+
+
+def _curves(formulas: Formulas, values: Mapping[str, Any]) -> list[tuple[str, str | None]]:
+    """The column of each smooth and basis, with the factor whose levels have one each, or with None."""
+    pairs: list[tuple[str, str | None]] = []
+    for block in formulas.blocks:
+        if not isinstance(block, Terms):
+            continue
+        terms: list[tuple[Any, Any]] = [((smooth.x,), (smooth.by,)) for smooth in block.smooths]
+        terms += [
+            ([text for text in term if has_several_columns(values[text])], term) for term in block.terms
+        ]
+        for curves, others in terms:
+            factors = [text for text in others if isinstance(values.get(text or ""), FactorCall)]
+            names = [name for text in curves for name in _bounded_columns(formulas.expressions[text])]
+            pairs += product(names, factors or [None])
+    return list(dict.fromkeys(pairs))
+
+
+def _reaches(axis: Axis, x: Array, factor: str | None, values: Mapping[str, Any]) -> tuple[Reach, ...]:
+    groups = [(None, x)] if factor is None else pd.Series(x).groupby(values[factor].values, observed=True)
+    found = []
+    for level, members in groups:
+        distinct = np.unique(members)
+        steps = np.diff(axis.scaled(distinct))
+        gaps = np.flatnonzero(steps > WIDE_GAP * steps.sum())
+        ends = distinct[np.sort(np.r_[0, gaps, gaps + 1, len(steps)])]
+        if len(gaps) or factor is not None:
+            found.append(Reach(factor, plain_label(level) if factor else None, tuple(ends.tolist())))
+    return tuple(found)
 
 
 def axis_values(
@@ -99,8 +159,10 @@ def axis_values(
         return np.array(found, dtype=np.float32)
 
 
-def warn_of_extrapolation(axes: tuple[Axis, ...], columns: Mapping[str, Column]) -> None:
-    """For new rows with a number that lies well outside its training range."""
+def warn_of_extrapolation(
+    axes: tuple[Axis, ...], columns: Mapping[str, Column], values: Mapping[str, Any]
+) -> None:
+    """For new rows with a number that lies well outside the training rows'."""
     for axis in axes:
         x = as_numbers(columns[axis.name]) if axis.levels is None and axis.name in columns else None
         if not isinstance(x, np.ndarray):
@@ -113,3 +175,26 @@ def warn_of_extrapolation(axes: tuple[Axis, ...], columns: Mapping[str, Column])
                 f"{axis.low:g} to {axis.high:g}. The answer there is an extrapolation, whose error no "
                 "interval shows."
             )
+            continue
+        for reach in axis.reaches:
+            if reach.factor is None or reach.factor in values:
+                is_member = (
+                    slice(None) if reach.factor is None else values[reach.factor].values == reach.level
+                )
+                if _warn_of_reach(axis, reach, x[is_member]):
+                    break
+
+
+def _warn_of_reach(axis: Axis, reach: Reach, x: Array) -> bool:
+    """Whether there was cause to."""
+    with np.errstate(all="ignore"):
+        distances = axis.distances_from(reach, x)
+    if not (distances > WELL_OUTSIDE).any():
+        return False
+    whose = "" if reach.factor is None else f" with {reach.factor} = {reach.level}"
+    stretches = [f"{low:g} to {high:g}" for low, high in np.reshape(reach.ends, (-1, 2))]
+    warn_of_guess(
+        f"newdata has {axis.name} = {x[distances.argmax()]:g}{whose}, well outside the fitted rows' "
+        f"{' and '.join(stretches)}. The answer there is an extrapolation, whose error no interval shows."
+    )
+    return True

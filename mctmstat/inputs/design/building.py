@@ -15,7 +15,6 @@ from mctmstat.inputs.design.axes import learn_axes
 from mctmstat.inputs.design.checks import (
     check_enough_cells,
     check_parameter_count,
-    warn_of_conditions_in_interactions,
 )
 from mctmstat.inputs.design.choices import Choices
 from mctmstat.inputs.design.collinearity import (
@@ -53,7 +52,6 @@ def check_first_pass(first: FirstPass) -> None:
     for name, column in variables.selection.columns.items():
         if name not in plan.labelled_columns:
             warn_of_missing_codes(name, column)
-    warn_of_conditions_in_interactions(plan, variables.selection)
     for text, expression in plan.covariates.items():
         warn_of_lookalikes(text, expression.levels or [])
     for response, bounds in zip(plan.responses, variables.bounds, strict=True):
@@ -70,7 +68,7 @@ def build_design(first: FirstPass, choices: Choices) -> tuple[Design, Dataset]:
 
     profiles = {name: response.profile for name, response in overview.responses.items()}
     medians = [profile.at(0.5)[0] for profile in profiles.values()] if variables.is_inexact else None
-    axes = learn_axes(plan, variables.selection.columns)
+    axes = learn_axes(plan, variables.selection.columns, variables.values)
     rows = variables.rows([columns for _, columns in learnt], variables.binaries, medians, axes)
     model = _model(variables, choices, blocks, profiles, rows)
     rows = model.with_intervals(rows, model.massed)
@@ -92,6 +90,7 @@ def build_design(first: FirstPass, choices: Choices) -> tuple[Design, Dataset]:
         choices=choices,
         model=model,
         axes=axes,
+        tidies_labels=plan.tidies_labels,
     )
     return design, first.dataset_of(design, rows)
 

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.core.errors import MctmError, listing, warn
+from mctmstat.core.errors import MctmError, listing
 from mctmstat.core.parameters import INTERCEPT
 from mctmstat.core.sizes import MAX_COVARIATE_CELLS, MAX_PARAMETERS
 from mctmstat.inputs.design.choices import PLAIN_ORDER
 from mctmstat.inputs.design.formulas import Formulas
 from mctmstat.inputs.design.plan import Plan
 from mctmstat.inputs.design.selection import Selection
-from mctmstat.inputs.formulas.terms import Terms
 from mctmstat.inputs.tables.suspects import check_zeros_are_exact
 from mctmstat.inputs.tables.table import Table
 from mctmstat.inputs.tables.text import check_is_factor
@@ -48,24 +47,6 @@ def check_column_kinds(formulas: Formulas, table: Table, selection: Selection) -
                 f"ordered=True), or write ordered({expression.in_formula}, [...]). If it should be numbers, "
                 "give pd.read_csv decimal= or na_values=."
             )
-
-
-def warn_of_conditions_in_interactions(formulas: Formulas, selection: Selection) -> None:
-    """R takes a boolean for a factor. The two readings differ where a term lacks its lower one."""
-    for block in formulas.blocks:
-        terms = block.terms if isinstance(block, Terms) else ()
-        held = {frozenset(term) for term in terms}
-        for term in terms:
-            for text in term if len(term) > 1 else ():
-                expression = formulas.expressions[text]
-                lower = frozenset(term) - {text}
-                if lower not in held and expression.is_condition(selection.columns):
-                    warn(
-                        f"In {':'.join(term)} the boolean {text} counts as 0 and 1, so the term has an "
-                        "effect only where it is true. For R's effect in each of the two groups, write "
-                        f"C({expression.in_formula})."
-                    )
-                    break
 
 
 def check_size(plan: Plan, values: Mapping[str, Any], n_rows: int, nobs: float) -> int:

@@ -10,7 +10,7 @@ from mctmstat.core.rows import Rows
 from mctmstat.inputs.design.axes import Axis, warn_of_extrapolation
 from mctmstat.inputs.design.choices import PLAIN_ORDER, Choices, MarginChoice
 from mctmstat.inputs.design.formulas import Formulas
-from mctmstat.inputs.formulas.expressions import as_matrix, columns_of, present_in
+from mctmstat.inputs.formulas.expressions import PLAIN_CODE, Expression, as_matrix, columns_of, present_in
 from mctmstat.inputs.responses.profile import Profile
 from mctmstat.inputs.tables.table import Table
 from mctmstat.model.copulas import Gaussian
@@ -69,6 +69,18 @@ class Design(Formulas):
         responses = [response.signature for response in self.responses]
         return signature(self.model), responses, self.options.missing == "integrate"
 
+    def reading_draws(self, table: Table) -> "Design":
+        """The design for a table that has a response such as `log(y)` under that name, as draws do."""
+        direct = {}
+        for response in self.responses:
+            value = response.value
+            if response.name in table.names and not all(name in table.names for name in value.columns):
+                numeric = () if value.levels else (value.text,)
+                direct[value.text] = Expression(
+                    value.text, PLAIN_CODE, (value.text,), levels=value.levels, numeric_columns=numeric
+                )
+        return self.with_expressions(direct)
+
     def encode(self, table: Table, responses: Collection[int], blocks: Collection[int]) -> tuple[Rows, Array]:
         """The rows of new data that are complete in the responses and blocks asked for, and a mask of them.
 
@@ -76,7 +88,7 @@ class Design(Formulas):
         """
         expressions = {self.responses[j].name: self.responses[j].value for j in responses}
         expressions |= self.expressions_in(blocks)
-        columns = table.columns(columns_of(expressions.values()), self.labelled_columns)
+        columns = self.read(table, columns_of(expressions.values()))
         present = present_in(expressions.values(), columns, len(table))
         count = int(present.sum())
 
@@ -93,7 +105,7 @@ class Design(Formulas):
                 with np.errstate(invalid="ignore"):
                     covariates[block] = self.blocks[block](values, count)
             of_covariates = columns_of(self.expressions_in(blocks).values())
-            warn_of_extrapolation(self.axes, {name: columns[name] for name in of_covariates})
+            warn_of_extrapolation(self.axes, {name: columns[name] for name in of_covariates}, values)
 
         defined = ~np.isnan(y).any(axis=0)
         for matrix in covariates:

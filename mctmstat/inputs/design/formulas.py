@@ -10,7 +10,9 @@ from mctmstat.inputs.formulas.offsets import Offsets
 from mctmstat.inputs.formulas.strata import Strata
 from mctmstat.inputs.formulas.terms import Terms
 from mctmstat.inputs.responses.response import Response
+from mctmstat.inputs.tables.columns import Column
 from mctmstat.inputs.tables.fingerprints import HASH, Hash
+from mctmstat.inputs.tables.table import Table
 
 Block: TypeAlias = Terms | Strata | Offsets
 
@@ -25,6 +27,7 @@ class Formulas:
     responses: tuple[Response, ...]
     blocks: tuple[Block, ...]  # one for each distinct right-hand side
     hash: Hash = field(default=HASH, kw_only=True)  # for the fingerprints of its rows
+    tidies_labels: bool = field(default=True, kw_only=True)  # in older files "a" and "a " are two levels
 
     @property
     def title(self) -> str:
@@ -48,6 +51,10 @@ class Formulas:
     def covariates(self) -> dict[str, Expression]:
         """The expressions on the right-hand sides, by text."""
         return self.expressions_in(range(len(self.blocks)))
+
+    def read(self, table: Table, names: Iterable[str]) -> dict[str, Column]:
+        """Some columns of a table, as its expressions are to see them."""
+        return table.columns(names, self.labelled_columns, self.tidies_labels)
 
     def expressions_in(self, blocks: Iterable[int]) -> dict[str, Expression]:
         """The expressions of some blocks, by text."""

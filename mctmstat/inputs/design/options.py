@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.errors import MctmError, check_choice, check_count, suggestion
+from mctmstat.inputs.formulas.parsing import response_called
 from mctmstat.model.copulas import FAMILIES
 from mctmstat.model.copulas.family import Family
 from mctmstat.model.margins.options import AUTO, MarginOptions
@@ -113,6 +114,7 @@ class Options:
         value = getattr(self, option)
         if not isinstance(value, Mapping):
             return dict.fromkeys(responses, value)
+        value = {response_called(name, responses): own for name, own in value.items()}
         for name in value:
             if name not in responses:
                 raise MctmError(

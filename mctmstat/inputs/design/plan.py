@@ -20,6 +20,7 @@ from mctmstat.inputs.formulas.parsing import (
     right_side,
     split_formulas,
 )
+from mctmstat.inputs.formulas.python_code import check_no_clash
 from mctmstat.inputs.formulas.smooths import Smooth, WrittenSmooth
 from mctmstat.inputs.formulas.strata import Strata
 from mctmstat.inputs.formulas.terms import Terms
@@ -92,6 +93,7 @@ class Plan(Formulas):
             margins=tuple(margins),
             dependence=dependence,
             independent=independent,
+            tidies_labels=earlier is None or earlier.tidies_labels,
         )
         _check_sides(plan)
         return plan
@@ -122,8 +124,9 @@ class _Parser:
 
     def response(self, factor: Factor, source: str) -> Response:
         kind, factors, settings = read_response(factor)
-        if any(call_arguments(factor, name, self._scope) is not None for name in WHOLE_TERMS):
+        if any(call_arguments(factor, name) is not None for name in WHOLE_TERMS):
             raise MctmError(f"{factor.text} is no response. It belongs on the right of the formula.")
+        check_no_clash(kind.function or "", self._scope)
         may_be_ordinal = kind.function is None
         expressions = {
             name: self._expression(argument, source, may_be_ordinal) for name, argument in factors.items()
@@ -133,7 +136,7 @@ class _Parser:
 
     def reserve(self, columns: list[str]) -> None:
         """Let a dot stand for all but these columns and the responses'."""
-        taken = {*columns, *columns_of(self.expressions.values())}
+        taken = set(map(Names(self._names).spelt, [*columns, *columns_of(self.expressions.values())]))
         if isinstance(self._names, Names):
             taken |= self._names.stored_index
         unused = [name for name in self._names if name not in taken]
@@ -222,7 +225,7 @@ class _Parser:
 
     def _arguments_of(self, function: str, term: tuple[Factor, ...]) -> str | None:
         """Those of the term, if it is a call of this function, which may not be part of an interaction."""
-        found = [call_arguments(factor, function, self._scope) for factor in term]
+        found = [call_arguments(factor, function) for factor in term]
         if len(term) > 1 and any(arguments is not None for arguments in found):
             remedy = "Write s(x, by=g)." if function == "s" else "Multiply inside it."
             text = ":".join(factor.text for factor in term)
@@ -297,7 +300,7 @@ def _check_sides(plan: Plan) -> None:
             )
 
 
-def all_factors(formula: Any, options: Options, scope: Mapping[str, Any]) -> list[Factor]:
+def all_factors(formula: Any, options: Options) -> list[Factor]:
     """The factors of the responses and of every right-hand side, as far as they are known without data."""
     pairs = split_formulas(formula, [])
     factors: list[Factor] = []
@@ -306,6 +309,6 @@ def all_factors(formula: Any, options: Options, scope: Mapping[str, Any]) -> lis
     sides = [side for _, side in pairs] + [options.dependence or "1"]
     for side in sides + options.sides("scale") + options.sides("strata"):
         for factor in right_side(side, "formula", None, []).factors:
-            smooth = call_arguments(factor, "s", scope)
+            smooth = call_arguments(factor, "s")
             factors += [factor] if smooth is None else filter(None, WrittenSmooth.read(smooth))
     return factors

@@ -16,9 +16,18 @@ from mctmstat.inputs.formulas.expressions import check_finite, columns_of, prese
 from mctmstat.inputs.formulas.parsing import quoted
 from mctmstat.inputs.responses.bounds import Bounds
 from mctmstat.inputs.responses.response import Response
-from mctmstat.inputs.tables.columns import Column, as_column, as_numbers, is_dated, present_rows, refuse_dates
+from mctmstat.inputs.tables.columns import (
+    Column,
+    as_column,
+    as_numbers,
+    decoded,
+    is_dated,
+    present_rows,
+    refuse_dates,
+)
 from mctmstat.inputs.tables.containers import from_pandas
 from mctmstat.inputs.tables.fingerprints import fingerprint_of, paired_codes
+from mctmstat.inputs.tables.labels import tidied
 from mctmstat.inputs.tables.suspects import ColumnSums
 from mctmstat.inputs.tables.table import Table, is_reordering
 from mctmstat.inputs.tables.text import refuse_text
@@ -42,7 +51,7 @@ class Selection:
     @classmethod
     def of(cls, table: Table, formulas: Formulas) -> "Selection":
         options = formulas.options
-        columns = table.columns(columns_of(formulas.expressions.values()), formulas.labelled_columns)
+        columns = formulas.read(table, columns_of(formulas.expressions.values()))
         _check_columns(table, formulas, columns)
         weights = _weights(table, options.weights)
 
@@ -51,7 +60,7 @@ class Selection:
         if options.weights is not None:
             required[options.weights if isinstance(options.weights, str) else "the weights"] = weights
         groupings = (options.cluster, options.sampling_strata)
-        required |= {name: _cluster_labels(table, name) for name in groupings if name is not None}
+        required |= {name: _cluster_labels(formulas, table, name) for name in groupings if name is not None}
         present = np.array([response.present(columns, len(table)) for response in formulas.responses])
         has_all = present.all(axis=0)
         has_responses = present.any(axis=0) if options.missing == "integrate" else has_all
@@ -91,7 +100,7 @@ class Selection:
 
     def column_sums(self, table: Table) -> ColumnSums:
         """Of the table that these rows are from."""
-        columns = self.columns if self.kept.all() else table.columns(self.columns)
+        columns = self.columns if self.kept.all() else table.columns(self.columns, tidy=False)
         return ColumnSums.of(columns, table.index, self.kept)
 
     def bounds(self, response: Response) -> Bounds:
@@ -128,14 +137,14 @@ def _check_columns(table: Table, formulas: Formulas, columns: dict[str, Column])
             )
 
 
-def _cluster_labels(table: Table, name: str) -> pd.Categorical:
+def _cluster_labels(formulas: Formulas, table: Table, name: str) -> pd.Categorical:
     series = table.series(name)
+    is_whole = isinstance(series.dtype, pd.Int64Dtype | pd.UInt64Dtype)
     try:
-        return pd.Categorical(
-            series if isinstance(series.dtype, pd.Int64Dtype | pd.UInt64Dtype) else series.to_numpy()
-        )
+        labels = pd.Categorical(series if is_whole else series.to_numpy())
     except TypeError:
         raise MctmError(f"Column {name!r} holds lists or other objects, not labels of groups.") from None
+    return tidied(decoded(labels), name, by_key=True) if formulas.tidies_labels else labels
 
 
 def _gaps(columns: dict[str, Column]) -> Counter[str]:

@@ -15,7 +15,7 @@ from mctmstat.inputs.design.formulas import Formulas
 from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.formulas.expressions import as_matrix, check_finite
 from mctmstat.inputs.formulas.factors import FactorCall
-from mctmstat.inputs.formulas.terms import width
+from mctmstat.inputs.formulas.terms import Terms, width
 from mctmstat.inputs.responses.bounds import Bounds
 from mctmstat.inputs.tables.table import Table
 
@@ -56,7 +56,7 @@ class Variables(Generic[F]):
         else:
             selection = replace(selection, weights=selection.weights * boosts[selection.kept])
         check_column_kinds(formulas, table, selection)
-        return cls.of(formulas, selection)
+        return cls.of(_with_conditions_as_factors(formulas, selection), selection)
 
     @property
     def is_inexact(self) -> bool:
@@ -120,6 +120,23 @@ class Variables(Generic[F]):
         filled = np.where(np.isnan(y), np.array(fillers)[:, None], y)
         ends = np.array([[bounds.low for bounds in self.bounds], [bounds.high for bounds in self.bounds]])
         return replace(rows, responses=filled, levels=levels, bounds=ends, entries=entries_of(self.bounds))
+
+
+def _with_conditions_as_factors(formulas: F, selection: Selection) -> F:
+    """R takes a boolean for a factor. That matters where it multiplies what is no term by itself."""
+    texts = set()
+    for block in formulas.blocks:
+        if isinstance(block, Terms):
+            held = {frozenset(term) for term in (*block.terms, ())}
+            texts |= {text for term in block.terms for text in term if frozenset(term) - {text} not in held}
+            curves = {smooth.x for smooth in block.smooths if smooth.by is None}
+            texts |= {smooth.by for smooth in block.smooths if smooth.by and smooth.x not in curves}
+    factors = {}
+    for text in texts:
+        expression = formulas.expressions[text]
+        if expression.levels is None and expression.is_condition(selection.columns):
+            factors[text] = replace(expression, levels=[False, True])
+    return formulas.with_expressions(factors)
 
 
 def entries_of(bounds: Sequence[Bounds]) -> Array | None:

@@ -21,7 +21,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError, listing
-from mctmstat.inputs.formulas.factors import FactorCall, like_labels
+from mctmstat.inputs.formulas.factors import FactorCall, LevelOrPlace, like_labels
 
 __all__ = ["TRANSFORMS", "stateful_transform"]
 
@@ -135,6 +135,8 @@ def _neutral_factor(text: str, factor: FactorCall, names: list[str]) -> Any:
     base = getattr(contrasts, "base", UNSET)
     if base is not UNSET and not isinstance(contrasts, np.ndarray):
         levels = list(factor.levels or ())
+        if isinstance(base, LevelOrPlace):
+            base = base.among(levels, text)
         (base,) = like_labels(levels, [base])
         if base not in levels:
             raise MctmError(f"The reference {base!r} is not among the levels of {text}: {listing(levels)}.")

@@ -10,8 +10,9 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from mctmstat.core.arrays import Array
+from mctmstat.core.arrays import Array, is_same
 from mctmstat.core.errors import MctmError
+from mctmstat.inputs.formulas.calls import check_arguments_of_calls
 from mctmstat.inputs.formulas.coding import has_several_columns
 from mctmstat.inputs.formulas.factors import (
     FactorCall,
@@ -23,7 +24,7 @@ from mctmstat.inputs.formulas.factors import (
 from mctmstat.inputs.formulas.functions import FUNCTIONS
 from mctmstat.inputs.formulas.missing_values import code_of_gaps, deals_with_missing
 from mctmstat.inputs.formulas.parsing import Factor, quoted
-from mctmstat.inputs.formulas.python_code import Resolver
+from mctmstat.inputs.formulas.python_code import Resolver, snapshot
 from mctmstat.inputs.formulas.stateful_calls import stateful_calls
 from mctmstat.inputs.formulas.syntax import DIALECT, Dialect
 from mctmstat.inputs.tables.columns import (
@@ -42,13 +43,6 @@ from mctmstat.inputs.tables.text import refuse_text
 
 LARGEST = 1e150  # of a value, whose square must be a float too
 PLAIN_CODE = "_column0"
-ARGUMENT_HINTS = {  # for R's arguments
-    "Boundary_knots": " bs() takes lower_bound= and upper_bound=.",
-    "intercept": " A basis never has an intercept, which every margin holds already.",
-    "labels": " Rename the levels in the data.",
-    "na_rm": " Rows with missing values are dropped, unless you fill them, as with x.fillna(0).",
-    "ordered": " Write ordered(y, levels).",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +111,10 @@ class Expression:
     @property
     def reads_order(self) -> bool:
         """Whether its code would depend on the order of a factor's levels."""
-        return re.search(r"[<>]|\bas_(numeric|double|integer)\(|\.(cat|between)\b", self.code) is not None
+        return (
+            re.search(r"[<>]|\b(as_(numeric|double|integer)|_ranks)\(|\.(cat|between)\b", self.code)
+            is not None
+        )
 
     @property
     def labelled_column(self) -> str | None:
@@ -128,6 +125,8 @@ class Expression:
         """Whether its values are booleans, before they count as 0 and 1."""
         if self.is_plain:
             return is_boolean(columns[self.columns[0]])
+        if self.states:
+            return False
         values = self.run(self.code, {name: columns[name][:1] for name in self.columns})
         return getattr(getattr(values, "dtype", None), "kind", "") == "b"
 
@@ -154,6 +153,20 @@ class Expression:
             trained._check_row_by_row(columns, values)
         return trained, values
 
+    def changed_constants(self, scope: Mapping[str, Any]) -> list[str]:
+        """Those that it borrowed from a caller, and that have other values in this scope."""
+        constants = {name: value for name, value in self.scope.items() if not callable(value)}
+        return [
+            name
+            for name in constants
+            if name in scope and not is_same(constants[name], snapshot(scope[name]))
+        ]
+
+    def with_functions_of(self, scope: Mapping[str, Any]) -> "Expression":
+        """The expression with the functions that it borrowed as this scope now has them."""
+        functions = {name: scope[name] for name, own in self.scope.items() if callable(own) and name in scope}
+        return replace(self, scope=self.scope | functions)
+
     def learn_states(self, inputs: Iterable[Array]) -> "Expression":
         """The expression with the state that each of its stateful calls learns from its input."""
         learner = self._with_copied_states()
@@ -179,7 +192,7 @@ class Expression:
 
     def run(self, code: str, columns: Mapping[str, Column], **more: Any) -> Any:
         """Evaluate its code, or a part of that."""
-        names = FUNCTIONS | self.scope | more | {"_states": self.states}
+        names = FUNCTIONS | self.dialect.functions | self.scope | more | {"_states": self.states}
         if columns:
             for i, name in enumerate(self.columns):
                 column = columns[name]
@@ -217,7 +230,8 @@ class Expression:
     def _checked_factor(self, call: FactorCall, length: int) -> FactorCall:
         inner = call.values
         while isinstance(inner, FactorCall):
-            call = FactorCall(inner.values, call.contrasts or inner.contrasts, call.levels or inner.levels)
+            levels = inner.levels if call.levels is None else call.levels
+            call = FactorCall(inner.values, call.contrasts or inner.contrasts, levels)
             inner = inner.values
         if isinstance(call.contrasts, list) and all(isinstance(name, str) for name in call.contrasts):
             call = FactorCall(inner, levels=call.contrasts)  # R's second argument
@@ -241,12 +255,8 @@ class Expression:
 
     def _explain(self, error: Exception, columns: Mapping[str, Column]) -> NoReturn:
         """Raise an error that names the likely cause of a failed evaluation."""
-        unknown = re.search(r"unexpected keyword argument '(\w+)'", str(error))
-        if unknown:
-            hint = ARGUMENT_HINTS.get(unknown[1], "")
-            raise MctmError(
-                f"Cannot evaluate {self.text}: there is no argument {unknown[1]} here.{hint}"
-            ) from error
+        if isinstance(error, TypeError):
+            check_arguments_of_calls(self.text, self.code)
         takes_text = re.match(r"(C|factor|ordered)\(", self.text) or isinstance(error, MctmError)
         if columns and not takes_text:
             for name in self.columns:

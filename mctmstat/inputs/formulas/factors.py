@@ -11,6 +11,7 @@ from pandas.api import types
 
 from mctmstat.core.errors import MctmError, listing
 from mctmstat.inputs.tables.columns import plain_label
+from mctmstat.inputs.tables.labels import label_key
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,36 @@ class FactorCall:
         used = set(self.values.remove_unused_categories().categories.tolist())
         return [level for level in self.declared_levels if level in used]
 
+    def as_declared(self) -> pd.Categorical:
+        """The values, coded by the declared levels."""
+        labels = as_labels(self)
+        if self.levels is None:
+            return labels
+        levels = list(dict.fromkeys(like_labels(labels.categories, self.levels)))
+        return with_levels("it", labels, levels, labels.ordered)
 
-def ordered(x: Any, levels: Sequence[Any] | None = None) -> FactorCall:
+
+def factor(
+    x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False, contrasts: Any = None
+) -> FactorCall:
+    """R's factor. In place of the levels may stand contrasts, as in `C`."""
+    if not (levels is None or np.ndim(levels) == 1):
+        levels, contrasts = None, levels
+    if ordered:
+        return _ordered(x, levels, labels)
+    if labels is None:
+        return FactorCall(x, contrasts, levels)
+    if levels is None:
+        raise MctmError(
+            "labels need the levels that they stand for, as in factor(x, c(0, 1), c('no', 'yes'))"
+        )
+    return FactorCall(relabelled(FactorCall(x, levels=levels).as_declared(), labels), contrasts)
+
+
+def ordered(x: Any, levels: Sequence[Any] | None = None, labels: Any = None) -> FactorCall:
     """An ordinal response from numbers, or from text with its `levels` in order."""
+    if labels is not None:
+        return FactorCall(as_labels(factor(x, levels, labels)).as_ordered())
     if isinstance(x, FactorCall):
         is_text = as_labels(x).categories.inferred_type == "string" and not as_labels(x).ordered
         values = as_labels(x) if is_text else as_labels(x).as_ordered()
@@ -47,14 +75,46 @@ def ordered(x: Any, levels: Sequence[Any] | None = None) -> FactorCall:
     return FactorCall(pd.Categorical(x, ordered=True), levels=levels)
 
 
+_ordered = ordered  # for `factor`, whose argument has that name
+
+
+def relabelled(values: pd.Categorical, labels: Any) -> pd.Categorical:
+    """The factor with a label for each level. Levels that get the same one merge."""
+    if np.shape(labels) != (len(values.categories),):
+        raise MctmError(f"it needs {len(values.categories)} labels, and has {np.size(labels)}")
+    places, names = pd.factorize(pd.Series(list(labels), dtype=object))
+    return pd.Categorical.from_codes(np.append(places, -1)[values.codes], names.tolist(), values.ordered)
+
+
+class LevelOrPlace(int):
+    """A reference that is written as a whole number. R counts the levels by it."""
+
+    def among(self, levels: list[Any], text: str) -> Any:
+        """The level that it stands for."""
+        number = int(self)
+        if not 1 <= number <= len(levels):
+            return number
+        counted = levels[number - 1]
+        (named,) = like_labels(levels, [number])
+        if named in levels and named != counted:
+            raise MctmError(
+                f"In {text}, {number} could be that level, or as in R the level at that place, {counted}. "
+                f"Write ref='{number}' or ref='{counted}'."
+            )
+        return counted
+
+
 def like_labels(labels: Any, written: Sequence[Any]) -> list[Any]:
-    """Levels that a formula writes, as numbers if the labels are. R spells them as text, as in "2"."""
-    if types.infer_dtype(labels) not in ("integer", "floating", "mixed-integer-float"):
-        return list(written)
-    try:
-        return [plain_label(float(level)) if isinstance(level, str) else level for level in written]
-    except ValueError:
-        raise MctmError(f"the values are numbers, and {listing(written)} are not.") from None
+    """Levels that a formula writes, as the labels have them. R spells numbers as text, as in "2"."""
+    if types.infer_dtype(labels) in ("integer", "floating", "mixed-integer-float"):
+        try:
+            return [plain_label(float(level)) if isinstance(level, str) else level for level in written]
+        except ValueError:
+            raise MctmError(f"the values are numbers, and {listing(written)} are not.") from None
+    spellings = {label_key(str(label)): label for label in labels} | {label: label for label in labels}
+    return [
+        spellings.get(level, spellings.get(label_key(str(plain_label(level))), level)) for level in written
+    ]
 
 
 def as_labels(values: Any) -> pd.Categorical:
@@ -74,7 +134,11 @@ def with_levels(
 ) -> pd.Categorical:
     """A factor coded by its training levels. A missing value stays missing."""
     places = {level: place for place, level in enumerate(levels)}
-    new_codes = [places.get(label, places.get(_as_bytes_were(label), -1)) for label in given.categories]
+    if not all(label in places for label in given.categories):
+        by_key = {label_key(level): place for level, place in places.items()}
+        for label in given.categories:
+            places.setdefault(label, by_key.get(label_key(label), by_key.get(_as_bytes_were(label), -1)))
+    new_codes = [places[label] for label in given.categories]
     codes = np.array([*new_codes, -1])[given.codes]
     is_unseen = (codes < 0) & (given.codes >= 0)
     if is_unseen.any():

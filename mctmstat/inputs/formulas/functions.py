@@ -8,11 +8,12 @@ from scipy import special
 from mctmstat.core.errors import MctmError
 from mctmstat.inputs.formulas import splines
 from mctmstat.inputs.formulas.coding import TRANSFORMS
-from mctmstat.inputs.formulas.factors import FactorCall, ordered
+from mctmstat.inputs.formulas.factors import FactorCall, factor, ordered
 from mctmstat.inputs.formulas.r_functions import (
     OPERATORS,
     R_FUNCTIONS,
     bounded_range,
+    combined,
     log,
     on_numbers,
     rounded,
@@ -39,14 +40,14 @@ FUNCTIONS: dict[str, Any] = {
     **R_FUNCTIONS,
     **OPERATORS,
     "C": FactorCall,
-    "factor": FactorCall,
+    "factor": factor,
     "ordered": ordered,
     "offset": offset,
     "log": log,
     "round": rounded,
     "asinh": on_numbers(np.arcsinh),
     "logit": special.logit,
-    "c": lambda *values: list(values),
+    "c": combined,
     "range": bounded_range,
     "pi": np.pi,
     "Inf": np.inf,

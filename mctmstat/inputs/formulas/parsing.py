@@ -4,7 +4,8 @@ import ast
 import keyword
 import math
 import re
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,6 +13,7 @@ from mctmstat.core.errors import MctmError
 from mctmstat.core.sizes import MOST_TERMS
 from mctmstat.inputs.formulas.coding import NEUTRAL, expanded, neutral_name
 from mctmstat.inputs.formulas.syntax import QUOTED, spelling
+from mctmstat.inputs.tables.labels import label_key
 from mctmstat.inputs.tables.names import refuse_unknown_column
 
 POWER = r"\s*(?:\^|\*\*)\s*"
@@ -89,10 +91,26 @@ def quoted(name: str) -> str:
     return name if is_plain else f"`{name}`"
 
 
-def call_arguments(factor: Factor, function: str, scope: Mapping[str, Any]) -> str | None:
-    """The text between the brackets, if the factor calls our function of that name and not the caller's."""
+def response_called(name: Any, responses: Sequence[str]) -> Any:
+    """The one response that a user's name can mean, or else that name. `ordered(k)` also goes by `k`."""
+    if not isinstance(name, str) or name in responses:
+        return name
+
+    def key(text: str) -> str:
+        return re.sub(r"[\s`]", "", label_key(text)).replace('"', "'")
+
+    def keys(response: str) -> set[str]:
+        ranked = call_arguments(Factor(response, is_code=True), "ordered")
+        return {key(response), key(split_outside_brackets(ranked or response, ",")[0])}
+
+    found = [response for response in responses if key(name) in keys(response)]
+    return found[0] if len(found) == 1 else name
+
+
+def call_arguments(factor: Factor, function: str) -> str | None:
+    """The text between the brackets, if the factor calls the function of that name."""
     call = re.fullmatch(rf"{function}\((.*)\)", factor.text) if factor.is_code else None
-    return call[1] if call and not callable(scope.get(function)) else None
+    return call[1] if call else None
 
 
 def _has_outside_brackets(text: str, character: str) -> bool:
@@ -180,7 +198,7 @@ class _Neutral:
 
     def __init__(self, text: str) -> None:
         self._names: dict[Factor, str] = {}
-        text = re.sub(r"\bas\.factor\(", "factor(", text)
+        text = re.sub(r"\bas\.factor\(", "factor(", unicodedata.normalize("NFC", text))
         pieces = []
         place = 0
         while match := re.compile(rf"{QUOTED}|[\w.]+|\{{").search(text, place):

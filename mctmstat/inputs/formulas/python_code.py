@@ -7,10 +7,13 @@ call i, such as `scale(x)`, keeps what it learns in `_states[i]`.
 import ast
 import builtins
 import importlib
+import re
+import sys
 import unicodedata
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
+from numbers import Real
 from types import ModuleType
 from typing import Any
 
@@ -20,10 +23,15 @@ from mctmstat.core.errors import MctmError, suggestion
 from mctmstat.inputs.formulas.functions import FUNCTIONS, WHOLE_TERMS
 from mctmstat.inputs.formulas.r_functions import OTHER_SPELLINGS, R_FUNCTIONS
 from mctmstat.inputs.formulas.syntax import Dialect, tree_of
-from mctmstat.inputs.tables.names import refuse_unknown_column
+from mctmstat.inputs.tables.names import Names, refuse_unknown_column
 
 BUILTINS = {name: getattr(builtins, name) for name in ("float", "int", "str", "bool", "list")}
 NEVER_BORROWED = ("np", "pi", "contr")  # ours, even if the caller has a variable of that name
+RESPONSE_CALLS = ("Surv", "Interval", "Count")
+PACKAGES = (
+    "numpy scipy pandas polars dask sklearn statsmodels formulaic patsy pygam plotnine matplotlib sympy"
+)
+LIBRARIES = sys.stdlib_module_names | set(PACKAGES.split())
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,23 @@ def is_provided(name: str) -> bool:
     return name in FUNCTIONS or name in BUILTINS
 
 
+def check_no_clash(name: str, scope: Mapping[str, Any]) -> None:
+    """Refuse a call of one of the formulas' own names, if the caller may mean a function of theirs.
+
+    What a program has imported from a library, such as `math.log`, is not meant.
+    """
+    function = scope.get(name)
+    if not (callable(function) and (is_provided(name) or name in RESPONSE_CALLS)):
+        return
+    module = getattr(function, "__module__", None) or "numpy"  # whose ufuncs may have none
+    is_object = not hasattr(function, "__name__")  # such as a fitted spline
+    if is_object or module.partition(".")[0] not in LIBRARIES:
+        raise MctmError(
+            f"The formula calls {name}(), which is both its own function and one of yours. Rename yours, "
+            "and call it by that name if you mean it."
+        )
+
+
 def is_stateful(function: Any) -> bool:
     return getattr(function, "__is_stateful_transform__", False)
 
@@ -60,10 +85,7 @@ class Resolver(ast.NodeTransformer):
     """Sorts the names in code into columns, known functions, and things from the caller's scope."""
 
     def __init__(self, names: list[str], scope: Mapping[str, Any], formula: str) -> None:
-        # Python normalizes the characters of identifiers, so a column is known by both spellings.
-        self.names = {unicodedata.normalize("NFKC", name): name for name in names}
-        self.names.update({name: name for name in names})
-        self._given_names = names
+        self.names = names if isinstance(names, Names) else Names(names)
         self.scope = scope
         self.formula = formula  # for hints in errors
 
@@ -73,10 +95,14 @@ class Resolver(ast.NodeTransformer):
         self.values: list[str] = []  # borrowed names that are not called
         self.stateful_calls = 0
         self._whole: ast.AST | None = None
+        self._as_typed: dict[str, str] = {}
 
     def rewrite(self, text: str, dialect: Dialect) -> str:
         """The resolved code of a factor's text."""
         self._whole = tree_of(text, dialect)
+        # Python respells an identifier, such as m², as NFKC does.
+        words = [*self.names, *(word for word in re.findall(r"\w+", text) if word in self.names)]
+        self._as_typed = {unicodedata.normalize("NFKC", word): word for word in words}
         try:
             return ast.unparse(self.visit(self._whole))
         except RecursionError:
@@ -85,11 +111,10 @@ class Resolver(ast.NodeTransformer):
     def _column(self, name: str) -> ast.Name:
         """Record that the code reads a column, and return its variable. An unknown column is refused."""
         if name not in self.names:
-            refuse_unknown_column(name, self._given_names, text=self.formula)
-        column = self.names[name]
-        if column not in self.columns:
-            self.columns.append(column)
-        return ast.Name(f"_column{self.columns.index(column)}", ast.Load())
+            refuse_unknown_column(name, self.names, text=self.formula)
+        if name not in self.columns:
+            self.columns.append(name)
+        return ast.Name(f"_column{self.columns.index(name)}", ast.Load())
 
     def _borrow(self, name: str) -> None:
         self.borrowed[name] = snapshot(self.scope[name])
@@ -97,13 +122,14 @@ class Resolver(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         """Resolve a call's function and arguments, and give a stateful call a place for its state."""
         name = ast.unparse(node.func)
-        if name in ("Surv", "Interval") and name not in self.scope:
+        check_no_clash(name, self.scope)
+        if name in ("Surv", "Interval"):
             raise MctmError(
                 f"{name}() must be a whole response. Put functions inside it, as in Surv(log(time), event)."
             )
-        if name == "Count" and not callable(self.scope.get(name)):
+        if name == "Count":
             raise MctmError("Count() must be a whole response, on the left of the formula.")
-        if name in WHOLE_TERMS and node is not self._whole and not self._is_defined_by_caller(name):
+        if name in WHOLE_TERMS and node is not self._whole:
             raise MctmError(f"{name}() must be a whole term. Put functions inside it, as in {name}(log(x)).")
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
@@ -113,6 +139,8 @@ class Resolver(ast.NodeTransformer):
             return self.visit_Call(ast.Call(ast.Name("_filled", ast.Load()), operands, node.keywords))
 
         if isinstance(node.func, ast.Name):
+            node = self._learning_form(node)
+            name = ast.unparse(node.func)
             self._resolve_function(name)
         else:
             node.func = self.visit(node.func)
@@ -126,12 +154,24 @@ class Resolver(ast.NodeTransformer):
             self.stateful_calls += 1
         return node
 
-    def _resolve_function(self, name: str) -> None:
-        """Borrow a function from the caller, unless ours is meant.
+    def _learning_form(self, node: ast.Call) -> ast.Call:
+        """The stateful function for a call whose arguments leave something to the data."""
+        match node:
+            case ast.Call(ast.Name("cut"), [_, *later], keywords):
+                breaks = [*later[:1], *(keyword.value for keyword in keywords if keyword.arg == "breaks")]
+                texts = map(ast.unparse, breaks)
+                if any(text.isdigit() or isinstance(self.scope.get(text), Real) for text in texts):
+                    return ast.Call(ast.Name("_cut_evenly", ast.Load()), node.args, keywords)
+            case ast.Call(
+                ast.Name("as_numeric" | "as_integer" | "as_double"),
+                [ast.Call(ast.Name("ordered" | "as_ordered"), [x], [])],
+            ):
+                return ast.Call(ast.Name("_ranks", ast.Load()), [x], [])
+        return node
 
-        A function that the caller wrote goes before ours, but an imported `math.log` does not.
-        """
-        if is_provided(name) and not self._is_defined_by_caller(name):
+    def _resolve_function(self, name: str) -> None:
+        """Borrow a function from the caller, unless it is one of ours."""
+        if is_provided(name):
             return
         if not callable(self.scope.get(name)):
             if name in OTHER_SPELLINGS:
@@ -139,15 +179,6 @@ class Resolver(ast.NodeTransformer):
             known = [function for function in FUNCTIONS if not function.startswith("_")]
             raise MctmError(f"The formula calls {name}(), which is not defined. {suggestion(name, known)}")
         self._borrow(name)
-
-    def _is_defined_by_caller(self, name: str) -> bool:
-        """Whether the name is that of a function defined in the caller's module."""
-        function = self.scope.get(name)
-        # Common words, which programs may have imported for something else.
-        if name in WHOLE_TERMS or name in R_FUNCTIONS:
-            return callable(function)
-        callers_module = self.scope.get("__name__", "")
-        return callable(function) and getattr(function, "__module__", None) == callers_module
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         """Guard the two operators with which a few characters can fill the memory."""
@@ -167,8 +198,8 @@ class Resolver(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         """Resolve a name that is not called: a column first, then the caller's variable, then ours."""
         name = node.id
-        if name in self.names:
-            return self._column(name)
+        if self._as_typed.get(name, name) in self.names:
+            return self._column(self._as_typed.get(name, name))
         if self.scope.get(name) is np:
             return ast.Name("np", ast.Load())
         # A variable of the caller's, such as `c` or `scale`, goes before a function of that name.

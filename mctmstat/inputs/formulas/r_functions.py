@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mctmstat.core.errors import MctmError
-from mctmstat.inputs.formulas.coding import TRANSFORMS
-from mctmstat.inputs.formulas.factors import FactorCall, as_labels, like_labels, ordered
+from mctmstat.core.errors import MctmError, check_count
+from mctmstat.core.sizes import MOST_BASIS_COLUMNS, check_at_most
+from mctmstat.inputs.formulas.coding import TRANSFORMS, stateful_transform
+from mctmstat.inputs.formulas.comparisons import compare, is_in
+from mctmstat.inputs.formulas.factors import FactorCall, LevelOrPlace, as_labels, ordered, relabelled
 
 MOST_CONSTANTS = 1_000_000  # in a list that a formula builds
 MOST_DIGITS = 400
+MOST_LABEL_DIGITS = 12  # R takes 3, and so writes 1000 as 1e+03
 
 
 def _number(x: Any) -> Any:
@@ -25,16 +28,47 @@ def _number(x: Any) -> Any:
 
 def on_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
     """One of NumPy's functions of one argument, which would take a condition in half precision."""
-    return lambda x, **options: function(_number(x), **options)
+    return lambda x: function(_number(x))
 
 
-def log(x: Any, base: Any = None, **options: Any) -> Any:
-    natural = np.log(_number(x), **options)
+def log(x: Any, base: Any = None) -> Any:
+    natural = np.log(_number(x))
     return natural if base is None else natural / np.log(base)
 
 
 def rounded(x: Any, decimals: int = 0, *, digits: int | None = None) -> Any:
-    return np.round(x, decimals if digits is None else digits)
+    """The nearer of the two candidates, as in R. NumPy first multiplies, and so takes 0.35 to 0.4."""
+    scale = 10.0 ** (decimals if digits is None else digits)
+    x = np.asarray(x, dtype=float)
+    steps = np.floor(x * scale)
+    down, up = steps / scale, np.ceil(x * scale) / scale
+    is_tie = x - down == up - x
+    return pd.Series(np.where(np.where(is_tie, steps % 2 == 0, x - down < up - x), down, up))
+
+
+def combined(*values: Any) -> list[Any]:
+    """R's c."""
+    return [item for value in values for item in (value if np.ndim(value) else [value])]
+
+
+def pnorm(q: Any, mean: Any = 0, sd: Any = 1, lower_tail: bool = True, log_p: bool = False) -> Any:
+    standard = (_number(q) - mean) / sd
+    return (special.log_ndtr if log_p else special.ndtr)(standard if lower_tail else -standard)
+
+
+def plogis(q: Any, location: Any = 0, scale: Any = 1, lower_tail: bool = True, log_p: bool = False) -> Any:
+    standard = (_number(q) - location) / scale
+    return (special.log_expit if log_p else special.expit)(standard if lower_tail else -standard)
+
+
+def qnorm(p: Any, mean: Any = 0, sd: Any = 1, lower_tail: bool = True, log_p: bool = False) -> Any:
+    standard = (special.ndtri_exp if log_p else special.ndtri)(_number(p))
+    return mean + sd * (standard if lower_tail else -standard)
+
+
+def qlogis(p: Any, location: Any = 0, scale: Any = 1, lower_tail: bool = True, log_p: bool = False) -> Any:
+    standard = special.logit(np.exp(p) if log_p else _number(p))
+    return location + scale * (standard if lower_tail else -standard)
 
 
 def _plain(x: Any) -> Any:
@@ -44,16 +78,19 @@ def _plain(x: Any) -> Any:
     return x
 
 
-def _is_in(x: Any, values: Any) -> Any:
-    choices = list(values) if pd.api.types.is_list_like(values) else [values]
-    labels = pd.Series(_plain(x))
-    return labels.isin(like_labels(labels, choices))
+def _condition(x: Any) -> Any:
+    """A number or a condition. To NumPy any text would be true, "0" and "no" as well."""
+    if np.asarray(_plain(x)).dtype.kind in "OU":
+        raise MctmError('text or a factor is no condition. Compare it with a level, as in g == "yes"')
+    return x
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
     branches = [np.asarray(_plain(branch)) for branch in (yes, no)]
     has_text = any(branch.dtype.kind in "OU" for branch in branches)
-    return pd.Series(np.where(test, *(branch.astype(object) if has_text else branch for branch in branches)))
+    return pd.Series(
+        np.where(_condition(test), *(branch.astype(object) if has_text else branch for branch in branches))
+    )
 
 
 def filled(x: Any, value: Any) -> Any:
@@ -67,10 +104,12 @@ def filled(x: Any, value: Any) -> Any:
 
 def as_numeric(x: Any) -> Any:
     """A number, a condition as 0 and 1, or an ordered factor's ranks from 1."""
+    if isinstance(x, FactorCall):
+        x = pd.Series(x.as_declared())
     is_factor = isinstance(getattr(x, "dtype", None), pd.CategoricalDtype)
     if is_factor and x.cat.ordered:
         return (x.cat.codes + 1.0).where(x.notna())
-    if is_factor or isinstance(x, FactorCall):
+    if is_factor:
         raise MctmError(
             "an unordered factor has no numbers. For those that its labels spell write x.astype(float), and "
             "for ranks make the column an ordered categorical"
@@ -80,7 +119,20 @@ def as_numeric(x: Any) -> Any:
     return x.astype(float)
 
 
+@stateful_transform
+def ranks(x: Any, _state: Any = None) -> Any:
+    """as.numeric(ordered(x)). A number's levels are its distinct values in the fitted rows."""
+    if isinstance(x, FactorCall) or x.dtype.kind != "f":
+        return as_numeric(ordered(x))
+    distinct = _state.setdefault("distinct", np.unique(x).tolist())
+    return as_numeric(ordered(x, distinct))
+
+
 def relevel(x: Any, ref: Any) -> FactorCall:
+    return relevel_by_label(x, LevelOrPlace(ref) if type(ref) is int else ref)
+
+
+def relevel_by_label(x: Any, ref: Any) -> FactorCall:
     levels = x.levels if isinstance(x, FactorCall) else None
     return FactorCall(as_labels(x), TRANSFORMS["contr"].treatment(ref), levels)
 
@@ -91,12 +143,13 @@ def cut(
     labels: Any = None,
     include_lowest: bool = False,
     right: bool = True,
+    dig_lab: int = MOST_LABEL_DIGITS,
     ordered_result: bool = True,
 ) -> Any:
     """An ordered factor of intervals, named as R does. With `labels=FALSE`, their numbers."""
-    if np.ndim(breaks) != 1:
-        raise MctmError("it needs its breaks, as in cut(x, c(0, 10, 20, Inf))")
-    ends = np.sort(np.asarray(breaks, dtype=float))
+    ends = np.sort(np.asarray(breaks, dtype=float), axis=None)
+    if len(ends) < 2 or (ends[1:] == ends[:-1]).any():
+        raise MctmError("it needs distinct breaks, as in cut(x, c(0, 10, 20, Inf)), or a number of intervals")
     x = np.asarray(x, dtype=float)
     codes = np.searchsorted(ends, x, side="left" if right else "right") - 1
     brackets = [["(", "]"] if right else ["[", ")"] for _ in ends[1:]]
@@ -111,14 +164,46 @@ def cut(
     if labels is False:
         return codes + 1.0
     if labels is None:
-        pieces = zip(brackets, pairwise(ends), strict=True)
-        labels = [f"{opening}{low:.12g},{high:.12g}{closing}" for (opening, closing), (low, high) in pieces]
-    return FactorCall(pd.Categorical.from_codes(codes, list(labels), ordered=True))
+        pieces = zip(brackets, pairwise(_distinct_texts(ends, int(dig_lab))), strict=True)
+        labels = [f"{opening}{low},{high}{closing}" for (opening, closing), (low, high) in pieces]
+    return FactorCall(
+        relabelled(pd.Categorical.from_codes(codes, range(len(brackets)), ordered=True), labels)
+    )
 
 
-def interaction(*factors: Any, sep: str = ".") -> FactorCall:
-    """A factor of the combinations. As in R, the first one's levels change fastest."""
-    parts = [as_labels(factor) for factor in factors]
+def _distinct_texts(numbers: Any, digits: int) -> list[str]:
+    """With at least so many digits."""
+    texts = [f"{number:.{digits}g}" for number in numbers]
+    return texts if len(set(texts)) == len(texts) else _distinct_texts(numbers, digits + 1)
+
+
+@stateful_transform
+def cut_evenly(
+    x: Any,
+    breaks: int,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    dig_lab: int = 3,
+    ordered_result: bool = True,
+    _state: Any = None,
+) -> Any:
+    """`cut` into a number of equal intervals. The outer ones also take new values beyond the fitted range."""
+    x = np.asarray(x, dtype=float)
+    if "range" not in _state:
+        _state["range"] = [float(x.min()), float(x.max())]
+    low, high = _state["range"]
+    check_at_most("The number of intervals", check_count("breaks", breaks, 2), MOST_BASIS_COLUMNS)
+    ends = np.linspace(low, high, int(breaks) + 1)
+    ends[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
+    return cut(x.clip(low, high), ends.tolist(), labels, include_lowest, right, dig_lab)
+
+
+def interaction(*factors: Any, drop: bool = True, sep: str = ".") -> FactorCall:
+    """A factor of the combinations that have rows. As in R, the first one's levels change fastest."""
+    parts = [
+        factor.as_declared() if isinstance(factor, FactorCall) else as_labels(factor) for factor in factors
+    ]
     cells, codes = np.unique([part.codes for part in reversed(parts)], axis=1, return_inverse=True)
     names = [
         sep.join(str(part.categories[code]) for part, code in zip(parts, cell, strict=True))
@@ -155,10 +240,13 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 OPERATORS: dict[str, Any] = {
-    "_and": np.logical_and,
-    "_or": np.logical_or,
-    "_not": np.logical_not,
-    "_in": _is_in,
+    "_and": lambda left, right: np.logical_and(_condition(left), _condition(right)),
+    "_or": lambda left, right: np.logical_or(_condition(left), _condition(right)),
+    "_not": lambda x: np.logical_not(_condition(x)),
+    "_compare": compare,
+    "_in": is_in,
+    "_ranks": ranks,
+    "_cut_evenly": cut_evenly,
     "_modulo": np.mod,
     "_quotient": np.floor_divide,
     "_choose": ifelse,
@@ -168,7 +256,6 @@ OPERATORS: dict[str, Any] = {
     "_power": _power,
 }
 
-# A function of the caller's goes before these, wherever it was defined.
 R_FUNCTIONS: dict[str, Any] = {
     "ifelse": ifelse,
     "pmin": lambda *columns: reduce(np.minimum, columns),
@@ -187,10 +274,10 @@ R_FUNCTIONS: dict[str, Any] = {
     "tanh": on_numbers(np.tanh),
     "atan": on_numbers(np.arctan),
     "asin": on_numbers(np.arcsin),
-    "qlogis": on_numbers(special.logit),
-    "plogis": on_numbers(special.expit),
-    "qnorm": on_numbers(special.ndtri),
-    "pnorm": on_numbers(special.ndtr),
+    "qlogis": qlogis,
+    "plogis": plogis,
+    "qnorm": qnorm,
+    "pnorm": pnorm,
 }
 
 _ALL_ROWS = (

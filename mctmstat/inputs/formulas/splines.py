@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mctmstat.core.errors import MctmError, check_count, listing, warn
+from mctmstat.core.errors import MctmError, check_count, listing
 from mctmstat.core.sizes import MAX_COVARIATE_CELLS, MOST_BASIS_COLUMNS, MOST_DEGREE, check_at_most
 from mctmstat.inputs.formulas.coding import TRANSFORMS, numbered_columns, stateful_transform
 from mctmstat.model.margins.bases.bernstein import Bernstein
@@ -17,6 +17,7 @@ from mctmstat.model.margins.bases.bernstein import Bernstein
 FEWEST_KNOTS, DEFAULT_KNOTS, MOST_KNOTS = 5, 20, 200  # of a smooth
 ROWS_PER_KNOT = 4
 COARSE_CYCLE = 100  # distinct values, up to which joining the first and the last distorts a cycle
+FULL_TURNS = (1, 2 * np.pi, 12, 24, 60, 360)  # counted from zero or around it, as 0 to 360 degrees
 
 
 def _check_size(x: Any, df: Any = None, knots: Any = None, degree: Any = 1) -> None:
@@ -46,75 +47,104 @@ def bernstein(x: Any, order: int = 6, support: Sequence[float] | None = None, _s
     return numbered_columns(polynomials[1:])
 
 
-def _natural_knots(x: Any, df: int | None, inner: Sequence[float] | None) -> list[float]:
-    """The ends of the data with the `inner` knots between them, or else `df + 1` evenly spaced quantiles."""
-    if inner is None:
-        intervals = check_count("df", df or 1)
-        return np.quantile(x, np.linspace(0, 1, intervals + 1)).tolist()
-    in_order = np.sort(np.atleast_1d(inner)).tolist()
-    return [float(x.min()), *in_order, float(x.max())]
+def _ends(x: Any, low: Any, high: Any) -> list[float]:
+    """A spline's outer knots: those that are given, or else the ends of the data."""
+    return [float(x.min() if low is None else low), float(x.max() if high is None else high)]
+
+
+def _inner_knots(x: Any, ends: list[float], count: int, given: Any, most_tied: int) -> list[float]:
+    """Those that are given, or so many evenly spaced quantiles. As in R, any at an end move inwards."""
+    low, high = ends
+    if given is None:
+        knots = np.quantile(x[(low <= x) & (x <= high)], np.linspace(0, 1, count + 2)[1:-1])
+        others = knots[(low < knots) & (knots < high)]
+        if len(others):
+            knots[knots == low] += (others[0] - low) / 8
+            knots[knots == high] -= (high - others[-1]) / 8
+    else:
+        knots = np.sort(np.asarray(given, dtype=float), axis=None)
+    distinct, counts = np.unique(knots, return_counts=True)
+    is_unfit = (distinct <= low) | (distinct >= high) | (counts > most_tied)
+    if is_unfit.any() or not low < high:
+        tied = f", whose values are tied at {distinct[is_unfit][0]:g}" if given is None and len(knots) else ""
+        raise MctmError(
+            f"the knots {listing(knots.tolist())} are not distinct and inside the data{tied}; lower df, or "
+            "give other knots="
+        )
+    return knots.tolist()
+
+
+def _refuse_intercept(intercept: bool) -> None:
+    if intercept:
+        raise MctmError("a basis never has an intercept, which every margin holds already")
 
 
 @stateful_transform
-def ns(x: Any, df: int | None = None, knots: Sequence[float] | None = None, _state: Any = None) -> Any:
+def ns(
+    x: Any,
+    df: int | None = None,
+    knots: Sequence[float] | None = None,
+    intercept: bool = False,
+    Boundary_knots: Any = (None, None),
+    _state: Any = None,
+) -> Any:
     """A natural cubic spline without an intercept, with R's knots, linear outside the data's range.
 
-    Coefficient k is the curve's value at the k-th knot after the first, less its value at the first.
+    Coefficient k is the curve's value at the k-th knot after the first, less its value at the first. If
+    knots are tied, their moving averages stand in for them.
     """
-    from scipy.interpolate import CubicSpline
+    from scipy.interpolate import BSpline
 
     x = np.asarray(x, dtype=float)
     if "knots" not in _state:
         _check_size(x, df, knots)
-        _state["knots"] = _natural_knots(x, df, knots)
+        _refuse_intercept(intercept)
+        low, high = ends = _ends(x, *Boundary_knots)
+        _state["knots"] = [low, *_inner_knots(x, ends, check_count("df", df or 1) - 1, knots, 4), high]
     places = np.array(_state["knots"])
-    if (np.diff(places) <= 0).any():
-        raise MctmError(f"the knots {places.tolist()} are not distinct and inside the data; lower df")
 
-    # One curve for each knot but the first, which is 1 at that knot and 0 at the others.
-    values_at_knots = np.eye(len(places))[:, 1:]
-    spline = CubicSpline(places, values_at_knots, bc_type="natural")
+    splines = BSpline(np.pad(places, 3, mode="edge"), np.eye(len(places) + 2), 3)
+    nodes = places.copy()
+    if not np.diff(places).all():
+        nodes[1:-1] = np.convolve(np.pad(places, 1, mode="edge"), np.full(5, 0.2), "valid")
+    conditions = np.vstack([splines(nodes), splines(places[[0, -1]], 2)])
+    curves = BSpline(splines.t, np.linalg.inv(conditions)[:, 1:-2], 3)
     nearest = x.clip(places[0], places[-1])
-    slopes = spline(nearest, 1)
-    values = spline(nearest) + slopes * (x - nearest)[:, None]  # (rows, columns)
+    values = curves(nearest) + curves(nearest, 1) * (x - nearest)[:, None]  # (rows, columns)
     return numbered_columns(values.T)
 
 
 @stateful_transform
 def bs(
-    x: Any, df: Any = None, knots: Any = None, degree: int = 3, *args: Any, _state: Any = None, **options: Any
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: int = 3,
+    intercept: bool = False,
+    lower_bound: Any = None,
+    upper_bound: Any = None,
+    extrapolation: str = "extend",
+    *,
+    Boundary_knots: Any = None,
+    include_intercept: bool = False,
+    _state: Any = None,
 ) -> Any:
-    """formulaic's B-splines, with knots in any order, and errors that give the range or the tied knots."""
+    """formulaic's B-splines, with R's knots. Beyond their range the outer polynomials continue."""
     x = np.asarray(x, dtype=float)
-    is_trained = "upper_bound" in _state
-    if not is_trained:
+    if "knots" not in _state:
         _check_size(x, df, knots, degree)
-    elif options.get("extrapolation", "raise") == "raise":
-        low = _state["lower_bound"]
-        high = _state["upper_bound"]
-        outside = x[(x < low) | (x > high)]
-        if len(outside):
-            raise MctmError(
-                f"{outside[0]:g} lies outside the spline's range, {low:g} to {high:g}. "
-                "Widen it with lower_bound= and upper_bound=, or use ns(), which continues linearly"
-            )
-    if knots is not None:
-        knots = np.sort(np.atleast_1d(knots)).tolist()
-    values = TRANSFORMS["bs"](x, df, knots, degree, *args, _state=_state, **options)
-    if not is_trained:
-        _check_inner_knots(np.array(_state["knots"]), int(degree))
-    return values
-
-
-def _check_inner_knots(knots: Any, degree: int) -> None:
-    """Of B-splines, whose `knots` repeat each end `degree + 1` times."""
-    distinct, counts = np.unique(knots, return_counts=True)
-    if counts.max() > degree + 1:
-        inner = knots[degree + 1 : -degree - 1].tolist()
-        raise MctmError(
-            f"the knots {listing(inner)} are not distinct and inside the data, whose values are tied at "
-            f"{distinct[counts.argmax()]:g}; lower df, or give knots="
+        _refuse_intercept(intercept)
+        count = int(df or 0) - degree - include_intercept
+        if df and knots is None and count < 0:
+            raise MctmError(f"df must be at least its degree, {degree}")
+        given_ends = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
+        low, high = ends = _ends(x, *given_ends)
+        inner = _inner_knots(x, ends, max(count, 0), knots, degree + 1)
+        _state.update(
+            lower_bound=low, upper_bound=high, knots=np.pad([low, *inner, high], degree, "edge").tolist()
         )
+    options = {"include_intercept": include_intercept, "extrapolation": extrapolation}
+    return TRANSFORMS["bs"](x, degree=degree, _state=_state, **options)
 
 
 @stateful_transform
@@ -171,27 +201,24 @@ def cubic_spline(name: str) -> Any:
     ) -> Any:
         if not _state:
             _check_size(x, df, knots)
-            if name == "cc" and not (ends or {"lower_bound", "upper_bound"} & set(options)):
-                _warn_of_joined_ends(np.unique(x))
+            if name == "cc" and not (ends or "upper_bound" in options):
+                options["upper_bound"] = _end_of_cycle(np.unique(x), options.get("lower_bound"))
         return TRANSFORMS[name](x, df, knots, *ends, constraints=constraints, _state=_state, **options)
 
     return spline
 
 
-def _warn_of_joined_ends(values: Any) -> None:
-    """A cycle's ends are one point, which is wrong for months or hours."""
-    if 2 < len(values) <= COARSE_CYCLE:
-        step = np.diff(values).min()
-        if (
-            np.allclose(np.diff(values) / step, np.round(np.diff(values) / step))
-            and np.ptp(values) <= COARSE_CYCLE * step
-        ):
-            first, last = values[[0, -1]]
-            warn(
-                f"cc() takes its least value, {first:g}, and its largest, {last:g}, for the same point of "
-                f"the cycle. If they are a step apart, give it lower_bound={first:g}, "
-                f"upper_bound={last + step:g}."
-            )
+def _end_of_cycle(values: Any, start: float | None) -> float:
+    """Where a cycle is back at its start. For months or hours that is one step after the largest value."""
+    span = values[-1] - (values[0] if start is None else start)
+    steps = np.diff(values) / np.diff(values).min(initial=np.inf)
+    is_coarse = np.allclose(steps, steps.round()) and (steps.sum() <= COARSE_CYCLE or not (values % 1).any())
+    is_full_turn = np.isclose(span, FULL_TURNS).any() and np.isclose(values[-1] / span, (0.5, 1)).any()
+    return float(
+        values[-1] + np.diff(values).min()
+        if len(values) > 2 and is_coarse and not is_full_turn
+        else values[-1]
+    )
 
 
 @stateful_transform

@@ -58,6 +58,8 @@ def learns_from_data(text: str) -> bool:
     """
     for call in _calls(tree_of(text)):
         name = ast.unparse(call.func)
+        if name == "cut" and len(call.args) > 1 and isinstance(call.args[1], ast.Constant):
+            return True
         if name != "s" and is_stateful(FUNCTIONS.get(name)) and not _is_given_its_state(name, call):
             return True
     return False
@@ -77,5 +79,7 @@ def _is_given_its_state(name: str, call: ast.Call) -> bool:
     for argument, value in arguments.items():
         if argument == "raw" or ast.unparse(value) not in ("True", "None"):
             given.add(argument)
+    if "Boundary_knots" in given:
+        given |= {"lower_bound", "upper_bound"}
     # `df` puts knots at the data's quantiles.
     return STATE_ARGUMENTS[name] <= given and "df" not in given

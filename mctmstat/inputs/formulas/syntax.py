@@ -10,11 +10,12 @@ import re
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from mctmstat.core.errors import MctmError
 
 QUOTED = r"`[^`]*`|\"(?:[^\"\\]|\\.)*\"|'(?:[^'\\]|\\.)*'"  # a name in backticks, or a string
+KEPT_AS_TYPED = rf"{QUOTED}|\w*[^\W\x00-\x7f]\w*"  # Python would respell a micro sign
 NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 TOKEN = re.compile(rf"{QUOTED}|{NUMBER}L?|[^\W\d][\w.]*|%(?:in|/|)%|&&?|\|\|?|!=?|\^")
 SPELLINGS = {
@@ -31,6 +32,8 @@ SPELLINGS = {
 CONSTANTS = ("True", "False", "None")
 JOINING_WORDS = ("and", "or", "not", "in", "is", "if", "else", "for", "lambda")
 ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
+SIGNS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
+METHOD_SIGNS = {"eq": "==", "ne": "!="}
 HINTS = {  # by a pattern in code that cannot be read
     r"\d\s*:\s*\d": "For 1:3 write c(1, 2, 3).",
     r"\$": "Name the column alone, without its table and $.",
@@ -45,6 +48,7 @@ class Dialect:
     """How code is read. A saved expression keeps its own, because its coefficients belong to that reading."""
 
     fills_gaps: ClassVar[bool] = True  # whether code such as x.fillna(0) keeps a row with a missing value
+    functions: ClassVar[dict[str, Any]] = {}  # those that meant something else than they do now
 
     def parse(self, code: str) -> ast.expr:
         tree = ast.parse(TOKEN.sub(_as_python, code).strip(), mode="eval").body
@@ -66,8 +70,8 @@ def tree_of(code: str, dialect: Dialect = DIALECT) -> ast.expr:
 
 def spelling(code: str) -> str:
     """The text that names a factor: spaced as Python would, unless that drops brackets which R needs."""
-    names = re.findall(QUOTED, code)
-    plain = re.sub(QUOTED, lambda name: _masked(name[0], names), code)
+    names = re.findall(KEPT_AS_TYPED, code)
+    plain = re.sub(KEPT_AS_TYPED, lambda name: _masked(name[0], names), code)
     meaning = ast.dump(tree_of(code))
     try:
         formatted = ast.unparse(ast.parse(plain.strip(), mode="eval"))
@@ -80,7 +84,7 @@ def spelling(code: str) -> str:
 
 
 def _masked(quoted: str, names: list[str]) -> str:
-    return f"_quoted{names.index(quoted)}_" if quoted.startswith("`") else quoted
+    return f"_quoted{names.index(quoted)}_" if quoted[0] not in "'\"" else quoted
 
 
 def _as_python(match: re.Match[str]) -> str:
@@ -133,11 +137,12 @@ class _Operators(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.Invert | ast.Not):  # NumPy's ~ would refuse booleans held as 0 and 1
             return _call("_not", node.operand)
-        node.operand = _as_number(node.operand)
+        node.operand = _as_number(_as_vector(node.operand))
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
+        node.left, node.right = _as_vector(node.left), _as_vector(node.right)
         if isinstance(node.op, ARITHMETIC):
             node.left = _as_number(node.left)
             node.right = _as_number(node.right)
@@ -158,6 +163,8 @@ class _Operators(ast.NodeTransformer):
                 links.append(_call("_in", left, right))
             elif isinstance(operator, ast.NotIn):
                 links.append(_call("_not", _call("_in", left, right)))
+            elif type(operator) in SIGNS:
+                links.append(_call("_compare", left, ast.Constant(SIGNS[type(operator)]), right))
             else:
                 links.append(ast.Compare(left, [operator], [right]))
         return reduce(lambda left, right: _call("_and", left, right), links)
@@ -168,10 +175,22 @@ class _Operators(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        match node:  # in R, factor's second argument is its levels
-            case ast.Call(ast.Name("factor"), [_, ast.Call(ast.Name("c")) | ast.List([ast.Constant(), *_])]):
-                node.keywords.append(ast.keyword("levels", node.args.pop()))
+        match node:  # NumPy's and pandas' ways to compare mean the same as the operators
+            case ast.Call(ast.Attribute(ast.Name("np"), "isin"), [left, right], []):
+                return _call("_in", left, right)
+            case ast.Call(ast.Attribute(left, "isin"), [right], []):
+                return _call("_in", left, right)
+            case ast.Call(ast.Attribute(left, "eq" | "ne" as method), [right], []):
+                return _call("_compare", left, ast.Constant(METHOD_SIGNS[method]), right)
         return node
+
+
+def _as_vector(operand: ast.expr) -> ast.expr:
+    """For arithmetic on R's c(), which on a list would join or repeat."""
+    match operand:
+        case ast.Call(ast.Name("c")):
+            return ast.Call(ast.Attribute(ast.Name("np", ast.Load()), "array", ast.Load()), [operand], [])
+    return operand
 
 
 def _as_number(operand: ast.expr) -> ast.expr:

@@ -22,7 +22,7 @@ def read_response(factor: Factor) -> Written:
     """Which kind a formula's response is, and its arguments. Only the data can show that one is ordinal."""
     for kind in KINDS.values():
         if kind.function:
-            arguments = call_arguments(factor, kind.function, {})
+            arguments = call_arguments(factor, kind.function)
             if arguments is not None:
                 return kind.read_call(arguments)
     return Written(Exact, {"value": factor}, {})

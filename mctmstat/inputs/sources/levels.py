@@ -13,6 +13,7 @@ from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError
 from mctmstat.inputs.formulas.factors import FactorCall
 from mctmstat.inputs.tables.fingerprints import digests
+from mctmstat.inputs.tables.labels import label_key
 
 
 class Masked(NamedTuple):
@@ -44,6 +45,11 @@ class Levels:
 
     def __add__(self, other: "Levels") -> "Levels":
         ordered = self.ordered or other.ordered
+        own = list(self._named | set(self.weights))
+        new = list((other._named | set(other.weights)).difference(own))
+        if any(isinstance(level, str) for level in new):  # it may be a known one in another Unicode form
+            keys = {label_key(level): level for level in own}
+            other = other._renamed({level: keys.get(label_key(level), level) for level in new})
         pairs = [part.pairs for part in (self, other) if part.ordered == ordered]  # a ranking goes first
         return Levels(self.weights + other.weights, frozenset().union(*pairs), ordered)._unmasked()
 
@@ -65,7 +71,8 @@ class Levels:
 
     def _renamed(self, names: dict[Any, Any]) -> "Levels":
         pairs = ((names.get(earlier, earlier), names.get(later, later)) for earlier, later in self.pairs)
-        return replace(self, pairs=frozenset(pairs))
+        weights = Counter({names.get(level, level): weight for level, weight in self.weights.items()})
+        return replace(self, weights=weights, pairs=frozenset(pairs))
 
     def in_order(self, name: str, is_response: bool) -> list[Any]:
         """The levels as the parts declare them, and sorted where they leave it open.

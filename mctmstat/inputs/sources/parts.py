@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from mctmstat.core.errors import MctmError, listing
 from mctmstat.core.progress import progress_bar
+from mctmstat.inputs.tables.names import Names
 from mctmstat.inputs.tables.table import Table
 
 
@@ -47,6 +48,7 @@ class Source(ABC):
         Only `columns` need be read. `rows` is the number of rows, if known, for the progress bar.
         """
         self.passes += 1
+        columns = list(map(Names(self.names).spelt, columns))
         unit, length = self._extent(rows)
         title = f"Pass {self.passes} over the data"
         with progress_bar(self.progress, title, unit, length) as bar:

@@ -93,7 +93,7 @@ def read_same(design: Design, data: Any, fingerprint: Fingerprint, problem: str)
         dataset = read_again(design, data)
     except MctmError as error:
         raise MctmError(f"{problem} {error}") from None
-    if dataset.fingerprint != fingerprint:
+    if not fingerprint.admits(dataset.fingerprint):
         raise MctmError(problem)
     return dataset
 

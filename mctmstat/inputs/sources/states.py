@@ -9,7 +9,7 @@ from mctmstat.inputs.formulas.stateful_calls import stateful_calls
 from mctmstat.inputs.sources.sketch import Sketch
 
 MOMENT_TRANSFORMS = ("scale", "center", "standardize")  # the others learn from quantiles
-ON_DISTINCT_VALUES = ("cr", "cs", "cc", "s")  # their knots are quantiles of those
+ON_DISTINCT_VALUES = ("cr", "cs", "cc", "s", "_ranks")  # their knots are quantiles of those
 EXACT_INPUTS = 2**20  # distinct values, up to which quantiles are those of all the rows
 
 

@@ -15,7 +15,7 @@ from mctmstat.inputs.design.overview import Overview, ResponseOverview, check_in
 from mctmstat.inputs.design.plan import Plan
 from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.design.variables import Variables
-from mctmstat.inputs.formulas.factors import as_labels
+from mctmstat.inputs.formulas.factors import as_labels, like_labels
 from mctmstat.inputs.formulas.stateful_calls import stateful_calls
 from mctmstat.inputs.responses.response import Response
 from mctmstat.inputs.sources.kept_rows import KeptRows, joined
@@ -24,7 +24,7 @@ from mctmstat.inputs.sources.part_survey import Limits, PartSurveyor
 from mctmstat.inputs.sources.parts import Part
 from mctmstat.inputs.sources.sketch import Sketch
 from mctmstat.inputs.sources.states import with_states
-from mctmstat.inputs.tables.columns import as_column, is_boolean
+from mctmstat.inputs.tables.columns import is_boolean
 from mctmstat.inputs.tables.suspects import ColumnSums
 from mctmstat.inputs.tables.table import Table
 
@@ -196,8 +196,13 @@ class Survey:
             if not levels and name in self.orders:
                 levels = self.orders[name].in_order(name, is_response=True)
             if levels or not isinstance(table[name].dtype, pd.CategoricalDtype):
-                labels = as_labels(as_column(table[name].astype("category"), name)).astype(object)
-                restored[name] = pd.Categorical(labels, levels, ordered)
+                labels = as_labels(formulas.read(Table({name: table[name].astype("category")}), [name])[name])
+                if levels:  # which another part may have spelt
+                    labels = labels.map(
+                        dict(zip(labels.categories, like_labels(levels, labels.categories), strict=True)),
+                        "ignore",
+                    )
+                restored[name] = pd.Categorical(labels.astype(object), levels, ordered)
         return table.assign(**restored)
 
 

@@ -29,7 +29,7 @@ LARGEST_EXACT = 2**53  # of the whole numbers that floats tell apart
 def as_column(series: pd.Series, name: str, are_labels: bool = False) -> Column:
     """The Series as floats or a Categorical. Whole numbers that `are_labels` never merge as floats."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _decoded(series.array)
+        return decoded(series.array)
 
     content = series.dtype.kind
     if series.dtype == object:
@@ -56,7 +56,7 @@ def as_column(series: pd.Series, name: str, are_labels: bool = False) -> Column:
                 "pd.read_stata(..., convert_missing=False)."
             )
         is_extension_dtype = content == "O"  # such as its strings and periods
-        return _decoded(pd.Categorical(series if is_extension_dtype else series.astype(object)))
+        return decoded(pd.Categorical(series if is_extension_dtype else series.astype(object)))
     except MctmError:
         raise
     except (TypeError, ValueError, NotImplementedError):
@@ -72,7 +72,7 @@ def _as_floats(series: pd.Series, name: str) -> Array:
         raise MctmError(f"Column {name!r} holds numbers that are too large for a float.") from None
 
 
-def _decoded(factor: pd.Categorical) -> pd.Categorical:
+def decoded(factor: pd.Categorical) -> pd.Categorical:
     """The factor with its bytes decoded, since SAS and HDF5 files give text as bytes."""
     if factor.categories.dtype != object or not any(isinstance(x, bytes) for x in factor.categories):
         return factor
@@ -100,6 +100,10 @@ def plain_label(label: Any) -> Any:
 
 def is_boolean(column: Column) -> bool:
     return isinstance(column, pd.Categorical) and column.categories.dtype == bool
+
+
+def is_text(column: Column) -> bool:
+    return isinstance(column, pd.Categorical) and column.categories.inferred_type == "string"
 
 
 def is_dated(column: Column) -> bool:

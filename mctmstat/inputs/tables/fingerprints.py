@@ -22,7 +22,7 @@ WEIGHT_SALT, CLUSTER_SALT, ROW_SALT = range(3)
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Sums of the rows' hashes, modulo 2^64."""
+    """Sums of the rows' hashes, modulo 2^64. One that is zero is not known."""
 
     responses: int = 0  # over their columns and the weights: what models that are compared must share
     everything: int = 0
@@ -31,6 +31,10 @@ class Fingerprint:
         responses = (self.responses + other.responses) % 2**64
         everything = (self.everything + other.everything) % 2**64
         return Fingerprint(responses, everything)
+
+    def admits(self, found: "Fingerprint") -> bool:
+        """Whether rows with the found one may be those of this."""
+        return self.responses in (0, found.responses) and self.everything in (0, found.everything)
 
 
 def fingerprint_of(

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from mctmstat.core.errors import MctmError, listing, suggestion
+from mctmstat.inputs.tables.labels import label_key
 
 SEPARATORS = ";\t|,"  # of the fields in a text file
 
 
 class Names(list[str]):
-    """The columns' names, with what is known of an index."""
+    """The columns' names, with what is known of an index. A name is found in any padding or Unicode form."""
 
     def __init__(
         self,
@@ -23,6 +24,17 @@ class Names(list[str]):
         self.stored_index = set(stored_index)  # columns that were a pandas index when the table was converted
         self.index_levels = set(index)  # of a pandas table, which are no columns
         self.advice = advice  # for any name that is not among them
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(self.spelt(name))
+
+    def spelt(self, name: Any) -> Any:
+        """The name as the table has it, if it has it in just one other form."""
+        if super().__contains__(name):
+            return name
+        key = label_key(name)
+        alike = {own for own in self if label_key(own) == key}
+        return alike.pop() if len(alike) == 1 else name
 
 
 def refuse_unknown_column(name: str, names: list[str], argument: str = "data", text: str = "") -> NoReturn:

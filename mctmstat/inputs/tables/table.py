@@ -12,6 +12,7 @@ from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError, warn
 from mctmstat.inputs.tables.columns import Column, as_column
 from mctmstat.inputs.tables.containers import from_arrow, from_narwhals, from_pandas, stored_index
+from mctmstat.inputs.tables.labels import tidied
 from mctmstat.inputs.tables.names import Names, refuse_unknown_column
 
 
@@ -54,6 +55,7 @@ class Table:
         return isinstance(self._frame, pa.Table | pa.RecordBatch)
 
     def _place(self, name: str) -> int:
+        name = self.names.spelt(name)
         if name not in self.names:
             refuse_unknown_column(name, self.names, self.argument)
         if self.names.count(name) > 1:
@@ -81,14 +83,17 @@ class Table:
         """One column as a pandas Series."""
         return self._series_at(self._place(name))
 
-    def columns(self, names: Iterable[str], labels: Collection[str] = ()) -> dict[str, Column]:
+    def columns(
+        self, names: Iterable[str], labels: Collection[str] = (), tidy: bool = True
+    ) -> dict[str, Column]:
         """The named columns, of which some are `labels`. It also updates `declared_factors`."""
         columns = {}
         for name in names:
             series = self.series(name)
             if isinstance(series.dtype, pd.CategoricalDtype):
                 self.declared_factors.add(name)
-            columns[name] = as_column(series, name, are_labels=name in labels)
+            column = as_column(series, name, are_labels=name in labels)
+            columns[name] = tidied(column, name) if tidy and isinstance(column, pd.Categorical) else column
         return columns
 
     def take(self, positions: Array, names: list[str] | None = None) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """Checks of text columns: numbers or dates that were read as text, and levels with several spellings."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from typing import Any, NoReturn
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.errors import MctmError, listing, warn
+from mctmstat.inputs.tables.labels import rough_spelling
 
 # Such as "1,5", "<0.2", "$ 1'000" and "12 %".
 NUMBER = r"\s*[-+\u2212<>$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€]?\s*"
@@ -21,7 +21,15 @@ MOST_LEVELS_WITH_UNITS = 20  # "5 mg", "10 mg" and "20 mg" may well be a factor
 MOST_LEVELS_MATCHED = 5000  # bounds the time spent on a column with a level for each row
 EXAMPLE_ROWS = 100_000  # the most rows that are searched for an example to quote in an error
 NEARLY_ALL = 0.9  # as a share of the levels
-LONGEST_CASED_LEVEL = 2  # up to this length, case matters: "Aa" and "AA" are genotypes
+
+# A survey's non-answers, as Stata and SPSS files label them, perhaps after their code.
+NON_ANSWER = (
+    r"[\W\d]*(do(n.?t| not|es not|esn.?t) know|dk|refus(ed|al)|declined|prefer not to"
+    r"|can(.?t|not) (choose|say)"
+    r"|no (answer|response|opinion)|not (answered|applicable|ascertained|asked|stated|sure|reported|known)"
+    r"|inapplicable|inap|iap|n/?a|missing|unknown|unsure|skip(ped)?|would rather not"
+    r"|wei(ß|ss) nicht|keine angabe|verweigert|ne sait pas|refus|no sabe|no contesta|ns/nc)\b.*"
+)
 
 
 def _mostly_matches(pattern: str, column: pd.Categorical) -> bool:
@@ -51,27 +59,29 @@ def check_is_factor(name: str, column: pd.Categorical, is_response: bool) -> Non
         refuse_text(name, column, role, remedy)
 
 
-def _plain_spelling(level: str) -> str:
-    """A level without its differences of Unicode form, spacing, final full stops and case."""
-    words = unicodedata.normalize("NFKC", level).split()
-    plain = " ".join(words).rstrip(".")
-    if len(plain) <= LONGEST_CASED_LEVEL:
-        return plain
-    return plain.casefold()
-
-
 def warn_of_lookalikes(name: str, levels: list[Any]) -> None:
     """Warn of each group of levels that differ only in spelling."""
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings[_plain_spelling(level)].append(level)
+            spellings[rough_spelling(level)].append(level)
     for alike in spellings.values():
         if len(alike) > 1:
             warn(
                 f"The levels {listing(alike)} of {name} differ only in spelling, and count as distinct. "
                 "Clean the column."
             )
+
+
+def check_ends_are_answers(name: str, levels: list[Any]) -> None:
+    """Refuse an ordinal response whose lowest or highest level is a non-answer. `name` is a formula's."""
+    ends = [level for level in (levels[0], levels[-1]) if re.fullmatch(NON_ANSWER, str(level), re.IGNORECASE)]
+    if ends and len(levels) > 2:
+        raise MctmError(
+            f"The levels of {name} are ranked {listing(levels)}, but {ends[-1]!r} looks like no answer. To "
+            f"make it missing, use .cat.remove_categories([{ends[-1]!r}]) on the column. To keep its rank, "
+            f"list the levels in the formula, as in ordered({name}, [...])."
+        )
 
 
 def refuse_text(name: str, column: pd.Categorical, role: str, remedy: str = "") -> NoReturn:

@@ -132,7 +132,7 @@ def _test(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
     small, large = sorted((before, after), key=lambda record: record.model.n_free)
     df: float = large.model.n_free - small.model.n_free
     if df == 0:
-        return RatioTest(df=0)
+        return _of_equal_size(place)
     if small.model.curves or large.model.curves:
         df = _smooth_df(small.model, large.model)
     statistic = small.deviance - large.deviance
@@ -150,13 +150,21 @@ def _test(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
     return RatioTest(statistic, df, p_value)
 
 
+def _of_equal_size(place: int) -> RatioTest:
+    warn(
+        f"No test of fits {place - 1} and {place}: they have the same number of parameters, so neither is a "
+        "smaller case of the other; compare AIC or BIC."
+    )
+    return RatioTest(df=0)
+
+
 def _by_wald(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
     """The test where margins come first, so that an estimate is no maximum of the likelihood."""
     found = wald_between(before, after) or wald_between(after, before)
     if found is not None:
         return RatioTest(*found)
     if before.design.signature == after.design.signature:
-        return RatioTest(df=0)
+        return _of_equal_size(place)
     warn(
         f"No test of fits {place - 1} and {place}: under a flexible copula, one model must be the other with "
         'fewer terms. Compare AIC or BIC, or name copula="gaussian" where it was left open.'

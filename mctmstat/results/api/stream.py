@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pandas.api.types import is_list_like
 
-from mctmstat.core.arrays import Seed, generator_and_seed
+from mctmstat.core.arrays import Seed, generator_and_seed, is_same
 from mctmstat.core.errors import MctmError, check_arguments, check_count
 from mctmstat.core.rows import Rows
 from mctmstat.core.threads import blas_for
@@ -99,7 +99,7 @@ class CoresetStream:
         if self._options.block is not None:
             raise MctmError("A stream takes no block. Add a column of blocks, such as months, for cluster=.")
         scope = callers_scope()
-        codes = [factor.text for factor in all_factors(formula, self._options, scope) if factor.is_code]
+        codes = [factor.text for factor in all_factors(formula, self._options) if factor.is_code]
         for code in codes:
             if learns_from_data(code):
                 raise MctmError(
@@ -184,10 +184,11 @@ class CoresetStream:
                 "That stream's rows are in this one already. To merge again, start from a new stream."
             )
         for name, value in self._settings.items():
-            if repr(value) != repr(other._settings[name]):
+            if not is_same(value, other._settings[name]):
                 raise MctmError(f"The streams differ in {name}: {value!r} and {other._settings[name]!r}.")
         if other._contents is None:
             return self
+        other._contents.check_reads_alike(self._scope if self._contents is None else self._contents.borrowed)
         if self._contents:
             check_same_columns("the other stream", other._contents.plan.columns, self._contents.plan.columns)
         self._absorb(other._contents)

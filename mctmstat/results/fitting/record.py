@@ -114,7 +114,10 @@ class FitRecord:
         """All the rows of the fit, from `data` or else from the table that it was given."""
         if data is not None:
             problem = "data does not hold the rows of this fit: they differ, or have changed."
-            return read_same(self.design, data, self.fingerprint, problem)
+            dataset = read_same(self.design, data, self.fingerprint, problem)
+            if self.coreset is not None:
+                self.coreset.check_drawn_from(dataset, problem)
+            return dataset
         if self.dataset is None:
             raise MctmError("This needs the rows of the fit, which it does not hold. Pass them as data=.")
         return self.dataset

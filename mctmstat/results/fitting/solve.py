@@ -142,6 +142,7 @@ def dataset_behind(built: CoresetRecord, reused: CoresetRecord, data: Any) -> Da
     """The rows that a coreset was `built` from, encoded for the model that it is `reused` for."""
     problem = "data is not the table that the coreset was built from. Leave data out, or build a new coreset."
     dataset = read_same(built.design, data, built.fingerprint, problem)
+    built.check_drawn_from(dataset, problem)
     if reused is built:
         return dataset
     problem = "The coreset does not stand for this model's rows of data. Build a coreset with this formula."

@@ -5,6 +5,7 @@ import os
 import secrets
 import stat
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -48,8 +49,11 @@ def write_file(record: FitRecord | CoresetRecord, path: str | os.PathLike[str], 
         if target.exists():
             partial.chmod(mode)  # which the umask may have narrowed
         os.replace(partial, target)
+    except OSError as error:  # which would name the partial file
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def _write_readable(file: BinaryIO, manifest: dict[str, Any], arrays: list[Array]) -> None:

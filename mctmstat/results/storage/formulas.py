@@ -12,6 +12,7 @@ from mctmstat.inputs.formulas.allow_list import unsafe_part
 from mctmstat.inputs.formulas.expressions import PLAIN_CODE, Expression
 from mctmstat.inputs.formulas.parsing import Factor
 from mctmstat.inputs.formulas.syntax import DIALECT, Dialect
+from mctmstat.inputs.tables.names import Names
 from mctmstat.model.margins.links import LINKS
 from mctmstat.results.storage.states import State
 
@@ -48,6 +49,7 @@ def checked_expression(
         expression = Expression(text, PLAIN_CODE, (name,))
     else:
         expression = _parsed_safely(text, list(columns), scope, learnt["dialect"])
+        expression = replace(expression, columns=tuple(map(Names(columns).spelt, expression.columns)))
     return replace(expression, states=[state.as_dict() if state else {} for state in states], **learnt)
 
 
@@ -59,7 +61,7 @@ def checked_design(**fields: Any) -> Design:
             raise MctmError(
                 f"It has the link {margin.link!r}, which this release does not know. Upgrade mctmstat."
             )
-    for factor in all_factors(design.formula, design.options, {}):
+    for factor in all_factors(design.formula, design.options):
         known = design.expressions.get(factor.text)
         if factor.is_code and (known is None or known.is_plain or known.text != factor.text):
             # An older file spells some of its expressions otherwise than they would be spelt now.

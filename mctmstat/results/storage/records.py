@@ -25,7 +25,7 @@ from mctmstat.inference.information import Information
 from mctmstat.inference.jackknife import Jackknife
 from mctmstat.inference.sampling_strata import Stratification
 from mctmstat.inference.units import EffectiveUnits
-from mctmstat.inputs.design.axes import Axis
+from mctmstat.inputs.design.axes import Axis, Reach
 from mctmstat.inputs.design.choices import Choices, MarginChoice
 from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.design import Design
@@ -55,7 +55,7 @@ from mctmstat.model.margins.warps import Warp
 from mctmstat.model.model import Model
 from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.storage import formulas
-from mctmstat.results.storage.migrations.first_release import FirstDialect, FirstHash
+from mctmstat.results.storage.migrations.earlier_readings import FirstDialect, FirstHash, SeventhDialect
 
 
 class Record:
@@ -118,7 +118,8 @@ RECORDS = {
     # What was asked, and what was chosen
     "design": Record(
         Design,
-        "formula options choices expressions responses blocks binaries rare_levels profiles axes hash model",
+        "formula options choices expressions responses blocks binaries rare_levels profiles axes hash "
+        "tidies_labels model",
         build=formulas.checked_design,
     ),
     "options": Record(
@@ -137,6 +138,7 @@ RECORDS = {
         build=formulas.checked_expression,
     ),
     "dialect": Record(Dialect),
+    "seventh dialect": Record(SeventhDialect),
     "first dialect": Record(FirstDialect),
     "exact response": Record(Exact, "value"),
     "ordinal response": Record(Ordinal, "value"),
@@ -159,7 +161,8 @@ RECORDS = {
         "weight_type block partial scales_llf",
     ),
     "profile": Record(Profile, "quantiles shares open_shares totals"),
-    "axis": Record(Axis, "name term levels low high is_smoothable is_logged origin"),
+    "axis": Record(Axis, "name term levels low high is_smoothable is_logged origin reaches"),
+    "reach": Record(Reach, "factor level ends"),
     "fingerprint": Record(Fingerprint, "responses everything"),
     "hash": Record(Hash),
     "first hash": Record(FirstHash),

@@ -4,7 +4,6 @@ Of a coreset's rows it holds the model's columns and those asked for, without la
 Without a coreset it holds nothing that belongs to one row or cluster.
 """
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.errors import MctmError
+from mctmstat.core.errors import MctmError, quiet
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.inference.checks.verdicts import OK, Check
 from mctmstat.inference.degrees import DegreesLog
@@ -20,6 +19,7 @@ from mctmstat.inference.jackknife import Jackknife
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.options import UNSAVED_WEIGHTS
 from mctmstat.inputs.formulas.expressions import columns_of
+from mctmstat.inputs.tables.labels import label_key
 from mctmstat.inputs.tables.names import Names, refuse_unknown_column
 from mctmstat.inputs.tables.table import Table
 from mctmstat.results.fitting.record import FitRecord
@@ -72,7 +72,7 @@ def _without_units(jackknife: Jackknife, fit: FitRecord) -> Jackknife:
     logged = replace(fit, asked_cov_type="jackknife", known_llf=fit.llf)
     logged.remember(information=fit.information, diagnostics=fit.diagnostics, tails=fit.tails)
     logged.remember(jackknife=replace(jackknife, units=log))
-    with warnings.catch_warnings(action="ignore"):  # they are for whoever reads the summary
+    with quiet():  # they are for whoever reads the summary
         summarize(logged)
     return replace(jackknife, units=log.table(fit.model.size))
 
@@ -119,20 +119,23 @@ def _columns(coreset: CoresetRecord, keep: list[str]) -> pd.DataFrame:
             refuse_unknown_column(name, Names(table.names, advice=FEW_COLUMNS), "The coreset")
         if name == coreset.design.options.cluster and coreset.hides_ids:
             raise MctmError(f"The coreset no longer has the ids in {name!r}, so it cannot keep them.")
-    wanted = {*coreset.design.columns, *keep}
+    wanted = set(map(table.names.spelt, [*coreset.design.columns, *keep]))
     data = table.take(np.arange(len(table)), [name for name in table.names if name in wanted])
     for name, column in data.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             categories = column.cat.categories
-            is_needed = categories.isin(column.dropna()) | categories.isin(_levels(coreset.design, name))
+            is_needed = categories.isin(column.dropna()) | categories.map(label_key).isin(
+                _level_keys(coreset.design, name)
+            )
             data[name] = column.cat.remove_categories(categories[~is_needed])
     return data.set_axis(coreset.positions)
 
 
-def _levels(design: Design, column: str) -> list[Any]:
+def _level_keys(design: Design, column: str) -> list[Any]:
     """Those of a column's levels that the model holds anyway."""
     levels: list[Any] = []
     for expression in design.expressions.values():
-        if column in expression.columns:
-            levels += (expression.levels or []) + expression.orders.get(column, [])
-    return levels
+        names = Names(expression.columns)
+        if column in names:
+            levels += (expression.levels or []) + expression.orders.get(names.spelt(column), [])
+    return list(map(label_key, levels))

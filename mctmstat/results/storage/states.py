@@ -18,6 +18,8 @@ STATES = {
     "cubic spline state": SPLINE | {"is_cyclic": "cyclic", "constraints": "constraints"},
     "natural spline state": {"knots": "knots"},
     "bernstein state": {"support": "support"},
+    "cut state": {"range": "range"},
+    "rank state": {"distinct": "distinct"},
     "smooth state": {"places": "places", "is_periodic": "is_periodic"},
 }
 

@@ -1,5 +1,7 @@
 """A fit as one column of a table of models, and the attributes by which maketables reads that."""
 
+import re
+import sys
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -9,9 +11,13 @@ import pandas as pd
 from mctmstat.core.parameters import THETA
 from mctmstat.inference.quantities import Correlations
 from mctmstat.results.fitting.record import FitRecord
+from mctmstat.results.report import LATEX_ESCAPES
 from mctmstat.results.summary.facts import COVARIANCE_WORDS, cluster_name
+from mctmstat.results.summary.smooths import smooths
 
 TOKENS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
+STAND_INS = {ord(character): chr(0xE000 + ord(character)) for character in LATEX_ESCAPES}  # of private use
+_ESCAPED: set[str] = set()
 
 
 class ModelColumn(NamedTuple):
@@ -22,15 +28,20 @@ class ModelColumn(NamedTuple):
 
     @classmethod
     def of(cls, fit: FitRecord, coefficients: pd.DataFrame) -> "ModelColumn":
-        """From the summary's table of coefficients. Theta is left out, and the correlations are added."""
+        """From the summary's table of coefficients. Theta is left out; smooths and correlations are added."""
         model = fit.model
         is_theta = model.parameters.is_of(THETA)[model.parameters.is_shown]
         parts = [coefficients[~is_theta]]
+        if model.curves:
+            curves = smooths(fit)
+            parts.append(
+                curves[["edf", "p_value"]].rename(columns={"edf": "estimate"}, index="edf of {}".format)
+            )
         if model.family.n_parameters and model.family.n_pairs and not model.family.covariates:
             parts.append(_correlations(fit))
-        estimates = pd.concat([part[list(TOKENS)] for part in parts]).rename(columns=TOKENS)
-        if estimates.empty:  # which maketables cannot take, so theta stands in
-            estimates = coefficients[list(TOKENS)].rename(columns=TOKENS)
+        estimates = pd.concat([part.reindex(columns=list(TOKENS)) for part in parts]).rename(columns=TOKENS)
+        if estimates.empty:  # which maketables cannot take
+            estimates = estimates.reindex(["no covariates"])
 
         cluster = None if fit.cov_type == "model" else cluster_name(fit)
         kind = COVARIANCE_WORDS[fit.cov_type]
@@ -54,12 +65,28 @@ def _correlations(fit: FitRecord) -> pd.DataFrame:
     asked = Correlations(fit.design, fit.params, kind, fit.model.average_row)
     spread = asked.spread(fit.covariance())
     table = asked.interval(spread, 0.95)
-    if kind == "spearman":
-        table.index = table.index.str.replace("corr", "spearman", n=1)
     r = table["estimate"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore"):
         z = np.where(spread.errors > 0, np.arctanh(r) * (1 - r**2) / spread.errors, np.nan)
     return table.assign(std_error=spread.errors, z=z, p_value=spread.p_values(z))
+
+
+def _escape_in_latex(names: list[str]) -> None:
+    """Enter names in maketables' table of symbols, the one place where it tells LaTeX from other formats.
+
+    It replaces symbols in turn. So longer names go first, and each gets stand-ins for its special
+    characters, which no shorter name can match, and which the last entries escape.
+    """
+    symbols = getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", {})
+    parts = {part for name in names for part in (name, name.partition("[")[2][:-1])}  # as it may split them
+    _ESCAPED.update(
+        part for part in parts if part.translate(STAND_INS) != part and re.search(r"[^\W_]", part)
+    )
+    entries = {name: name.translate(STAND_INS) for name in sorted(_ESCAPED, key=len, reverse=True)}
+    entries |= {STAND_INS[ord(character)]: escaped for character, escaped in LATEX_ESCAPES.items()}
+    others = {symbol: forms for symbol, forms in symbols.items() if symbol not in entries}
+    symbols.clear()
+    symbols.update({symbol: {"tex": form} for symbol, form in entries.items()} | others)
 
 
 class MaketablesPlugin(ABC):
@@ -71,7 +98,9 @@ class MaketablesPlugin(ABC):
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self._column.estimates.copy()
+        column = self._column
+        _escape_in_latex([*column.estimates.index, column.responses, column.statistics["se_type"]])
+        return column.estimates.copy()
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -22,7 +22,9 @@ def migrate(tree: Tree) -> None:
     for node in tree.named("wiggles"):
         node["record"] = "penalized splines"
     for expression in tree.fields_of("expression"):
-        expression["dialect"] = tree.new("first dialect" if expression["dialect"] == 1 else "dialect")
+        expression["dialect"] = tree.new("first dialect" if expression["dialect"] == 1 else "seventh dialect")
+    for axis in tree.fields_of("axis"):
+        axis["reaches"] = {"tuple": []}
     for jackknife in tree.fields_of("jackknife"):
         of_units = {name: jackknife.pop(name) for name in ("directions", "owners", "copies", "overall_units")}
         jackknife["units"] = tree.new("unit leverages", **of_units)
@@ -40,6 +42,7 @@ def migrate(tree: Tree) -> None:
     (design,) = tree.fields_of("design")
     tree.fields(design["model"]).update(ridges={"dict": []}, cuts={"dict": []}, slight_share=0.0)
     design["hash"] = tree.new("first hash" if design.pop("hash_version") == 1 else "hash")
+    design["tidies_labels"] = False
     design["choices"] = _choices(tree, design)
     options = tree.fields(design["options"])
     options.update(sampling_strata=None, block=None)

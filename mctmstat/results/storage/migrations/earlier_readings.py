@@ -1,20 +1,46 @@
-"""What files of format 1 need that no migration can convert: their reading of code, and their hash."""
+"""What older files need that no migration can convert: their reading of code, and the first hash."""
 
 import ast
 import re
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Array
+from mctmstat.inputs.formulas.comparisons import COMPARISONS
+from mctmstat.inputs.formulas.factors import as_labels, like_labels
+from mctmstat.inputs.formulas.r_functions import ifelse, relevel_by_label
 from mctmstat.inputs.formulas.syntax import TOKEN, Dialect
 from mctmstat.inputs.tables.columns import LARGEST_EXACT
 from mctmstat.inputs.tables.fingerprints import Hash, text_codes
 
 
+def _is_in(x: Any, values: Any) -> Any:
+    labels = pd.Series(np.asarray(as_labels(x), dtype=object)).infer_objects()
+    choices = list(values) if np.ndim(values) else [values]
+    return labels.isin(like_labels(labels, choices) if labels.dtype.kind in "fi" else choices)
+
+
 @dataclass(frozen=True)
-class FirstDialect(Dialect):
+class SeventhDialect(Dialect):
+    """Comparisons, truth and rounding are Python's, and a reference is always a label."""
+
+    functions: ClassVar[dict[str, Any]] = {
+        "_compare": lambda left, sign, right: COMPARISONS[sign](left, right),
+        "_in": _is_in,
+        "_and": np.logical_and,
+        "_or": np.logical_or,
+        "_not": np.logical_not,
+        "ifelse": lambda test, yes, no: ifelse(np.asarray(test, dtype=bool), yes, no),
+        "round": lambda x, decimals=0, digits=None: np.round(x, decimals if digits is None else digits),
+        "relevel": relevel_by_label,
+    }
+
+
+@dataclass(frozen=True)
+class FirstDialect(SeventhDialect):
     """& and | bind as in Python, a sum of conditions is their "or", and any missing value drops the row."""
 
     fills_gaps = False
