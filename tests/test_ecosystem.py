@@ -121,6 +121,9 @@ def test_names_stay_text_in_the_latex_of_maketables(table, options):
     assert r"y\_1,g[T.R\&D]" in latex
     assert r"g[T.\textasciicircum{} 50\%]" in latex
     assert "y_1" not in latex
+    bare = maketables.ETable([mctm("y_1 ~ I(x %% 2)", data)], labels={"y_1": "$y_1$"}, **options).make("tex")
+    assert "$y_1$" in bare
+    assert r"x \%\% 2" in bare
     assert "y_1,g[T.R&amp;D]" in made.make("html")
 
 

@@ -107,4 +107,5 @@ def is_same(first: Any, second: Any) -> bool:
         return first.keys() == second.keys() and all(is_same(first[key], second[key]) for key in first)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
         return len(first) == len(second) and all(map(is_same, first, second))
-    return bool(np.array_equal(first, second)) or repr(first) == repr(second) == "nan"
+    are_floats = np.asarray(first).dtype.kind == np.asarray(second).dtype.kind == "f"
+    return bool(np.array_equal(first, second, equal_nan=are_floats))

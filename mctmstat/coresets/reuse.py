@@ -96,19 +96,19 @@ def _outdated(coreset: CoresetRecord, scope: Mapping[str, Any]) -> set[str]:
     """The texts of its expressions whose constants or functions the caller has changed since."""
     built = coreset.design
     texts = {text for text, expression in built.expressions.items() if expression.changed_constants(scope)}
-    with_functions = {
-        text: expression.with_functions_of(scope)
+    with_objects = {
+        text: expression.with_objects_of(scope)
         for text, expression in built.expressions.items()
-        if any(map(callable, expression.scope.values()))
+        if expression.borrows_objects
     }
-    if with_functions:  # they may read constants of their own, so only their values can tell
-        now = built.with_expressions(with_functions)
+    if with_objects:
+        now = built.with_expressions(with_objects)
         now = replace(now, options=replace(now.options, weights=None))
         try:
             is_alike = encode(now, Selection.of(Table(coreset.data), now)).has_values_of(coreset.rows)
         except MctmError:
             is_alike = False
-        texts |= set() if is_alike else set(with_functions)
+        texts |= set() if is_alike else set(with_objects)
     return texts
 
 

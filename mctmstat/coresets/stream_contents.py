@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from mctmstat.core.arrays import Array, is_same
 from mctmstat.core.errors import MctmError
 from mctmstat.coresets.reservoir import Reservoir
 from mctmstat.inputs.design.plan import Plan
@@ -15,10 +15,12 @@ from mctmstat.inputs.formulas.expressions import as_matrix, columns_of
 from mctmstat.inputs.sources.part_survey import Limits
 from mctmstat.inputs.sources.parts import Part
 from mctmstat.inputs.sources.survey import Survey
+from mctmstat.inputs.tables.columns import Column
 from mctmstat.inputs.tables.fingerprints import digests
 from mctmstat.inputs.tables.table import Table
 
 LIMITS = Limits(exact_values=4096, uniform_rows=0)
+PROBED_ROWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +30,20 @@ class Contents:
     plan: Plan
     survey: Survey
     reservoir: Reservoir
+    probes: dict[
+        str, tuple[dict[str, Column], Array]
+    ]  # for code with a caller's objects: rows, and its values
 
     @classmethod
     def of(cls, plan: Plan, part: Part) -> "Contents":
         survey = Survey.of(plan, LIMITS, part)
-        kept = Selection.of(part.table, plan).kept
-        contents = cls(plan, survey, Reservoir.of(part.table, kept, plan.columns))
+        selection = Selection.of(part.table, plan)
+        probes = {}
+        for text, expression in plan.expressions.items():
+            if expression.borrows_objects and not expression.states and len(selection):
+                columns = {name: selection.columns[name][:PROBED_ROWS].copy() for name in expression.columns}
+                probes[text] = columns, as_matrix(expression.preview(columns))
+        contents = cls(plan, survey, Reservoir.of(part.table, selection.kept, plan.columns), probes)
         return contents._without_ids(plan.options.cluster) if contents.hides_ids else contents
 
     @property
@@ -48,21 +58,21 @@ class Contents:
 
     def check_reads_alike(self, scope: Mapping[str, Any]) -> None:
         """Refuse the constants and functions of another stream, if they give its formulas other values."""
-        columns = Selection.of(Table(self.reservoir.table), self.plan).columns
         for text, expression in self.plan.expressions.items():
             for name in expression.changed_constants(scope):
                 raise MctmError(
                     f"The streams differ in {name}, which {text} uses: {scope[name]!r:.60} and "
                     f"{expression.scope[name]!r:.60}."
                 )
-            if any(map(callable, expression.scope.values())):
-                own = as_matrix(expression.preview(columns))
-                theirs = as_matrix(expression.with_functions_of(scope).preview(columns))
-                if not np.array_equal(own, theirs, equal_nan=True):
-                    raise MctmError(f"The streams differ in the function that {text} calls.")
+            if text in self.probes:
+                columns, values = self.probes[text]
+                if not is_same(values, as_matrix(expression.with_objects_of(scope).preview(columns))):
+                    raise MctmError(f"The streams differ in what {text} gives, or it has changed on the way.")
 
     def __add__(self, later: "Contents") -> "Contents":
-        return Contents(self.plan, self.survey + later.survey, self.reservoir + later.reservoir)
+        self.check_reads_alike(self.borrowed)
+        later.check_reads_alike(self.borrowed)
+        return replace(self, survey=self.survey + later.survey, reservoir=self.reservoir + later.reservoir)
 
     def _without_ids(self, cluster: str) -> "Contents":
         """Digests are the least that lets later tables and other streams find the same cluster."""
@@ -89,4 +99,4 @@ class Contents:
 
     def _with(self, survey: Survey, kept: pd.DataFrame, held: pd.DataFrame) -> "Contents":
         survey = replace(survey, kept=replace(survey.kept, table=kept))
-        return Contents(self.plan, survey, replace(self.reservoir, table=held))
+        return replace(self, survey=survey, reservoir=replace(self.reservoir, table=held))

@@ -113,7 +113,7 @@ def _draw_panel(
         sweep = _within_one_period(Sweep.of(design, members, x_name, needed, held), first)
         if by_names and not is_grouped:
             slopes = _coefficient_slopes(design, first, sweep.newdata, table)
-        elif sweep.levels is None:
+        elif sweep.levels is None and not _is_factor(design, terms):
             slopes = _slopes(design, terms, sweep.newdata) - _slopes(design, terms, members).mean(axis=0)
         else:
             slopes = _slopes(design, terms, sweep.newdata)
@@ -132,6 +132,14 @@ def _draw_panel(
     label(ax, x_name, MEANINGS[first.kind], title)
     if is_grouped:
         legend(ax)
+
+
+def _is_factor(design: Design, terms: list[TermPlace]) -> bool:
+    """Whether the terms are one factor or condition, such as `cut(x, 3)` or `I(x > 0)`."""
+    text = " + ".join(term.text for term in terms)
+    return text in design.binaries or (
+        text in design.expressions and design.expressions[text].levels is not None
+    )
 
 
 def _reference(design: Design, term: TermPlace, newdata: Any) -> int:

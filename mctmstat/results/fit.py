@@ -28,7 +28,7 @@ from mctmstat.results.report import Summary
 from mctmstat.results.storage.files import write_file
 from mctmstat.results.summary import summarize
 from mctmstat.results.summary.estimates import coefficients
-from mctmstat.results.summary.model_column import MaketablesPlugin, ModelColumn
+from mctmstat.results.summary.model_column import MaketablesPlugin, ModelColumn, escape_in_latex
 
 HARMLESS_FAILURES = 0.005  # as a share of the replicates. Its summary still counts them
 
@@ -141,7 +141,9 @@ class Fit(JointDistribution, MaketablesPlugin):
     @property
     def endog_names(self) -> str:
         """The heading for maketables, to which a bare fit looks like one of statsmodels."""
-        return ", ".join(self.responses)
+        heading = ", ".join(self.responses)
+        escape_in_latex(heading, self._design.model.parameters.names)
+        return heading
 
     def loglik(self, newdata: Any) -> pd.Series:
         """Each row's log-likelihood as in fitting: censored, truncated, or with missing responses.

@@ -86,7 +86,7 @@ def test_a_padded_code_for_missing_names_both_readings():
 
 
 @pytest.mark.parametrize(
-    "label", ["Don't know", "9. Refused", "DK/NA", "Not applicable", "Prefer not to say"]
+    "label", ["Don't know", "9. Refused", "DK/NA", "i_dont_know", "Not applicable", "Prefer not to say"]
 )
 def test_a_non_answer_is_not_ranked_unless_the_formula_says_so(label):
     data = DATA.assign(answer=pd.Categorical.from_codes(DATA["k"] - 1, ["low", "mid", "high", label], True))
@@ -98,11 +98,13 @@ def test_a_non_answer_is_not_ranked_unless_the_formula_says_so(label):
     )
 
 
-def test_a_rank_that_only_begins_like_a_non_answer_stays():
-    levels = ["Not at all", "Don't know", "Namely", "Nationwide"]
-    assert mctm(
-        "answer ~ x", DATA.assign(answer=pd.Categorical.from_codes(DATA["k"] - 1, levels, True))
-    ).converged
+@pytest.mark.parametrize(
+    "levels",
+    [["Nationwide", "Don't know", "Namely"], ["No response", "Partial response", "Complete response"]],
+)
+def test_a_rank_that_only_looks_like_a_non_answer_stays(levels):
+    answer = pd.Categorical.from_codes(DATA["k"] % 3, levels, ordered=True)
+    assert len(mctm("answer ~ x", DATA.assign(answer=answer)).params) == 3
 
 
 def test_intervals_are_the_same_levels_with_whole_or_float_ends():

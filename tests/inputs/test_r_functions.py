@@ -48,7 +48,9 @@ def test_a_term_has_the_columns_that_r_gives_it(term):
     [
         ("I(k > '2')", "by the alphabet"),
         ("I(k == 'two')", "values are numbers"),
-        ("I(flag == 'TRUE')", "values are numbers"),
+        ("I(k.astype(str) == '1')", "the data spells '1.0'"),
+        ("I(ifelse(flag, 'Yes', 'No') != 'no')", "the data spells 'No'"),
+        ("relevel(factor(k + 1), ref=2.0)", "ref='2' or ref='3'"),
         ("I(g == 1)", "compares text, such as 'a', with the number 1"),
         ("I(k == g)", "values are numbers"),
         ("I(s == 'Mid')", "the data spells 'mid'"),
@@ -72,7 +74,17 @@ def test_what_has_no_one_meaning_is_refused_in_our_words(term, message):
 
 
 @pytest.mark.parametrize(
-    "event", ["status != '0'", "status.isin(['1'])", "status.ne('0')", "np.isin(status, ['1'])", "text == 1"]
+    "event",
+    [
+        "status != '0'",
+        "status.isin(['1'])",
+        "status.ne('0')",
+        "np.isin(status, ['1'])",
+        "text == 1",
+        "np.not_equal(status, '0')",
+        "(status > 0) != 'FALSE'",
+        "status.astype(str) != 0",
+    ],
 )
 def test_a_number_compared_with_text_keeps_the_censoring(event):
     data = DATA.assign(status=1 * DATA["flag"], text=DATA["flag"].map({True: "1", False: "0"}))
@@ -81,7 +93,10 @@ def test_a_number_compared_with_text_keeps_the_censoring(event):
     )
 
 
-@pytest.mark.parametrize("term", ["cut(x, bins)", "as.numeric(ordered(k * k))", "x:flag", "s(z, by=flag)"])
+@pytest.mark.parametrize(
+    "term",
+    ["cut(x, bins)", "as.numeric(ordered(k * k))", "x:flag", "cut(x=x, breaks=2 + 1)", "s(z, by=flag)"],
+)
 def test_what_a_term_learns_is_the_same_from_a_source_and_from_a_file(term, tmp_path):
     bins = 3  # noqa: F841
     fit = mctm(f"y ~ {term}", DATA, **PLAIN)
@@ -96,7 +111,13 @@ def test_a_boolean_gives_each_group_a_curve_unless_there_is_a_common_one():
 
 @pytest.mark.parametrize(
     ("values", "period"),
-    [(range(1, 13), 12), (range(1, 366), 365), (np.arange(0, 24, 0.5), 24), (range(0, 361, 10), 360)],
+    [
+        (range(1, 13), 12),
+        (range(1, 366), 365),
+        (np.arange(0, 24, 0.5), 24),
+        (np.arange(144) / 6, 24),
+        (range(0, 361, 10), 360),
+    ],
 )
 def test_a_cycle_of_steps_is_one_step_longer_unless_it_is_a_full_turn(values, period):
     data = DATA.assign(phase=np.resize(values, len(DATA)))
@@ -112,7 +133,8 @@ def test_the_formulas_own_names_mean_one_thing():
     def s(x):
         return x**2
 
-    offset = Count = cut = s  # noqa: F841
+    Count = cut = s  # noqa: F841
+    offset = np.sin  # noqa: F841
     for formula in ("y ~ s(x)", "y ~ offset(x)", "y ~ I(cut(x))", "Count(k) ~ x"):
         with pytest.raises(MctmError, match="both its own function and one of yours"):
             mctm(formula, DATA, **PLAIN)

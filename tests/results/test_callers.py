@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,16 +16,17 @@ from mctmstat.core.threads import blas_for
 PLAIN = {"order": 2, "adapt": False}
 
 
-@pytest.mark.parametrize("term", ["I(x > limit)", "above(x)"])
+@pytest.mark.parametrize("term", ["I(x > limit)", "above(x)", "I(x > settings.limit)"])
 def test_a_reused_coreset_follows_a_changed_constant(table, term):
     def above(x):
         return x > limit
 
     limit = 0
+    settings = SimpleNamespace(limit=0)
     sampled = build_coreset(f"y1 ~ {term}", table, "l2", 200, seed=1, **PLAIN)
     calibrated = build_coreset(f"y1 ~ {term}", table, "calibrated", 200, seed=1, **PLAIN)
     assert mctm(f"y1 ~ {term}", coreset=calibrated).coreset is calibrated
-    limit = 1
+    limit = settings.limit = 1
     assert_allclose(
         mctm(f"y1 ~ {term}", coreset=sampled).params, mctm("y1 ~ I(x > 1)", coreset=sampled).params
     )
@@ -50,6 +52,17 @@ def test_streams_merge_only_if_their_formulas_mean_the_same(table, response):
         with pytest.raises(MctmError, match="The streams differ in"):
             first.merge(stream(100).update(table))
         first.merge(stream(1.0).update(table))
+
+
+def test_a_stream_notices_a_function_that_changes_on_the_way(table):
+    def scaled(y):
+        return y * unit
+
+    unit = 1
+    stream = CoresetStream("scaled(y1) ~ x", k=100).update(table)
+    unit = 100
+    with pytest.raises(MctmError, match="has changed on the way"):
+        stream.update(table)
 
 
 def test_streams_merge_whatever_the_order_of_their_dicts(table):

@@ -23,6 +23,7 @@ from mctmstat.inputs.tables.columns import Column, as_numbers, plain_label
 WELL_OUTSIDE = 0.25  # of a range's width
 FAR_ORIGIN = 1000  # widths, as of time stamps
 WIDE_GAP = 1 / 3  # of a range's width. Its middle then lies well outside the rest
+DESIGNED_VALUES = 10  # between so few, such as doses, a curve is meant to interpolate
 PERIODIC = ("sin", "cos", "tan", "_modulo", "mod", "remainder", "%")
 LOGARITHMS = ("log", "log2", "log10")
 
@@ -136,7 +137,7 @@ def _reaches(axis: Axis, x: Array, factor: str | None, values: Mapping[str, Any]
     for level, members in groups:
         distinct = np.unique(members)
         steps = np.diff(axis.scaled(distinct))
-        gaps = np.flatnonzero(steps > WIDE_GAP * steps.sum())
+        gaps = np.flatnonzero((steps > WIDE_GAP * steps.sum()) & (len(distinct) > DESIGNED_VALUES))
         ends = distinct[np.sort(np.r_[0, gaps, gaps + 1, len(steps)])]
         if len(gaps) or factor is not None:
             found.append(Reach(factor, plain_label(level) if factor else None, tuple(ends.tolist())))
@@ -192,7 +193,9 @@ def _warn_of_reach(axis: Axis, reach: Reach, x: Array) -> bool:
     if not (distances > WELL_OUTSIDE).any():
         return False
     whose = "" if reach.factor is None else f" with {reach.factor} = {reach.level}"
-    stretches = [f"{low:g} to {high:g}" for low, high in np.reshape(reach.ends, (-1, 2))]
+    stretches = [
+        f"{low:g} to {high:g}" if low < high else f"{low:g}" for low, high in np.reshape(reach.ends, (-1, 2))
+    ]
     warn_of_guess(
         f"newdata has {axis.name} = {x[distances.argmax()]:g}{whose}, well outside the fitted rows' "
         f"{' and '.join(stretches)}. The answer there is an extrapolation, whose error no interval shows."

@@ -31,11 +31,14 @@ def compare(left: Any, sign: str, right: Any) -> Any:
         return COMPARISONS[sign](left, right)
     if sign in ("==", "!="):
         return _are_equal(left, right) == (sign == "==")
+    if np.ndim(left) < np.ndim(right):
+        return compare(right, sign.translate(str.maketrans("<>", "><")), left)
     if _is_ranked(left) and np.ndim(right) == 0:
-        (right,) = like_labels(left.cat.categories, [right])
-    elif _is_ranked(right) and np.ndim(left) == 0:
-        (left,) = like_labels(right.cat.categories, [left])
-    elif not (_is_factor(left) or _is_factor(right)):
+        levels = left.cat.categories
+        (right,) = like_labels(levels, [right])
+        if levels.dtype.kind in "fi" and levels.is_monotonic_increasing:  # these rows may lack that level
+            left = left.astype(float)
+    elif not (_is_factor(left) or _is_factor(right) or (_is_labels(left) and _is_labels(right))):
         raise MctmError(
             f"it orders text by {sign}, which R would do by the alphabet, so that '10' < '9'. For numbers, "
             "leave out the quotes"
@@ -50,12 +53,15 @@ def is_in(x: Any, values: Any) -> Any:
     if _is_dated(x):
         return x.isin(pd.Index(choices).astype(x.dtype))
     if not _is_labels(x):
-        return x.isin(like_labels(x, choices))
+        return x.astype(float).isin(like_labels([0], choices))
     factor = as_labels(x)
     levels = factor.categories.tolist()
     _check_meant(choices, levels)
     keys = set(map(label_key, like_labels(levels, choices)))
-    is_chosen = [label_key(level) in keys for level in levels]
+    numbers = [choice for choice in choices if not isinstance(choice, str)]
+    is_chosen = np.isin(_spelt_numbers(levels), numbers) | np.array(
+        [label_key(level) in keys for level in levels], bool
+    )
     return pd.Series(np.array([*is_chosen, False])[factor.codes])
 
 
@@ -75,14 +81,21 @@ def _check_meant(choices: list[Any], levels: list[Any]) -> None:
     texts = [level for level in levels if isinstance(level, str)]
     for choice in choices:
         if not isinstance(choice, str):
-            if texts and pd.to_numeric(pd.Series(texts), errors="coerce").isna().all():
+            if texts and np.isnan(_spelt_numbers(texts)).all():
                 raise MctmError(f"it compares text, such as {texts[0]!r}, with the number {choice!r}")
         elif not label_key(choice):
             raise MctmError("blank text counts as missing. Test for it with is.na()")
         elif label_key(choice) not in map(label_key, texts):
-            for text in texts:
-                if rough_spelling(text) == rough_spelling(choice):
+            for text, is_that_number in zip(
+                texts, _spelt_numbers(texts) == _spelt_numbers([choice]), strict=True
+            ):
+                if is_that_number or rough_spelling(text) == rough_spelling(choice):
                     raise MctmError(f"it asks for {choice!r}, which the data spells {text!r}")
+
+
+def _spelt_numbers(labels: list[Any]) -> Any:
+    """NaN for a label that spells none."""
+    return pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(dtype=float)
 
 
 def _operand(x: Any) -> Any:

@@ -24,7 +24,7 @@ from mctmstat.inputs.formulas.factors import (
 from mctmstat.inputs.formulas.functions import FUNCTIONS
 from mctmstat.inputs.formulas.missing_values import code_of_gaps, deals_with_missing
 from mctmstat.inputs.formulas.parsing import Factor, quoted
-from mctmstat.inputs.formulas.python_code import Resolver, snapshot
+from mctmstat.inputs.formulas.python_code import Resolver, is_constant
 from mctmstat.inputs.formulas.stateful_calls import stateful_calls
 from mctmstat.inputs.formulas.syntax import DIALECT, Dialect
 from mctmstat.inputs.tables.columns import (
@@ -125,9 +125,10 @@ class Expression:
         """Whether its values are booleans, before they count as 0 and 1."""
         if self.is_plain:
             return is_boolean(columns[self.columns[0]])
-        if self.states:
-            return False
-        values = self.run(self.code, {name: columns[name][:1] for name in self.columns})
+        rows = slice(None if self.states else 1)
+        values = self._with_copied_states().run(
+            self.code, {name: columns[name][rows] for name in self.columns}
+        )
         return getattr(getattr(values, "dtype", None), "kind", "") == "b"
 
     @property
@@ -155,17 +156,18 @@ class Expression:
 
     def changed_constants(self, scope: Mapping[str, Any]) -> list[str]:
         """Those that it borrowed from a caller, and that have other values in this scope."""
-        constants = {name: value for name, value in self.scope.items() if not callable(value)}
-        return [
-            name
-            for name in constants
-            if name in scope and not is_same(constants[name], snapshot(scope[name]))
-        ]
+        constants = {name: value for name, value in self.scope.items() if is_constant(value)}
+        return [name for name in constants if name in scope and not is_same(constants[name], scope[name])]
 
-    def with_functions_of(self, scope: Mapping[str, Any]) -> "Expression":
-        """The expression with the functions that it borrowed as this scope now has them."""
-        functions = {name: scope[name] for name, own in self.scope.items() if callable(own) and name in scope}
-        return replace(self, scope=self.scope | functions)
+    @property
+    def borrows_objects(self) -> bool:
+        """Whether it uses a caller's function or the like, whose changes only its values can show."""
+        return not all(map(is_constant, self.scope.values()))
+
+    def with_objects_of(self, scope: Mapping[str, Any]) -> "Expression":
+        """The expression with those objects as this scope now has them."""
+        names = [name for name, own in self.scope.items() if name in scope and not is_constant(own)]
+        return replace(self, scope=self.scope | {name: scope[name] for name in names})
 
     def learn_states(self, inputs: Iterable[Array]) -> "Expression":
         """The expression with the state that each of its stateful calls learns from its input."""

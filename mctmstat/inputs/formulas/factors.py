@@ -13,6 +13,8 @@ from mctmstat.core.errors import MctmError, listing
 from mctmstat.inputs.tables.columns import plain_label
 from mctmstat.inputs.tables.labels import label_key
 
+TRUTHS = {"TRUE": 1, "FALSE": 0, "True": 1, "False": 0}
+
 
 @dataclass(frozen=True)
 class FactorCall:
@@ -106,9 +108,12 @@ class LevelOrPlace(int):
 
 def like_labels(labels: Any, written: Sequence[Any]) -> list[Any]:
     """Levels that a formula writes, as the labels have them. R spells numbers as text, as in "2"."""
-    if types.infer_dtype(labels) in ("integer", "floating", "mixed-integer-float"):
+    if types.infer_dtype(labels) in ("integer", "floating", "mixed-integer-float", "boolean"):
         try:
-            return [plain_label(float(level)) if isinstance(level, str) else level for level in written]
+            return [
+                plain_label(float(TRUTHS.get(level, level))) if isinstance(level, str) else level
+                for level in written
+            ]
         except ValueError:
             raise MctmError(f"the values are numbers, and {listing(written)} are not.") from None
     spellings = {label_key(str(label)): label for label in labels} | {label: label for label in labels}

@@ -11,7 +11,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Mapping
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass
 from numbers import Real
 from types import ModuleType
@@ -52,7 +52,16 @@ def snapshot(value: Any) -> Any:
         return ModuleName(value.__name__)
     if isinstance(value, list | dict | set | np.ndarray):
         return deepcopy(value)
-    return value
+    return value if callable(value) or hasattr(value, "columns") else copy(value)  # but no whole table
+
+
+def is_constant(value: Any) -> bool:
+    """Whether it is a number, text, or a list of those. Others, such as functions, show only what they do."""
+    if isinstance(value, list | tuple | range):
+        return all(map(is_constant, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype != object
+    return isinstance(value, str | int | float | np.number)
 
 
 def is_provided(name: str) -> bool:
@@ -68,9 +77,9 @@ def check_no_clash(name: str, scope: Mapping[str, Any]) -> None:
     function = scope.get(name)
     if not (callable(function) and (is_provided(name) or name in RESPONSE_CALLS)):
         return
-    module = getattr(function, "__module__", None) or "numpy"  # whose ufuncs may have none
-    is_object = not hasattr(function, "__name__")  # such as a fitted spline
-    if is_object or module.partition(".")[0] not in LIBRARIES:
+    modules = [getattr(function, "__module__", None) or "", "numpy", "scipy.special"]  # a ufunc may name none
+    libraries = [sys.modules.get(module) for module in modules if module.partition(".")[0] in LIBRARIES]
+    if not any(getattr(library, name, None) is function for library in libraries):
         raise MctmError(
             f"The formula calls {name}(), which is both its own function and one of yours. Rename yours, "
             "and call it by that name if you mean it."
@@ -79,6 +88,32 @@ def check_no_clash(name: str, scope: Mapping[str, Any]) -> None:
 
 def is_stateful(function: Any) -> bool:
     return getattr(function, "__is_stateful_transform__", False)
+
+
+def learning_form(call: ast.Call, scope: Mapping[str, Any]) -> ast.Call:
+    """The call, or that of a stateful function if its arguments leave something to the data."""
+
+    def is_number(node: ast.AST) -> bool:
+        match node:
+            case ast.BinOp(left, _, right):
+                return is_number(left) and is_number(right)
+            case ast.Name(name):
+                return isinstance(scope.get(name), Real)
+        return isinstance(node, ast.Constant)
+
+    match call:
+        case ast.Call(ast.Name("cut"), arguments, keywords):
+            named = {keyword.arg: keyword.value for keyword in keywords}
+            arguments = [named["x"], *arguments] if "x" in named else arguments
+            if is_number(arguments[1] if len(arguments) > 1 else named.get("breaks", call)):
+                others = [keyword for keyword in keywords if keyword.arg != "x"]
+                return ast.Call(ast.Name("_cut_evenly", ast.Load()), arguments, others)
+        case ast.Call(
+            ast.Name("as_numeric" | "as_integer" | "as_double"),
+            [ast.Call(ast.Name("ordered" | "as_ordered"), [x], [])],
+        ):
+            return ast.Call(ast.Name("_ranks", ast.Load()), [x], [])
+    return call
 
 
 class Resolver(ast.NodeTransformer):
@@ -139,7 +174,7 @@ class Resolver(ast.NodeTransformer):
             return self.visit_Call(ast.Call(ast.Name("_filled", ast.Load()), operands, node.keywords))
 
         if isinstance(node.func, ast.Name):
-            node = self._learning_form(node)
+            node = learning_form(node, self.scope)
             name = ast.unparse(node.func)
             self._resolve_function(name)
         else:
@@ -152,21 +187,6 @@ class Resolver(ast.NodeTransformer):
             slot = ast.parse(f"_states[{self.stateful_calls}]", mode="eval").body
             node.keywords.append(ast.keyword("_state", slot))
             self.stateful_calls += 1
-        return node
-
-    def _learning_form(self, node: ast.Call) -> ast.Call:
-        """The stateful function for a call whose arguments leave something to the data."""
-        match node:
-            case ast.Call(ast.Name("cut"), [_, *later], keywords):
-                breaks = [*later[:1], *(keyword.value for keyword in keywords if keyword.arg == "breaks")]
-                texts = map(ast.unparse, breaks)
-                if any(text.isdigit() or isinstance(self.scope.get(text), Real) for text in texts):
-                    return ast.Call(ast.Name("_cut_evenly", ast.Load()), node.args, keywords)
-            case ast.Call(
-                ast.Name("as_numeric" | "as_integer" | "as_double"),
-                [ast.Call(ast.Name("ordered" | "as_ordered"), [x], [])],
-            ):
-                return ast.Call(ast.Name("_ranks", ast.Load()), [x], [])
         return node
 
     def _resolve_function(self, name: str) -> None:

@@ -38,7 +38,7 @@ def log(x: Any, base: Any = None) -> Any:
 
 def rounded(x: Any, decimals: int = 0, *, digits: int | None = None) -> Any:
     """The nearer of the two candidates, as in R. NumPy first multiplies, and so takes 0.35 to 0.4."""
-    scale = 10.0 ** (decimals if digits is None else digits)
+    scale = 10.0 ** np.clip(decimals if digits is None else digits, -100, 100)
     x = np.asarray(x, dtype=float)
     steps = np.floor(x * scale)
     down, up = steps / scale, np.ceil(x * scale) / scale
@@ -129,7 +129,10 @@ def ranks(x: Any, _state: Any = None) -> Any:
 
 
 def relevel(x: Any, ref: Any) -> FactorCall:
-    return relevel_by_label(x, LevelOrPlace(ref) if type(ref) is int else ref)
+    is_whole = (
+        isinstance(ref, int | float | np.number) and not isinstance(ref, bool) and float(ref).is_integer()
+    )
+    return relevel_by_label(x, LevelOrPlace(ref) if is_whole else ref)
 
 
 def relevel_by_label(x: Any, ref: Any) -> FactorCall:
@@ -243,6 +246,7 @@ OPERATORS: dict[str, Any] = {
     "_and": lambda left, right: np.logical_and(_condition(left), _condition(right)),
     "_or": lambda left, right: np.logical_or(_condition(left), _condition(right)),
     "_not": lambda x: np.logical_not(_condition(x)),
+    "_vector": np.array,
     "_compare": compare,
     "_in": is_in,
     "_ranks": ranks,

@@ -16,7 +16,7 @@ from mctmstat.model.margins.bases.bernstein import Bernstein
 
 FEWEST_KNOTS, DEFAULT_KNOTS, MOST_KNOTS = 5, 20, 200  # of a smooth
 ROWS_PER_KNOT = 4
-COARSE_CYCLE = 100  # distinct values, up to which joining the first and the last distorts a cycle
+MOST_CYCLE_STEPS = 2000  # beyond so many, joining the first and the last hardly distorts a cycle
 FULL_TURNS = (1, 2 * np.pi, 12, 24, 60, 360)  # counted from zero or around it, as 0 to 360 degrees
 
 
@@ -47,8 +47,11 @@ def bernstein(x: Any, order: int = 6, support: Sequence[float] | None = None, _s
     return numbered_columns(polynomials[1:])
 
 
-def _ends(x: Any, low: Any, high: Any) -> list[float]:
+def _ends(x: Any, given: Any) -> list[float]:
     """A spline's outer knots: those that are given, or else the ends of the data."""
+    if np.shape(given) != (2,):
+        raise MctmError("Boundary.knots must be two numbers")
+    low, high = given
     return [float(x.min() if low is None else low), float(x.max() if high is None else high)]
 
 
@@ -99,7 +102,7 @@ def ns(
     if "knots" not in _state:
         _check_size(x, df, knots)
         _refuse_intercept(intercept)
-        low, high = ends = _ends(x, *Boundary_knots)
+        low, high = ends = _ends(x, Boundary_knots)
         _state["knots"] = [low, *_inner_knots(x, ends, check_count("df", df or 1) - 1, knots, 4), high]
     places = np.array(_state["knots"])
 
@@ -131,6 +134,7 @@ def bs(
 ) -> Any:
     """formulaic's B-splines, with R's knots. Beyond their range the outer polynomials continue."""
     x = np.asarray(x, dtype=float)
+    degree = check_count("degree", degree, 0)
     if "knots" not in _state:
         _check_size(x, df, knots, degree)
         _refuse_intercept(intercept)
@@ -138,7 +142,7 @@ def bs(
         if df and knots is None and count < 0:
             raise MctmError(f"df must be at least its degree, {degree}")
         given_ends = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
-        low, high = ends = _ends(x, *given_ends)
+        low, high = ends = _ends(x, given_ends)
         inner = _inner_knots(x, ends, max(count, 0), knots, degree + 1)
         _state.update(
             lower_bound=low, upper_bound=high, knots=np.pad([low, *inner, high], degree, "edge").tolist()
@@ -210,15 +214,15 @@ def cubic_spline(name: str) -> Any:
 
 def _end_of_cycle(values: Any, start: float | None) -> float:
     """Where a cycle is back at its start. For months or hours that is one step after the largest value."""
-    span = values[-1] - (values[0] if start is None else start)
-    steps = np.diff(values) / np.diff(values).min(initial=np.inf)
-    is_coarse = np.allclose(steps, steps.round()) and (steps.sum() <= COARSE_CYCLE or not (values % 1).any())
-    is_full_turn = np.isclose(span, FULL_TURNS).any() and np.isclose(values[-1] / span, (0.5, 1)).any()
-    return float(
-        values[-1] + np.diff(values).min()
-        if len(values) > 2 and is_coarse and not is_full_turn
-        else values[-1]
-    )
+    last = float(values[-1])
+    if len(values) < 3:
+        return last
+    step = np.diff(values).min()
+    steps = np.diff(values) / step
+    is_on_grid = steps.sum() <= MOST_CYCLE_STEPS and np.abs(steps - steps.round()).max() < 0.01
+    span = last - (values[0] if start is None else start)
+    is_full_turn = np.isclose(span, FULL_TURNS).any() and np.isclose(last / span, (0.5, 1)).any()
+    return last + step if is_on_grid and not is_full_turn else last
 
 
 @stateful_transform

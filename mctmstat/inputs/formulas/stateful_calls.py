@@ -1,10 +1,11 @@
 """The calls in a formula's code that learn from the data, such as `scale(x)`."""
 
 import ast
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from mctmstat.inputs.formulas.functions import FUNCTIONS
-from mctmstat.inputs.formulas.python_code import is_stateful
+from mctmstat.inputs.formulas.python_code import is_stateful, learning_form
 from mctmstat.inputs.formulas.syntax import tree_of
 
 # The names of a stateful function's positional arguments, after the first.
@@ -51,15 +52,13 @@ def stateful_calls(code: str) -> list[StatefulCall]:
     return found
 
 
-def learns_from_data(text: str) -> bool:
+def learns_from_data(text: str, scope: Mapping[str, Any]) -> bool:
     """Whether a factor's text has a stateful call whose arguments leave some of the state open.
 
     A smooth does not count: its values are its input's, whatever its knots.
     """
     for call in _calls(tree_of(text)):
-        name = ast.unparse(call.func)
-        if name == "cut" and len(call.args) > 1 and isinstance(call.args[1], ast.Constant):
-            return True
+        name = ast.unparse(learning_form(call, scope).func)
         if name != "s" and is_stateful(FUNCTIONS.get(name)) and not _is_given_its_state(name, call):
             return True
     return False

@@ -33,7 +33,7 @@ CONSTANTS = ("True", "False", "None")
 JOINING_WORDS = ("and", "or", "not", "in", "is", "if", "else", "for", "lambda")
 ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
 SIGNS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
-METHOD_SIGNS = {"eq": "==", "ne": "!="}
+METHOD_SIGNS = {"eq": "==", "ne": "!=", "equal": "==", "not_equal": "!="}
 HINTS = {  # by a pattern in code that cannot be read
     r"\d\s*:\s*\d": "For 1:3 write c(1, 2, 3).",
     r"\$": "Name the column alone, without its table and $.",
@@ -178,6 +178,8 @@ class _Operators(ast.NodeTransformer):
         match node:  # NumPy's and pandas' ways to compare mean the same as the operators
             case ast.Call(ast.Attribute(ast.Name("np"), "isin"), [left, right], []):
                 return _call("_in", left, right)
+            case ast.Call(ast.Attribute(ast.Name("np"), "equal" | "not_equal" as method), [left, right], []):
+                return _call("_compare", left, ast.Constant(METHOD_SIGNS[method]), right)
             case ast.Call(ast.Attribute(left, "isin"), [right], []):
                 return _call("_in", left, right)
             case ast.Call(ast.Attribute(left, "eq" | "ne" as method), [right], []):
@@ -189,7 +191,7 @@ def _as_vector(operand: ast.expr) -> ast.expr:
     """For arithmetic on R's c(), which on a list would join or repeat."""
     match operand:
         case ast.Call(ast.Name("c")):
-            return ast.Call(ast.Attribute(ast.Name("np", ast.Load()), "array", ast.Load()), [operand], [])
+            return _call("_vector", operand)
     return operand
 
 

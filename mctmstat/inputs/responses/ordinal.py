@@ -15,7 +15,7 @@ from mctmstat.inputs.responses.bounds import Bounds
 from mctmstat.inputs.responses.profile import Profile
 from mctmstat.inputs.responses.response import Response
 from mctmstat.inputs.tables.columns import Column
-from mctmstat.inputs.tables.text import check_ends_are_answers
+from mctmstat.inputs.tables.text import check_ranks_are_answers
 from mctmstat.model.margins.bases.thresholds import Thresholds
 from mctmstat.model.margins.margin import Margin
 from mctmstat.model.margins.ordinal import OrdinalMargin
@@ -50,8 +50,10 @@ class Ordinal(Response):
         return np.fmax(low + 1, high)
 
     def check(self, bounds: Bounds, profile: Profile) -> None:
-        if self.value.is_plain or self.value.code == "ordered(_column0)":  # else the formula gave the order
-            check_ends_are_answers(quoted(self.value.columns[0]), self.levels)
+        if self.value.is_plain or self.value.code.endswith(
+            "ordered(_column0)"
+        ):  # else the formula gave the order
+            check_ranks_are_answers(quoted(self.value.columns[0]), self.levels)
 
     def labelled(self, values: Array) -> Any:
         if not all(isinstance(level, bool) for level in self.levels):

@@ -13,7 +13,6 @@ INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\u2060\ufeff"))  # padding that Pyth
 MEANINGFUL_FORMS = ("<super>", "<sub>", "<fraction>", "<circle>")  # 10² is not 102
 INTERVAL = re.compile(r"[(\[]\S+, \S+[)\]]")  # as pandas writes it
 READ_AS_MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}  # by pd.read_csv
-LONGEST_CASED_LEVEL = 2  # up to this length, case matters: "Aa" and "AA" are genotypes
 
 
 def tidy_label(label: Any) -> Any:
@@ -47,7 +46,8 @@ def _plain_character(character: str) -> str:
 def rough_spelling(label: str) -> str:
     """A label without its case and final full stops. Two that share it are probably meant as one."""
     plain = unicodedata.normalize("NFKC", tidy_label(label)).rstrip(".")
-    return plain if len(plain) <= LONGEST_CASED_LEVEL else plain.casefold()
+    is_genotype = len(plain) <= 2 and len(set(plain.casefold())) == 1  # such as Aa and AA
+    return plain if is_genotype else plain.casefold()
 
 
 def tidied(factor: pd.Categorical, name: str, by_key: bool = False) -> pd.Categorical:

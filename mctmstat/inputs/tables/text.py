@@ -24,12 +24,13 @@ NEARLY_ALL = 0.9  # as a share of the levels
 
 # A survey's non-answers, as Stata and SPSS files label them, perhaps after their code.
 NON_ANSWER = (
-    r"[\W\d]*(do(n.?t| not|es not|esn.?t) know|dk|refus(ed|al)|declined|prefer not to"
-    r"|can(.?t|not) (choose|say)"
-    r"|no (answer|response|opinion)|not (answered|applicable|ascertained|asked|stated|sure|reported|known)"
-    r"|inapplicable|inap|iap|n/?a|missing|unknown|unsure|skip(ped)?|would rather not"
+    r"[\W\d]*(i )?(do(es)? ?n.?t (know|apply)|dk|refus(ed|al)|declined to|(prefer|would rather) not"
+    r"|can(.?t|not) (choose|say)|no (answer|response|reply|opinion)|unknown|unsure|missing|skip(ped)?"
+    r"|not (answered|applicable|ascertained|asked|available|in universe|known|reported|stated|sure)"
+    r"|inapplicable|inap|iap|niu|n/?a"
     r"|wei(ß|ss) nicht|keine angabe|verweigert|ne sait pas|refus|no sabe|no contesta|ns/nc)\b.*"
 )
+SCALE_WORDS = ("response", "sure")  # as in "no response < partial response"
 
 
 def _mostly_matches(pattern: str, column: pd.Categorical) -> bool:
@@ -73,13 +74,20 @@ def warn_of_lookalikes(name: str, levels: list[Any]) -> None:
             )
 
 
-def check_ends_are_answers(name: str, levels: list[Any]) -> None:
-    """Refuse an ordinal response whose lowest or highest level is a non-answer. `name` is a formula's."""
-    ends = [level for level in (levels[0], levels[-1]) if re.fullmatch(NON_ANSWER, str(level), re.IGNORECASE)]
-    if ends and len(levels) > 2:
+def check_ranks_are_answers(name: str, levels: list[Any]) -> None:
+    """Refuse an ordinal response that ranks a non-answer, unless as its midpoint. `name` is a formula's."""
+    texts = [str(level).replace("_", " ").casefold() for level in levels]
+    is_suspect = [re.fullmatch(NON_ANSWER, text) is not None for text in texts]
+    answers = " ".join(text for text, suspect in zip(texts, is_suspect, strict=True) if not suspect).split()
+    found = []
+    for place in np.flatnonzero(is_suspect):
+        is_midpoint = 2 * place == len(levels) - 1
+        if not (is_midpoint or set(SCALE_WORDS) & set(answers) & set(texts[place].split())):
+            found.append(levels[place])
+    if found and len(levels) > 2:
         raise MctmError(
-            f"The levels of {name} are ranked {listing(levels)}, but {ends[-1]!r} looks like no answer. To "
-            f"make it missing, use .cat.remove_categories([{ends[-1]!r}]) on the column. To keep its rank, "
+            f"The levels of {name} are ranked {listing(levels)}, but {found[-1]!r} looks like no answer. To "
+            f"make it missing, use .cat.remove_categories({found!r}) on the column. To keep its rank, "
             f"list the levels in the formula, as in ordered({name}, [...])."
         )
 

@@ -101,11 +101,11 @@ class CoresetStream:
         scope = callers_scope()
         codes = [factor.text for factor in all_factors(formula, self._options) if factor.is_code]
         for code in codes:
-            if learns_from_data(code):
+            if learns_from_data(code, scope):
                 raise MctmError(
                     f"A stream cannot learn the state of {code} from data that it has yet to see. "
                     "Give it, as in scale(x, center=40, scale=10), bs(x, knots=[1, 2], lower_bound=0, "
-                    "upper_bound=3) or bernstein(x, 4, (0, 3))."
+                    "upper_bound=3), cut(x, c(0, 1, 3)) or bernstein(x, 4, (0, 3))."
                 )
         self._scope = _names_used(scope, codes)
         self._constants = _constant_names(codes)
@@ -188,8 +188,9 @@ class CoresetStream:
                 raise MctmError(f"The streams differ in {name}: {value!r} and {other._settings[name]!r}.")
         if other._contents is None:
             return self
-        other._contents.check_reads_alike(self._scope if self._contents is None else self._contents.borrowed)
-        if self._contents:
+        if self._contents is None:
+            other._contents.check_reads_alike(self._scope)
+        else:
             check_same_columns("the other stream", other._contents.plan.columns, self._contents.plan.columns)
         self._absorb(other._contents)
         self._members |= other._members

@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from mctmstat.core.errors import MctmError
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.plan import all_factors
 from mctmstat.inputs.formulas.allow_list import unsafe_part
 from mctmstat.inputs.formulas.expressions import PLAIN_CODE, Expression
 from mctmstat.inputs.formulas.parsing import Factor
+from mctmstat.inputs.formulas.python_code import is_constant
 from mctmstat.inputs.formulas.syntax import DIALECT, Dialect
 from mctmstat.inputs.tables.names import Names
 from mctmstat.model.margins.links import LINKS
@@ -85,17 +84,9 @@ def _parsed_safely(text: str, columns: list[str], scope: Any, dialect: Dialect) 
 def _outside_allow_list(expression: Expression) -> str | None:
     """The first borrowed name, or piece of code, that a file may not hold."""
     for name, value in expression.scope.items():
-        if not _is_constant(value):
+        if not is_constant(value):
             return name
     return unsafe_part(expression.code, expression.scope)
-
-
-def _is_constant(value: Any) -> bool:
-    if isinstance(value, list | tuple | range):
-        return all(map(_is_constant, value))
-    if isinstance(value, np.ndarray):
-        return value.dtype != object
-    return isinstance(value, str | int | float | np.number)
 
 
 def _refusal(text: str) -> MctmError:

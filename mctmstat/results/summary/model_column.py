@@ -1,6 +1,5 @@
 """A fit as one column of a table of models, and the attributes by which maketables reads that."""
 
-import re
 import sys
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from mctmstat.results.summary.smooths import smooths
 
 TOKENS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
 STAND_INS = {ord(character): chr(0xE000 + ord(character)) for character in LATEX_ESCAPES}  # of private use
-_ESCAPED: set[str] = set()
+_ESCAPED: dict[str, str] = {}
 
 
 class ModelColumn(NamedTuple):
@@ -71,18 +70,20 @@ def _correlations(fit: FitRecord) -> pd.DataFrame:
     return table.assign(std_error=spread.errors, z=z, p_value=spread.p_values(z))
 
 
-def _escape_in_latex(names: list[str]) -> None:
+def escape_in_latex(heading: str, names: list[str]) -> None:
     """Enter names in maketables' table of symbols, the one place where it tells LaTeX from other formats.
 
     It replaces symbols in turn. So longer names go first, and each gets stand-ins for its special
-    characters, which no shorter name can match, and which the last entries escape.
+    characters, which no shorter name can match, and which the last entries escape. The heading is
+    entered as a whole cell, so that it leaves the user's own $x_1$ alone.
     """
     symbols = getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", {})
     parts = {part for name in names for part in (name, name.partition("[")[2][:-1])}  # as it may split them
-    _ESCAPED.update(
-        part for part in parts if part.translate(STAND_INS) != part and re.search(r"[^\W_]", part)
-    )
-    entries = {name: name.translate(STAND_INS) for name in sorted(_ESCAPED, key=len, reverse=True)}
+    _ESCAPED.update({part: part.translate(STAND_INS) for part in parts if "," in part})
+    _ESCAPED[f"}}{{{heading}}}"] = f"}}{{{heading.translate(STAND_INS)}}}"
+    entries = {
+        name: _ESCAPED[name] for name in sorted(_ESCAPED, key=len, reverse=True) if _ESCAPED[name] != name
+    }
     entries |= {STAND_INS[ord(character)]: escaped for character, escaped in LATEX_ESCAPES.items()}
     others = {symbol: forms for symbol, forms in symbols.items() if symbol not in entries}
     symbols.clear()
@@ -99,7 +100,7 @@ class MaketablesPlugin(ABC):
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         column = self._column
-        _escape_in_latex([*column.estimates.index, column.responses, column.statistics["se_type"]])
+        escape_in_latex(column.responses, [*column.estimates.index, column.statistics["se_type"]])
         return column.estimates.copy()
 
     @property

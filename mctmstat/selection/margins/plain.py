@@ -97,12 +97,14 @@ def _check_support(name: str, profile: Profile, support: tuple[float, float], wa
     if low <= domain[0] or high >= domain[1]:
         raise MctmError(f"With warp={warp!r} the support of {name!r} must lie inside {domain}.")
     lower, upper = profile.at(0.25, 0.75)
+    if lower == upper:  # most rows are tied
+        lower, upper = np.quantile(np.unique(profile.quantiles), [0.25, 0.75])
     if domain[0] < lower and upper < domain[1]:
         start, stop, first, third = profile.warp(warp)(np.array([low, high, lower, upper]))
         if stop - start < LEAST_SUPPORT * (third - first):
             raise MctmError(
-                f"The support of {name!r}, {low:g} to {high:g}, is tiny beside its values, whose middle half "
-                f"runs from {lower:g} to {upper:g}. Give it in the response's units, or leave it out."
+                f"The support of {name!r}, {low:g} to {high:g}, is tiny beside its values, most of which "
+                f"run from {lower:g} to {upper:g}. Give it in the response's units, or leave it out."
             )
     least, most = profile.at(0, 1)
     covered = max(min(most, high) - max(least, low), 0) / (high - low)

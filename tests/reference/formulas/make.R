@@ -33,7 +33,8 @@ terms <- c(
   'relevel(factor(k), ref = "4")', "relevel(factor(g), 2)", "relevel(factor(k * 10), ref = 3)",
   'factor(g, c("c", "b", "a"))', 'factor(g, c("a", "b", "c"), c("b", "a", "a"))', "factor(k, levels = c(7, 6, 5, 4, 3, 2))",
   'interaction(g, flag, drop = TRUE, sep = "_")', "C(factor(g), contr.sum)", "C(factor(g), contr.helmert)",
-  "C(factor(g), contr.poly)", "C(factor(g), contr.SAS)", "x:flag", "flag + x:flag", "p:I(x > 0)", "x * flag"
+  "C(factor(g), contr.poly)", "C(factor(g), contr.SAS)", "x:flag", "x:I(scale(p, center = 0.5, scale = 2) > 0)", "I(ordered(k) > 5)", 'I(flag == "TRUE")',
+  "flag + x:flag", "p:I(x > 0)", "x * flag"
 )
 answers <- lapply(terms, function(term) suppressWarnings({
   fitted <- model.frame(as.formula(paste("~", term)), data[1:40, ])

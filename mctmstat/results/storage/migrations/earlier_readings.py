@@ -29,6 +29,7 @@ class SeventhDialect(Dialect):
 
     functions: ClassVar[dict[str, Any]] = {
         "_compare": lambda left, sign, right: COMPARISONS[sign](left, right),
+        "_vector": list,
         "_in": _is_in,
         "_and": np.logical_and,
         "_or": np.logical_or,
