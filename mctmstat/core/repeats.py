@@ -26,6 +26,7 @@ BATCH = 128  # the most repeats whose answers are found together
 class Repeats:
     """What one function's repeats share. Only what the last one used is kept for the next."""
 
+    centre: Array  # the estimate
     kept: dict[Hashable, Any] = field(default_factory=dict)
     earlier: dict[Hashable, Any] = field(default_factory=dict)
     upcoming: Array = field(default_factory=lambda: np.empty((0, 0)))  # (repeats, params), from this one on
@@ -65,6 +66,12 @@ def once(key: Hashable, contents: Callable[[], Any], work: Callable[[], Result])
     except (pickle.PicklingError, TypeError, AttributeError):
         return work()
     return repeats.get((key, digest), work)
+
+
+def centre_of(params: Array) -> Array:
+    """In a repeat at these parameters, the estimate. Otherwise the very array that was given."""
+    repeats = _REPEATS.get()
+    return repeats.centre if repeats and np.array_equal(params, repeats.upcoming[0]) else params
 
 
 @dataclass(eq=False)

@@ -13,7 +13,13 @@ from mctmstat.core.errors import warn
 from mctmstat.core.rows import AnyRows, Rows, Sums
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.likelihood.features import Features, chunk_rows
-from mctmstat.estimation.likelihood.general import PlainState, plain_state, state, with_penalty
+from mctmstat.estimation.likelihood.general import (
+    GeneralLikelihood,
+    PlainState,
+    plain_state,
+    state,
+    with_penalty,
+)
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.estimation.solvers.newton import Solution
 from mctmstat.estimation.solvers.quadratic import Curvature
@@ -88,7 +94,9 @@ class Information:
         """From the rows' sums of `score_summands`."""
         sums = _ScoreSums(*totals)
         hessian = solution.hessian
-        if hessian is None or model.family.fits_margins_first:
+        if model.family.fits_margins_first:
+            hessian = GeneralLikelihood(model, rows).hessian(solution.params)
+        elif hessian is None:
             hessian = likelihood(model, rows).expand(solution.params).hessian
         of_stages = coupling(model, solution.params, hessian)
         hessian = model.within_stages(hessian)

@@ -64,8 +64,9 @@ class Jackknife:
             rows = read_sample(rows)
         constraints = Constraints.of(model)
         subspace = constraints.subspace(constraints.active(params))
-        # Afresh, because the solver's is from before its last step, and H - H_c must cancel exactly.
-        hessian = model.within_stages(likelihood(model, rows).expand(params).hessian)
+        hessian = information.hessian
+        if not model.family.fits_margins_first:  # it is from before the last step, but H - H_c must cancel
+            hessian = likelihood(model, rows).expand(params).hessian
         root = subspace.extend(whitener(subspace.reduce_matrix(hessian), 1e-15).T).T  # (free, params)
 
         units = leading_units(model, params, rows, information, weight_type)

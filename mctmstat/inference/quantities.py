@@ -15,9 +15,10 @@ from mctmstat.core.normal.matrices import lower_entries
 from mctmstat.core.parameters import THETA
 from mctmstat.core.repeats import Repeats
 from mctmstat.core.rows import Rows
-from mctmstat.core.sizes import rows_at_a_time
+from mctmstat.core.sizes import check_at_most, rows_at_a_time
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.inference.covariance import Covariance, Spread
+from mctmstat.inference.joint import MOST_TOGETHER, LargestError
 from mctmstat.inference.scales import (
     FISHER,
     IDENTITY,
@@ -70,6 +71,19 @@ class Quantity(ABC):
 
     @abstractmethod
     def _spread(self, covariance: Covariance) -> Spread: ...
+
+    @abstractmethod
+    def slopes(self, covariance: Covariance) -> Array:
+        """Its derivatives in the working parameters, (labels, params), each up to a positive factor."""
+
+    def pointwise_level(self, covariance: Covariance, level: float) -> float:
+        """At which its intervals hold together at this level."""
+        check_at_most("The number of simultaneous intervals", len(self.labels), MOST_TOGETHER)
+        if not covariance.is_known:
+            return level
+        slopes = np.nan_to_num(self.slopes(covariance))
+        slopes = slopes[covariance.spread(slopes).errors > 0]
+        return LargestError.of(slopes @ covariance.matrix @ slopes.T).pointwise_level(level)
 
     @property
     def estimate(self) -> Array:
@@ -169,6 +183,9 @@ class Parameters(Quantity):
             groups.setdefault(parameter.kind.symbol, {})[parameter.place] = parameter.label
         return groups
 
+    def slopes(self, covariance: Covariance) -> Array:
+        return self.model.report_jacobian(self.params).toarray()
+
     def _spread(self, covariance: Covariance) -> Spread:
         spread = covariance.spread(self.model.report_jacobian(self.params))
         # The covariance treats a parameter at its bound as fixed, but its error is unknown, and not zero.
@@ -261,6 +278,11 @@ class Correlations(Quantity):
         here, *moved = matrices[lower_entries(model.family.size)].reshape(model.family.n_pairs, -1).T
         return (np.reshape(moved, (-1, len(here))) - here).T / TIED_STEP
 
+    def slopes(self, covariance: Covariance) -> Array:
+        rows = self.rows.chunks(1) if self.model.family.covariates else [self.rows]
+        of_family = np.vstack([self._slopes(row) for row in rows])
+        return np.pad(of_family, ((0, 0), (self.model.margins_size, 0)))
+
     @cached_property
     def _slopes_in_base(self) -> Array:
         low = np.maximum(self._base - 1e-7, -1)
@@ -305,7 +327,8 @@ class Function(Quantity):
     def __init__(self, design: Design, params: Array, function: Callable[[JointDistribution], Any]) -> None:
         super().__init__(design, params)
         self.function = function
-        self._repeats = Repeats()
+        self._last_slopes: Array | None = None
+        self._repeats = Repeats(params.copy())
         with noting_probabilities() as given:
             result = function(JointDistribution._at(design, params))
         if is_boundary(result):
@@ -352,6 +375,15 @@ class Function(Quantity):
             along_axes = (ahead - self(self.params - steps * axes)) / (2 * steps)
             return along_axes.T @ axes, (ahead % 1 == 0).all(axis=0)
 
+    def slopes(self, covariance: Covariance) -> Array:
+        if self._last_slopes is None:
+            self._spread(covariance)
+        return (
+            np.full((len(self.labels), len(self.params)), np.nan)
+            if self._last_slopes is None
+            else self._last_slopes
+        )
+
     def rough_spreads(self, *covariances: Covariance) -> list[Spread]:
         if self._is_random:
             return [Spread.unknown(len(self.labels))] * len(covariances)
@@ -366,6 +398,7 @@ class Function(Quantity):
                 "The delta method needs a smooth function, and this one is random. Use bootstrap()."
             )
         slopes, is_stepped = self._differences(covariance)
+        self._last_slopes = slopes
         if is_stepped.any() and any(margin.is_discrete for margin in self.model.margins):
             warn(STEPPED)
             slopes[is_stepped] = np.nan

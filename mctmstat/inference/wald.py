@@ -16,6 +16,7 @@ from mctmstat.core.errors import MctmError, suggestion, warn
 from mctmstat.core.parameters import BETA
 from mctmstat.core.penalties import PenalizedCurve
 from mctmstat.inference.covariance import Covariance
+from mctmstat.inference.quantities import Function
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.term_places import TermPlace, find_term, term_places
 from mctmstat.model.model import Model
@@ -44,7 +45,12 @@ class WaldTest(NamedTuple):
 
 
 def hypothesis_test(design: Design, params: Array, covariance: Covariance, hypothesis: Any) -> WaldTest:
-    """The joint test of one or more terms and equations."""
+    """The joint test of one or more terms and equations, or of a function's values."""
+    if callable(hypothesis):
+        function = Function(design, params, hypothesis)
+        slopes = function.slopes(covariance)
+        values = np.where(np.isfinite(slopes).all(axis=1), function.estimate, np.nan)
+        return contrasts_test(Contrasts(values, slopes), covariance)
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if not (isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts)):
         raise MctmError(f"Cannot test {hypothesis!r:.60}. {USAGE}")

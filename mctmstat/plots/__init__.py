@@ -9,6 +9,7 @@ from mctmstat.plots.coresets import coreset, error_against_k
 from mctmstat.plots.curves import correlation_curve, correlation_matrix
 from mctmstat.plots.densities import margins, pairs, qq
 from mctmstat.plots.effects import effect
+from mctmstat.plots.forests import forest
 from mctmstat.plots.quantiles import quantile_curves
 from mctmstat.plots.regions import contours
 from mctmstat.plots.survival_curves import survival
@@ -21,6 +22,7 @@ __all__ = [
     "correlation_matrix",
     "effect",
     "error_against_k",
+    "forest",
     "margins",
     "pairs",
     "qq",

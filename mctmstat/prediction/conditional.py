@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,11 +43,7 @@ class Conditional:
 
         Of those the rows hold values, or else bounds. The last few may have `scores` (those, rows) instead.
         """
-        low, high = np.array([rows.responses] * 2 if rows.bounds is None else rows.bounds)[:, list(given)]
-        for place, j in enumerate(given):  # a value with a probability says only that its score is in a range
-            low[place] = np.where(
-                low[place] == high[place], model.margins[j].just_below(low[place]), low[place]
-            )
+        low, high = _ends(model, rows, given)
         is_exact = low == high
         z_high, _ = _scores(model, params, given, high, rows)
         z_low = z_high if is_exact.all() else _scores(model, params, given, low, rows)[0]
@@ -108,16 +105,33 @@ class Conditional:
         at_masses = self.at_masses(values)
         z, log_jacobian = self.scores(values)
         z_below = self.scores(self._just_below(values))[0] if at_masses.any() else z
-        patterns = patterns_of(~at_masses)
-        log_mass = np.empty(z.shape[1])
-        for exact, places in patterns:
-            law = self.law if len(patterns) == 1 else self.law[places]
-            log_mass[places] = law.log_mass(z_below[:, places], z[:, places], exact)
+        log_mass = self._log_mass(z_below, z, ~at_masses)
         for margin, y in zip(self.margins, values, strict=True):
             if margin.is_discrete:
                 log_mass[~margin.can_be(y)] = -np.inf
         # Where the scores have no mass, the Jacobian may be infinite or undefined.
         return log_mass + np.where(np.isinf(log_mass), 0, log_jacobian)
+
+    def log_likelihood(self) -> Array:
+        """As `log_density`, for what the rows say of the targets, which may be censored."""
+        low, high = _ends(self.model, self.rows, self.targets)
+        is_exact = low == high
+        z = np.empty(high.shape)
+        log_jacobian = np.zeros(len(self.rows))
+        for place, j in enumerate(self.targets):
+            own = self.params[self.model.slices[j]]
+            z[place], log_slope = self.model.margins[j].normal_score(own, high[place], self.rows)
+            log_jacobian += np.where(is_exact[place], log_slope, 0)
+        return self._log_mass(z if is_exact.all() else self.scores(low)[0], z, is_exact) + log_jacobian
+
+    def _log_mass(self, low: Array, high: Array, is_exact: Array) -> Array:
+        """The law's, for scores of which each row has its own that are exact."""
+        patterns = patterns_of(is_exact)
+        log_mass = np.empty(high.shape[1])
+        for exact, places in patterns:
+            law = self.law if len(patterns) == 1 else self.law[places]
+            log_mass[places] = law.log_mass(low[:, places], high[:, places], exact)
+        return log_mass
 
     def log_height(self, values: Array) -> Array:
         """As `log_density`, but with each point mass spread over a narrow strip.
@@ -145,21 +159,6 @@ class Conditional:
         with np.errstate(invalid="ignore"):  # nothing is left beyond the largest possible value
             return np.exp(self.log_density() - self.log_probability(just_below, above=True))
 
-    def normal_score(self) -> Array:
-        """The single target's standard normal score `(rows,)`, given the others.
-
-        A value with a probability has that of the middle of it.
-        """
-        ends = [self.scores(self.observed)[0]]
-        if self.at_masses(self.observed).any():
-            ends.append(self.scores(self._just_below(self.observed))[0])
-
-        def log_mean_probability(above: bool) -> Array:
-            at_ends = [self.law.log_probability(z, above) for z in ends]
-            return np.logaddexp.reduce(at_ends) - np.log(len(ends))
-
-        return score_from_tails(log_mean_probability(above=False), log_mean_probability(above=True))
-
     def scores_in_turn(self) -> Array:
         """Each target's normal score given the targets before it, `(targets, rows)`."""
         if isinstance(self.law, ScoreLaw) and not self.at_masses(self.observed).any():  # then all at once
@@ -168,7 +167,7 @@ class Conditional:
         scores = []
         for place, j in enumerate(self.targets):
             given = self.given + self.targets[:place]
-            scores.append(Conditional.of(self.model, self.params, (j,), given, self.rows).normal_score())
+            scores.append(middle_score(Conditional.of(self.model, self.params, (j,), given, self.rows)))
         return np.array(scores)
 
     def quantiles(self, scores: Array) -> Array:
@@ -187,15 +186,15 @@ class Conditional:
     def from_noise(self, noise: Array) -> Array:
         """The targets' values, from independent standard normal `noise` for each in turn."""
         if isinstance(self.law, ScoreLaw) or len(self.targets) == 1:
-            return self._values(self.law.from_noise(noise))
+            return self.values_at(self.law.from_noise(noise))
         scores = np.empty_like(noise)
         for place, j in enumerate(self.targets):
             given = self.given + self.targets[:place]
             single = Conditional.of(self.model, self.params, (j,), given, self.rows, scores[:place])
             (scores[place],) = single.law.from_noise(noise[[place]])
-        return self._values(scores)
+        return self.values_at(scores)
 
-    def _values(self, scores: Array) -> Array:
+    def values_at(self, scores: Array) -> Array:
         """The targets' values that have these scores."""
         values = np.empty(scores.shape)
         for place, j in enumerate(self.targets):
@@ -212,7 +211,7 @@ class Conditional:
         for span in spans(values.shape[1], DRAWS_AT_A_TIME):
             places = np.arange(span.start, span.stop)
             part = self[places // repeats]
-            values[:, span] = part._values(scores_of(part.law, places))
+            values[:, span] = part.values_at(scores_of(part.law, places))
         return values.reshape(len(self.targets), len(self.rows), repeats)
 
 
@@ -227,6 +226,36 @@ def log_probabilities(conditionals: list[Conditional], above: bool) -> Array:
     z = np.concatenate([each.scores(each.observed)[0] for each in conditionals], axis=1)
     together = ScoreLaw.joined(laws, len(conditionals[0].rows))
     return together.log_probability(z, above).reshape(len(laws), -1)
+
+
+def middle_score(law: Any) -> Array:
+    """The standard normal score `(rows,)` of a law's single target.
+
+    A value with a probability has that of the middle of it.
+    """
+    ends = [law.observed]
+    if law.margins[0].is_mass(law.observed[0]).any():
+        ends.append(law.margins[0].just_below(law.observed[0])[None])
+
+    def log_mean_probability(above: bool) -> Array:
+        return np.logaddexp.reduce([law.log_probability(end, above=above) for end in ends]) - np.log(
+            len(ends)
+        )
+
+    return score_from_tails(log_mean_probability(above=False), log_mean_probability(above=True))
+
+
+def end_scores(model: Model, params: Array, rows: Rows, responses: tuple[int, ...]) -> list[Array]:
+    """The scores of both ends of what the rows say of some responses, each (responses, rows)."""
+    return [_scores(model, params, responses, ends, rows)[0] for ends in _ends(model, rows, responses)]
+
+
+def _ends(model: Model, rows: Rows, responses: tuple[int, ...]) -> tuple[Array, Array]:
+    """Each (responses, rows). A value with a probability says only that its score is in a range."""
+    low, high = np.array([rows.responses] * 2 if rows.bounds is None else rows.bounds)[:, list(responses)]
+    for place, j in enumerate(responses):
+        low[place] = np.where(low[place] == high[place], model.margins[j].just_below(low[place]), low[place])
+    return low, high
 
 
 def _scores(

@@ -1,8 +1,9 @@
 """`Distribution`: the densities, probabilities, quantiles and draws of a fitted model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ import pandas as pd
 from scipy import special
 
 from mctmstat.core.arrays import Array, Seed, generator, spans
+from mctmstat.core.calls import callers_scope
 from mctmstat.core.errors import MctmError, check_choice, check_count, check_level, listing, suggestion
-from mctmstat.core.repeats import in_batches, once
+from mctmstat.core.repeats import centre_of, in_batches, once
 from mctmstat.core.rows import CHUNK_ROWS, Rows
 from mctmstat.core.sizes import MOST_NUMBERS, check_at_most, rows_at_a_time
 from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.selection import row_weights_of
 from mctmstat.inputs.formulas.parsing import response_called
 from mctmstat.inputs.tables.table import Table
-from mctmstat.prediction import means
+from mctmstat.prediction import integrals, means
 from mctmstat.prediction.cautions import (
     checked_clip,
     checked_probabilities,
@@ -28,6 +31,8 @@ from mctmstat.prediction.conditional import Conditional, log_probabilities
 from mctmstat.prediction.density_levels import region_levels
 from mctmstat.prediction.new_rows import NewRows, used_part
 from mctmstat.prediction.observed import can_occur, says_how_observed, with_censoring
+from mctmstat.prediction.outcomes.expression import Outcome, numbers_of
+from mctmstat.prediction.population import Population, PopulationLaw
 from mctmstat.prediction.probabilities import note_probabilities
 from mctmstat.prediction.regions import check_has_regions, region_table
 
@@ -58,13 +63,18 @@ class Distribution:
     _working: Array  # the model's working parameters, (size,)
     _targets: tuple[int, ...]  # the places of the responses that it describes
     _given: tuple[int, ...]  # and of those that it is conditional on
+    _population: Population | None = field(default=None, kw_only=True)  # over which it is the average
 
     def __repr__(self) -> str:
         names = self._design.model.responses
         text = ", ".join(self.responses)
         if self._given:
             text += " given " + ", ".join(names[j] for j in self._given)
-        return f"<Distribution of {text}>"
+        return f"<Distribution of {text}{self._whose}>"
+
+    @property
+    def _whose(self) -> str:
+        return "" if self._population is None else f", averaged over {len(self._population.rows):,} rows"
 
     @property
     def responses(self) -> list[str]:
@@ -89,7 +99,7 @@ class Distribution:
         -------
         Distribution
         """
-        return Distribution(self._design, self._working, self._places(responses), self._given)
+        return self._with_targets(self._places(responses))
 
     def given(self, *responses: str) -> "Distribution":
         """The distribution of the other responses, given the values of these in `newdata`.
@@ -111,14 +121,74 @@ class Distribution:
         if not targets:
             raise MctmError(f"Given {listing(self.responses)}, no response is left to describe.")
         all_given = tuple(sorted(self._given + given))
-        return Distribution(self._design, self._working, targets, all_given)
+        return Distribution(self._design, self._working, targets, all_given, _population=self._population)
+
+    def of(self, outcome: str) -> "Distribution":
+        """The distribution of an outcome: a number or an event that follows from the responses.
+
+        It has `cdf`, `sf`, `quantile`, `mean`, `shortfall`, `crps` and `sample`. The mean of an event is its
+        probability. In `newdata` its column is named by the expression. The answers come from fixed
+        quasi-random draws, and so are the same every time.
+
+        Parameters
+        ----------
+        outcome : str
+            In the formulas' language, such as `"y1 - y2"`, `"0.6 * a + 0.4 * b"` or `"a > 60 | b > 60"`.
+
+        Returns
+        -------
+        Distribution
+
+        Examples
+        --------
+        >>> from mctmstat import datasets, mctm
+        >>> fit = mctm("weight_kg + height_cm ~ 1", datasets.nhanes().query("age >= 20"))
+        >>> print(fit.of("weight_kg / (height_cm / 100)^2 >= 30").mean().round(1).item())
+        0.4
+        """
+        scope = callers_scope()
+        parse = partial(Outcome.parse, self._design, outcome, self._targets + self._given, scope)
+        parsed = once((self._design, self._targets, self._given, "outcome"), lambda: outcome, parse)
+        return self._with_outcome(parse() if parsed.expression.changed_constants(scope) else parsed)
+
+    def average(self, newdata: Any, weights: Any = None) -> "Distribution":
+        """The distribution in a population that has these rows' covariates. Its methods need no covariates.
+
+        A response that is given before the averaging takes its values from these rows too. One that is
+        given after it also tells which of them are likely.
+
+        Parameters
+        ----------
+        newdata : table or dict
+            The population's rows. Those that lack a covariate are left out.
+        weights : str or array, optional
+            A column of `newdata`, or a number for each row.
+
+        Returns
+        -------
+        Distribution
+
+        Examples
+        --------
+        >>> from mctmstat import datasets, mctm
+        >>> adults = datasets.nhanes().query("age >= 20")
+        >>> fit = mctm("systolic ~ age + sex", adults)
+        >>> print(fit.average(adults).sf({"systolic": 140}).round(1).item())
+        0.2
+        """
+        if self._population is not None:
+            raise MctmError(f"{self!r} is an average already.")
+        new = self._read(newdata, with_targets=False)
+        row_weights = row_weights_of(Table(newdata, "newdata"), weights)[new.usable]
+        population = once(new, row_weights.tobytes, partial(self._population_of, new.rows, row_weights))
+        return Distribution(self._design, self._working, self._targets, (), _population=population)
 
     def logpdf(self, newdata: Any) -> pd.Series:
         """The log of the joint density at each row of `newdata`, as a Series.
 
         It reads every value as exact, and warns if `newdata` marks some as censored. See `Fit.loglik`.
         """
-        values = self._series("logpdf", newdata, Conditional.log_density)
+        values = self._series("logpdf", newdata, methodcaller("log_density"))
         warn_of_censoring(self._design, self._targets, newdata)
         return values
 
@@ -127,7 +197,7 @@ class Distribution:
 
         A point mass, an ordinal level or a count contributes its probability.
         """
-        densities = np.exp(self._series("pdf", newdata, Conditional.log_density))
+        densities = np.exp(self._series("pdf", newdata, methodcaller("log_density")))
         note_probabilities(lambda: densities.to_numpy()[self._are_atoms(newdata)])
         return densities
 
@@ -156,7 +226,7 @@ class Distribution:
         For a point mass, an ordinal level or a count it is the value's probability, given at least that.
         """
         self._check_single("hazard")
-        return self._series("hazard", newdata, Conditional.hazard)
+        return self._series("hazard", newdata, methodcaller("hazard"))
 
     def predict(self, newdata: Any, type: str = "density") -> pd.Series:
         """`pdf`, `logpdf`, `cdf` or `sf`, in R's spelling.
@@ -211,8 +281,8 @@ class Distribution:
         columns = {place: response.labelled(column) for place, column in enumerate(values)}
         return pd.DataFrame(columns, new.index).set_axis(probabilities, axis=1)
 
-    def mean(self, newdata: Any = None, *, clip: Any = None) -> pd.Series:
-        """The mean of a single response.
+    def mean(self, newdata: Any = None, *, clip: Any = None) -> Any:
+        """The mean of each response.
 
         It warns if that comes mostly from beyond the data, and is NaN where a fitted tail is too heavy to
         have one. The mean of a boolean response is its probability.
@@ -227,22 +297,58 @@ class Distribution:
 
         Returns
         -------
+        pandas.Series, or for several responses a DataFrame with a column for each
+        """
+        if len(self._targets) > 1:
+            columns = [self._with_targets((j,)).mean(newdata, clip=clip) for j in self._targets]
+            return pd.DataFrame({column.name: column.to_numpy() for column in columns}, columns[0].index)
+        limits = checked_clip(clip)
+        numbers = self._level_numbers("mean")
+        new = self._read(newdata, with_targets=False)
+        mean = partial(means.mean, limits, self._design.profiles[self.responses[0]])
+        if numbers is not None:
+            mean = partial(means.level_mean, numbers, limits)
+        function = mean if self._population is None else methodcaller("average", partial(in_chunks, mean))
+        return pd.Series(
+            self._by_chunk(new, function, size=MEAN_CHUNK_ROWS), new.index, name=self.responses[0]
+        )
+
+    def shortfall(self, q: float, newdata: Any = None) -> pd.Series:
+        """The mean of a single response beyond its `q` quantile: below it for `q < 0.5`, and else above it.
+
+        Parameters
+        ----------
+        q : float
+            A probability, such as 0.01 for the worst 1% of returns. Of a point mass at that quantile, just
+            so much counts that the share is right.
+        newdata : table or dict, optional
+            The covariates and given responses, if there are any.
+
+        Returns
+        -------
         pandas.Series
         """
-        self._check_single("mean")
-        limits = checked_clip(clip)
+        function = partial(integrals.shortfall, check_level(q, "q", 0.01), self._level_numbers("shortfall"))
         new = self._read(newdata, with_targets=False)
-        levels = self._design.responses[self._targets[0]].levels
-        if levels is None:
-            profile = self._design.profiles[self.responses[0]]
-            values = self._by_chunk(new, partial(means.mean, limits, profile), size=MEAN_CHUNK_ROWS)
-        elif all(isinstance(level, int | float) for level in levels):
-            values = self._by_chunk(new, partial(means.level_mean, np.array(levels, float), limits))
-        else:
-            raise MctmError(
-                f"The levels of {self.responses[0]!r} are labels, which have no mean. Use pdf or quantile."
-            )
-        return pd.Series(values, new.index, name=self.responses[0])
+        return pd.Series(
+            self._by_chunk(new, function, size=MEAN_CHUNK_ROWS), new.index, name=self.responses[0]
+        )
+
+    def crps(self, newdata: Any) -> pd.Series:
+        """The continuous ranked probability score of a single response in each row of `newdata`.
+
+        It is in the response's units, and lower is better. For a forecast without spread it would be the
+        absolute error. Levels that are labels count as one apart. It reads every value as exact.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        self._check_single("crps")
+        function = partial(integrals.crps, numbers_of(self._design.responses[self._targets[0]]))
+        new = self._read(newdata, with_targets=True)
+        warn_of_censoring(self._design, self._targets, newdata, "crps")
+        return pd.Series(self._by_chunk(new, function, size=4 * MEAN_CHUNK_ROWS), new.index, name="crps")
 
     def sample(self, n: int = 1, newdata: Any = None, *, seed: Seed = None) -> pd.DataFrame:
         """Random draws of the responses.
@@ -276,7 +382,7 @@ class Distribution:
             return pd.DataFrame(columns)
         return pd.DataFrame(columns, new.index_with(pd.RangeIndex(n), "draw"))
 
-    def normal_scores(self, newdata: Any) -> pd.DataFrame:
+    def normal_scores(self, newdata: Any, kind: str = "sequential") -> pd.DataFrame:
         """Scores that are independent and standard normal if the model is right.
 
         They are the model's residuals, and its map as a normalizing flow. Each is the normal score of its
@@ -287,15 +393,21 @@ class Distribution:
         ----------
         newdata : table or dict
             The responses and the covariates.
+        kind : {"sequential", "marginal"}
+            "marginal" gives each response's own z score, as on a growth chart. Those are correlated.
 
         Returns
         -------
         pandas.DataFrame
             A column for each response.
         """
+        check_choice("kind", kind, ("sequential", "marginal"))
+        if kind == "marginal":
+            columns = [self._with_targets((j,)).normal_scores(newdata) for j in self._targets]
+            return pd.DataFrame(np.hstack(columns), columns[0].index, self.responses)
         new = self._read(newdata, with_targets=True)
         with np.errstate(invalid="ignore"):  # scores after an infinite one are undefined
-            scores = self._by_chunk(new, Conditional.scores_in_turn, (len(self._targets),))
+            scores = self._by_chunk(new, methodcaller("scores_in_turn"), (len(self._targets),))
         return pd.DataFrame(scores.T, new.index, self.responses)
 
     def region(self, level: float, newdata: Any = None) -> pd.DataFrame:
@@ -315,6 +427,7 @@ class Distribution:
             starts. A region in several pieces has a ring for each, the largest first. They run anticlockwise,
             and the ring around a hole clockwise. A stretch along a point mass is a ring without area.
         """
+        self._check_no_average("region")
         check_has_regions(self._design.model, self._targets)
         level = check_level(level)
         new = self._read(newdata, with_targets=False)
@@ -330,11 +443,45 @@ class Distribution:
         -------
         pandas.Series
         """
+        self._check_no_average("region_level")
         new = self._read(newdata, with_targets=True)
         levels = self._by_chunk(new, region_levels, size=LEVEL_CHUNK_ROWS)
         warn_of_censoring(self._design, self._targets, newdata, "region_level")
         note_probabilities(levels.copy)
         return pd.Series(levels, new.index, name="region_level")
+
+    def _with_targets(self, targets: tuple[int, ...]) -> "Distribution":
+        return Distribution(self._design, self._working, targets, self._given, _population=self._population)
+
+    def _with_outcome(self, outcome: Outcome) -> "Distribution":
+        from mctmstat.prediction.outcomes.distribution import OutcomeDistribution  # which extends this class
+
+        targets = tuple(j for j in self._targets if j in outcome.places)
+        if not targets:
+            raise MctmError(f"The outcome {outcome.text!r} names only responses that are given.")
+        if outcome.is_plain and outcome.text in self.responses:
+            return self._with_targets(targets)
+        others = tuple(j for j in self._targets if j not in targets)
+        return OutcomeDistribution(
+            self._design, self._working, targets, self._given, outcome, others, _population=self._population
+        )
+
+    def _population_of(self, rows: Rows, weights: Array) -> Population:
+        places = np.flatnonzero(weights > 0)
+        if not len(places):
+            raise MctmError("newdata has no complete row of positive weight to average over.")
+        return Population(rows.reweighted(weights)[places], self._given, centre_of(self._working))
+
+    def _level_numbers(self, method: str) -> Array | None:
+        """The numbers that a single response's levels are, if it has levels."""
+        self._check_single(method)
+        response = self._design.responses[self._targets[0]]
+        numbers = numbers_of(response)
+        if response.levels and numbers is None:
+            raise MctmError(
+                f"The levels of {response.name!r} are labels, which have no {method}. Use pdf or quantile."
+            )
+        return numbers
 
     def _are_atoms(self, newdata: Any) -> Array:
         """A mask of the rows whose values are all point masses, levels or counts."""
@@ -343,8 +490,12 @@ class Distribution:
         masks = [margins[j].is_discrete | margins[j].is_mass(new.rows.responses[j]) for j in self._targets]
         return np.asarray(new.spread(np.all(masks, axis=0).astype(float)) == 1)
 
-    def _conditional(self, rows: Rows) -> Conditional:
-        return Conditional.of(self._design.model, self._working, self._targets, self._given, rows)
+    def _conditional(self, rows: Rows) -> Any:
+        """A `Conditional`, or its like for a population."""
+        model = self._design.model
+        if self._population is not None:
+            return PopulationLaw(model, self._working, self._targets, rows, self._population, self._given)
+        return Conditional.of(model, self._working, self._targets, self._given, rows)
 
     def _places(self, responses: tuple[Any, ...]) -> tuple[int, ...]:
         """The places in the model of responses that are named one by one, or in a single list."""
@@ -359,6 +510,10 @@ class Distribution:
             raise MctmError(f"Name one or more of {listing(self.responses)}, each once.")
         return tuple(self._targets[self.responses.index(name)] for name in names)
 
+    def _check_no_average(self, method: str) -> None:
+        if self._population is not None:
+            raise MctmError(f"An average has no {method}. Fit the responses without covariates for that.")
+
     def _check_single(self, method: str) -> None:
         if len(self._targets) > 1:
             raise MctmError(
@@ -367,7 +522,7 @@ class Distribution:
 
     def _read(self, newdata: Any, with_targets: bool) -> NewRows:
         """The encoded covariates, given responses and perhaps targets. An interval's repeats share them."""
-        key = (self._design, self._targets, self._given, with_targets)
+        key = (self._design, self._targets, self._given, self._population is None, with_targets)
         contents = partial(used_part, self._design, newdata)
         return once(key, contents, partial(self._encoded, newdata, with_targets))
 
@@ -378,9 +533,8 @@ class Distribution:
         table = Table({} if newdata is None else newdata, "newdata")
         censored = [j for j in self._given if says_how_observed(table, self._design.responses[j])]
         exact = [j for j in responses if j not in censored]
-        new = NewRows.read(
-            self._design, None if newdata is None else table, exact, model.blocks_for(involved)
-        )
+        blocks = model.blocks_for(involved) if self._population is None else set()
+        new = NewRows.read(self._design, None if newdata is None else table, exact, blocks)
         if censored:
             new = with_censoring(new, self._design, table, censored)
         return new.only(can_occur(model, new.rows, self._given))  # an impossible condition gives NaN
@@ -408,8 +562,8 @@ class Distribution:
     def _log_probability(self, name: str, newdata: Any, above: bool) -> pd.Series:
         """`logcdf` or `logsf`. When an interval repeats it on a few rows, the repeats are batched."""
         new = self._read(newdata, with_targets=True)
-        if not 0 < len(new.rows) <= BATCHED_ROWS or new.rows.bounds is not None:
-            values = self._by_chunk(new, partial(Conditional.log_probability, above=above))
+        if not 0 < len(new.rows) <= BATCHED_ROWS or new.rows.bounds is not None or self._population:
+            values = self._by_chunk(new, methodcaller("log_probability", above=above))
             return pd.Series(values, new.index, name=name)
         model = self._design.model
 
@@ -418,6 +572,12 @@ class Distribution:
             return log_probabilities(laws, above)
 
         return pd.Series(new.spread(in_batches((new, above), self._working, at_each)), new.index, name=name)
+
+
+def in_chunks(mean: Callable[[Conditional], Array], laws: Conditional) -> Array:
+    """Means (rows,), a few rows at a time."""
+    places = np.arange(len(laws.rows))
+    return np.concatenate([mean(laws[places[span]]) for span in spans(len(places), 4 * MEAN_CHUNK_ROWS)])
 
 
 def _exponential(logs: pd.Series, name: str) -> pd.Series:

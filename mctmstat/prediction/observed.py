@@ -56,31 +56,34 @@ def with_censoring(new: NewRows, design: Design, table: Table, responses: list[i
     return replace(new, rows=rows).only(np.logical_and.reduce(rows.known[responses]))
 
 
-def row_log_likelihoods(design: Design, params: Array, newdata: Any) -> pd.Series:
-    """Each row's log-likelihood, as in fitting. It is NaN for a row that a fit would drop."""
-    table = Table(newdata, "newdata")
-    design = design.reading_draws(table)
+def observed_rows(design: Design, table: Table) -> tuple[NewRows, Array]:
+    """The rows with all their covariates, and a mask (responses, the table's rows) of the responses present."""
     bounds = [bounds_in(design, table, response) for response in design.responses]
     new = NewRows.read(design, table, [], set(range(len(design.blocks))))
     present = [
         response.present(design.read(table, response.columns), len(table)) for response in design.responses
     ]
-    enough = np.any if design.options.missing == "integrate" else np.all
-    new = new.only(enough(present, axis=0)[new.usable])
-
     ends = np.array([[bound.low for bound in bounds], [bound.high for bound in bounds]])[..., new.usable]
     entries = entries_of(bounds)
     rows = replace(new.rows, responses=ends[0], bounds=ends)
     if entries is not None:
         rows = replace(rows, entries=entries[:, new.usable])
-
     massed = [j for j, margin in enumerate(design.model.margins) if len(margin.mass_values)]
-    rows = design.model.with_intervals(rows, massed)
-    model = replace(design.model, inexact=bool(massed) or not all(bound.is_exact for bound in bounds))
-    possible = np.flatnonzero(can_occur(model, rows, tuple(range(len(bounds)))))
+    return replace(new, rows=design.model.with_intervals(rows, massed)), np.array(present)
+
+
+def row_log_likelihoods(design: Design, params: Array, newdata: Any) -> pd.Series:
+    """Each row's log-likelihood, as in fitting. It is NaN for a row that a fit would drop."""
+    table = Table(newdata, "newdata")
+    new, present = observed_rows(design.reading_draws(table), table)
+    enough = np.any if design.options.missing == "integrate" else np.all
+    new = new.only(enough(present, axis=0)[new.usable])
+    rows = new.rows
+    model = replace(design.model, inexact=not rows.exact.all())
+    possible = np.flatnonzero(can_occur(model, rows, tuple(range(len(present)))))
     values = np.full(len(rows), -np.inf)
     with np.errstate(all="ignore"):  # far out, a probability may underflow
-        chunks = rows[possible].chunks(chunk_rows(model.size + len(bounds) ** 3))
+        chunks = rows[possible].chunks(chunk_rows(model.size + len(present) ** 3))
         losses = [plain_state(Features.of(model, chunk), params).row_losses() for chunk in chunks]
     values[possible] = -np.concatenate([[], *losses])
     return pd.Series(new.spread(values), table.index, name="loglik")

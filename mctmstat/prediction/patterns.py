@@ -13,8 +13,12 @@ def equal_columns(matrix: Array) -> list[Array]:
     """The places of the columns of a matrix `(features, rows)`, in groups of equal ones."""
     if not len(matrix):
         return [np.arange(matrix.shape[1])]
-    _, groups, sizes = np.unique(matrix, axis=1, return_inverse=True, return_counts=True)
-    return np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes)[:-1])
+    return places_by_number(np.unique(matrix, axis=1, return_inverse=True)[1])
+
+
+def places_by_number(numbers: Array) -> list[Array]:
+    """The places of the zeros, the ones, the twos and so on."""
+    return np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
 
 
 def patterns_of(is_exact: Array) -> list[tuple[Array, Array]]:

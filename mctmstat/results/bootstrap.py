@@ -18,6 +18,17 @@ from mctmstat.results.folding import folded_coefficients
 from mctmstat.results.report import Section, Summary, number
 
 
+def _widened(ends: Array, values: Array, level: float, is_symmetric: bool) -> Array:
+    """Intervals' ends (2, labels), moved out by the factor at which they hold this share of the replicates."""
+    middle = np.median(values, axis=0)
+    centre = ends.mean(axis=0) if is_symmetric else middle
+    reaches = ends - centre
+    ratios = (values - middle)[:, None] / reaches  # (replicates, 2, labels)
+    largest = np.where(np.isfinite(ratios), ratios, 0).max(axis=(1, 2))
+    widened = centre + max(np.quantile(largest, level), 1) * reaches
+    return np.where(np.isfinite(widened), widened, ends)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """The replicates of a fit, from `Fit.bootstrap`. Ask it for intervals of anything, as often as you like.
@@ -108,6 +119,7 @@ class Bootstrap:
         method: str = "percentile",
         newdata: Any = None,
         scale: str | None = None,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Confidence intervals. Those of correlations stay within [-1, 1].
 
@@ -125,6 +137,8 @@ class Bootstrap:
         scale : {"identity", "log", "logit"}, optional
             On which replicates are stretched, and "basic" and "normal" intervals are taken. By default that
             is the logit for a probability.
+        simultaneous : bool
+            Widen all the intervals by one factor, until that share of the replicates lies within all of them.
 
         Returns
         -------
@@ -140,10 +154,14 @@ class Bootstrap:
                 f"{count} replicates are too few for a {level:.4g} interval, which is then too narrow. "
                 "Raise n_boot."
             )
-        table = self._table(quantity(self._design, self._estimate, what, newdata), tail, method, scale)
+        table = self._table(
+            quantity(self._design, self._estimate, what, newdata), tail, method, scale, simultaneous
+        )
         return table.drop(columns=["bias", "std_error"])
 
-    def _table(self, asked: Quantity, tail: float, method: str, scale: str | None = None) -> pd.DataFrame:
+    def _table(
+        self, asked: Quantity, tail: float, method: str, scale: str | None = None, simultaneous: bool = False
+    ) -> pd.DataFrame:
         if self._converged.sum() < 2:
             raise MctmError(f"An interval needs replicates, and only {self._converged.sum()} converged.")
         estimate = asked.estimate
@@ -156,11 +174,15 @@ class Bootstrap:
             errors = values.std(axis=0, ddof=1)
             biases = values.mean(axis=0) - estimate
             ends = np.quantile(values, [tail, 1 - tail], axis=0)
-            if method == "basic":
-                ends = on.backward(2 * on.forward(inner) - on.forward(ends[::-1]))
-            elif method == "normal":
+            if method == "normal":
                 margins = np.outer(special.ndtri([tail, 1 - tail]), on.forward(values).std(axis=0, ddof=1))
                 ends = on.backward(on.forward(inner) + margins)
+            if simultaneous:
+                ends = on.backward(
+                    _widened(on.forward(ends), on.forward(values), 1 - 2 * tail, method == "normal")
+                )
+            if method == "basic":
+                ends = on.backward(2 * on.forward(inner) - on.forward(ends[::-1]))
             table = asked.table(estimate, *ends).assign(bias=biases, std_error=errors)
         return table[["estimate", "bias", "std_error", "lower", "upper"]]
 

@@ -1,7 +1,7 @@
 """The `Fit` that `mctm` returns."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,20 +9,26 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Seed, generator
+from mctmstat.core.calls import callers_scope
 from mctmstat.core.errors import MctmError, check_choice, check_count, check_level, warn
-from mctmstat.core.sizes import MOST_NUMBERS, MOST_REPLICATES, check_at_most
+from mctmstat.core.sizes import MOST_NUMBERS, MOST_REPEATS, MOST_REPLICATES, check_at_most
 from mctmstat.core.threads import blas_for
 from mctmstat.inference.bootstrap.replicates import run
+from mctmstat.inference.contrasts.question import Question
+from mctmstat.inference.contrasts.table import contrast_table
 from mctmstat.inference.covariance import COVARIANCE_KINDS
+from mctmstat.inference.joint import drawn_parameters
 from mctmstat.inference.quantities import Parameters, quantity
 from mctmstat.inference.scales import SCALES
 from mctmstat.inference.wald import hypothesis_test
+from mctmstat.prediction.imputation import imputed_tables
 from mctmstat.prediction.joint import JointDistribution
 from mctmstat.prediction.observed import row_log_likelihoods
 from mctmstat.results.bootstrap import Bootstrap
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fitting.bootstrap_schemes import reweighted_refits, simulated_refits
 from mctmstat.results.fitting.cautions import warn_of
+from mctmstat.results.fitting.evidence import evidence_of
 from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.report import Summary
 from mctmstat.results.storage.files import write_file
@@ -162,15 +168,18 @@ class Fit(JointDistribution, MaketablesPlugin):
         """
         return row_log_likelihoods(self._design, self._working, newdata)
 
-    def wald_test(self, hypothesis: str | Sequence[str], *, data: Any = None) -> pd.Series:
+    def wald_test(
+        self, hypothesis: str | Sequence[str] | Callable[..., Any], *, data: Any = None
+    ) -> pd.Series:
         """Wald's test, under the fit's `cov_type`, so it allows for clusters and weights.
 
         Parameters
         ----------
-        hypothesis : str or list of str
+        hypothesis : str, list of str or callable
             A term such as `"treat"`, to test all its shifts in all margins against zero. A column's name
             stands for every term that is a function of it alone, as `"age"` does for `s(age)`. Or a linear
             equation in the parameters, such as `"beta[y1,x] = beta[y2,x]"`. A list is tested jointly.
+            Or a function as in `conf_int`, to test that all its values are zero.
         data : table, optional
             The rows of the fit. A loaded fit needs them for the jackknife's degrees of freedom of anything
             that its summary does not show.
@@ -219,6 +228,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         *,
         newdata: Any = None,
         scale: str | None = None,
+        simultaneous: bool = False,
         alpha: float | None = None,
         data: Any = None,
     ) -> pd.DataFrame:
@@ -238,6 +248,8 @@ class Fit(JointDistribution, MaketablesPlugin):
         scale : {"identity", "log", "logit"}, optional
             Take the delta method on this scale, and give the result on the quantity's own. By default it is
             the logit for a probability that a method such as `cdf` or `sf` returned, or for one less it.
+        simultaneous : bool
+            Widen the intervals so that all of them hold together at that level.
         alpha : float, optional
             `1 - level` as statsmodels spells it, for programs that expect its results. As there, the result
             then has only the two ends.
@@ -254,12 +266,114 @@ class Fit(JointDistribution, MaketablesPlugin):
             if level != 0.95:  # its default, which alpha replaces
                 raise MctmError("Give level or alpha, and not both.")
             level = 1 - check_level(alpha, "alpha", usual=0.05)
-            return self.conf_int(what, level, newdata=newdata, scale=scale, data=data)[["lower", "upper"]]
+            return self.conf_int(
+                what, level, newdata=newdata, scale=scale, simultaneous=simultaneous, data=data
+            )[["lower", "upper"]]
         check_choice("scale", scale, (None, *SCALES))
         asked = quantity(self._design, self._working, what, newdata)
         level = check_level(level)
         covariance = self._record.with_rows(data).checked_covariance()
-        return asked.interval(asked.spread(covariance), level, scale)
+        spread = asked.spread(covariance)
+        return asked.interval(
+            spread, asked.pointwise_level(covariance, level) if simultaneous else level, scale
+        )
+
+    def contrast(
+        self,
+        variable: str,
+        outcomes: str | Sequence[str] | None = None,
+        *,
+        values: Any = None,
+        quantiles: Any = None,
+        kind: str = "difference",
+        by: str | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        data: Any = None,
+    ) -> pd.DataFrame:
+        """What a covariate does to outcomes, in their own units, averaged over the fit's rows.
+
+        A level's average is the model's prediction for all the rows under that level, plus the mean residual
+        of its own rows. So in a randomized trial the result holds although the model is wrong. A number's
+        contrast has no rows of its own, and rests on the model.
+
+        Parameters
+        ----------
+        variable : str
+            A covariate's column. Each level of a factor, a boolean or a number with two values is compared
+            with its reference.
+        outcomes : str or list of str, optional
+            Expressions as in `of`, such as `"y1 - y2"` or `"y1 > 60"`. By default each response. For the mean
+            of one whose levels are labels stand the shares that reach each level.
+        values : (a, b), optional
+            Compare only `b` with `a`. A number needs it.
+        quantiles : float or sequence of float, optional
+            Compare these quantiles, and not the means.
+        kind : {"difference", "ratio", "superiority"}
+            Superiority is the probability that a value under the compared level exceeds one under the
+            reference, with ties counted half.
+        by : str, optional
+            A column whose groups get a comparison each.
+        level : float
+            The confidence level.
+        simultaneous : bool
+            Let the intervals and the p-values hold for all the comparisons together.
+        data : table, optional
+            The rows of the fit, when it no longer has them. A fit to a sampled coreset uses that coreset's
+            rows, unless you give all of them here.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each comparison, with the two averages `reference` and `compared`, and with `estimate`,
+            `std_error`, `lower`, `upper` and `p_value`.
+
+        Examples
+        --------
+        >>> from mctmstat import datasets, mctm
+        >>> fit = mctm("body_mass_g ~ sex + species", datasets.penguins())
+        >>> fit.contrast("sex")[["estimate", "lower", "upper"]].round(-2)
+                                      estimate  lower  upper
+        outcome     contrast
+        body_mass_g male vs female       700.0  600.0  700.0
+        """
+        question = Question.of(self._design, variable, outcomes, values, quantiles, kind, by, callers_scope())
+        with blas_for(0):
+            return contrast_table(question, evidence_of(self._record, data), check_level(level), simultaneous)
+
+    def impute(self, data: Any = None, m: int = 20, *, seed: Seed = None) -> pd.DataFrame:
+        """The table several times, with its missing responses drawn given the rest of their rows.
+
+        Each imputation has its own draw of the parameters, so analyses of them can be combined by Rubin's
+        rules. Censored values stay as they are, and so do rows that lack a covariate.
+
+        Parameters
+        ----------
+        data : table, optional
+            By default the table of the fit.
+        m : int
+            The number of imputations.
+        seed : int or numpy.random.Generator, optional
+            Makes the random draws repeatable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With all the table's columns, under the index (imputation, row).
+        """
+        check_at_most("m", check_count("m", m), MOST_REPEATS)
+        if data is None:
+            data = self._record.dataset_with_table(None).table
+            if data is None:
+                raise MctmError(
+                    "This needs a table in memory, which the fit does not hold. Pass it as data=."
+                )
+        rng = generator(seed)
+        with blas_for(0):
+            draws = drawn_parameters(
+                self._design.model, self._working, self._record.checked_covariance(), int(m), rng
+            )
+            return imputed_tables(self._design, draws, data, rng)
 
     def summary(self) -> Summary:
         """The model, its coefficients and correlations, and its checks of fit with advice."""

@@ -124,6 +124,9 @@ class GeneralLikelihood:
     def expand(self, params: Array) -> Expansion:
         return Expansion(*self._total(_expansion, params))
 
+    def hessian(self, params: Array) -> Array:
+        return self._total(_hessian, params)[0]
+
 
 def _loss(params: Array, features: Features) -> Sums:
     return (state(features, params).row_losses() @ features.rows.weights,)
@@ -133,6 +136,10 @@ def _slope(params: Array, features: Features) -> Sums:
     here = state(features, params)
     weights = features.rows.weights
     return here.row_losses() @ weights, here.gradient(weights)
+
+
+def _hessian(params: Array, features: Features) -> Sums:
+    return (state(features, params).hessian(features.rows.weights),)
 
 
 def _expansion(params: Array, features: Features) -> Sums:

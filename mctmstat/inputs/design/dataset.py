@@ -1,16 +1,21 @@
 """The encoded rows that a model is fitted to, and where they came from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from mctmstat.core.arrays import Array
-from mctmstat.core.rows import AnyRows, Rows
+import pandas as pd
+
+from mctmstat.core.arrays import Array, spans
+from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
 from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.design.variables import Variables
 from mctmstat.inputs.tables.fingerprints import Fingerprint
 from mctmstat.inputs.tables.table import Table
+
+TABLE_CHUNK_ROWS = 2**15  # many, since each chunk of a table is slow to take and to read
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,22 @@ class Dataset:
     fingerprint: Fingerprint
     table: Any = field(default=None, repr=False)  # the caller's, if the data is in memory
     kept: Array | None = None  # a mask of that table's rows
+
+
+@dataclass(frozen=True, eq=False)
+class TableRows:
+    """Encoded rows beside the table that they are from."""
+
+    table: Table
+    places: Array  # (rows,): in the table
+    rows: Rows
+
+    def total_with_tables(self, function: Callable[[pd.DataFrame, Rows], Sums], columns: list[str]) -> Sums:
+        """As `Rows.total`, for a function that also takes these columns of the table."""
+        chunks = spans(len(self.rows), TABLE_CHUNK_ROWS)
+        return add_up(
+            function(self.table.take(self.places[span], columns), self.rows[span]) for span in chunks
+        )
 
 
 def read_table(design: Design, data: Any) -> Dataset:

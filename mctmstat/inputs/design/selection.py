@@ -53,7 +53,7 @@ class Selection:
         options = formulas.options
         columns = formulas.read(table, columns_of(formulas.expressions.values()))
         _check_columns(table, formulas, columns)
-        weights = _weights(table, options.weights)
+        weights = row_weights_of(table, options.weights)
 
         # What no row may lack, unlike a response under missing="integrate".
         required = {name: columns[name] for name in required_columns_of(formulas.covariates.values())}
@@ -153,7 +153,7 @@ def _gaps(columns: dict[str, Column]) -> Counter[str]:
     return Counter({name: count for name, count in counts.items() if count})
 
 
-def _weights(table: Table, given: Any) -> Array:
+def row_weights_of(table: Table, given: Any) -> Array:
     """A new array with a weight for each of the table's rows. A missing weight is NaN."""
     if given is None:
         return np.ones(len(table))

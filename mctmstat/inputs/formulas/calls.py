@@ -35,6 +35,11 @@ def bare_columns(code: str, functions: Collection[str]) -> set[int]:
 def check_arguments_of_calls(text: str, code: str) -> None:
     """Refuse a call of one of our functions with arguments that it does not have, and say which it has."""
     for call in ast.walk(ast.parse(code, mode="eval")):
+        for operand in (call.left, call.right) if isinstance(call, ast.BinOp) else ():
+            if callable(FUNCTIONS.get(ast.unparse(operand))):
+                raise MctmError(
+                    f"Cannot evaluate {text}: {ast.unparse(operand)} is a function, and no column."
+                )
         if not isinstance(call, ast.Call):
             continue
         name = ast.unparse(call.func)

@@ -130,17 +130,24 @@ def _restored(text: Any, real: Mapping[str, str]) -> str:
     return re.sub(NEUTRAL, lambda name: real.get(name[0], name[0]), str(text))
 
 
+def reference_level(text: str, factor: FactorCall) -> Any:
+    """The one that its contrasts name, or else the first."""
+    levels = list(factor.levels or ())
+    base = getattr(factor.contrasts, "base", UNSET)
+    if base is UNSET or isinstance(factor.contrasts, np.ndarray):
+        return levels[0]
+    (base,) = like_labels(levels, [base.among(levels, text) if isinstance(base, LevelOrPlace) else base])
+    if base not in levels:
+        raise MctmError(f"The reference {base!r} is not among the levels of {text}: {listing(levels)}.")
+    return base
+
+
 def _neutral_factor(text: str, factor: FactorCall, names: list[str]) -> Any:
     contrasts = factor.contrasts
-    base = getattr(contrasts, "base", UNSET)
-    if base is not UNSET and not isinstance(contrasts, np.ndarray):
-        levels = list(factor.levels or ())
-        if isinstance(base, LevelOrPlace):
-            base = base.among(levels, text)
-        (base,) = like_labels(levels, [base])
-        if base not in levels:
-            raise MctmError(f"The reference {base!r} is not among the levels of {text}: {listing(levels)}.")
-        contrasts = replace(contrasts, base=names[levels.index(base)])
+    if getattr(contrasts, "base", UNSET) is not UNSET and not isinstance(contrasts, np.ndarray):
+        contrasts = replace(
+            contrasts, base=names[list(factor.levels or ()).index(reference_level(text, factor))]
+        )
     return C(pd.Series(pd.Categorical.from_codes(factor.values.codes, names)), contrasts, levels=names)
 
 

@@ -1,6 +1,6 @@
 """A source's rows, which serve the same passes as rows in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
@@ -15,7 +15,7 @@ from mctmstat.core.rows import CHUNK_ROWS, Pool, Rows, Sums, Weighed, add_up
 from mctmstat.core.sizes import MEMORY_BUDGET, rows_at_a_time
 from mctmstat.core.threads import blas_for
 from mctmstat.inputs.design.counts import Counts
-from mctmstat.inputs.design.dataset import encode
+from mctmstat.inputs.design.dataset import TableRows, encode
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.sources.kept_rows import joined
@@ -65,6 +65,10 @@ class SourceRows:
     def total(self, function: Callable[[Rows], Sums], size: int = CHUNK_ROWS) -> Sums:
         return self._pass(partial(_total, function, size))
 
+    def total_with_tables(self, function: Callable[[pd.DataFrame, Rows], Sums], columns: list[str]) -> Sums:
+        """As `total`, for a function that also takes these columns of the rows as they were read."""
+        return self._pass(partial(_with_tables, function, columns), columns)
+
     def pool(self, weigh: Callable[[Rows], Weighed], count: float, entropy: int, size: int) -> Pool:
         found, *sums = self._pass(partial(_pool, weigh, count, entropy, size, self.design.columns))
         pools = [pool for _, pool in found]
@@ -90,11 +94,12 @@ class SourceRows:
             start += length
         return starts
 
-    def _pass(self, function: Callable[..., Sums]) -> Sums:
+    def _pass(self, function: Callable[..., Sums], further: Sequence[str] = ()) -> Sums:
         """Add up a function over the source, as `_on_part` calls it. Refuse data that has changed."""
         expected = sum(self.survey.lengths.values())
-        on_part = partial(_on_part, self.design, self.counts, self._part_starts(), function)
-        found = self.source.total(on_part, self.design.columns, expected)
+        columns = list(dict.fromkeys([*self.design.columns, *further]))
+        on_part = partial(_on_part, self.design, columns, self.counts, self._part_starts(), function)
+        found = self.source.total(on_part, columns, expected)
         if found is None or found.rows < expected:
             raise MctmError(
                 f"The data gave {expected:,} rows on its first pass, and {found.rows if found else 0:,} on "
@@ -116,7 +121,12 @@ def _summed_level_weights(pools: list[Pool]) -> list[Array]:
 
 
 def _on_part(
-    design: Design, counts: Counts, starts: dict[int, int], function: Callable[..., Sums], part: Part
+    design: Design,
+    columns: list[str],
+    counts: Counts,
+    starts: dict[int, int],
+    function: Callable[..., Sums],
+    part: Part,
 ) -> Checked:
     """Encode one part in pieces, and add up a function over them.
 
@@ -130,7 +140,7 @@ def _on_part(
     for span in pieces:
         table = part.table
         if len(pieces) > 1:
-            table = Table(part.table.take(np.arange(span.start, span.stop), design.columns))
+            table = Table(part.table.take(np.arange(span.start, span.stop), columns))
         selection = Selection.of(table, design)
         sums = None
         if len(selection):
@@ -145,6 +155,13 @@ def _on_part(
 def _total(function: Callable[[Rows], Sums], size: int, rows: Rows, *_: Any) -> Sums:
     """One piece's sums, which do not depend on where it lies."""
     return rows.total(function, size)
+
+
+def _with_tables(
+    function: Callable[[pd.DataFrame, Rows], Sums], columns: list[str], rows: Rows, *piece: Any
+) -> Sums:
+    *_, table, kept = piece
+    return TableRows(table, np.flatnonzero(kept), rows).total_with_tables(function, columns)
 
 
 def _pool(

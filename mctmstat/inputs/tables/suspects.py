@@ -102,7 +102,8 @@ class ColumnSums:
                 places = (int(x.argmax()), len(x) - 1)
                 largest, last = ((float(x[place] * is_used[place]), index[place]) for place in places)
                 finite_total = float(total if x is column else x.sum())
-                sums[name] = _Sum(finite_total, int(np.count_nonzero(x)), largest, last)
+                cancels = x.min() < 0 and abs(finite_total) < np.abs(x).sum() / 5  # and so fits by chance
+                sums[name] = _Sum(finite_total, 0 if cancels else int(np.count_nonzero(x)), largest, last)
         return cls(sums)
 
     def __add__(self, later: "ColumnSums") -> "ColumnSums":

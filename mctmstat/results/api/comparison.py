@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Seed, generator
+from mctmstat.core.calls import callers_scope
 from mctmstat.core.errors import MctmError, check_arguments, check_choice, check_count, warn
 from mctmstat.core.parameters import LAMBDA, THETA
 from mctmstat.core.progress import progress_bar
@@ -26,7 +27,6 @@ from mctmstat.estimation.solvers.newton import Solution
 from mctmstat.inputs.design.dataset import Dataset
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.options import MODEL_OPTIONS, Options
-from mctmstat.results.api.calls import callers_scope
 from mctmstat.results.api.designing import designed
 from mctmstat.results.fitting.solve import coreset_solution
 from mctmstat.selection.margins.choosing import Room

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
 from mctmstat.core.arrays import Seed, generator_and_seed
+from mctmstat.core.calls import CALL, Call, callers_scope, told_of_its_call
 from mctmstat.core.errors import MctmError, check_arguments, check_choice, warn
 from mctmstat.core.threads import blas_for
 from mctmstat.coresets.methods import METHODS
@@ -17,7 +18,6 @@ from mctmstat.estimation.solvers.estimate import SOLVERS
 from mctmstat.inference.covariance import COVARIANCE_KINDS
 from mctmstat.inputs.design.options import MODEL_OPTIONS, Options
 from mctmstat.model.margins.options import AUTO
-from mctmstat.results.api.calls import CALL, Call, callers_scope, told_of_its_call
 from mctmstat.results.api.designing import designed
 from mctmstat.results.coreset import Coreset
 from mctmstat.results.fit import Fit

@@ -11,6 +11,7 @@ import numpy as np
 from pandas.api.types import is_list_like
 
 from mctmstat.core.arrays import Seed, generator_and_seed, is_same
+from mctmstat.core.calls import callers_scope
 from mctmstat.core.errors import MctmError, check_arguments, check_count
 from mctmstat.core.rows import Rows
 from mctmstat.core.threads import blas_for
@@ -33,7 +34,6 @@ from mctmstat.inputs.sources.parts import Part, check_same_columns
 from mctmstat.inputs.sources.reading import check_weights_are_a_column
 from mctmstat.inputs.sources.survey import Survey
 from mctmstat.inputs.tables.table import Table
-from mctmstat.results.api.calls import callers_scope
 from mctmstat.results.coreset import Coreset
 from mctmstat.selection.stage import choose_design
 

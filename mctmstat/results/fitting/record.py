@@ -211,8 +211,11 @@ class FitRecord:
 
     def checked_covariance(self, kind: str | None = None) -> Covariance:
         """As `covariance`, with a warning of serial rows. A summary shows those among its checks."""
-        warn_of(serial_cautions(self._serial_checks))  # first, so that a source's information shares its pass
+        self.warn_of_series()  # first, so that a source's information shares its pass
         return self.covariance(kind)
+
+    def warn_of_series(self) -> None:
+        warn_of(serial_cautions(self._serial_checks))
 
     def quiet_covariance(self, kind: str) -> Covariance:
         if kind not in self._covariances:

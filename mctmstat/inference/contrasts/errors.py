@@ -1,0 +1,192 @@
+"""The last pass of a contrast: the covariance of its averages, from each unit's influence on them.
+
+A unit moves an average by its prediction, by its residual, and through the parameters. Under randomization
+the last hardly counts, since the predictions for an arm's own rows move as those for all do.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mctmstat.core.arrays import Array, spans
+from mctmstat.core.rows import Rows, Sums, add_up
+from mctmstat.core.sizes import rows_at_a_time
+from mctmstat.inference.clusters import ClusterSums
+from mctmstat.inference.contrasts.averages import Averages, under_telling_arms
+from mctmstat.inference.contrasts.layout import Layout
+from mctmstat.inference.contrasts.predictions import Transform
+from mctmstat.inference.contrasts.question import Evidence
+from mctmstat.inference.contrasts.units import Units
+from mctmstat.inference.information import row_gradients
+from mctmstat.inference.sampling_strata import Stratification, centred_clusters, has_strata
+from mctmstat.inference.units import weight_variances
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """The corrected mean of a function of an outcome, in one group under one arm."""
+
+    averages: Averages
+    group: int
+    arm: int
+    transform: Transform
+
+    @cached_property
+    def of_cells(self) -> Array:
+        """Its predictions, (cells,)."""
+        predictions = self.averages.predictions
+        return self.transform(predictions.values[self.arm]) @ predictions.weights
+
+    @cached_property
+    def mean_residual(self) -> float:
+        own = self.averages.observed.get((self.group, self.arm))
+        if own is None:
+            return 0.0
+        return float(
+            own.weights @ self.transform(own.values)
+            - self.averages.of_own[self.group, self.arm] @ self.of_cells
+        )
+
+
+class Errors(NamedTuple):
+    """Of some means."""
+
+    covariance: Array  # (means, means)
+    residual_variances: Array  # (means,): the part that comes from an arm's own rows
+    slopes: Array  # (means, params)
+    strata: Stratification | None
+
+
+def errors_of(means: list[Mean], layout: Layout, units: Units, evidence: Evidence) -> Errors:
+    slopes = np.zeros((len(means), len(evidence.params)))
+    for (averages, arm), places in _grouped([(mean.averages, mean.arm) for mean in means]).items():
+        shares = np.array([averages.shares(means[place].group, arm) for place in places])
+        if shares.any():
+            slopes[places] = averages.predictions.slopes(
+                arm, shares, [means[place].transform for place in places]
+            )
+
+    needs_gradients = bool(slopes.any()) or any(mean.averages.has_imputed for mean in means)
+    on_chunk = partial(_sums, means, layout, units, needs_gradients, has_strata(layout.sample))
+    of_imputed, sums, strata = evidence.rows.total_with_tables(on_chunk, layout.question.columns)
+    slopes += of_imputed
+    moments, residual_variances, stratification = _moments(sums, strata, len(means))
+
+    own = moments[:, : len(means)]
+    if slopes.any():
+        covariance, information = evidence.precision()
+        through = -slopes @ covariance.bread @ information.coupled(moments[:, len(means) :].T)
+        own = own + through + through.T + slopes @ covariance.matrix @ slopes.T
+    return Errors(own, residual_variances, slopes, stratification)
+
+
+def _grouped(keys: list[Any]) -> dict[Any, list[int]]:
+    """The places of each distinct key."""
+    places: dict[object, list[int]] = {}
+    for place, key in enumerate(keys):
+        places.setdefault(key, []).append(place)
+    return places
+
+
+def _sums(
+    means: list[Mean],
+    layout: Layout,
+    units: Units,
+    needs_gradients: bool,
+    is_stratified: bool,
+    table: pd.DataFrame,
+    rows: Rows,
+) -> Sums:
+    """The imputed values' slopes, the moments or the units' totals, and for a survey the units' strata."""
+    by_outcome = _grouped([mean.averages for mean in means])
+    predictions = [averages.predictions for averages in by_outcome]
+    groups, arms = layout.slots(table)
+    under = under_telling_arms(layout, predictions, table)
+    enlargements = units.enlargements(rows, groups, arms, under[0])
+    is_own = (groups < len(layout.groups)) & (arms < len(layout.arms))
+
+    slopes = np.zeros((len(means), len(predictions[0].params)))
+    parts = {}  # for each mean: the places of its group's rows, their influences, and their residuals' part
+    for averages, places in by_outcome.items():
+        own = averages.predictions
+        nearest, gaps = own.locate(under)
+        values, imputed = own.observed(rows, is_own)
+        factors = np.zeros((len(places), *imputed.values.shape))
+        for number, place in enumerate(places):
+            mean = means[place]
+            members = np.flatnonzero(groups == mean.group)
+            predicted = (
+                mean.of_cells[nearest[members]] + (own.cells.regression @ mean.of_cells) @ gaps[:, members]
+            )
+            influences = (predicted - averages.of_all[mean.group] @ mean.of_cells) / units.weights[
+                mean.group
+            ].sum()
+
+            in_arm = arms[members] == mean.arm
+            size = max(units.weights[mean.group, mean.arm], 1e-300)
+            observed = np.zeros(len(rows))
+            observed[members[in_arm]] = mean.transform(values[members[in_arm]])
+            is_drawn = (groups[imputed.places] == mean.group) & (arms[imputed.places] == mean.arm)
+            draws = mean.transform(imputed.values[is_drawn])
+            observed[imputed.places[is_drawn]] = draws.mean(axis=1)
+            shares = rows.weights[imputed.places[is_drawn], None] / (size * own.imputations)
+            factors[number, is_drawn] = shares * (draws - draws.mean(axis=1, keepdims=True))
+            residuals = (
+                np.where(
+                    in_arm, (observed[members] - predicted - mean.mean_residual) * enlargements[members], 0
+                )
+                / size
+            )
+            parts[place] = members, influences + residuals, residuals
+        if factors.any():
+            slopes[places] = own.imputed_slopes(imputed, factors.reshape(len(places), -1))
+
+    def of_span(span: slice) -> Sums:
+        some = rows[span]
+        dense = np.zeros((2, len(means), len(some)))
+        for place, (members, *both) in parts.items():
+            start, stop = np.searchsorted(members, [span.start, span.stop])
+            dense[:, place, members[start:stop] - span.start] = [own[start:stop] for own in both]
+        influences, residuals = dense
+        if needs_gradients:
+            influences = np.vstack(
+                [influences, row_gradients(predictions[0].model, predictions[0].params, some)]
+            )
+        return _unit_sums(influences, residuals, some, units.weight_type, is_stratified)
+
+    return slopes, *add_up(map(of_span, spans(len(rows), rows_at_a_time(3 * len(means) + slopes.shape[1]))))
+
+
+def _unit_sums(
+    influences: Array, residuals: Array, rows: Rows, weight_type: str, is_stratified: bool
+) -> Sums:
+    """Moments where each observation is a unit, and otherwise each unit's totals and stratum."""
+    if rows.clusters is None and not is_stratified:
+        variances = weight_variances(rows, weight_type)
+        moments = (influences[: len(residuals)] * variances) @ influences.T
+        return np.column_stack([moments, residuals**2 @ variances]), []
+    codes, weights = rows.clusters, rows.weights
+    if codes is None:  # a survey's rows, which need codes that differ from those of every other chunk
+        codes = np.random.default_rng().integers(2**63, size=len(rows))
+        weights = np.sqrt(weight_variances(rows, weight_type))
+    strata = [pd.Series(rows.strata, codes)[~pd.Index(codes).duplicated()]] if is_stratified else []
+    return ClusterSums.of(codes, np.vstack([influences, residuals]) * weights), strata
+
+
+def _moments(
+    sums: Array | ClusterSums, strata: list[pd.Series], count: int
+) -> tuple[Array, Array, Stratification | None]:
+    """Those of the influences with themselves and the gradients (means, means + params), and of the residuals."""
+    if not isinstance(sums, ClusterSums):
+        return sums[:, :-1], sums[:, -1], None
+    codes, totals = sums.merged()
+    stratification = None
+    if strata:
+        known = pd.concat(strata)
+        totals, stratification = centred_clusters(
+            totals, known[~known.index.duplicated()].loc[codes].to_numpy()
+        )
+    return totals[:, :count].T @ totals[:, :-count], (totals[:, -count:] ** 2).sum(axis=0), stratification

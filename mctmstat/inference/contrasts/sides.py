@@ -1,0 +1,139 @@
+"""The two sides of a comparison. Each is a statistic of one arm, whose error is that of a `Mean`."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mctmstat.core.arrays import Array
+from mctmstat.inference.contrasts.averages import Averages
+from mctmstat.inference.contrasts.errors import Mean
+from mctmstat.prediction.outcomes.sample import Sample
+
+FEW_VALUES = 30  # an outcome with no more is taken to have none beyond them
+LARGEST_STATISTIC, BISECTIONS = 40.0, 22
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """A mean."""
+
+    mean: Mean
+    value: float
+
+    @classmethod
+    def of(cls, averages: Averages, group: int, arm: int, distribution: Sample) -> "Side":
+        return cls(Mean(averages, group, arm, np.asarray), distribution.mean())
+
+    def reaches(self, margin: float, on_logs: bool) -> Array:
+        """How far its interval reaches below and above it, if that of its `mean` has this half width."""
+        return np.full(2, margin / abs(self.value) if on_logs else margin)
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileSide(Side):
+    """Its `mean` is the share up to it, and its interval is that share's, read off the distribution."""
+
+    distribution: Sample
+    q: float
+    enlargement: float  # from the error of that share to that of one without ties
+    is_smooth: bool  # as the model's own distribution is
+
+    @classmethod
+    def at(cls, q: float, averages: Averages, group: int, arm: int, distribution: Sample) -> "QuantileSide":
+        (value,) = distribution.least_reaching(np.array([q]))
+        below, up_to = (float(distribution.cdf(value, side)) for side in ("left", "right"))
+        part = float(np.clip((q - below) / (up_to - below), 0, 1)) if up_to > below else 1.0
+        variance = below + part**2 * (up_to - below) - q**2
+        enlargement = np.sqrt(q * (1 - q) / variance) if variance > 1e-12 else 1.0
+        is_smooth = (group, arm) not in averages.observed
+        shown = distribution.quantiles(np.array([q]))[0] if is_smooth else value
+        mean = Mean(averages, group, arm, partial(_share_up_to, value, part))
+        return cls(mean, float(shown), distribution, q, enlargement, is_smooth)
+
+    def reaches(self, margin: float, on_logs: bool) -> Array:
+        if np.isnan(margin):
+            return np.full(2, np.nan)
+        shares = self.q + np.array([-1, 1]) * margin * self.enlargement
+        find = self.distribution.quantiles if self.is_smooth else self.distribution.least_reaching
+        ends = find(shares.clip(0, 1))
+        if len(self.distribution.values) > FEW_VALUES:
+            is_beyond = np.array([shares[0] <= 0, shares[1] >= 1]) & (ends != self.value)
+            ends = np.where(is_beyond, [-np.inf, np.inf], ends)
+        with np.errstate(divide="ignore"):
+            reaches = np.abs(np.log((ends / self.value).clip(0)) if on_logs else ends - self.value)
+        if on_logs and self.value < 0:
+            reaches = reaches[::-1]
+        return np.full(2, reaches.mean()) if self.is_smooth else reaches
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """Those of some pairs of sides. `critical` values are in standard errors, (pairs,)."""
+
+    sides: list[Side]
+    places: Array  # (pairs, 2): among those
+    deviations: Array  # (pairs, 2): the standard errors of their means
+    correlations: Array  # (pairs,)
+    on_logs: bool
+
+    @classmethod
+    def of(
+        cls, pairs: list[tuple[Side, Side]], sides: list[Side], covariance: Array, on_logs: bool
+    ) -> "Differences":
+        """`covariance` is that of the sides' means."""
+        numbers = {side: place for place, side in enumerate(sides)}
+        places = np.array([[numbers[side] for side in pair] for pair in pairs])
+        deviations = np.sqrt(np.diag(covariance).clip(0))[places]
+        products = deviations.prod(axis=1)
+        correlations = covariance[*places.T] / np.where(products > 0, products, np.inf)
+        return cls(sides, places, deviations, correlations.clip(-1, 1), on_logs)
+
+    def _of_sides(self, critical: Array) -> Array:
+        """How far each side's own interval reaches, (pairs, sides, below and above)."""
+        margins = zip(self.places.flat, (critical[:, None] * self.deviations).flat, strict=True)
+        return np.reshape(
+            [self.sides[place].reaches(own, self.on_logs) for place, own in margins], (-1, 2, 2)
+        )
+
+    def reaches(self, critical: Array) -> Array:
+        """How far their intervals reach below and above, (2, pairs), as in Zou and Donner (2008)."""
+        of_sides = self._of_sides(critical)
+        first, second = of_sides[:, 0, ::-1].T, of_sides[:, 1].T
+        with np.errstate(invalid="ignore"):
+            squares = first**2 + second**2 - 2 * self.correlations * first * second
+        return np.where(np.isinf(first + second), np.inf, np.sqrt(squares.clip(0)))
+
+    def as_linear(self, critical: float) -> Array:
+        """Their slopes in the sides' means, (pairs, sides), over intervals of this width."""
+        reaches = self._of_sides(np.full(len(self.places), critical))
+        reaches = np.where(np.isinf(reaches), reaches[..., ::-1], reaches).mean(axis=2).clip(max=1e50)
+        slopes = reaches / (critical * np.where(self.deviations > 0, self.deviations, np.inf))
+        linear = np.zeros((len(self.places), len(self.sides)))
+        np.put_along_axis(linear, self.places, slopes * [-1, 1], axis=1)
+        return linear
+
+    def statistics(self, estimates: Array) -> Array:
+        """The critical values at which their intervals just reach zero."""
+
+        def towards_zero(critical: Array) -> Array:
+            return np.choose(1 * (estimates <= 0), self.reaches(critical))
+
+        low, high = np.zeros(len(estimates)), np.full(len(estimates), LARGEST_STATISTIC)
+        if not any(isinstance(side, QuantileSide) for side in self.sides):
+            return np.abs(estimates) / towards_zero(np.ones(len(estimates))).clip(1e-150)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            is_short = towards_zero(middle) < np.abs(estimates)
+            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        return low
+
+
+def _share_up_to(value: float, part: float, values: Array) -> Array:
+    """Of the values that equal it, just this part counts."""
+    return (values < value) + part * (values == value)
+
+
+def midranks(distribution: Sample, values: Array) -> Array:
+    """The share of a distribution below each value, with ties counted half."""
+    return (distribution.cdf(values, "left") + distribution.cdf(values)) / 2

@@ -1,0 +1,1 @@
+"""Outcomes: expressions of the responses, whose distributions come from fixed quasi-random draws."""
