@@ -62,7 +62,7 @@ class LargestError:
 def drawn_parameters(
     model: Model, params: Array, covariance: Covariance, count: int, rng: np.random.Generator
 ) -> Array:
-    """Normal draws (count, params) about the estimate. One that passes a floor moves to the nearest that does not."""
+    """Normal draws (count, params) about the estimate. One that passes a floor is projected back."""
     if not covariance.is_known:
         raise MctmError("The rows do not determine every parameter, so their uncertainty cannot be drawn.")
     variances, axes = np.linalg.eigh(covariance.matrix)

@@ -1,7 +1,7 @@
 """A few rows that stand for many, because their covariates predict nearly the same.
 
-A row is known by its `predictors` (predictors, rows), such as its shifts. What depends on those is that of the
-nearest centre, plus a quadratic trend across the centres for the way from there.
+A row is known by its `predictors` (predictors, rows), such as its shifts. What depends on those is that of
+the nearest centre, plus a quadratic trend across the centres for the way from there.
 """
 
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ def predictors(model: Model, params: Array, rows: Rows, responses: tuple[int, ..
 
 
 def distinct_columns(matrix: Array) -> tuple[Array, Array]:
-    """The first place of each distinct column (distinct,), and each column's number among those (columns,)."""
+    """The first place of each distinct column (distinct,), and each one's number (columns,)."""
     hashes = np.zeros(matrix.shape[1], np.uint64)
     for row in matrix:
         hashes = pd.util.hash_array(hashes ^ np.ascontiguousarray(row, dtype=float).view(np.uint64))
@@ -109,7 +109,7 @@ class Cells:
 
 
 def _spread_out(points: Array, count: int) -> Array:
-    """The places of so many points (axes, points), each drawn by its squared distance from the earlier ones."""
+    """The places of so many points (axes, points), each likelier the farther from the earlier ones."""
     rng = np.random.default_rng(0)
     distances = np.full(points.shape[1], np.inf)
     chosen = [int((points**2).sum(axis=0).argmax())]

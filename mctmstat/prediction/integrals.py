@@ -42,7 +42,7 @@ def shortfall(q: float, levels: Array | None, law: Conditional | PopulationLaw) 
 
 
 def crps(levels: Array | None, law: Conditional | PopulationLaw) -> Array:
-    """The integral (rows,) of the squared difference between the law's distribution function and the row's."""
+    """The integral (rows,) of the squared difference between the fitted and the observed cdf."""
     (observed,) = law.observed
     edges = _edges(law, observed)
     is_above = edges[:, :-1] >= observed[:, None]

@@ -12,7 +12,6 @@ from mctmstat.core.arrays import Array
 from mctmstat.core.rows import Rows
 from mctmstat.estimation.likelihood.features import Features, chunk_rows
 from mctmstat.estimation.likelihood.general import plain_state
-from mctmstat.model.copulas.flexible.mass import StagedMass
 from mctmstat.model.margins.bases.thresholds import Thresholds
 from mctmstat.model.margins.ordinal import OrdinalMargin
 from mctmstat.model.margins.warps import Warp
@@ -62,8 +61,7 @@ def log_slopes(model: Model, params: Array, rows: Rows, responses: tuple[int, ..
         places = np.concatenate([*of_margins, everything[model.family_slice]])
     with np.errstate(all="ignore"):  # far out, a probability may underflow
         state = plain_state(Features.of(part, rows), np.append(params, 0)[places])
-        if isinstance(state.mass, StagedMass):
-            state.mass = replace(state.mass, is_joint=True)
+        state.mass = part.family.with_whole_gradients(state.mass)
         gradients = state.row_gradients()
     gradients = gradients if places.min() >= 0 else gradients[places >= 0]
     gradients[:, ~np.isfinite(gradients.sum(axis=0))] = 0

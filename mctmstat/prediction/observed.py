@@ -57,7 +57,7 @@ def with_censoring(new: NewRows, design: Design, table: Table, responses: list[i
 
 
 def observed_rows(design: Design, table: Table) -> tuple[NewRows, Array]:
-    """The rows with all their covariates, and a mask (responses, the table's rows) of the responses present."""
+    """The rows with all their covariates, and a mask (responses, the table's rows) of those present."""
     bounds = [bounds_in(design, table, response) for response in design.responses]
     new = NewRows.read(design, table, [], set(range(len(design.blocks))))
     present = [

@@ -60,7 +60,7 @@ class Population:
 
 @dataclass(frozen=True, eq=False)
 class PopulationLaw:
-    """As a `Conditional`, but its `rows` have no covariates. What they give tells which members are likely."""
+    """As a `Conditional`, but its `rows` have no covariates. What they give reweights the members."""
 
     model: Model
     params: Array
@@ -100,7 +100,7 @@ class PopulationLaw:
         )
 
     def by_row(self) -> Iterator[tuple[Array, Conditional, Array]]:
-        """For a few rows at a time: their places, their laws with every member, and those members' log shares.
+        """For a few rows at a time: their places, their laws with every member, and the log shares.
 
         The shares are (rows, members).
         """

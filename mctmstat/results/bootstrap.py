@@ -19,7 +19,7 @@ from mctmstat.results.report import Section, Summary, number
 
 
 def _widened(ends: Array, values: Array, level: float, is_symmetric: bool) -> Array:
-    """Intervals' ends (2, labels), moved out by the factor at which they hold this share of the replicates."""
+    """Intervals' ends (2, labels), moved out by one factor until they hold this share of the replicates."""
     middle = np.median(values, axis=0)
     centre = ends.mean(axis=0) if is_symmetric else middle
     reaches = ends - centre

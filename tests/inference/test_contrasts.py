@@ -243,3 +243,12 @@ def test_a_forest_has_a_line_for_each_row(adjusted):
     assert (ax.get_xscale(), ax.get_title()) == ("log", "b, treated vs control")
     assert_allclose([line[:, 0] for line in ax.collections[0].get_segments()], table[["lower", "upper"]])
     assert len(plots.forest(adjusted.conf_int("correlation")).get_yticklabels()) == 1
+
+
+def test_wild_predictions_of_a_tail_do_not_widen_its_interval():
+    rng = np.random.default_rng(0)
+    x, arm = rng.normal(size=40_000), rng.random(40_000) < 0.5
+    stalls = (rng.random(40_000) < 0.02) * rng.exponential(30, 40_000)
+    data = {"y": x + rng.normal(size=40_000) / 4 + stalls, "x": x, "arm": arm}
+    adjusted, raw = (mctm(f"y ~ {side}", data).contrast("arm", "y > 40") for side in ("arm + x", "arm"))
+    assert adjusted["std_error"].item() < 1.15 * raw["std_error"].item()

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlated, half_widths
+from helpers import correlated, differences, half_widths
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from mctmstat import MctmError, MctmWarning, mctm
+from mctmstat.prediction.conditional import Conditional
+from mctmstat.prediction.log_slopes import log_slopes
 
 LINEAR = {"order": 1, "warp": None, "adapt": False}
 
@@ -188,3 +190,14 @@ def test_imputations_spread_as_the_estimate_does():
     interval = fit.conf_int(lambda d: d.marginal("y2").mean())
     assert means.mean() == pytest.approx(interval["estimate"].item(), abs=0.02)
     assert 1.96 * np.sqrt(means.var() + 1 / 400) == pytest.approx(half_widths(interval)[0], rel=0.15)
+
+
+@pytest.mark.parametrize("second", ["y2", "grade"])
+def test_the_slopes_of_a_flexible_log_likelihood_are_its_numeric_ones(mixed, second):
+    fit = mctm(f"zeros + {second} + y3 ~ x", mixed[:200], copula="flexible", components=2, order=2)
+    model, rows = fit._design.model, fit._record.dataset.rows[:40]
+    used, slopes = log_slopes(model, fit._working, rows, (0, 1))
+    numeric = differences(
+        lambda params: Conditional.of(model, params, (0, 1), (), rows).log_likelihood(), fit._working
+    )
+    assert_allclose(slopes, numeric[used], atol=1e-4)

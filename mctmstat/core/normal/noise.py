@@ -39,7 +39,7 @@ def noise_along(direction: Array, count: int) -> tuple[Array, Array]:
 
 
 class GivenNoise:
-    """Stands in for a random generator, and hands out the dimensions of some noise (dimensions, count) in turn.
+    """Stands in for a random generator, and hands out some noise (dimensions, count) in turn.
 
     A request of another size, as in rejection sampling, gets random numbers.
     """

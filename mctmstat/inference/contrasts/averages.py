@@ -52,8 +52,9 @@ class Averages:
         shares = self.of_all[group] - self.of_own[group, arm]
         return np.where(np.abs(shares) > 1e-12, shares, 0)
 
-    def distribution(self, group: int, arm: int) -> Sample:
-        shares = self.shares(group, arm)
+    def distribution(self, group: int, arm: int, trust: float = 1.0) -> Sample:
+        """`trust` is a factor for the predictions."""
+        shares = trust * self.shares(group, arm)
         values = [self.predictions.values[arm, shares != 0].ravel()]
         weights = [np.outer(shares[shares != 0], self.predictions.weights).ravel()]
         if (group, arm) in self.observed:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mctmstat.core.arrays import Array, spans
+from mctmstat.core.arrays import Array, spans, weighted_gram
 from mctmstat.core.rows import Rows, Sums, add_up
 from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.inference.clusters import ClusterSums
@@ -24,6 +24,8 @@ from mctmstat.inference.information import row_gradients
 from mctmstat.inference.sampling_strata import Stratification, centred_clusters, has_strata
 from mctmstat.inference.units import weight_variances
 
+NOTICEABLE = 0.05  # the variance of predictions, over that of the values
+
 
 @dataclass(frozen=True, eq=False)
 class Mean:
@@ -33,12 +35,13 @@ class Mean:
     group: int
     arm: int
     transform: Transform
+    trust: float = 1.0  # as in `Averages`
 
     @cached_property
     def of_cells(self) -> Array:
         """Its predictions, (cells,)."""
         predictions = self.averages.predictions
-        return self.transform(predictions.values[self.arm]) @ predictions.weights
+        return self.trust * self.transform(predictions.values[self.arm]) @ predictions.weights
 
     @cached_property
     def mean_residual(self) -> float:
@@ -58,12 +61,13 @@ class Errors(NamedTuple):
     residual_variances: Array  # (means,): the part that comes from an arm's own rows
     slopes: Array  # (means, params)
     strata: Stratification | None
+    trusts: Array  # (means,): 1, or a smaller factor for predictions that only add noise
 
 
 def errors_of(means: list[Mean], layout: Layout, units: Units, evidence: Evidence) -> Errors:
     slopes = np.zeros((len(means), len(evidence.params)))
     for (averages, arm), places in _grouped([(mean.averages, mean.arm) for mean in means]).items():
-        shares = np.array([averages.shares(means[place].group, arm) for place in places])
+        shares = np.array([means[place].trust * averages.shares(means[place].group, arm) for place in places])
         if shares.any():
             slopes[places] = averages.predictions.slopes(
                 arm, shares, [means[place].transform for place in places]
@@ -71,16 +75,32 @@ def errors_of(means: list[Mean], layout: Layout, units: Units, evidence: Evidenc
 
     needs_gradients = bool(slopes.any()) or any(mean.averages.has_imputed for mean in means)
     on_chunk = partial(_sums, means, layout, units, needs_gradients, has_strata(layout.sample))
-    of_imputed, sums, strata = evidence.rows.total_with_tables(on_chunk, layout.question.columns)
+    of_imputed, products, sums, strata = evidence.rows.total_with_tables(on_chunk, layout.question.columns)
     slopes += of_imputed
     moments, residual_variances, stratification = _moments(sums, strata, len(means))
 
+    counts = np.array([units.counts[mean.group, mean.arm] for mean in means])
     own = moments[:, : len(means)]
     if slopes.any():
         covariance, information = evidence.precision()
         through = -slopes @ covariance.bread @ information.coupled(moments[:, len(means) :].T)
         own = own + through + through.T + slopes @ covariance.matrix @ slopes.T
-    return Errors(own, residual_variances, slopes, stratification)
+    return Errors(own, residual_variances, slopes, stratification, _trusts(products, counts))
+
+
+def _trusts(products: Array, counts: Array) -> Array:
+    """From the own rows' sums of products of 1, the prediction and the value (means, 3, 3), and their number.
+
+    Predictions add noise if the values follow them with a slope below a half, as in a badly fitted tail.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        moments = products / products[:, :1, :1]
+        moments -= moments[:, :1] * moments[:, :, :1]
+        of_predictions, of_values = moments[:, 1, 1], moments[:, 2, 2]
+        slopes = moments[:, 1, 2] / of_predictions
+        errors = np.sqrt((of_values + of_predictions) / (of_predictions * counts))
+    is_harmful = (slopes + 2 * errors < 0.5) & (of_predictions > NOTICEABLE * of_values) & (of_values > 0)
+    return np.where(is_harmful, slopes.clip(0), 1)
 
 
 def _grouped(keys: list[Any]) -> dict[Any, list[int]]:
@@ -100,7 +120,7 @@ def _sums(
     table: pd.DataFrame,
     rows: Rows,
 ) -> Sums:
-    """The imputed values' slopes, the moments or the units' totals, and for a survey the units' strata."""
+    """The imputed values' slopes, the products for `_trusts`, and the `_unit_sums`."""
     by_outcome = _grouped([mean.averages for mean in means])
     predictions = [averages.predictions for averages in by_outcome]
     groups, arms = layout.slots(table)
@@ -109,6 +129,7 @@ def _sums(
     is_own = (groups < len(layout.groups)) & (arms < len(layout.arms))
 
     slopes = np.zeros((len(means), len(predictions[0].params)))
+    products = np.zeros((len(means), 3, 3))
     parts = {}  # for each mean: the places of its group's rows, their influences, and their residuals' part
     for averages, places in by_outcome.items():
         own = averages.predictions
@@ -140,6 +161,10 @@ def _sums(
                 )
                 / size
             )
+            own_rows = members[in_arm]
+            both = np.array([np.ones(len(own_rows)), predicted[in_arm], observed[own_rows]])
+            both[1:] -= averages.of_all[mean.group] @ mean.of_cells  # so that no digits cancel
+            products[place] = weighted_gram(both, rows.weights[own_rows])
             parts[place] = members, influences + residuals, residuals
         if factors.any():
             slopes[places] = own.imputed_slopes(imputed, factors.reshape(len(places), -1))
@@ -157,7 +182,11 @@ def _sums(
             )
         return _unit_sums(influences, residuals, some, units.weight_type, is_stratified)
 
-    return slopes, *add_up(map(of_span, spans(len(rows), rows_at_a_time(3 * len(means) + slopes.shape[1]))))
+    return (
+        slopes,
+        products,
+        *add_up(map(of_span, spans(len(rows), rows_at_a_time(3 * len(means) + slopes.shape[1])))),
+    )
 
 
 def _unit_sums(
@@ -179,7 +208,7 @@ def _unit_sums(
 def _moments(
     sums: Array | ClusterSums, strata: list[pd.Series], count: int
 ) -> tuple[Array, Array, Stratification | None]:
-    """Those of the influences with themselves and the gradients (means, means + params), and of the residuals."""
+    """Of the influences with those and the gradients (means, means + params), and of the residuals."""
     if not isinstance(sums, ClusterSums):
         return sums[:, :-1], sums[:, -1], None
     codes, totals = sums.merged()

@@ -162,7 +162,7 @@ class Predictions:
         return slopes
 
     def imputed_slopes(self, imputed: Imputed, factors: Array) -> Array:
-        """The slopes (sums, params) of sums over the draws, with factors (sums, draws) that are centred by row."""
+        """The slopes (sums, params) of sums over the draws, with factors (sums, draws), centred by row."""
         slopes = np.zeros((len(factors), self.model.size))
         everyone = tuple(range(len(self.model.margins)))
         for span in spans(len(imputed.rows), slope_chunk_rows(self.model)):
@@ -183,7 +183,7 @@ def _telling(by_arm: list[Array]) -> list[int]:
 
 
 def _shown(model: Model, rows: Rows, outcome: Outcome) -> tuple[Array, Array]:
-    """The outcome's finite values, with any censored response at its limit; and a mask of the rows that hide it."""
+    """Its finite values, with censored responses at their limits; and a mask of the rows that hide it."""
     known = known_values(model, rows)
     places = list(outcome.places)
     has_all = rows.known[places].all(axis=0)
@@ -199,14 +199,15 @@ def _shown(model: Model, rows: Rows, outcome: Outcome) -> tuple[Array, Array]:
 def _tamed(
     values: Array, weights: Array, outcome: Outcome, limits: tuple[float, float], is_corrected: bool
 ) -> Array:
-    """Draws (..., draws) that are finite. Where residuals correct them, they need not reach far beyond the data."""
+    """Finite draws (..., draws). Where residuals correct them, they need not reach far beyond the data."""
     low, high = limits
     if is_corrected:
         return np.nan_to_num(values, nan=low).clip(2 * low - high, 2 * high - low)
     share = float((~np.isfinite(values) @ weights).mean())
     if share > MOST_UNDEFINED:
         raise MctmError(
-            f"Under the model the outcome {outcome.text!r} is undefined or infinite with the probability {share:.2g}."
+            f"Under the model the outcome {outcome.text!r} is undefined or infinite with the probability "
+            f"{share:.2g}."
         )
     return np.nan_to_num(values, nan=low, neginf=low, posinf=high).clip(-1e100, 1e100)
 

@@ -20,10 +20,17 @@ class Side:
 
     mean: Mean
     value: float
+    distribution: Sample  # that it is of
 
     @classmethod
-    def of(cls, averages: Averages, group: int, arm: int, distribution: Sample) -> "Side":
-        return cls(Mean(averages, group, arm, np.asarray), distribution.mean())
+    def of(cls, averages: Averages, group: int, arm: int, trust: float) -> "Side":
+        distribution = averages.distribution(group, arm, trust)
+        return cls(Mean(averages, group, arm, np.asarray, trust), distribution.mean(), distribution)
+
+    @property
+    def key(self) -> tuple[Averages, int, int, float | None]:
+        """What it is of: the outcome, the group, the arm, and any quantile."""
+        return self.mean.averages, self.mean.group, self.mean.arm, getattr(self, "q", None)
 
     def reaches(self, margin: float, on_logs: bool) -> Array:
         """How far its interval reaches below and above it, if that of its `mean` has this half width."""
@@ -34,13 +41,13 @@ class Side:
 class QuantileSide(Side):
     """Its `mean` is the share up to it, and its interval is that share's, read off the distribution."""
 
-    distribution: Sample
     q: float
     enlargement: float  # from the error of that share to that of one without ties
     is_smooth: bool  # as the model's own distribution is
 
     @classmethod
-    def at(cls, q: float, averages: Averages, group: int, arm: int, distribution: Sample) -> "QuantileSide":
+    def at(cls, q: float, averages: Averages, group: int, arm: int, trust: float) -> "QuantileSide":
+        distribution = averages.distribution(group, arm, trust)
         (value,) = distribution.least_reaching(np.array([q]))
         below, up_to = (float(distribution.cdf(value, side)) for side in ("left", "right"))
         part = float(np.clip((q - below) / (up_to - below), 0, 1)) if up_to > below else 1.0
@@ -48,7 +55,7 @@ class QuantileSide(Side):
         enlargement = np.sqrt(q * (1 - q) / variance) if variance > 1e-12 else 1.0
         is_smooth = (group, arm) not in averages.observed
         shown = distribution.quantiles(np.array([q]))[0] if is_smooth else value
-        mean = Mean(averages, group, arm, partial(_share_up_to, value, part))
+        mean = Mean(averages, group, arm, partial(_share_up_to, value, part), trust)
         return cls(mean, float(shown), distribution, q, enlargement, is_smooth)
 
     def reaches(self, margin: float, on_logs: bool) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.errors import listing, warn
+from mctmstat.core.errors import listing, quiet, warn
 from mctmstat.core.sizes import check_at_most
 from mctmstat.inference.contrasts.averages import Averages, averages_of
 from mctmstat.inference.contrasts.errors import Errors, Mean, errors_of
@@ -51,17 +51,37 @@ def contrast_table(question: Question, evidence: Evidence, level: float, simulta
     )
     by_outcome, units = averages_of(layout, evidence)
     _warn_of_few_rows(layout, units)
-    comparisons = [own for averages in by_outcome for own in _comparisons(layout, averages, units)]
+    comparisons = [own for averages in by_outcome for own in _comparisons(layout, averages, units, {})]
+    errors = _errors(comparisons, layout, units, evidence)
+    if errors and (errors.trusts < 1).any() and question.kind != "superiority":
+        trusts = dict(zip((side.key for side in _sides(comparisons)), errors.trusts, strict=True))
+        with quiet():  # it has warned already
+            comparisons = [
+                own for averages in by_outcome for own in _comparisons(layout, averages, units, trusts)
+            ]
+        errors = _errors(comparisons, layout, units, evidence)
 
     table = pd.DataFrame(np.nan, _index(question, comparisons), COLUMNS)
     table[["reference", "compared"]] = [comparison.averages for comparison in comparisons]
     table["estimate"] = SCALES[question.kind].backward(np.array([own.centre for own in comparisons]))
     has_sides = np.array([comparison.sides is not None for comparison in comparisons])
-    if has_sides.any():
+    if errors:
         tested = [comparison for comparison in comparisons if comparison.sides]
-        table.loc[has_sides, COLUMNS[3:]] = _inference(tested, layout, units, evidence, level, simultaneous)
+        table.loc[has_sides, COLUMNS[3:]] = _inference(
+            tested, errors, question.kind, units, evidence, level, simultaneous
+        )
     table.attrs["null"] = NULLS[question.kind]
     return table
+
+
+def _sides(comparisons: list[Comparison]) -> list[Side]:
+    """Each once."""
+    return list(dict.fromkeys(side for comparison in comparisons for side in comparison.sides or ()))
+
+
+def _errors(comparisons: list[Comparison], layout: Layout, units: Units, evidence: Evidence) -> Errors | None:
+    means = [side.mean for side in _sides(comparisons)]
+    return errors_of(means, layout, units, evidence) if means else None
 
 
 def _index(question: Question, comparisons: list[Comparison]) -> pd.MultiIndex:
@@ -79,17 +99,19 @@ def _warn_of_few_rows(layout: Layout, units: Units) -> None:
     if names:
         unit = "rows" if units.shares is None else "clusters"
         warn(
-            f"Fewer than two {unit} have {listing(names, 5)}. Those comparisons have no interval, and without any no estimate."
+            f"Fewer than two {unit} have {listing(names, 5)}. Those comparisons have no interval, and "
+            "without any no estimate."
         )
 
 
-def _comparisons(layout: Layout, averages: Averages, units: Units) -> Iterator[Comparison]:
+def _comparisons(
+    layout: Layout, averages: Averages, units: Units, trusts: dict[Any, float]
+) -> Iterator[Comparison]:
     question = layout.question
     text = averages.predictions.outcome.text
     not_positive = from_beyond = False
     for group, name in enumerate(layout.groups):
-        distribution = cache(partial(averages.distribution, group))
-        side = cache(partial(_side, averages, group, distribution))
+        side = cache(partial(_side, trusts, averages, group))
         for arm, q in product(
             range(1, len(layout.arms)), [None] if question.quantiles is None else question.quantiles
         ):
@@ -102,12 +124,12 @@ def _comparisons(layout: Layout, averages: Averages, units: Units) -> Iterator[C
             first, second = values = (sides[0].value, sides[1].value)
             centre = second - first
             if question.kind == "superiority":
-                centre, sides = _superiority(averages, group, arm, distribution(0), distribution(arm))
+                centre, sides = _superiority(averages, group, arm)
             elif question.kind == "ratio":
                 not_positive |= not first * second > 0
                 centre = np.log(second / first) if first * second > 0 else np.nan
             if question.kind != "superiority":
-                from_beyond |= any(_is_from_beyond(averages, distribution(own), q) for own in (0, arm))
+                from_beyond |= any(_is_from_beyond(averages, own.distribution, q) for own in sides)
             yield Comparison(
                 label, values, centre, sides if fewest >= LEAST_UNITS and np.isfinite(centre) else None
             )
@@ -118,16 +140,17 @@ def _comparisons(layout: Layout, averages: Averages, units: Units) -> Iterator[C
     if from_beyond:
         low, high = averages.predictions.limits
         warn(
-            f"The {'mean' if question.quantiles is None else 'quantile'} of {text!r} comes from beyond the data, {low:.4g} to "
-            f"{high:.4g}, where the fit is a guess, and may not exist. Take nearer quantiles, or restrict it, as in "
-            f"'pmin({text}, {high:.4g})'."
+            f"The {'mean' if question.quantiles is None else 'quantile'} of {text!r} comes from beyond the "
+            f"data, {low:.4g} to {high:.4g}, where the fit is a guess, and may not exist. Take nearer "
+            f"quantiles, or restrict it, as in 'pmin({text}, {high:.4g})'."
         )
 
 
-def _side(averages: Averages, group: int, distribution: Any, arm: int, q: float | None) -> Side:
-    if q is None:
-        return Side.of(averages, group, arm, distribution(arm))
-    return QuantileSide.at(q, averages, group, arm, distribution(arm))
+def _side(trusts: dict[Any, float], averages: Averages, group: int, arm: int, q: float | None) -> Side:
+    trust = trusts.get((averages, group, arm, q), 1.0)
+    return (
+        Side.of(averages, group, arm, trust) if q is None else QuantileSide.at(q, averages, group, arm, trust)
+    )
 
 
 def _is_from_beyond(averages: Averages, distribution: Sample, q: float | None) -> bool:
@@ -141,14 +164,13 @@ def _is_from_beyond(averages: Averages, distribution: Sample, q: float | None) -
     return abs(distribution.mean() - distribution.mean(low, high)) > FROM_BEYOND * (high - low)
 
 
-def _superiority(
-    averages: Averages, group: int, arm: int, first: Sample, second: Sample
-) -> tuple[float, tuple[Side, Side]]:
+def _superiority(averages: Averages, group: int, arm: int) -> tuple[float, tuple[Side, Side]]:
     """Its logit, and sides that move as that does."""
+    first, second = (averages.distribution(group, own) for own in (0, arm))
     share = float(np.clip(second.weights @ midranks(first, second.values), 0, 1))
     slope = 1 / max(share * (1 - share), 1e-300)
     sides = [
-        Side(Mean(averages, group, own, partial(_scaled_ranks, slope, other)), share)
+        Side(Mean(averages, group, own, partial(_scaled_ranks, slope, other)), share, other)
         for own, other in ((0, second), (arm, first))
     ]
     return float(special.logit(share)), (sides[0], sides[1])
@@ -160,17 +182,16 @@ def _scaled_ranks(factor: float, distribution: Sample, values: Array) -> Array:
 
 def _inference(
     comparisons: list[Comparison],
-    layout: Layout,
+    errors: Errors,
+    kind: str,
     units: Units,
     evidence: Evidence,
     level: float,
     simultaneous: bool,
 ) -> Array:
     """The standard error, both ends and the p-value of each, (comparisons, 4)."""
-    kind = layout.question.kind
     pairs = [comparison.sides for comparison in comparisons if comparison.sides]
-    sides = list(dict.fromkeys(side for pair in pairs for side in pair))
-    errors = errors_of([side.mean for side in sides], layout, units, evidence)
+    sides = _sides(comparisons)
     differences = Differences.of(pairs, sides, errors.covariance, on_logs=kind == "ratio")
     linear = differences.as_linear(2.0)
     degrees = _degrees(linear, sides, errors, units, evidence)
@@ -191,7 +212,7 @@ def _inference(
 
 
 def _degrees(linear: Array, sides: list[Side], errors: Errors, units: Units, evidence: Evidence) -> Array:
-    """Satterthwaite's degrees of freedom (comparisons,), from each arm's residuals and from the parameters."""
+    """Satterthwaite's (comparisons,), from each arm's residuals and from the parameters."""
     counts = np.array([units.counts[side.mean.group, side.mean.arm] for side in sides])
     of_arms = linear**2 * errors.residual_variances
     total = of_arms.sum(axis=1)

@@ -178,6 +178,10 @@ class Family(ABC):
     def box_mass(self, params: Array, boxes: Boxes, rows: Rows) -> Mass:
         """The loss of any rows. `params` may be a batch."""
 
+    def with_whole_gradients(self, mass: Mass) -> Any:
+        """One of its masses, whose `by_scores` and `row_gradients` are those of its loss."""
+        return mass
+
     def penalty(self, of_margins: Array, params: Array) -> Penalty | None:
         """A prior's part of the loss, if there is one. Both sets of parameters may be a batch."""
         return None

@@ -25,7 +25,7 @@ from mctmstat.prediction.population import PopulationLaw
 
 PILOT_DRAWS = 1024
 BIN_SCORES = np.linspace(-5, 5, 251)  # draws between the quantiles at two of these share a slope
-NEAR = 0.005  # the variance of a draw's log weight, up to which that is taken as linear in the parameters
+NEAR = 0.002  # the variance of a draw's log weight, up to which that is taken as linear in the parameters
 PROBED_DRAWS = 128  # from which that variance is judged
 MOST_UNDEFINED = 1e-3
 

@@ -70,9 +70,8 @@ class Outcome:
                 Factor(code, is_code=True), known, scope, text, _OfResponses(design.responses)
             )
         except MctmError as error:
-            raise MctmError(
-                f"In the outcome {text!r}: {str(error).replace('data has no column', 'the fit has no response')}"
-            ) from None
+            cause = str(error).replace("data has no column", "the fit has no response")
+            raise MctmError(f"In the outcome {text!r}: {cause}") from None
         for name in expression.columns:
             if name not in names or names.index(name) not in allowed:
                 raise MctmError(f"The outcome {text!r} names {name!r}, {_why_not(design, name, allowed)}")

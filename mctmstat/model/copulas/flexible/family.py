@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from mctmstat.core.errors import MctmError
 from mctmstat.core.parameters import Parameter
 from mctmstat.core.rows import Rows
 from mctmstat.model.copulas.family import Family, FamilyOptions, Known, Law
-from mctmstat.model.copulas.flexible.mass import Part, StagedMass
+from mctmstat.model.copulas.flexible.mass import Part, StagedMass, WholeGradients
 from mctmstat.model.copulas.gaussian.family import Gaussian
 from mctmstat.model.copulas.mass import Boxes
 
@@ -69,6 +70,14 @@ class Flexible(Family):
     def part_loss(self, params: Array, part: Part, rows: Rows) -> Array:
         """Each of these rows' loss under the copula, (rows,)."""
         return part.mass(self.second_stage, params, rows).loss
+
+    def part_gradients(self, params: Array, part: Part, rows: Rows) -> tuple[Array, Array]:
+        """The derivatives of that loss: (directions, rows) and (parameters, rows)."""
+        mass = part.mass(self.second_stage, params, rows)
+        return mass.by_scores, mass.row_gradients()
+
+    def with_whole_gradients(self, mass: Any) -> WholeGradients:
+        return WholeGradients(mass, self.part_gradients)
 
     def moves_margins(self, responses: tuple[int, ...]) -> bool:
         return len(responses) > 1

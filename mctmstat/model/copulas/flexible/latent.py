@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mctmstat.core.arrays import Array, spans
 from mctmstat.core.normal.matrices import LOG_ROOT_TWO_PI
@@ -65,6 +66,32 @@ class LatentMap:
             (upper,) = LatentMap(self.margins[j : j + 1]).latent(ends[None])
             widths[j][:, has_width] = upper - x[j][:, has_width]
         return replace(boxes, z=x, widths=widths)
+
+
+def numbers_of(margin: MixtureLaw) -> Array:
+    """Its components' log weights, means and log deviations, (3 * components,)."""
+    return np.r_[margin.log_weights.ravel(), margin.means.ravel(), np.log(margin.factors.ravel())]
+
+
+def through_map(margin: MixtureLaw, z: Array, x: Array, by_x: Array, is_exact: Array) -> tuple[Array, Array]:
+    """The derivatives of a row's loss in its score (rows,), and in the margin's `numbers_of` (numbers, rows).
+
+    `by_x` is that of the mixture's loss in the latent value. An exact row's loss also holds -log dx/dz.
+    """
+    log_weights, means, log_deviations = numbers_of(margin).reshape(3, -1, 1)
+    deviations = np.exp(log_deviations)
+    standard = (x - means) / deviations
+    log_parts = log_weights - log_deviations - standard**2 / 2 - LOG_ROOT_TWO_PI
+    log_density = special.logsumexp(log_parts, axis=0)
+    shares = np.exp(log_parts - log_density)
+    side = np.where(z > 0, -1, 1)  # the weights add up to 1, so the smaller tail will do
+    of_weights = -side * np.exp(log_weights + special.log_ndtr(side * standard) - log_density)
+    moves = np.vstack([of_weights, shares, shares * (x - means)])  # of x, at a fixed score
+    of_density = np.vstack([shares, shares * standard / deviations, shares * (standard**2 - 1)])
+
+    by_x = by_x - is_exact * (shares * standard / deviations).sum(axis=0)
+    by_z = by_x * np.exp(-(z**2) / 2 - LOG_ROOT_TWO_PI - log_density) + is_exact * z
+    return by_z, by_x * moves + is_exact * of_density
 
 
 def _log_slopes(margin: MixtureLaw, z: Array, x: Array) -> Array:

@@ -59,7 +59,6 @@ class StagedMass:
     scores: Array | Boxes
     rows: Rows
     loss_of: Callable[[Array, Part, Rows], Array]  # the model's own, which neither stage minimizes
-    is_joint: bool = False  # if so, the margins feel the copula too, and its gradients are nearly the loss's
 
     @cached_property
     def _parts(self) -> list[tuple[Part, Mass]]:
@@ -84,20 +83,7 @@ class StagedMass:
 
     @property
     def by_scores(self) -> Array:
-        alone, slopes = self._alone
-        if not self.is_joint:
-            return alone
-        of_copula = np.zeros_like(alone)
-        for part, mass in self._parts:
-            own = part.scores.alone[0] if isinstance(part.scores, Boxes) else part.scores
-            of_copula[: len(own), part.places] = mass.by_scores - own
-        boxes = self.scores
-        if isinstance(boxes, Boxes) and boxes.slight is not None:  # a slight interval acts through its mean
-            for width, j in enumerate(boxes.widened, start=len(boxes.z)):
-                of_copula[width] += boxes.slight[j] * slopes[j, width] * of_copula[j]
-            for j, is_slight in enumerate(boxes.slight):
-                of_copula[j] *= np.where(is_slight, slopes[j, j], 1)
-        return alone + of_copula
+        return self._alone[0]
 
     def row_gradients(self) -> Array:
         gradients = np.empty((len(self.params), len(self.rows)))
@@ -133,3 +119,29 @@ class StagedMass:
         for width, j in enumerate(boxes.widened, start=len(boxes.z)):
             moved[j] = moved[j] + jacobians[width] * (boxes.slight[j] * slopes[j, width])
         return moved
+
+
+class WholeGradients:
+    """Those of the model's own loss, in which the margins feel the copula. It stands in for a `StagedMass`.
+
+    `of_part` gives a part's derivatives in the directions, and in the family's parameters.
+    """
+
+    def __init__(self, mass: StagedMass, of_part: Callable[[Array, Part, Rows], tuple[Array, Array]]) -> None:
+        alone, slopes = mass._alone
+        of_copula = np.zeros_like(alone)
+        self._of_family = np.empty((len(mass.params), len(mass.rows)))
+        for part in second_stage_parts(mass.scores):
+            by_scores, self._of_family[:, part.places] = of_part(mass.params, part, mass.rows)
+            own = part.scores.alone[0] if isinstance(part.scores, Boxes) else part.scores
+            of_copula[: len(own), part.places] = by_scores - own
+        boxes = mass.scores
+        if isinstance(boxes, Boxes) and boxes.slight is not None:  # a slight interval acts through its mean
+            for width, j in enumerate(boxes.widened, start=len(boxes.z)):
+                of_copula[width] += boxes.slight[j] * slopes[j, width] * of_copula[j]
+            for j, is_slight in enumerate(boxes.slight):
+                of_copula[j] *= np.where(is_slight, slopes[j, j], 1)
+        self.by_scores = alone + of_copula
+
+    def row_gradients(self) -> Array:
+        return self._of_family
