@@ -42,16 +42,30 @@ def true_contrasts(outcome):
     ]
 
 
-def one_trial(name, rows, true, seed):
+def one_trial(name, rows, hidden, true, seed):
     """A third of the rows are treated, so that unequal spreads matter."""
     rng = np.random.default_rng([rows, seed])
     x, e = rng.normal(size=(2, rows))
     arm = rng.random(rows) < 1 / 3
     data = {"y": WRONG_MODELS[name](arm, x, e), "arm": arm, "x": x}
+    response = "y"
+    if hidden == "missing":
+        response = "other + y"
+        data |= {
+            "other": e + 2 * rng.normal(size=rows),
+            "y": np.where(rng.random(rows) < 0.3, np.nan, data["y"]),
+        }
+    elif hidden == "censored":
+        response = "Surv(y, event)"
+        ends = rng.normal(3, 4, rows)
+        data |= {"y": np.minimum(data["y"], ends), "event": data["y"] < ends}
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        fit = mctm("y ~ arm + x", data)
-        table = pd.concat([fit.contrast("arm", **options) for options in STATISTICS.values()])
-    raw = stats.ttest_ind(data["y"][arm], data["y"][~arm], equal_var=False).confidence_interval()
+        fit = mctm(f"{response} ~ arm + x", data)
+        table = pd.concat(
+            [fit.contrast("arm", **{"outcomes": "y"} | options) for options in STATISTICS.values()]
+        )
+    complete = WRONG_MODELS[name](arm, x, e)
+    raw = stats.ttest_ind(complete[arm], complete[~arm], equal_var=False).confidence_interval()
     covers = (table["lower"] <= true) & (true <= table["upper"])
     width = (table["upper"] - table["lower"]).iloc[0] / (raw.high - raw.low)
     return [*covers, width]
@@ -59,17 +73,19 @@ def one_trial(name, rows, true, seed):
 
 def trials(pool, sets):
     lines = []
-    for name, rows in product(WRONG_MODELS, [100, 1000, 10_000]):
-        work = partial(one_trial, name, rows, true_contrasts(WRONG_MODELS[name]))
-        count = sets if rows < 10_000 else sets // 2
+    cases = [*product(WRONG_MODELS, [100, 1000, 10_000], [""])]
+    for name, rows, hidden in [*cases, *product(["Unequal spreads"], [1000], ["missing", "censored"])]:
+        work = partial(one_trial, name, rows, hidden, true_contrasts(WRONG_MODELS[name]))
+        count = sets if rows < 10_000 and not hidden else sets // 2
         lines.append(
             [
-                name,
+                f"{name} {hidden}",
                 rows,
                 count,
                 *(100 * np.mean(list(pool.map(work, range(count), chunksize=20)), 0)).round(1),
             ]
         )
+        print(lines[-1], flush=True)
     print(markdown(pd.DataFrame(lines, columns=["Model", "Rows", "Sets", *STATISTICS, "Width, % of raw"])))
 
 

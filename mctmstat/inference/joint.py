@@ -37,7 +37,7 @@ class LargestError:
         factor = (axes * np.sqrt(variances.clip(0)))[:, variances > 1e-9][:, ::-1]
         if factor.shape[1] < 2:
             return cls(np.empty(0), 1)
-        noise = even_noise.__wrapped__(factor.shape[1], DRAWS)
+        noise = even_noise.__wrapped__(factor.shape[1], DRAWS)  # too large for its cache
         largest = [
             np.abs(factor @ noise[:, span]).max(axis=0) for span in spans(DRAWS, rows_at_a_time(len(factor)))
         ]

@@ -41,7 +41,7 @@ def forest(table: pd.DataFrame, *, ax: Any = None) -> Any:
     null = table.attrs.get("null")
     if null == 1:
         log_scale(ax.xaxis)
-        lower = np.where(lower > 0, lower, -np.inf)
+        lower = np.where(lower <= 0, -np.inf, lower)
     shown = np.r_[estimate, lower, upper, np.nan if null is None else null]
     least, most = (end(shown[np.isfinite(shown)], initial=np.nan) for end in (np.fmin.reduce, np.fmax.reduce))
 

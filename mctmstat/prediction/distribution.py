@@ -308,7 +308,7 @@ class Distribution:
         mean = partial(means.mean, limits, self._design.profiles[self.responses[0]])
         if numbers is not None:
             mean = partial(means.level_mean, numbers, limits)
-        function = mean if self._population is None else methodcaller("average", partial(in_chunks, mean))
+        function = mean if self._population is None else methodcaller("average", partial(_in_chunks, mean))
         return pd.Series(
             self._by_chunk(new, function, size=MEAN_CHUNK_ROWS), new.index, name=self.responses[0]
         )
@@ -574,7 +574,7 @@ class Distribution:
         return pd.Series(new.spread(in_batches((new, above), self._working, at_each)), new.index, name=name)
 
 
-def in_chunks(mean: Callable[[Conditional], Array], laws: Conditional) -> Array:
+def _in_chunks(mean: Callable[[Conditional], Array], laws: Conditional) -> Array:
     """Means (rows,), a few rows at a time."""
     places = np.arange(len(laws.rows))
     return np.concatenate([mean(laws[places[span]]) for span in spans(len(places), 4 * MEAN_CHUNK_ROWS)])

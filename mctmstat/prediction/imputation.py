@@ -23,7 +23,8 @@ INVERSES: dict[str, Any] = {  # of a response's code
     "_column0": lambda y: y,
     "ordered(_column0)": lambda y: y,
     "log(_column0)": np.exp,
-    "np.log(_column0)": np.exp,
+    "log(_column0 + 1)": np.expm1,
+    "log(1 + _column0)": np.expm1,
     "log1p(_column0)": np.expm1,
     "log2(_column0)": np.exp2,
     "log10(_column0)": lambda y: 10**y,
@@ -100,14 +101,12 @@ def _fill(frame: pd.DataFrame, design: Design, response: Response, values: Array
     code = (
         "_column0"
         if response.levels and response.value.code.startswith("ordered(_column0,")
-        else response.value.code
+        else response.value.code.removeprefix("np.")
     )
     others = [own for own in response.expressions.values() if own is not response.value]
     if code not in INVERSES or not all(own.is_plain for own in others):  # so it gets a column of its own
-        known = known_values(design.model, observed_rows(design, table)[0].rows)[
-            design.responses.index(response)
-        ]
-        spread = observed_rows(design, table)[0].spread(known)
+        observed, _ = observed_rows(design, table)
+        spread = observed.spread(known_values(design.model, observed.rows)[design.responses.index(response)])
         spread[places] = values[places]
         frame[f"{response.name} (imputed)"] = response.labelled(spread) if response.levels else spread
         return
@@ -130,4 +129,6 @@ def _with(column: pd.Series, places: Array, values: Array) -> Any:
     is_number = column.dtype.kind in "fiu"
     written = column.to_numpy(float if is_number else object, copy=True, na_value=np.nan)
     written[places] = values
+    if column.dtype.kind in "iu" and not (written % 1 > 0).any():
+        return pd.array(written, column.dtype)
     return written if is_number else pd.Series(written).infer_objects().array

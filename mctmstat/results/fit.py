@@ -179,7 +179,8 @@ class Fit(JointDistribution, MaketablesPlugin):
             A term such as `"treat"`, to test all its shifts in all margins against zero. A column's name
             stands for every term that is a function of it alone, as `"age"` does for `s(age)`. Or a linear
             equation in the parameters, such as `"beta[y1,x] = beta[y2,x]"`. A list is tested jointly.
-            Or a function as in `conf_int`, to test that all its values are zero.
+            Or a function as in `conf_int`, to test that all its values are zero. Each value that is not a
+            linear function of the others takes a degree of freedom, so a few values give the most power.
         data : table, optional
             The rows of the fit. A loaded fit needs them for the jackknife's degrees of freedom of anything
             that its summary does not show.
@@ -294,8 +295,9 @@ class Fit(JointDistribution, MaketablesPlugin):
         """What a covariate does to outcomes, in their own units, averaged over the fit's rows.
 
         A level's average is the model's prediction for all the rows under that level, plus the mean residual
-        of its own rows. So in a randomized trial the result holds although the model is wrong. A number's
-        contrast has no rows of its own, and rests on the model.
+        of its own rows. So in a randomized trial the result holds although the model is wrong. Missing and
+        right-censored outcomes are imputed, and corrected by the rows that stayed in view. The contrast of a
+        number with over two values rests on the model alone, and so does any under delayed entry.
 
         Parameters
         ----------
@@ -303,8 +305,8 @@ class Fit(JointDistribution, MaketablesPlugin):
             A covariate's column. Each level of a factor, a boolean or a number with two values is compared
             with its reference.
         outcomes : str or list of str, optional
-            Expressions as in `of`, such as `"y1 - y2"` or `"y1 > 60"`. By default each response. For the mean
-            of one whose levels are labels stand the shares that reach each level.
+            Expressions as in `of`, such as `"y1 - y2"` or `"y1 > 60"`. By default each response. One whose
+            levels are labels has no mean, so the shares that reach each level are compared.
         values : (a, b), optional
             Compare only `b` with `a`. A number needs it.
         quantiles : float or sequence of float, optional
@@ -359,14 +361,15 @@ class Fit(JointDistribution, MaketablesPlugin):
         Returns
         -------
         pandas.DataFrame
-            With all the table's columns, under the index (imputation, row).
+            With all the table's columns, under the index (imputation, row). A response that cannot be
+            undone, such as `I(a / b)`, gets the further column `I(a / b) (imputed)`.
         """
         check_at_most("m", check_count("m", m), MOST_REPEATS)
         if data is None:
             data = self._record.dataset_with_table(None).table
             if data is None:
                 raise MctmError(
-                    "This needs a table in memory, which the fit does not hold. Pass it as data=."
+                    "This needs a table in memory, which the fit does not hold. Pass a DataFrame as data=."
                 )
         rng = generator(seed)
         with blas_for(0):

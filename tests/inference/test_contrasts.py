@@ -34,8 +34,8 @@ def adjusted():
 
 
 def test_with_the_arm_alone_it_is_welchs_test():
-    table = mctm("a + zeros ~ arm", DATA).contrast("arm", ["a", "zeros", "a > 1 | zeros > 1"])
-    for (_, row), text in zip(table.iterrows(), ["a", "zeros", "(a > 1) | (zeros > 1)"], strict=True):
+    table = mctm("a + zeros ~ arm", DATA).contrast("arm", ["a", "zeros", "a + zeros"])
+    for (text, _), row in table.iterrows():
         treated, control = (rows.eval(text).astype(float) for rows in (TREATED, CONTROL))
         test = stats.ttest_ind(treated, control, equal_var=False)
         estimate = treated.mean() - control.mean()
@@ -252,3 +252,78 @@ def test_wild_predictions_of_a_tail_do_not_widen_its_interval():
     data = {"y": x + rng.normal(size=40_000) / 4 + stalls, "x": x, "arm": arm}
     adjusted, raw = (mctm(f"y ~ {side}", data).contrast("arm", "y > 40") for side in ("arm + x", "arm"))
     assert adjusted["std_error"].item() < 1.15 * raw["std_error"].item()
+
+
+def test_shares_have_newcombes_interval_also_without_events():
+    data = pd.DataFrame(
+        {"arm": np.repeat([0, 1], 400), "y": np.r_[np.linspace(0, 1, 400), np.linspace(0, 1.1, 400)]}
+    )
+    table = mctm("y ~ arm", data).contrast("arm", ["y > 0.9", "y > 1.05", "y > 2"])
+    for (text, _), row in table.iterrows():
+        counts = data.eval(text).groupby(data["arm"]).sum()
+        first, second = (stats.binomtest(count, 400).proportion_ci(method="wilson") for count in counts)
+        reference, compared = counts / 400
+        below = np.hypot(compared - second.low, first.high - reference)
+        above = np.hypot(second.high - compared, reference - first.low)
+        assert_allclose(
+            [row["estimate"] - row["lower"], row["upper"] - row["estimate"]], [below, above], 0.01
+        )
+
+
+def test_an_arm_without_events_has_a_share_of_zero_whatever_the_model_predicts(adjusted):
+    assert CONTROL["a"].max() < 5 < TREATED["a"].max()
+    assert adjusted.contrast("arm", "a > 5")["reference"].item() == 0
+
+
+def test_arms_that_do_not_overlap_have_no_interval_for_their_superiority():
+    fit = mctm("y ~ arm", {"arm": np.repeat([0, 1], 10), "y": np.r_[0:10, 12:22] / 3}, **LINEAR)
+    with pytest.warns(MctmWarning, match="do not overlap"):
+        row = fit.contrast("arm", kind="superiority").iloc[0]
+    assert row["estimate"] == 1
+    assert np.isnan(row["p_value"])
+
+
+@pytest.mark.parametrize(("n", "q"), [(30, 0.95), (31, 0.99), (300, 0.999)])
+def test_a_quantile_that_the_rows_do_not_reach_has_an_endless_interval(n, q):
+    data = {"arm": np.repeat([0, 1], n), "y": np.random.default_rng(0).lognormal(size=2 * n)}
+    row = mctm("y ~ arm", data).contrast("arm", quantiles=q).iloc[0]
+    assert (row["lower"], row["upper"]) == (-np.inf, np.inf)
+    assert row["p_value"] > 0.1
+
+
+def test_the_quantiles_of_levels_keep_to_those():
+    row = mctm("grade ~ arm", DATA[:60]).contrast("arm", quantiles=0.99).iloc[0]
+    assert -2 <= row["lower"] <= row["upper"] <= 2
+
+
+def test_pairs_with_their_own_shifts_give_the_paired_test():
+    control, treated = np.random.default_rng(0).normal(size=(2, 30)) + np.arange(30) / 10
+    data = {"y": np.r_[control, treated], "arm": np.repeat([0, 1], 30), "pair": np.tile(np.arange(30), 2)}
+    row = mctm("y ~ arm + C(pair)", data, cluster="pair", **LINEAR).contrast("arm").iloc[0]
+    assert_allclose(row["std_error"], stats.sem(treated - control), rtol=0.01)
+
+
+def test_missing_outcomes_do_not_inherit_the_error_of_a_wrong_model():
+    rng = np.random.default_rng(0)
+    arm = np.arange(2000) % 2
+    y = np.where(rng.random(2000) < 0.3, np.nan, rng.normal(size=2000) * (1 + 2 * arm))
+    data = pd.DataFrame({"other": rng.normal(size=2000), "y": y, "arm": arm})
+    row = mctm("other + y ~ arm", data, **LINEAR, missing="integrate").contrast("arm", "y > 2").iloc[0]
+    shown = data.dropna().eval("y > 2").astype(float).groupby(data["arm"])
+    assert_allclose(row[["reference", "compared"]], shown.mean(), atol=0.003)
+    assert 0.98 < row["std_error"] / np.hypot(*shown.sem()) < 1.1
+
+
+def test_crossing_survival_curves_are_kaplan_meiers():
+    rng = np.random.default_rng(0)
+    arm = np.arange(2000) % 2
+    times, ends = rng.weibull(np.where(arm, 0.6, 2)), rng.uniform(0, 2.5, 2000)
+    data = pd.DataFrame({"time": np.minimum(times, ends), "event": times < ends, "arm": arm})
+    row = mctm("Surv(time, event) ~ arm", data).contrast("arm", "time > 1").iloc[0]
+    shares, variances = [], []
+    for _, rows in data.groupby("arm"):
+        at_risk = rows["time"].rank(ascending=False)[rows["event"] & (rows["time"] <= 1)]
+        shares.append((1 - 1 / at_risk).prod())
+        variances.append(shares[-1] ** 2 * (1 / (at_risk * (at_risk - 1))).sum())  # Greenwood's
+    assert_allclose(row[["reference", "compared"]], shares, atol=0.004)
+    assert 0.98 < row["std_error"] / np.sqrt(sum(variances)) < 1.15

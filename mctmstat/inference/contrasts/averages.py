@@ -6,13 +6,14 @@ predictions (Ye, Shao, Yi and Zhao, 2023).
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import quiet
-from mctmstat.core.rows import Rows, Sums
+from mctmstat.core.rows import Rows, Sums, add_up
 from mctmstat.inference.contrasts.layout import Layout
 from mctmstat.inference.contrasts.predictions import Predictions
 from mctmstat.inference.contrasts.question import Evidence
@@ -26,15 +27,31 @@ KEPT_VALUES, LEAST_KEPT = 2**21, 2**13  # distinct ones that stay exact: in all,
 
 @dataclass(frozen=True, eq=False)
 class _Sketches:
-    """Of an outcome's values, by (group, arm). They add up."""
+    """Of an outcome's values, by their slot and the sign of their weights. They add up."""
 
-    by_slot: dict[tuple[int, int], Sketch]
+    by_key: dict[tuple[int, int], Sketch]
 
     def __add__(self, other: "_Sketches") -> "_Sketches":
-        shared = {
-            slot: self.by_slot[slot] + other.by_slot[slot] for slot in self.by_slot.keys() & other.by_slot
-        }
-        return _Sketches(self.by_slot | other.by_slot | shared)
+        shared = {key: self.by_key[key] + other.by_key[key] for key in self.by_key.keys() & other.by_key}
+        return _Sketches(self.by_key | other.by_key | shared)
+
+    def sample(self, slot: int) -> Sample:
+        parts = {sign: self.by_key[slot, sign] for sign in (1, -1) if (slot, sign) in self.by_key}
+        weights = np.concatenate([sign * sketch.weights for sign, sketch in parts.items()])
+        values = np.concatenate([sketch.values for sketch in parts.values()])
+        return Sample.of(values, weights / weights.sum())
+
+
+class _OutcomeSums(NamedTuple):
+    """What a chunk adds for one outcome."""
+
+    by_cell: Array  # (groups + 1, arms + 1, cells): the weights
+    gaps: Array  # (groups + 1, arms + 1, trends): as from `Cells.locate`
+    sketches: _Sketches
+    n_drawn: int
+
+    def __add__(self, other: Any) -> "_OutcomeSums":
+        return _OutcomeSums(*add_up([self, other]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,16 +101,12 @@ def averages_of(layout: Layout, evidence: Evidence) -> tuple[list[Averages], Uni
     units = Units.of(layout, unit_sums, whitening, evidence.weight_type)
 
     found = []
-    for place, own in enumerate(predictions):
-        by_cell, gaps, sketches, n_imputed = totals[4 * place : 4 * place + 4]
+    for own, (by_cell, gaps, sketches, n_drawn) in zip(predictions, totals, strict=True):
         weights = own.cells.weights(by_cell, gaps)[:-1]  # (groups, arms + 1, cells)
         sizes = units.weights[:-1, :, None]
-        observed = {
-            slot: Sample.of(sketch.values, sketch.weights / sketch.weights.sum())
-            for slot, sketch in sketches.by_slot.items()
-        }
+        observed = {divmod(slot, len(layout.arms)): sketches.sample(slot) for slot, _ in sketches.by_key}
         of_own = (weights / np.where(sizes > 0, sizes, 1))[:, :-1]
-        found.append(Averages(own, weights.sum(axis=1) / sizes.sum(axis=1), of_own, observed, n_imputed > 0))
+        found.append(Averages(own, weights.sum(axis=1) / sizes.sum(axis=1), of_own, observed, n_drawn > 0))
     return found, units
 
 
@@ -109,7 +122,7 @@ def _sums(
     shape = (len(layout.groups) + 1, len(layout.arms) + 1)
     size = shape[0] * shape[1]
     slots = np.ravel_multi_index((groups, arms), shape)
-    is_own = (groups < len(layout.groups)) & (arms < len(layout.arms))
+    own_slots = layout.own_slots(table)
     under = under_telling_arms(layout, predictions, table)
     capacity = max(KEPT_VALUES // (size * len(predictions)), LEAST_KEPT)
 
@@ -117,21 +130,19 @@ def _sums(
     for own in predictions:
         nearest, gaps = own.locate(under)
         count = len(own.cells)
-        sums.append(np.bincount(slots * count + nearest, rows.weights, size * count).reshape(*shape, count))
+        by_cell = np.bincount(slots * count + nearest, rows.weights, size * count).reshape(*shape, count)
         by_trend = np.reshape(
             [np.bincount(slots, rows.weights * gap, size) for gap in gaps], (len(gaps), *shape)
         )
-        sums.append(np.moveaxis(by_trend, 0, -1))
 
-        values, imputed = own.observed(rows, is_own)
-        shown = np.flatnonzero(~np.isnan(values))
-        owners = np.r_[shown, np.repeat(imputed.places, own.imputations)]
-        values = np.r_[values[shown], imputed.values.ravel()]
-        weights = rows.weights[owners] / np.where(np.arange(len(owners)) < len(shown), 1, own.imputations)
+        observed = own.observations(rows, own_slots)
+        weights = rows.weights[observed.owners] * np.abs(observed.factors)
+        keys = 2 * own_slots[observed.owners] + (observed.factors < 0)
         sketches = {
-            divmod(slot, shape[1]): Sketch.of(values[places], weights[places], capacity)
-            for slot, places in enumerate(places_by_number(slots[owners]))
+            (key // 2, -1 if key % 2 else 1): Sketch.of(observed.values[places], weights[places], capacity)
+            for key, places in enumerate(places_by_number(keys))
             if len(places)
         }
-        sums += [_Sketches(sketches), len(imputed.places)]
+        gaps = np.moveaxis(by_trend, 0, -1)
+        sums.append(_OutcomeSums(by_cell, gaps, _Sketches(sketches), len(observed.completed)))
     return tuple(sums)

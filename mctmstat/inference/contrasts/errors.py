@@ -99,8 +99,9 @@ def _trusts(products: Array, counts: Array) -> Array:
         of_predictions, of_values = moments[:, 1, 1], moments[:, 2, 2]
         slopes = moments[:, 1, 2] / of_predictions
         errors = np.sqrt((of_values + of_predictions) / (of_predictions * counts))
-    is_harmful = (slopes + 2 * errors < 0.5) & (of_predictions > NOTICEABLE * of_values) & (of_values > 0)
-    return np.where(is_harmful, slopes.clip(0), 1)
+    is_harmful = (slopes + 2 * errors < 0.5) & (of_predictions > NOTICEABLE * of_values)
+    is_constant = (of_values < 1e-9 * of_predictions) & (counts > 1)  # as in an arm without events
+    return np.where(is_constant, 0, np.where(is_harmful, slopes.clip(0), 1))
 
 
 def _grouped(keys: list[Any]) -> dict[Any, list[int]]:
@@ -126,7 +127,7 @@ def _sums(
     groups, arms = layout.slots(table)
     under = under_telling_arms(layout, predictions, table)
     enlargements = units.enlargements(rows, groups, arms, under[0])
-    is_own = (groups < len(layout.groups)) & (arms < len(layout.arms))
+    own_slots = layout.own_slots(table)
 
     slopes = np.zeros((len(means), len(predictions[0].params)))
     products = np.zeros((len(means), 3, 3))
@@ -134,8 +135,8 @@ def _sums(
     for averages, places in by_outcome.items():
         own = averages.predictions
         nearest, gaps = own.locate(under)
-        values, imputed = own.observed(rows, is_own)
-        factors = np.zeros((len(places), *imputed.values.shape))
+        entries = own.observations(rows, own_slots)
+        terms = np.zeros((len(places), len(entries.owners)))
         for number, place in enumerate(places):
             mean = means[place]
             members = np.flatnonzero(groups == mean.group)
@@ -148,13 +149,10 @@ def _sums(
 
             in_arm = arms[members] == mean.arm
             size = max(units.weights[mean.group, mean.arm], 1e-300)
-            observed = np.zeros(len(rows))
-            observed[members[in_arm]] = mean.transform(values[members[in_arm]])
-            is_drawn = (groups[imputed.places] == mean.group) & (arms[imputed.places] == mean.arm)
-            draws = mean.transform(imputed.values[is_drawn])
-            observed[imputed.places[is_drawn]] = draws.mean(axis=1)
-            shares = rows.weights[imputed.places[is_drawn], None] / (size * own.imputations)
-            factors[number, is_drawn] = shares * (draws - draws.mean(axis=1, keepdims=True))
+            is_own = (groups[entries.owners] == mean.group) & (arms[entries.owners] == mean.arm)
+            terms[number, is_own] = entries.factors[is_own] * mean.transform(entries.values[is_own])
+            observed = np.bincount(entries.owners, terms[number], len(rows))
+            terms[number] *= rows.weights[entries.owners] / size
             residuals = (
                 np.where(
                     in_arm, (observed[members] - predicted - mean.mean_residual) * enlargements[members], 0
@@ -166,8 +164,7 @@ def _sums(
             both[1:] -= averages.of_all[mean.group] @ mean.of_cells  # so that no digits cancel
             products[place] = weighted_gram(both, rows.weights[own_rows])
             parts[place] = members, influences + residuals, residuals
-        if factors.any():
-            slopes[places] = own.imputed_slopes(imputed, factors.reshape(len(places), -1))
+        slopes[places] = own.observations.slopes(entries, terms)
 
     def of_span(span: slice) -> Sums:
         some = rows[span]
@@ -198,7 +195,7 @@ def _unit_sums(
         moments = (influences[: len(residuals)] * variances) @ influences.T
         return np.column_stack([moments, residuals**2 @ variances]), []
     codes, weights = rows.clusters, rows.weights
-    if codes is None:  # a survey's rows, which need codes that differ from those of every other chunk
+    if codes is None:  # a survey's rows, which need any codes that differ from those of every other chunk
         codes = np.random.default_rng().integers(2**63, size=len(rows))
         weights = np.sqrt(weight_variances(rows, weight_type))
     strata = [pd.Series(rows.strata, codes)[~pd.Index(codes).duplicated()]] if is_stratified else []

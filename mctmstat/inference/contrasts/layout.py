@@ -61,12 +61,22 @@ class Layout:
             return groups, np.full(len(table), len(self.arms))
         return groups, _places(_labels(question, table, question.variable), self.arms)
 
+    def own_slots(self, table: pd.DataFrame) -> Array:
+        """A number (rows,) for each row's group and arm together, or -1 if it lacks either."""
+        groups, arms = self.slots(table)
+        is_own = (groups < len(self.groups)) & (arms < len(self.arms))
+        return np.where(is_own, groups * len(self.arms) + arms, -1)
+
     def under(self, table: pd.DataFrame, arm: int) -> Rows:
         """The rows' covariates, with the variable set to an arm."""
         question = self.question
         design = question.design
         changed = table.assign(**{question.variable: self.arms[arm]})
-        rows, usable = design.encode(Table(changed), [], range(len(design.blocks)))
+        rows, usable = design.encode(
+            Table(changed, f"The table at {question.variable} = {self.arms[arm]}"),
+            [],
+            range(len(design.blocks)),
+        )
         if not usable.all():
             raise MctmError(
                 f"A term of the model is undefined where {question.variable} is {self.arms[arm]!r}."

@@ -1,41 +1,26 @@
-"""What the model says of an outcome: under each arm for any row, and for a row that does not show it."""
+"""What the model says of an outcome: under each arm, for any row."""
 
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mctmstat.core.arrays import Array, spans
-from mctmstat.core.errors import MctmError, quiet
-from mctmstat.core.normal.noise import GivenNoise
 from mctmstat.core.rows import Rows
 from mctmstat.inference.contrasts.layout import Layout
+from mctmstat.inference.contrasts.observations import Observations
 from mctmstat.model.model import Model
 from mctmstat.prediction.cells import Cells, distinct_columns, predictors
 from mctmstat.prediction.conditional import Conditional
-from mctmstat.prediction.imputation import completed_values, known_values
 from mctmstat.prediction.log_slopes import log_slopes, slope_chunk_rows, with_values
-from mctmstat.prediction.outcomes.draws import MOST_UNDEFINED, drawn, suited_noise
+from mctmstat.prediction.outcomes.draws import drawn, suited_noise
 from mctmstat.prediction.outcomes.expression import Outcome
 
 CELLS = 128  # for one response, and twice that for several
 DRAWS = 2**15  # for each arm; four times that for several responses, and again where nothing corrects them
 MOST_DRAWS_PER_CELL = 2**12
-IMPUTED_DRAWS = 2**16  # in all
-LEAST_IMPUTATIONS, MOST_IMPUTATIONS = 4, 256  # of a row
 
 Transform = Callable[[Array], Array]
-
-
-class Imputed(NamedTuple):
-    """Draws for the rows that do not show an outcome."""
-
-    places: Array  # (those rows,)
-    rows: Rows  # each of them once for each draw, completed
-    values: Array  # (those rows, draws)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +36,10 @@ class Predictions:
     responses: list[Array]  # under each arm, the outcome's responses: (those, cells * draws)
     values: Array  # (arms, cells, draws)
     weights: Array  # (draws,)
-    limits: tuple[float, float]  # of what the sample shows of the outcome
-    imputations: int  # for each row that needs them
+    observations: Observations
     is_corrected: bool  # whether the arms' own rows show the outcome, so that no draw decides the result
+    is_event: bool  # whether it is 0 or 1
+    ends: Array  # (2,): its least and greatest value; infinite where the model passes the data's
 
     @classmethod
     def of(cls, layout: Layout, params: Array, outcome: Outcome, under: list[Rows]) -> "Predictions":
@@ -80,25 +66,28 @@ class Predictions:
             values.append(outcome(everything).reshape(len(cells), count))
         outcome.check_row_by_row(everything[:, :16])
 
-        shown, is_hidden = _shown(model, layout.sample, outcome)
-        limits = (float(shown.min(initial=np.inf)), float(shown.max(initial=-np.inf)))
-        n_hidden = is_hidden.mean() * layout.n_rows
-        imputations = int(np.clip(IMPUTED_DRAWS / max(n_hidden, 1), LEAST_IMPUTATIONS, MOST_IMPUTATIONS))
-        is_corrected = layout.has_own_rows and not n_hidden
-        tamed = _tamed(np.array(values), weights, outcome, limits, is_corrected)
+        observations = Observations.of(layout, params, outcome)
+        low, high = observations.limits
+        draws = np.array(values)
+        is_corrected = layout.has_own_rows and observations.is_shown
+        if is_corrected:  # so the draws need not reach far beyond the data
+            finite = np.nan_to_num(draws, nan=low).clip(2 * low - high, 2 * high - low)
+        else:
+            finite = observations.finite(draws, weights)
         return cls(
-            outcome,
-            model,
-            params,
-            telling,
-            cells,
-            centres,
-            responses,
-            tamed,
-            weights,
-            limits,
-            imputations,
-            is_corrected,
+            outcome=outcome,
+            model=model,
+            params=params,
+            telling_arms=telling,
+            cells=cells,
+            centres=centres,
+            responses=responses,
+            values=finite,
+            weights=weights,
+            observations=observations,
+            is_corrected=is_corrected,
+            is_event=bool(np.isin(draws, (0, 1)).all() and (draws.any() or outcome.is_event(everything))),
+            ends=np.where([(draws < low).any(), (draws > high).any()], [-np.inf, np.inf], [low, high]),
         )
 
     def locate(self, under: dict[int, Rows]) -> tuple[Array, Array]:
@@ -107,35 +96,6 @@ class Predictions:
             predictors(self.model, self.params, under[arm], self.outcome.places) for arm in self.telling_arms
         ]
         return self.cells.locate(np.vstack(parts))
-
-    def observed(self, rows: Rows, is_wanted: Array) -> tuple[Array, Imputed]:
-        """The outcome (rows,), with NaN where it is not wanted or not shown, and draws for the latter."""
-        model = self.model
-        outcome = self.outcome
-        known = known_values(model, rows)
-        is_shown = ~np.isnan(known[list(outcome.places)]).any(axis=0)
-        values = np.full(len(rows), np.nan)
-        if (is_shown & is_wanted).any():
-            values[is_shown & is_wanted] = outcome(known[:, is_shown & is_wanted])
-        if not np.isfinite(values[is_shown & is_wanted]).all():
-            raise MctmError(
-                f"The outcome {outcome.text!r} is undefined or infinite in some of the fit's rows."
-            )
-
-        places = np.flatnonzero(~is_shown & is_wanted)
-        repeated = rows[np.repeat(places, self.imputations)]
-        if not len(places):
-            return values, Imputed(places, repeated, np.empty((0, self.imputations)))
-        rng = np.random.default_rng(zlib.crc32(repeated.responses.tobytes()))  # the same in every pass
-        noise = GivenNoise(_stratified(2 * len(known) + 1, len(places), self.imputations, rng), rng)
-        completed = completed_values(model, self.params, repeated, outcome.places, noise)
-        repeated = with_values(model, repeated, outcome.places, completed[list(outcome.places)])
-        draws = outcome(np.nan_to_num(completed)).reshape(len(places), -1)
-        return values, Imputed(
-            places,
-            repeated,
-            _tamed(draws, np.full(draws.shape[1], 1 / draws.shape[1]), outcome, self.limits, False),
-        )
 
     def slopes(self, arm: int, shares: Array, transforms: Sequence[Transform]) -> Array:
         """The slopes (transforms, params) of sums of the cells' means, with `shares` (transforms, cells)."""
@@ -161,15 +121,6 @@ class Predictions:
             slopes[:, used] += factors @ of_draws.T
         return slopes
 
-    def imputed_slopes(self, imputed: Imputed, factors: Array) -> Array:
-        """The slopes (sums, params) of sums over the draws, with factors (sums, draws), centred by row."""
-        slopes = np.zeros((len(factors), self.model.size))
-        everyone = tuple(range(len(self.model.margins)))
-        for span in spans(len(imputed.rows), slope_chunk_rows(self.model)):
-            used, of_draws = log_slopes(self.model, self.params, imputed.rows[span], everyone)
-            slopes[:, used] += factors[:, span] @ of_draws.T
-        return slopes
-
 
 def _telling(by_arm: list[Array]) -> list[int]:
     """Few arms whose predictors (predictors, rows) determine those under all the others."""
@@ -180,39 +131,3 @@ def _telling(by_arm: list[Array]) -> list[int]:
         if np.abs(own.T - known @ np.linalg.lstsq(known, own.T, 1e-9)[0]).max() > 1e-3:
             telling.append(arm)
     return telling
-
-
-def _shown(model: Model, rows: Rows, outcome: Outcome) -> tuple[Array, Array]:
-    """Its finite values, with censored responses at their limits; and a mask of the rows that hide it."""
-    known = known_values(model, rows)
-    places = list(outcome.places)
-    has_all = rows.known[places].all(axis=0)
-    with quiet():
-        values = (
-            outcome(np.where(np.isnan(known), rows.responses, known)[:, has_all])
-            if has_all.any()
-            else np.zeros(1)
-        )
-    return values[np.isfinite(values)], np.asarray(np.isnan(known[places]).any(axis=0))
-
-
-def _tamed(
-    values: Array, weights: Array, outcome: Outcome, limits: tuple[float, float], is_corrected: bool
-) -> Array:
-    """Finite draws (..., draws). Where residuals correct them, they need not reach far beyond the data."""
-    low, high = limits
-    if is_corrected:
-        return np.nan_to_num(values, nan=low).clip(2 * low - high, 2 * high - low)
-    share = float((~np.isfinite(values) @ weights).mean())
-    if share > MOST_UNDEFINED:
-        raise MctmError(
-            f"Under the model the outcome {outcome.text!r} is undefined or infinite with the probability "
-            f"{share:.2g}."
-        )
-    return np.nan_to_num(values, nan=low, neginf=low, posinf=high).clip(-1e100, 1e100)
-
-
-def _stratified(dimensions: int, n_rows: int, count: int, rng: np.random.Generator) -> Array:
-    """Normal noise (dimensions, rows * count), in which each row's draws spread evenly in each dimension."""
-    strata = rng.permuted(np.broadcast_to(np.arange(count), (dimensions, n_rows, count)), axis=2)
-    return special.ndtri(((strata + rng.random(strata.shape)) / count).clip(1e-16)).reshape(dimensions, -1)

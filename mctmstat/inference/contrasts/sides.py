@@ -10,7 +10,6 @@ from mctmstat.inference.contrasts.averages import Averages
 from mctmstat.inference.contrasts.errors import Mean
 from mctmstat.prediction.outcomes.sample import Sample
 
-FEW_VALUES = 30  # an outcome with no more is taken to have none beyond them
 LARGEST_STATISTIC, BISECTIONS = 40.0, 22
 
 
@@ -32,9 +31,32 @@ class Side:
         """What it is of: the outcome, the group, the arm, and any quantile."""
         return self.mean.averages, self.mean.group, self.mean.arm, getattr(self, "q", None)
 
-    def reaches(self, margin: float, on_logs: bool) -> Array:
-        """How far its interval reaches below and above it, if that of its `mean` has this half width."""
-        return np.full(2, margin / abs(self.value) if on_logs else margin)
+    def reaches(self, critical: float, deviation: float, on_logs: bool) -> Array:
+        """How far its interval reaches below and above it. `deviation` is its `mean`'s standard error."""
+        return np.full(2, critical * deviation / (abs(self.value) if on_logs else 1))
+
+    def _distances(self, ends: Array, on_logs: bool) -> Array:
+        with np.errstate(divide="ignore"):
+            distances = np.abs(np.log((ends / self.value).clip(0)) if on_logs else ends - self.value)
+        return distances[::-1] if on_logs and self.value < 0 else distances
+
+
+@dataclass(frozen=True, eq=False)
+class ShareSide(Side):
+    """The probability of an event. Wilson's interval keeps to its range, and has a width without events."""
+
+    count: float  # the effective number of units
+
+    @classmethod
+    def among(cls, count: float, averages: Averages, group: int, arm: int, trust: float) -> "ShareSide":
+        side = Side.of(averages, group, arm, trust)
+        return cls(side.mean, round(float(np.clip(side.value, 0, 1)), 12), side.distribution, count)
+
+    def reaches(self, critical: float, deviation: float, on_logs: bool) -> Array:
+        variance = self.value * (1 - self.value)
+        pull = critical**2 * (deviation**2 / variance if variance and deviation else 1 / self.count)
+        half = np.sqrt(pull * variance + pull**2 / 4)
+        return self._distances((self.value + pull / 2 + np.array([-half, half])) / (1 + pull), on_logs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +80,14 @@ class QuantileSide(Side):
         mean = Mean(averages, group, arm, partial(_share_up_to, value, part), trust)
         return cls(mean, float(shown), distribution, q, enlargement, is_smooth)
 
-    def reaches(self, margin: float, on_logs: bool) -> Array:
-        if np.isnan(margin):
+    def reaches(self, critical: float, deviation: float, on_logs: bool) -> Array:
+        if np.isnan(deviation):
             return np.full(2, np.nan)
-        shares = self.q + np.array([-1, 1]) * margin * self.enlargement
+        shares = self.q + np.array([-1, 1]) * critical * deviation * self.enlargement
         find = self.distribution.quantiles if self.is_smooth else self.distribution.least_reaching
-        ends = find(shares.clip(0, 1))
-        if len(self.distribution.values) > FEW_VALUES:
-            is_beyond = np.array([shares[0] <= 0, shares[1] >= 1]) & (ends != self.value)
-            ends = np.where(is_beyond, [-np.inf, np.inf], ends)
-        with np.errstate(divide="ignore"):
-            reaches = np.abs(np.log((ends / self.value).clip(0)) if on_logs else ends - self.value)
-        if on_logs and self.value < 0:
-            reaches = reaches[::-1]
+        is_beyond = np.array([shares[0] <= 0, shares[1] >= 1])
+        ends = np.where(is_beyond, self.mean.averages.predictions.ends, find(shares.clip(0, 1)))
+        reaches = self._distances(ends, on_logs)
         return np.full(2, reaches.mean()) if self.is_smooth else reaches
 
 
@@ -98,10 +115,9 @@ class Differences:
 
     def _of_sides(self, critical: Array) -> Array:
         """How far each side's own interval reaches, (pairs, sides, below and above)."""
-        margins = zip(self.places.flat, (critical[:, None] * self.deviations).flat, strict=True)
-        return np.reshape(
-            [self.sides[place].reaches(own, self.on_logs) for place, own in margins], (-1, 2, 2)
-        )
+        each = zip(self.places.flat, np.repeat(critical, 2), self.deviations.flat, strict=True)
+        reaches = [self.sides[place].reaches(value, error, self.on_logs) for place, value, error in each]
+        return np.reshape(reaches, (-1, 2, 2))
 
     def reaches(self, critical: Array) -> Array:
         """How far their intervals reach below and above, (2, pairs), as in Zou and Donner (2008)."""
@@ -120,6 +136,14 @@ class Differences:
         np.put_along_axis(linear, self.places, slopes * [-1, 1], axis=1)
         return linear
 
+    def standard_errors(self, critical: Array) -> Array:
+        """Those of quantiles come from the widths of their intervals."""
+        if isinstance(self.sides[0], QuantileSide):
+            return self.reaches(critical).mean(axis=0) / critical
+        sizes = np.array([abs(side.value) if self.on_logs else 1 for side in self.sides])
+        first, second = (self.deviations / sizes[self.places]).T
+        return np.sqrt((first**2 + second**2 - 2 * self.correlations * first * second).clip(0))
+
     def statistics(self, estimates: Array) -> Array:
         """The critical values at which their intervals just reach zero."""
 
@@ -127,13 +151,14 @@ class Differences:
             return np.choose(1 * (estimates <= 0), self.reaches(critical))
 
         low, high = np.zeros(len(estimates)), np.full(len(estimates), LARGEST_STATISTIC)
-        if not any(isinstance(side, QuantileSide) for side in self.sides):
-            return np.abs(estimates) / towards_zero(np.ones(len(estimates))).clip(1e-150)
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
             is_short = towards_zero(middle) < np.abs(estimates)
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        return low
+        is_linear = np.array([type(side) is Side for side in self.sides])[self.places].all(axis=1)
+        return np.where(
+            is_linear, np.abs(estimates) / towards_zero(np.ones(len(estimates))).clip(1e-150), low
+        )
 
 
 def _share_up_to(value: float, part: float, values: Array) -> Array:

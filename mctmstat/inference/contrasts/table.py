@@ -17,7 +17,7 @@ from mctmstat.inference.contrasts.averages import Averages, averages_of
 from mctmstat.inference.contrasts.errors import Errors, Mean, errors_of
 from mctmstat.inference.contrasts.layout import Layout
 from mctmstat.inference.contrasts.question import Evidence, Question
-from mctmstat.inference.contrasts.sides import Differences, QuantileSide, Side, midranks
+from mctmstat.inference.contrasts.sides import Differences, QuantileSide, ShareSide, Side, midranks
 from mctmstat.inference.contrasts.units import Units
 from mctmstat.inference.joint import LargestError
 from mctmstat.inference.scales import IDENTITY, LOG, LOGIT
@@ -98,10 +98,7 @@ def _warn_of_few_rows(layout: Layout, units: Units) -> None:
         names.append(f"{question.variable} = {layout.arms[arm]}{within}")
     if names:
         unit = "rows" if units.shares is None else "clusters"
-        warn(
-            f"Fewer than two {unit} have {listing(names, 5)}. Those comparisons have no interval, and "
-            "without any no estimate."
-        )
+        warn(f"Fewer than two {unit} have {listing(names, 5)}. One gives an estimate without an interval.")
 
 
 def _comparisons(
@@ -109,9 +106,9 @@ def _comparisons(
 ) -> Iterator[Comparison]:
     question = layout.question
     text = averages.predictions.outcome.text
-    not_positive = from_beyond = False
+    not_positive = from_beyond = apart = False
     for group, name in enumerate(layout.groups):
-        side = cache(partial(_side, trusts, averages, group))
+        side = cache(partial(_side, trusts, units, averages, group))
         for arm, q in product(
             range(1, len(layout.arms)), [None] if question.quantiles is None else question.quantiles
         ):
@@ -125,6 +122,7 @@ def _comparisons(
             centre = second - first
             if question.kind == "superiority":
                 centre, sides = _superiority(averages, group, arm)
+                apart |= np.isinf(centre)
             elif question.kind == "ratio":
                 not_positive |= not first * second > 0
                 centre = np.log(second / first) if first * second > 0 else np.nan
@@ -137,8 +135,10 @@ def _comparisons(
         warn(
             f"Some averages of {text!r} are zero or differ in sign, and have no ratio. Take their difference."
         )
+    if apart:
+        warn(f"Some arms do not overlap in {text!r}, so their superiority has no interval. Compare medians.")
     if from_beyond:
-        low, high = averages.predictions.limits
+        low, high = averages.predictions.observations.limits
         warn(
             f"The {'mean' if question.quantiles is None else 'quantile'} of {text!r} comes from beyond the "
             f"data, {low:.4g} to {high:.4g}, where the fit is a guess, and may not exist. Take nearer "
@@ -146,18 +146,22 @@ def _comparisons(
         )
 
 
-def _side(trusts: dict[Any, float], averages: Averages, group: int, arm: int, q: float | None) -> Side:
+def _side(
+    trusts: dict[Any, float], units: Units, averages: Averages, group: int, arm: int, q: float | None
+) -> Side:
     trust = trusts.get((averages, group, arm, q), 1.0)
-    return (
-        Side.of(averages, group, arm, trust) if q is None else QuantileSide.at(q, averages, group, arm, trust)
-    )
+    if q is not None:
+        return QuantileSide.at(q, averages, group, arm, trust)
+    if averages.predictions.is_event:
+        return ShareSide.among(units.counts[group, arm] or units.overall, averages, group, arm, trust)
+    return Side.of(averages, group, arm, trust)
 
 
 def _is_from_beyond(averages: Averages, distribution: Sample, q: float | None) -> bool:
     predictions = averages.predictions
-    if predictions.is_corrected:
+    if predictions.is_corrected or predictions.is_event:
         return False
-    low, high = predictions.limits
+    low, high = predictions.observations.limits
     if q is not None:
         value = float(distribution.least_reaching(np.array(q)))
         return max(low - value, value - high) > FROM_BEYOND * (high - low)
@@ -167,7 +171,7 @@ def _is_from_beyond(averages: Averages, distribution: Sample, q: float | None) -
 def _superiority(averages: Averages, group: int, arm: int) -> tuple[float, tuple[Side, Side]]:
     """Its logit, and sides that move as that does."""
     first, second = (averages.distribution(group, own) for own in (0, arm))
-    share = float(np.clip(second.weights @ midranks(first, second.values), 0, 1))
+    share = round(float(np.clip(second.weights @ midranks(first, second.values), 0, 1)), 12)
     slope = 1 / max(share * (1 - share), 1e-300)
     sides = [
         Side(Mean(averages, group, own, partial(_scaled_ranks, slope, other)), share, other)
@@ -201,7 +205,7 @@ def _inference(
     critical = special.stdtrit(degrees, (1 + level) / 2)
     below, above = differences.reaches(critical)
     scale = SCALES[kind]
-    std_errors = (below + above) / (2 * critical) * scale.stretch(scale.backward(centres))
+    std_errors = differences.standard_errors(critical) * scale.stretch(scale.backward(centres))
     if simultaneous:
         largest = LargestError.of(linear @ errors.covariance @ linear.T)
         p_values = largest.p_values(p_values)

@@ -99,17 +99,18 @@ class Units:
     weight_type: str
     n_rows: float  # the effective number of rows
     shares: pd.Series | None  # of its slot's weight, for each cluster in each slot
-    leverages: pd.Series | None  # of each cluster's covariates
+    clusters: pd.DataFrame | None  # each one's weight, and the leverage of its covariates
 
     @classmethod
     def of(cls, layout: Layout, sums: UnitSums, whitening: Whitening, weight_type: str) -> "Units":
         weights, variances = sums.by_slot
         total = weights.sum()
         overall = n_rows = total**2 / variances.sum()
-        shares = leverages = None
+        shares = clusters = None
         if sums.of_clusters:
             codes, totals = sums.of_clusters.merged()
-            leverages = pd.Series((totals[:, 1:] ** 2).sum(axis=1) / (totals[:, 0] * total), codes)
+            leverages = (totals[:, 1:] ** 2).sum(axis=1) / (totals[:, 0] * total)
+            clusters = pd.DataFrame({"weight": totals[:, 0], "leverage": leverages}, codes)
             overall = total**2 / (totals[:, 0] ** 2).sum()
             codes, totals = sums.in_slots.merged()
             slots = np.round(totals[:, 2] / totals[:, 1]).astype(int)
@@ -125,19 +126,23 @@ class Units:
             weight_type,
             n_rows,
             shares,
-            leverages,
+            clusters,
         )
 
     def enlargements(self, rows: Rows, groups: Array, arms: Array, under_reference: Rows) -> Array:
         """The factors (rows,) for the residuals."""
-        if self.shares is None or self.leverages is None:
+        if self.shares is None or self.clusters is None:
             of_one = unit_weights(rows, self.weight_type)
             shares = of_one / self.weights[groups, arms]
             leverages = of_one * (self.whitening(under_reference) ** 2).sum(axis=0) / self.weights.sum()
         else:
             slots = np.ravel_multi_index((groups, arms), self.weights.shape)
             shares = self.shares.reindex(_in_slot(rows, slots)).to_numpy()
-            leverages = self.leverages.reindex(rows.clusters).to_numpy()
+            weights, leverages = self.clusters.reindex(rows.clusters).to_numpy().T
+            # What a cluster's arms share cancels from their difference, and so does its leverage on that.
+            usual = self.weights[groups, arms] / self.weights.sum(axis=1)[groups]
+            excess = shares * self.weights[groups, arms] / weights - usual
+            leverages = leverages * (excess / (1 - usual).clip(1e-9)).clip(0, 1) ** 2
         if has_strata(rows):  # whose centring allows for that, as in a survey's textbook
             shares = np.zeros(len(rows))
         leverages = (leverages + self.whitening.curves / self.n_rows).clip(max=MOST_LEVERAGE)

@@ -15,7 +15,7 @@ from mctmstat.core.sizes import MOST_NUMBERS, check_at_most
 from mctmstat.inputs.tables.columns import as_numbers
 from mctmstat.inputs.tables.table import Table
 from mctmstat.inputs.tables.text import refuse_text
-from mctmstat.prediction.cautions import checked_clip, checked_probabilities
+from mctmstat.prediction.cautions import checked_clip, checked_probabilities, warn_of_censoring
 from mctmstat.prediction.cells import distinct_columns
 from mctmstat.prediction.distribution import IN_PARTS, Distribution
 from mctmstat.prediction.new_rows import NewRows, used_part
@@ -169,6 +169,7 @@ class OutcomeDistribution(Distribution):
         columns = [name for response in self._outcome.responses for name in response.value.columns]
         if text not in table.names and all(name in table.names for name in columns):
             new = self._read(newdata, with_targets=True)
+            warn_of_censoring(self._design, self._targets, newdata, "An outcome")
             return new, self._outcome(new.rows.responses)
         values = as_numbers(table.columns([text])[text])
         if not isinstance(values, np.ndarray):

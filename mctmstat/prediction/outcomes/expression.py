@@ -31,7 +31,7 @@ class _OfResponses(Dialect):
 
         class Responses(ast.NodeTransformer):
             def visit(self, node: ast.AST) -> Any:
-                name = written.get(ast.dump(node))
+                name = written.get(ast.dump(node), ast.unparse(node) if isinstance(node, ast.Call) else None)
                 if name is None and isinstance(node, ast.Name):
                     name = response_called(node.id, names)
                 if name in names:
@@ -70,7 +70,7 @@ class Outcome:
                 Factor(code, is_code=True), known, scope, text, _OfResponses(design.responses)
             )
         except MctmError as error:
-            cause = str(error).replace("data has no column", "the fit has no response")
+            cause = str(error).replace("data has no column", "the fit has no variable")
             raise MctmError(f"In the outcome {text!r}: {cause}") from None
         for name in expression.columns:
             if name not in names or names.index(name) not in allowed:
