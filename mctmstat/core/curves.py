@@ -1,81 +1,20 @@
 """The curves of penalized smooths. Rows hold only their inputs, and each chunk's columns are made on demand.
 
-A curve is a natural or periodic cubic spline. It is a straight line, which is free, plus splines that are
-penalized by the integral of their squared second derivative.
+A curve has free columns, its lines, and penalized ones, its splines. A surface is a curve of two inputs.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-from scipy import linalg
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.splines import PenalizedSplines
+from mctmstat.core.surfaces import Footprint, TensorProduct, ThinPlate
 
 LEAST_CURVE_SIZE = 3  # the parameters that a curve counts as, where the rows must be enough for a model
-ROUGHEST = 1e28  # over the smoothest function's roughness. Knots that nearly coincide would give more
 
-
-@dataclass(frozen=True, eq=False)
-class PenalizedSplines:
-    """Splines that are orthonormal at the knots, to each other and to the free functions, smoothest first."""
-
-    knots: Array  # (knots,). A periodic spline's last is its first plus the period
-    is_periodic: bool
-    heights: Array  # at the knots, (knots, functions)
-    roughness: Array  # (functions,); their median is 1, whatever far values do to the smoothest
-
-    @classmethod
-    def of(cls, knots: Array, is_periodic: bool) -> "PenalizedSplines":
-        places = _unit_places(knots, knots)
-        if is_periodic:
-            distinct = linalg.null_space(np.ones((1, len(knots) - 1)))
-            heights = np.vstack([distinct, distinct[:1]])
-        else:
-            heights = linalg.null_space(np.array([np.ones(len(knots)), places]))
-
-        # A second derivative is linear between knots, so two Gauss points integrate its square exactly.
-        widths = np.diff(places)[:, None]
-        nodes = places[:-1, None] + widths * (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
-        bends = _spline(places, heights, is_periodic)(nodes, 2) * np.sqrt(widths / 2)[..., None]
-        _, roots, rotation = np.linalg.svd(bends.reshape(nodes.size, -1), full_matrices=False)
-        heights = heights @ rotation[::-1].T * np.sqrt(len(knots))
-        roughness = np.maximum(roots[::-1] ** 2, roots[0] ** 2 / ROUGHEST)
-        return cls(knots, is_periodic, heights, roughness / np.median(roughness))
-
-    def __len__(self) -> int:
-        return len(self.roughness)
-
-    @cached_property
-    def _functions(self) -> Any:
-        return _spline(_unit_places(self.knots, self.knots), self.heights, self.is_periodic)
-
-    def line(self, x: Array) -> Array:
-        """The free straight line at x, (rows,), with mean 0 and variance 1 over the knots."""
-        return (x - self.knots.mean()) / self.knots.std()
-
-    def __call__(self, x: Array) -> Array:
-        """Their values, (functions, rows). Beyond the knots they repeat, or else continue straight."""
-        places = _unit_places(x, self.knots)
-        if self.is_periodic:
-            return self._functions(places % 1).T
-        nearest = places.clip(0, 1)
-        values = self._functions(nearest)
-        beyond = np.flatnonzero(places != nearest)
-        if len(beyond):
-            values[beyond] += self._functions(nearest[beyond], 1) * (places - nearest)[beyond, None]
-        return values.T
-
-
-def _unit_places(x: Array, knots: Array) -> Array:
-    return (x - knots[0]) / (knots[-1] - knots[0])
-
-
-def _spline(places: Array, heights: Array, is_periodic: bool) -> Any:
-    from scipy.interpolate import CubicSpline  # slow to import, and most models do without it
-
-    return CubicSpline(places, heights, bc_type="periodic" if is_periodic else "natural")
+Splines: TypeAlias = PenalizedSplines | ThinPlate | TensorProduct
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,14 +23,15 @@ class Curve:
 
     label: str
     term: str  # the smooth, as the formula writes it
-    splines: PenalizedSplines
-    x_input: int  # the place of x among what `Rows` holds of the block
+    splines: Splines
+    x_input: int  # the place of x among what `Rows` holds of the block. A surface's z follows it
     by_input: int | None  # likewise, of what multiplies the curve
-    line_column: int | None  # None if it is periodic, or if other terms hold its line
+    line_columns: tuple[int | None, ...]  # for each of its lines; None if other terms hold that
     first_column: int  # of the splines
     # Of its `columns` on the rows that it applies to. They are known once the block is whitened.
     mean: Array | None = None
     covariance: Array | None = None
+    footprint: Footprint | None = None  # of a surface
 
     @property
     def penalized(self) -> Array:
@@ -99,11 +39,22 @@ class Curve:
         return self.first_column + np.arange(len(self.splines))
 
     @property
+    def own_lines(self) -> list[int]:
+        """The places of the lines that no other term holds."""
+        return [place for place in self.line_columns if place is not None]
+
+    @property
     def columns(self) -> Array:
-        """The places of its line, if it has one, and then of its splines."""
-        if self.line_column is None:
-            return self.penalized
-        return np.r_[self.line_column, self.penalized]
+        """The places of its own lines, and then of its splines."""
+        return np.array([*self.own_lines, *self.penalized])
+
+    def points(self, inputs: Array) -> Array:
+        """Its x, and any z: (1 or 2, rows)."""
+        return inputs[self.x_input : self.x_input + self.splines.n_inputs]
+
+    def lines(self, inputs: Array) -> Array:
+        """All its lines' columns, (lines, rows)."""
+        return self.splines.lines(self.points(inputs)) * self.multipliers(inputs)
 
     def multipliers(self, inputs: Array) -> Array:
         """Its `by` on each row, (rows,)."""
@@ -111,13 +62,13 @@ class Curve:
 
     def __call__(self, inputs: Array) -> Array:
         """Its splines' columns, (functions, rows)."""
-        x = inputs[self.x_input]
+        x = self.points(inputs)
         if self.by_input is None:
             return self.splines(x)
         by = inputs[self.by_input]
         applies = np.flatnonzero(by)
-        columns = np.zeros((len(self.splines), len(x)))
-        columns[:, applies] = self.splines(x[applies]) * by[applies]
+        columns = np.zeros((len(self.splines), len(by)))
+        columns[:, applies] = self.splines(x[:, applies]) * by[applies]
         return columns
 
 

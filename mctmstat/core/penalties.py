@@ -68,11 +68,11 @@ class PenalizedCurve(NamedTuple):
     def n_unpenalized(self) -> int:
         return self.places.size - len(self.penalized)
 
-    @property
-    def matrix(self) -> Array:
-        """Of its penalty at a weight of 1, (penalized, penalized)."""
+    def matrix(self, weights: Array) -> Array:
+        """Of its penalties with these weights (penalties,): (penalized, penalized)."""
         assert self.covariates.roughness is not None
-        return np.kron(self.coupling, np.diag(self.covariates.roughness[self.curve.penalized]))
+        roughness = self.covariates.roughness[self.curve.penalized]
+        return np.kron(self.coupling, np.diag(roughness * (weights @ self.curve.splines.shares)))
 
     def moved(self, distance: int) -> "PenalizedCurve":
         """With its parameters so much further on."""
@@ -87,6 +87,11 @@ class Smoothness:
     noise: float = 1.0  # the scores' variance over the loss's curvature; 1 for independent, unweighted rows
     edf: float = np.nan  # its effective degrees of freedom
     test_df: float = np.nan  # a larger count, which suits tests
+    balance: float = 1.0  # a tensor product's second weight, over the first
+
+    def weights(self, curve: PenalizedCurve) -> Array:
+        """Of each of its penalties."""
+        return self.weight * np.array([1, self.balance])[: len(curve.curve.splines.shares)]
 
 
 @dataclass(frozen=True, eq=False)

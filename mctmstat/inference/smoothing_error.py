@@ -34,7 +34,7 @@ class SmoothingError:
             smoothness = self.model.smoothness_of(curve)
             freedom = np.nan_to_num(smoothness.edf - curve.n_unpenalized, nan=1).clip(1e-9)
             noise = max(smoothness.noise * (1 + DOUBT / freedom) - self.known_noise, 0)
-            blocks.append(self.total_weight * smoothness.weight * noise * curve.matrix)
+            blocks.append(self.total_weight * noise * curve.matrix(smoothness.weights(curve)))
         return blocks
 
     @cached_property

@@ -112,7 +112,9 @@ class Model:
         """The Hessian of the curves' penalty, for each unit of the rows' weight: (size, size)."""
         matrix = sparse.lil_array((self.size, self.size))
         for curve in self.curves:
-            matrix[np.ix_(curve.penalized, curve.penalized)] = self.smoothness_of(curve).weight * curve.matrix
+            matrix[np.ix_(curve.penalized, curve.penalized)] = curve.matrix(
+                self.smoothness_of(curve).weights(curve)
+            )
         return matrix.tocsr()
 
     @cached_property

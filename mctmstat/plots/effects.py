@@ -1,19 +1,23 @@
 """What one term adds to a shift, a scale or an entry of Lambda."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.errors import MctmError, check_level
+from mctmstat.core.errors import MctmError, check_level, quiet
 from mctmstat.core.parameters import BETA, GAMMA, LAMBDA
+from mctmstat.core.splines import PenalizedSplines
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.term_places import TermPlace, find_term, term_places
 from mctmstat.inputs.formulas.expressions import columns_of
 from mctmstat.inputs.tables.table import Table
+from mctmstat.plots.maps import draw_map
 from mctmstat.plots.style import COLOURS, GREY, label, legend, several_axes
 from mctmstat.plots.sweep import Sweep
 from mctmstat.plots.view import View, interval_source
@@ -26,6 +30,8 @@ MEANINGS = {
     LAMBDA: "lambda (up: less correlation)",
 }
 RUG_MARKS = 300
+
+Band = Callable[[Array], tuple[Array, Array, Array]]  # `_band`, from the slopes
 
 
 def effect(
@@ -42,14 +48,15 @@ def effect(
 
     A curve averages zero over its rows, so its band leaves out the error of the overall level. With a factor
     as `by` each level has such a curve. With a number, the curve is that number's whole coefficient. A
-    factor's levels are drawn as their differences from its reference.
+    factor's levels are drawn as their differences from its reference. A surface is drawn as a map, which is
+    blank far from the rows. Solid lines enclose where its band lies above zero, and dashed ones below.
 
     Parameters
     ----------
     fit : Fit
     term : str
-        A term of one variable, such as `"s(age, by=sex)"`, `"ns(age, df=3)"` or a factor. A column's name
-        stands for all the terms that are functions of it alone.
+        A term of one variable, such as `"s(age, by=sex)"`, `"ns(age, df=3)"` or a factor; or a surface.
+        A column's name stands for all the terms that are functions of it alone.
     response : str, optional
         Draw only the panels that involve this response.
     level : float
@@ -69,9 +76,17 @@ def effect(
     interval_source(fit, bootstrap)
     panels = _panels(fit, term, response)
     table = view.table()
-    axes = several_axes(ax, len(panels), columns=3, size=(5.6, 4.0) if len(panels) == 1 else (4.2, 3.3))
-    for panel, terms in zip(axes, panels, strict=True):
-        _draw_panel(panel, fit, terms, table, check_level(level), bootstrap)
+    band = partial(_band, fit, check_level(level), bootstrap)
+    drawings = []
+    for terms in panels:
+        groups = _rows_by_curve(fit._design, terms[0], table) if len(terms[0].curves) > 1 else {"": table}
+        if terms[0].n_x_inputs == 1:
+            drawings.append(partial(_draw_curves, fit._design, terms, groups, band))
+        else:
+            drawings += [partial(_draw_surface, fit._design, terms, *group, band) for group in groups.items()]
+    axes = several_axes(ax, len(drawings), columns=3, size=(5.6, 4.0) if len(drawings) == 1 else (4.4, 3.3))
+    for draw, panel in zip(drawings, axes, strict=True):
+        draw(panel)
     return axes[0] if len(axes) == 1 else axes
 
 
@@ -92,33 +107,53 @@ def _panels(fit: Fit, text: str, response: str | None) -> list[list[TermPlace]]:
         raise
     panels: dict[Any, list[TermPlace]] = {}
     for place in found:
-        if place.n_x_inputs > 1:
+        if place.n_x_inputs != (place.curves[0].splines.n_inputs if place.curves else 1):
             raise MctmError(f"{place.text} has several variables. Use plots.quantile_curves with at=.")
         panels.setdefault((place.kind, place.responses, tuple(place.inputs)), []).append(place)
     return list(panels.values())
 
 
-def _draw_panel(
-    ax: Any, fit: Fit, terms: list[TermPlace], table: pd.DataFrame, level: float, bootstrap: Bootstrap | None
+def _draw_surface(
+    design: Design, terms: list[TermPlace], name: str, members: pd.DataFrame, band: Band, ax: Any
 ) -> None:
-    design = fit._design
+    first = terms[0]
+    x_name, z_name, *by_names = first.inputs
+    needed = columns_of(design.expressions_in([first.covariates.block]).values())
+    held = {column: members[column].iloc[0] for column in needed}
+
+    def at(points: dict[str, Array]) -> tuple[Array, Array, Array]:
+        with quiet():  # the map stays near the rows
+            if by_names and not name:
+                return band(_coefficient_slopes(design, first, held | points, members))
+            return band(_slopes(design, terms, held | points) - _slopes(design, terms, members).mean(axis=0))
+
+    draw_map(ax, members[[x_name, z_name]], at, MEANINGS[first.kind])
+    label(ax, x_name, z_name, _title(terms) + (f", {name}" if name else ""))
+
+
+def _title(terms: list[TermPlace]) -> str:
+    return f"{' and '.join(reversed(terms[0].responses))}: {' + '.join(term.text for term in terms)}"
+
+
+def _draw_curves(
+    design: Design, terms: list[TermPlace], groups: dict[str, pd.DataFrame], band: Band, ax: Any
+) -> None:
     first = terms[0]
     x_name, *by_names = first.inputs
     needed = columns_of(design.expressions_in([first.covariates.block]).values())
     is_grouped = len(first.curves) > 1
-    groups = _rows_by_curve(design, first, table) if is_grouped else {"": table}
 
     for place, (name, members) in enumerate(groups.items()):
         held = {column: members[column].iloc[0] for column in needed}
         sweep = _within_one_period(Sweep.of(design, members, x_name, needed, held), first)
         if by_names and not is_grouped:
-            slopes = _coefficient_slopes(design, first, sweep.newdata, table)
+            slopes = _coefficient_slopes(design, first, sweep.newdata, members)
         elif sweep.levels is None and not _is_factor(design, terms):
             slopes = _slopes(design, terms, sweep.newdata) - _slopes(design, terms, members).mean(axis=0)
         else:
             slopes = _slopes(design, terms, sweep.newdata)
             slopes -= slopes[_reference(design, first, sweep.newdata)]
-        estimate, lower, upper = _band(fit, slopes, level, bootstrap)
+        estimate, lower, upper = band(slopes)
         colour = COLOURS[place % len(COLOURS)]
         sweep.draw_band(ax, lower, upper, colour)
         sweep.draw_estimate(ax, estimate, name, colour)
@@ -128,8 +163,7 @@ def _draw_panel(
             at_bottom = ax.get_xaxis_transform()
             ax.vlines(marks, 0, 0.025, transform=at_bottom, color=colour, linewidth=0.4, alpha=0.5)
     ax.axhline(0, color=GREY, linewidth=1, zorder=0)
-    title = f"{' and '.join(reversed(first.responses))}: {' + '.join(term.text for term in terms)}"
-    label(ax, x_name, MEANINGS[first.kind], title)
+    label(ax, x_name, MEANINGS[first.kind], _title(terms))
     if is_grouped:
         legend(ax)
 
@@ -152,7 +186,7 @@ def _within_one_period(sweep: Sweep, term: TermPlace) -> Sweep:
     """The sweep, cut to one period of a periodic smooth. Over many, its points would show false cycles."""
     spline = term.curves[0].splines if term.curves else None
     is_of_plain_column = re.match(rf"s\(`?{re.escape(term.inputs[0])}`?,", term.text)
-    if spline is None or not spline.is_periodic or not is_of_plain_column:
+    if not isinstance(spline, PenalizedSplines) or not spline.is_periodic or not is_of_plain_column:
         return sweep
     x = np.linspace(sweep.x[0], min(sweep.x[-1], sweep.x[0] + np.ptp(spline.knots)), len(sweep.x))
     return replace(sweep, x=x, newdata=sweep.newdata | {term.inputs[0]: x})
@@ -184,15 +218,21 @@ def _coefficient_slopes(design: Design, smooth: TermPlace, newdata: Any, table: 
     block = smooth.covariates.block
     rows, usable = design.encode(Table(table), [], {block})
     largest = np.abs(curve.multipliers(rows.covariates[block])).argmax()
-    newdata = newdata | {name: table[usable][name].iloc[largest] for name in smooth.inputs[1:]}
+    newdata = newdata | {
+        name: table[usable][name].iloc[largest] for name in smooth.inputs[smooth.n_x_inputs :]
+    }
     same_side = [term for term in term_places(design) if (term.kind, term.responses) == smooth[:2]]
-    main_effect = [term for term in same_side if term.inputs == smooth.inputs[1:] and len(term.columns) == 1]
+    main_effect = [
+        term
+        for term in same_side
+        if term.inputs == smooth.inputs[smooth.n_x_inputs :] and len(term.columns) == 1
+    ]
     rows, _ = design.encode(Table(newdata), [], {block})
     by = curve.multipliers(rows.covariates[block])
     return _slopes(design, [smooth, *main_effect[:1]], newdata) / by[:, None]
 
 
-def _band(fit: Fit, slopes: Array, level: float, bootstrap: Bootstrap | None) -> tuple[Array, Array, Array]:
+def _band(fit: Fit, level: float, bootstrap: Bootstrap | None, slopes: Array) -> tuple[Array, Array, Array]:
     """The estimate and the band's ends, each (points,)."""
     if bootstrap is not None:
         return tuple(bootstrap.conf_int(lambda d: slopes @ d._working, level).to_numpy().T)

@@ -2,7 +2,7 @@
 
 The update finds the penalty weights that maximize Laplace's approximation to the marginal likelihood. It runs
 to its end on the quadratic expansion at the present estimate, which needs no rows. A refit then renews that
-expansion. Weights and noises are (curves,), as in `Smoothness`. A curve's noise is a dispersion: how many
+expansion. Weights are (penalties,), of which a tensor product has two, and noises are (curves,). A curve's noise is a dispersion: how many
 times more its scores vary than the model says, as with clusters or sampling weights.
 """
 
@@ -67,8 +67,7 @@ def with_smoothness(
         weights, change = expansion.best_weights(noises)
         if change < EDF_TOLERANCE:
             break
-        smoothness = {curve.name: Smoothness(w) for curve, w in zip(model.curves, weights, strict=True)}
-        model = replace(chosen, smoothness=smoothness)
+        model = replace(chosen, smoothness=expansion.smoothness(weights))
         refit = partial(estimate, full.with_model(model), progress=progress)
         solution = refit(start=expansion.predicted_minimum(weights))
         if not solution.converged:  # that guess may have gone too far
@@ -87,12 +86,30 @@ class _Expansion:
 
     @cached_property
     def _present_weights(self) -> Array:
-        return np.array([self.model.smoothness_of(curve).weight for curve in self.model.curves])
+        return np.concatenate([self.model.smoothness_of(curve).weights(curve) for curve in self.model.curves])
+
+    @cached_property
+    def _owners(self) -> Array:
+        """The place of each penalty's curve."""
+        counts = [len(curve.curve.splines.shares) for curve in self.model.curves]
+        return np.repeat(np.arange(len(counts)), counts)
 
     @cached_property
     def _blocks(self) -> list[tuple[Array, Array]]:
-        """Each curve's penalized places, and the Hessian of its penalty at a weight of 1."""
-        return [(curve.penalized, self.total_weight * curve.matrix) for curve in self.model.curves]
+        """Each penalty's places, and its Hessian at a weight of 1."""
+        return [
+            (curve.penalized, self.total_weight * curve.matrix(alone))
+            for curve in self.model.curves
+            for alone in np.eye(len(curve.curve.splines.shares))
+        ]
+
+    def smoothness(self, weights: Array) -> dict[str, Smoothness]:
+        """The weights, by curve."""
+        found = {}
+        for place, curve in enumerate(self.model.curves):
+            own = weights[self._owners == place]
+            found[curve.name] = Smoothness(float(own[0]), balance=float(own[-1] / own[0]))
+        return found
 
     @cached_property
     def _subspace(self) -> Subspace:
@@ -105,7 +122,7 @@ class _Expansion:
         gradient = np.zeros(len(hessian))
         for (places, matrix), change in zip(self._blocks, weights - self._present_weights, strict=True):
             hessian[np.ix_(places, places)] += change * matrix
-            gradient[places] = change * matrix @ self.params[places]
+            gradient[places] += change * matrix @ self.params[places]
         inverse = Curvature(hessian, self._subspace).inverse()
         return self.params - inverse @ gradient, inverse
 
@@ -116,9 +133,13 @@ class _Expansion:
         return params if is_feasible.all() and not self.model.family.has_local_optima else self.params
 
     def _edf(self, weights: Array, inverse: Array) -> Array:
-        """The degrees of freedom that the penalties leave to each curve's penalized part."""
+        """The degrees of freedom that each penalty leaves, of its share of its curve's functions."""
         taken = [np.vdot(inverse[np.ix_(places, places)], matrix) for places, matrix in self._blocks]
-        return np.array([len(places) for places, _ in self._blocks]) - weights * np.array(taken)
+        sizes = []
+        for place, curve in enumerate(self.model.curves):
+            shares = weights[self._owners == place, None] * curve.curve.splines.shares
+            sizes.append(len(curve.starts) * (shares / shares.sum(axis=0)).sum(axis=1))
+        return np.concatenate(sizes) - weights * np.array(taken)
 
     def best_weights(self, noises: Array) -> tuple[Array, float]:
         """The weights at the update's fixed point, and the largest change in a curve's degrees of freedom."""
@@ -133,7 +154,7 @@ class _Expansion:
                 weights = trial
                 edf = self._edf(weights, inverse)
                 penalties = weights * [params[at] @ matrix @ params[at] for at, matrix in self._blocks]
-                moves = np.log(noises * edf.clip(1e-12) / penalties.clip(1e-300))
+                moves = np.log(noises[self._owners] * edf.clip(1e-12) / penalties.clip(1e-300))
                 strides = np.where(moves * last_moves > 0, np.minimum(2 * strides, 1e3), 1)
                 trial = weights * np.exp((strides * moves).clip(-LONGEST_STEP, LONGEST_STEP))
                 trial = trial.clip(LIGHTEST, HEAVIEST)
@@ -147,8 +168,9 @@ class _Expansion:
         _, inverse = self._under(self._present_weights)
         unpenalized = self.hessian - self.total_weight * self.model.smoothing_matrix.toarray()
         ratios = []
-        for places, matrix in self._blocks:
-            moves = inverse[places]
+        for curve in self.model.curves:
+            matrix = curve.matrix(self.model.smoothness_of(curve).weights(curve))
+            moves = inverse[curve.penalized]
             by_model = np.vdot(moves @ unpenalized @ moves.T, matrix)
             ratios.append(np.vdot(moves @ meat @ moves.T, matrix) / by_model if by_model > 0 else 0.0)
         return np.array(ratios)
@@ -161,8 +183,10 @@ class _Expansion:
         taken = np.diag(shrinkage)
         taken_twice = np.einsum("pq,qp->p", shrinkage, shrinkage)
         smoothness = {}
-        for curve, weight, noise in zip(model.curves, self._present_weights, noises, strict=True):
+        for curve, noise in zip(model.curves, noises, strict=True):
             edf = max(curve.places.size - taken[curve.penalized].sum(), curve.n_unpenalized)
             test_df = max(curve.places.size - taken_twice[curve.penalized].sum(), edf)
-            smoothness[curve.name] = Smoothness(float(weight), float(noise), float(edf), float(test_df))
+            smoothness[curve.name] = replace(
+                model.smoothness_of(curve), noise=float(noise), edf=float(edf), test_df=float(test_df)
+            )
         return replace(model, smoothness=smoothness, start=self.params)

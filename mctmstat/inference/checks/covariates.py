@@ -272,7 +272,7 @@ def _richer_term(design: Design, covariates: Covariates | None, axis: Axis) -> s
     block = None if covariates is None else design.blocks[covariates.block]
     for smooth in block.smooths if isinstance(block, Terms) else ():
         expression = design.expressions[smooth.x]
-        if expression.columns == (axis.name,):
+        if expression.columns == (axis.name,) and smooth.z is None:
             return f"k={2 * len(expression.states[-1]['places'])}, or a factor as by=, for {smooth.term}"
     # Another part of the model may show that it is periodic.
     for text, expression in design.covariates.items():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.curves import Curve
 from mctmstat.core.repeats import warn_of_guess
 from mctmstat.inputs.design.formulas import Formulas
 from mctmstat.inputs.formulas.calls import bare_columns
@@ -21,6 +22,7 @@ from mctmstat.inputs.formulas.terms import Terms
 from mctmstat.inputs.tables.columns import Column, as_numbers, plain_label
 
 WELL_OUTSIDE = 0.25  # of a range's width
+FAR_FROM_POINTS = 0.15  # of a surface's sides
 FAR_ORIGIN = 1000  # widths, as of time stamps
 WIDE_GAP = 1 / 3  # of a range's width. Its middle then lies well outside the rest
 DESIGNED_VALUES = 10  # between so few, such as doses, a curve is meant to interpolate
@@ -120,7 +122,7 @@ def _curves(formulas: Formulas, values: Mapping[str, Any]) -> list[tuple[str, st
     for block in formulas.blocks:
         if not isinstance(block, Terms):
             continue
-        terms: list[tuple[Any, Any]] = [((smooth.x,), (smooth.by,)) for smooth in block.smooths]
+        terms: list[tuple[Any, Any]] = [(smooth.arguments, (smooth.by,)) for smooth in block.smooths]
         terms += [
             ([text for text in term if has_several_columns(values[text])], term) for term in block.terms
         ]
@@ -162,8 +164,9 @@ def axis_values(
 
 def warn_of_extrapolation(
     axes: tuple[Axis, ...], columns: Mapping[str, Column], values: Mapping[str, Any]
-) -> None:
-    """For new rows with a number that lies well outside the training rows'."""
+) -> bool:
+    """For new rows with a number that lies well outside the training rows'. Whether there is one."""
+    has_warned = False
     for axis in axes:
         x = as_numbers(columns[axis.name]) if axis.levels is None and axis.name in columns else None
         if not isinstance(x, np.ndarray):
@@ -176,6 +179,7 @@ def warn_of_extrapolation(
                 f"{axis.low:g} to {axis.high:g}. The answer there is an extrapolation, whose error no "
                 "interval shows."
             )
+            has_warned = True
             continue
         for reach in axis.reaches:
             if reach.factor is None or reach.factor in values:
@@ -183,7 +187,24 @@ def warn_of_extrapolation(
                     slice(None) if reach.factor is None else values[reach.factor].values == reach.level
                 )
                 if _warn_of_reach(axis, reach, x[is_member]):
+                    has_warned = True
                     break
+    return has_warned
+
+
+def warn_of_empty_places(curves: tuple[Curve, ...], inputs: Array) -> None:
+    """For new rows of a block that lie far from all the training rows of a surface."""
+    for curve in curves:
+        points = curve.points(inputs)[:, curve.multipliers(inputs) != 0]
+        if curve.footprint and points.size:
+            distances = np.nan_to_num(curve.footprint.distances(points), posinf=0)
+            if distances.max() > FAR_FROM_POINTS:
+                x, z = points[:, distances.argmax()]
+                warn_of_guess(
+                    f"newdata has ({x:g}, {z:g}) in {curve.label}, far from all the fitted rows. The answer "
+                    "there is an extrapolation, whose error no interval shows."
+                )
+                return
 
 
 def _warn_of_reach(axis: Axis, reach: Reach, x: Array) -> bool:

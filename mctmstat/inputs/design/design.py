@@ -7,10 +7,11 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.rows import Rows
-from mctmstat.inputs.design.axes import Axis, warn_of_extrapolation
+from mctmstat.inputs.design.axes import Axis, warn_of_empty_places, warn_of_extrapolation
 from mctmstat.inputs.design.choices import PLAIN_ORDER, Choices, MarginChoice
 from mctmstat.inputs.design.formulas import Formulas
 from mctmstat.inputs.formulas.expressions import PLAIN_CODE, Expression, as_matrix, columns_of, present_in
+from mctmstat.inputs.formulas.terms import Terms
 from mctmstat.inputs.responses.profile import Profile
 from mctmstat.inputs.tables.table import Table
 from mctmstat.model.copulas import Gaussian
@@ -105,7 +106,10 @@ class Design(Formulas):
                 with np.errstate(invalid="ignore"):
                     covariates[block] = self.blocks[block](values, count)
             of_covariates = columns_of(self.expressions_in(blocks).values())
-            warn_of_extrapolation(self.axes, {name: columns[name] for name in of_covariates}, values)
+            if not warn_of_extrapolation(self.axes, {name: columns[name] for name in of_covariates}, values):
+                for block in blocks:
+                    if isinstance(terms := self.blocks[block], Terms):
+                        warn_of_empty_places(terms.curves, covariates[block])
 
         defined = ~np.isnan(y).any(axis=0)
         for matrix in covariates:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, NamedTuple
 
 from mctmstat.core.errors import MctmError, listing, warn
@@ -194,12 +195,12 @@ class _Parser:
         smooths = []
         offsets = []
         for term in side.terms:
-            smooth = self._arguments_of("s", term)
-            if smooth is not None:
-                x, by = WrittenSmooth.read(smooth)
-                by_text = None if by is None else self._expression(by, text).text
-                smooths.append(Smooth(term[0].text, self._expression(x, text).text, by_text))
-            elif self._arguments_of("offset", term) is not None:
+            _check_whole(term)
+            if written := WrittenSmooth.of(term[0]):
+                x, by, z = (own and self._expression(own, text).text for own in written)
+                assert x
+                smooths.append(Smooth(term[0].text, x, by or None, z or None))
+            elif call_arguments(term[0], "offset") is not None:
                 offsets.append(self._expression(term[0], text).text)
             else:
                 terms.append(tuple(self._expression(factor, text).text for factor in term))
@@ -222,15 +223,6 @@ class _Parser:
                 f"The dot leaves out {listing(self._row_numbers)}, which looks like a saved index. Read the "
                 "file with index_col=0, or name the column to use it."
             )
-
-    def _arguments_of(self, function: str, term: tuple[Factor, ...]) -> str | None:
-        """Those of the term, if it is a call of this function, which may not be part of an interaction."""
-        found = [call_arguments(factor, function) for factor in term]
-        if len(term) > 1 and any(arguments is not None for arguments in found):
-            remedy = "Write s(x, by=g)." if function == "s" else "Multiply inside it."
-            text = ":".join(factor.text for factor in term)
-            raise MctmError(f"{function}() cannot be part of the interaction {text}. {remedy}")
-        return found[0]
 
     def _with_main_effects(self, side: _Side, strata: Any) -> tuple[tuple[str, ...], ...]:
         """The terms, and before them each smooth's `by` that neither they nor the strata hold.
@@ -277,6 +269,15 @@ class _Parser:
         return known
 
 
+def _check_whole(term: tuple[Factor, ...]) -> None:
+    """Refuse a smooth or an offset within an interaction."""
+    for factor, function in product(term if len(term) > 1 else (), WHOLE_TERMS):
+        if call_arguments(factor, function) is not None:
+            remedy = "Multiply inside it." if function == "offset" else "Write s(x, by=g), or te(x, z)."
+            text = ":".join(factor.text for factor in term)
+            raise MctmError(f"{function}() cannot be part of the interaction {text}. {remedy}")
+
+
 def _stratifying_factors(options: Options) -> list[str]:
     sides = [right_side(text, "strata", None, []) for text in options.sides("strata")]
     return [factor.text for side in sides for factor in side.factors]
@@ -309,6 +310,5 @@ def all_factors(formula: Any, options: Options) -> list[Factor]:
     sides = [side for _, side in pairs] + [options.dependence or "1"]
     for side in sides + options.sides("scale") + options.sides("strata"):
         for factor in right_side(side, "formula", None, []).factors:
-            smooth = call_arguments(factor, "s")
-            factors += [factor] if smooth is None else filter(None, WrittenSmooth.read(smooth))
+            factors += filter(None, WrittenSmooth.of(factor) or [factor])
     return factors

@@ -21,8 +21,8 @@ class TermPlace(NamedTuple):
     kind: Kind
     responses: tuple[str, ...]
     factors: tuple[str, ...]  # as the formula writes them; a smooth is a single one
-    inputs: list[str]  # the table's columns behind it, a smooth's x first
-    n_x_inputs: int  # how many of them make that x; for any other term, all
+    inputs: list[str]  # the table's columns behind it, a smooth's x and z first
+    n_x_inputs: int  # how many of them make those; for any other term, all
     covariates: Covariates
     columns: Array  # its places among those covariates
     places: Array  # and among the parameters
@@ -59,13 +59,14 @@ def term_places(design: Design) -> list[TermPlace]:
         smooths = {smooth.term: smooth for smooth in block.smooths}
         for factors, columns in block.columns_by_term().items():
             smooth = smooths.get(factors[0])
-            texts = factors if smooth is None else filter(None, (smooth.x, smooth.by))
-            inputs = columns_of(design.expressions[text] for text in texts)
-            n_x_inputs = len(inputs if smooth is None else design.expressions[smooth.x].columns)
+            texts = factors if smooth is None else smooth.arguments
+            arguments = columns_of(design.expressions[text] for text in texts)
+            by = design.expressions[smooth.by].columns if smooth and smooth.by else ()
+            inputs = list(dict.fromkeys([*arguments, *by]))
             in_block = np.array(columns, dtype=int)
             found.append(
                 TermPlace(
-                    kind, responses, factors, inputs, n_x_inputs, covariates, in_block, start + in_block
+                    kind, responses, factors, inputs, len(arguments), covariates, in_block, start + in_block
                 )
             )
     return found

@@ -129,8 +129,8 @@ def _with_conditions_as_factors(formulas: F, selection: Selection) -> F:
         if isinstance(block, Terms):
             held = {frozenset(term) for term in (*block.terms, ())}
             texts |= {text for term in block.terms for text in term if frozenset(term) - {text} not in held}
-            curves = {smooth.x for smooth in block.smooths if smooth.by is None}
-            texts |= {smooth.by for smooth in block.smooths if smooth.by and smooth.x not in curves}
+            curves = {smooth.arguments for smooth in block.smooths if smooth.by is None}
+            texts |= {smooth.by for smooth in block.smooths if smooth.by and smooth.arguments not in curves}
     factors = {}
     for text in texts:
         expression = formulas.expressions[text]

@@ -64,11 +64,10 @@ def _with_splines(unpenalized: Covariates, block: Terms, rows: Rows) -> Covariat
 
         # In units of the mean square of `by`, one weight of the penalty suits every curve to start with.
         by_square = gram[0, 0]
-        white = _inverse_root(residual + UNSEEN_VARIANCE * by_square * np.eye(len(places)))
-        rotation, roots, _ = np.linalg.svd(white * np.sqrt(by_square * curve.splines.roughness))
-        whitening[np.ix_(places, places)] = rotation.T @ white
-        whitening[places, free] = -rotation.T @ white @ with_free @ unpenalized.whitening
-        roughness[places] = roots**2
+        residual += UNSEEN_VARIANCE * by_square * np.eye(len(places))
+        white, roughness[places] = _white_and_diagonal(residual, by_square * curve.splines.roughness, curve)
+        whitening[np.ix_(places, places)] = white
+        whitening[places, free] = -white @ with_free @ unpenalized.whitening
 
         curve_mean = gram[0, 1:] / by_square
         covariance = gram[1:, 1:] / by_square - np.outer(curve_mean, curve_mean)
@@ -78,11 +77,21 @@ def _with_splines(unpenalized: Covariates, block: Terms, rows: Rows) -> Covariat
     )
 
 
+def _white_and_diagonal(covariance: Array, roughness: Array, curve: Curve) -> tuple[Array, Array]:
+    """A whitening (splines, splines) under which the curve's penalties stay diagonal, and their sum then."""
+    if len(curve.splines.shares) > 1:  # no rotation would keep both so
+        return np.diag(np.diag(covariance) ** -0.5), roughness / np.diag(covariance)
+    white = _inverse_root(covariance)
+    rotation, roots, _ = np.linalg.svd(white * np.sqrt(roughness))
+    return rotation.T @ white, roots**2
+
+
 def _sums(unpenalized: Covariates, curve: Curve, rows: Rows) -> Sums:
     """Of the splines; of those times the white unpenalized columns; and of products of `by` and the curve."""
     inputs = rows.covariates[unpenalized.block]
     white = unpenalized.whitening @ (inputs[: len(unpenalized.centre)] - unpenalized.centre[:, None])
     splines = curve(inputs)
-    line = [] if curve.line_column is None else [inputs[curve.line_column]]
-    gram = weighted_gram(np.vstack([curve.multipliers(inputs), *line, splines]), rows.weights)
+    gram = weighted_gram(
+        np.vstack([curve.multipliers(inputs), inputs[curve.own_lines], splines]), rows.weights
+    )
     return splines @ rows.weights, splines @ (white * rows.weights).T, gram

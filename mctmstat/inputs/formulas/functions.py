@@ -28,7 +28,7 @@ def offset(x: Any) -> Any:
     return x
 
 
-WHOLE_TERMS = ("s", "offset")  # nothing may be wrapped around these
+WHOLE_TERMS = ("s", "te", "offset")  # nothing may be wrapped around these
 FROM_FORMULAIC = "center scale standardize I contr Treatment Sum Helmert Poly Diff"
 FROM_NUMPY = "log2 log10 log1p exp exp2 expm1 sqrt abs sign floor ceil sin cos tan arcsinh"
 

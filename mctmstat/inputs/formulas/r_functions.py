@@ -289,8 +289,7 @@ _ALL_ROWS = (
     "pmax() for each row's, or add the term to the data as a column"
 )
 _SMOOTH = "is written s(x) here, or ns(x, df=4) for a spline of fixed size"
-_RANDOM = 'has no counterpart: there are no random effects. For standard errors by group, pass cluster="id"'
-_ONE_COVARIATE = "has no counterpart: a smooth has one covariate. Use s(x) + s(z), or s(x, by=z)"
+_RANDOM = 'is written (1 | id) here. For standard errors by group alone, pass cluster="id"'
 OTHER_SPELLINGS = {
     "strata": 'is an argument here: pass strata="g", and leave the term out',
     "cluster": 'is an argument here: pass cluster="id", and leave the term out',
@@ -300,7 +299,7 @@ OTHER_SPELLINGS = {
     "as_Date": "is not known: convert the column with pd.to_datetime",
     **dict.fromkeys(("frailty", "Error", "re"), _RANDOM),
     **dict.fromkeys(("pspline", "rcs", "lo", "pb"), _SMOOTH),
-    **dict.fromkeys(("te", "ti", "t2"), _ONE_COVARIATE),
+    **dict.fromkeys(("ti", "t2"), "is written te(x, z) here, which holds the main effects too"),
     **dict.fromkeys(("mean", "median", "sd", "var", "min", "max", "sum", "rank", "cumsum"), _ALL_ROWS),
     **dict.fromkeys(("lag", "diff", "quantile"), _ALL_ROWS),
 }

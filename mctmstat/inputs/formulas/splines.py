@@ -14,7 +14,7 @@ from mctmstat.core.sizes import MAX_COVARIATE_CELLS, MOST_BASIS_COLUMNS, MOST_DE
 from mctmstat.inputs.formulas.coding import TRANSFORMS, numbered_columns, stateful_transform
 from mctmstat.model.margins.bases.bernstein import Bernstein
 
-FEWEST_KNOTS, DEFAULT_KNOTS, MOST_KNOTS = 5, 20, 200  # of a smooth
+FEWEST_KNOTS, DEFAULT_KNOTS, MOST_KNOTS = 5, 20, 500  # of a smooth
 ROWS_PER_KNOT = 4
 MOST_CYCLE_STEPS = 2000  # beyond so many, joining the first and the last hardly distorts a cycle
 FULL_TURNS = (1, 2 * np.pi, 12, 24, 60, 360)  # counted from zero or around it, as 0 to 360 degrees
@@ -159,6 +159,7 @@ def s(x: Any, period: float | None = None, k: int | None = None, _state: Any = N
         raise MctmError("a smooth takes a single number")
     if "places" not in _state:
         _state.update(places=_smooth_knots(x[np.isfinite(x)], period, k), is_periodic=period is not None)
+        _state.update({} if k is None else {"k": int(k)})  # for a surface
     return x
 
 

@@ -49,7 +49,7 @@ class Terms:
     @property
     def factors(self) -> list[str]:
         """The texts of its expressions."""
-        of_smooths = [text for smooth in self.smooths for text in (smooth.x, smooth.by) if text]
+        of_smooths = [text for smooth in self.smooths for text in (*smooth.arguments, smooth.by) if text]
         return list(dict.fromkeys(self._plain_factors + of_smooths))
 
     @property

@@ -70,7 +70,7 @@ class Outcome:
                 Factor(code, is_code=True), known, scope, text, _OfResponses(design.responses)
             )
         except MctmError as error:
-            cause = str(error).replace("data has no column", "the fit has no variable")
+            cause = str(error).replace("data has no column", "the fit has no response")
             raise MctmError(f"In the outcome {text!r}: {cause}") from None
         for name in expression.columns:
             if name not in names or names.index(name) not in allowed:

@@ -10,9 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 from mctmstat.core.covariates import Covariates
-from mctmstat.core.curves import Curve, PenalizedSplines
+from mctmstat.core.curves import Curve
 from mctmstat.core.penalties import Smoothness
 from mctmstat.core.rows import Rows
+from mctmstat.core.splines import PenalizedSplines
+from mctmstat.core.surfaces import Footprint, TensorProduct, ThinPlate
 from mctmstat.coresets.calibration import Calibration
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.estimation.solvers.newton import Solution
@@ -151,9 +153,14 @@ RECORDS = {
     ),
     "strata": Record(Strata, "factors ranges cells names labels"),
     "offsets": Record(Offsets, "factors"),
-    "smooth": Record(Smooth, "term x by"),
-    "curve": Record(Curve, "label term x_input by_input line_column first_column mean covariance splines"),
+    "smooth": Record(Smooth, "term x by z"),
+    "curve": Record(
+        Curve, "label term x_input by_input line_columns first_column mean covariance splines footprint"
+    ),
     "penalized splines": Record(PenalizedSplines, "knots is_periodic heights roughness"),
+    "thin plate": Record(ThinPlate, "knots loadings roughness"),
+    "tensor product": Record(TensorProduct, "margins"),
+    "footprint": Record(Footprint, "units centres radii"),
     # What is known of all the rows
     "counts": Record(
         Counts,
@@ -182,7 +189,7 @@ RECORDS = {
     "spline basis": Record(Spline, "order knots"),
     "thresholds": Record(Thresholds, "order scores"),
     "covariates": Record(Covariates, "block names labels centre whitening mean curves roughness"),
-    "smoothness": Record(Smoothness, "weight noise edf test_df"),
+    "smoothness": Record(Smoothness, "weight noise edf test_df balance"),
     "gaussian family": Record(Gaussian, "size covariates conditional independent"),
     "t family": Record(Student, "size covariates"),
     "mixture family": Record(Mixture, "size covariates count is_anchored prior"),

@@ -1,6 +1,7 @@
 """What the reader of a summary should know about scale terms, offsets and smooths."""
 
 from mctmstat.core.errors import listing
+from mctmstat.inputs.formulas.splines import MOST_KNOTS
 from mctmstat.model.margins.count import CountMargin
 from mctmstat.model.margins.margin import Margin
 from mctmstat.model.model import Model
@@ -68,9 +69,10 @@ def _cramped_curves(model: Model) -> list[str]:
             cramped.append(curve)
     if not cramped:
         return []
-    knots = 2 * max(len(curve.curve.splines.knots) for curve in cramped)
+    sizes = [(len(curve.curve.splines) + 2) ** (1 / len(curve.curve.splines.shares)) for curve in cramped]
+    knots = min(2 * round(max(sizes)), MOST_KNOTS)
     return [
         f"{listing(curve.name for curve in cramped)} uses nearly all the freedom that its knots give, so the "
         f"true curve may be rougher than its band shows. Unless each value has a knot already, try k={knots} "
-        "in s()."
+        "in it."
     ]

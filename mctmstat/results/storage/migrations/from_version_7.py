@@ -21,6 +21,14 @@ def migrate(tree: Tree) -> None:
                 fields[new] = fields.pop(old)
     for node in tree.named("wiggles"):
         node["record"] = "penalized splines"
+    for curve in tree.fields_of("curve"):
+        line = curve.pop("line_column")
+        is_periodic = tree.fields(curve["splines"])["is_periodic"]
+        curve.update(line_columns={"tuple": [] if is_periodic else [line]}, footprint=None)
+    for smooth in tree.fields_of("smooth"):
+        smooth["z"] = None
+    for smoothness in tree.fields_of("smoothness"):
+        smoothness["balance"] = 1.0
     for expression in tree.fields_of("expression"):
         expression["dialect"] = tree.new("first dialect" if expression["dialect"] == 1 else "seventh dialect")
     for axis in tree.fields_of("axis"):
