@@ -11,6 +11,7 @@ from mctmstat.core.curves import Curve
 from mctmstat.core.parameters import BETA, GAMMA, Kind
 
 PROVISIONAL_WEIGHT = 2.0  # of a penalty. It leaves a curve nearly half of its freedom
+STIFF_WEIGHT = 1e3  # provisional in a scale, which could collapse if it were free to bend
 
 
 class PenalizedCurve(NamedTuple):

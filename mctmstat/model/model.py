@@ -13,8 +13,8 @@ from scipy import linalg, sparse
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.normal.matrices import lower_entries
-from mctmstat.core.parameters import ParameterTable
-from mctmstat.core.penalties import PenalizedCurve, QuadraticPenalty, Smoothness
+from mctmstat.core.parameters import GAMMA, ParameterTable
+from mctmstat.core.penalties import STIFF_WEIGHT, PenalizedCurve, QuadraticPenalty, Smoothness
 from mctmstat.core.rows import Rows
 from mctmstat.model import ties
 from mctmstat.model.copulas.family import Family
@@ -36,6 +36,7 @@ class Model:
     truncated: bool = False  # whether rows have entries
     smoothness: dict[str, Smoothness] = field(default_factory=dict, compare=False)  # by curve, once estimated
     ridges: dict[str, float] = field(default_factory=dict, compare=False)  # by response; see `ridge_matrix`
+    scale_priors: dict[str, Array] = field(default_factory=dict, compare=False)  # likewise, on its gammas
     # Where margins come first: for each response with missing values, the ends of the cells that those fill.
     cuts: dict[str, Array] = field(default_factory=dict, compare=False)
     # Likewise: the share of the rows below which any mass counts as slight, where intervals cost too much.
@@ -49,7 +50,13 @@ class Model:
     def alone(self, j: int, inexact: bool) -> "Model":
         """The model of response j alone, with its fixed values and its penalties."""
         model = Model.of_one(self.margins[j], inexact, self.truncated)
-        return replace(model, fixed=self.fixed, smoothness=self.smoothness, ridges=self.ridges)
+        return replace(
+            model,
+            fixed=self.fixed,
+            smoothness=self.smoothness,
+            ridges=self.ridges,
+            scale_priors=self.scale_priors,
+        )
 
     @property
     def responses(self) -> list[str]:
@@ -105,25 +112,37 @@ class Model:
 
     def smoothness_of(self, curve: PenalizedCurve) -> Smoothness:
         """The curve's estimated smoothness, or a provisional one until then."""
-        return self.smoothness.get(curve.name, Smoothness())
+        return self.smoothness.get(
+            curve.name, Smoothness(STIFF_WEIGHT) if curve.kind == GAMMA else Smoothness()
+        )
 
     @cached_property
     def smoothing_matrix(self) -> sparse.csr_array:
         """The Hessian of the curves' penalty, for each unit of the rows' weight: (size, size)."""
-        matrix = sparse.lil_array((self.size, self.size))
+        values, rows, columns = [np.empty(0)], [np.empty(0, int)], [np.empty(0, int)]
         for curve in self.curves:
-            matrix[np.ix_(curve.penalized, curve.penalized)] = curve.matrix(
-                self.smoothness_of(curve).weights(curve)
-            )
-        return matrix.tocsr()
+            block = sparse.coo_array(curve.matrix(self.smoothness_of(curve).weights(curve)))
+            values.append(block.data)
+            rows.append(curve.penalized[block.row])
+            columns.append(curve.penalized[block.col])
+        places = np.concatenate(rows), np.concatenate(columns)
+        return sparse.csr_array((np.concatenate(values), places), (self.size, self.size))
 
     @cached_property
     def ridge_matrix(self) -> sparse.csr_array:
-        """The Hessian of a weak penalty on the margins that may have no finite estimate, likewise."""
-        diagonal = np.zeros(self.size)
+        """Likewise, that of the penalties on the margins that may have no finite estimate."""
+        matrix = sparse.lil_array((self.size, self.size))
         for margin, place in zip(self.margins, self.slices, strict=True):
-            diagonal[place] = self.ridges.get(margin.name, 0)
-        return sparse.csr_array(sparse.diags_array(diagonal))
+            places = np.arange(place.start, place.stop)
+            if margin.name in self.scale_priors:
+                matrix[np.ix_(places[margin.gamma], places[margin.gamma])] = self.scale_priors[margin.name]
+            if margin.name in self.ridges:
+                matrix[places, places] = matrix.diagonal()[places] + self.ridges[margin.name]
+        return matrix.tocsr()
+
+    @cached_property
+    def _quadratic_matrix(self) -> sparse.csr_array:
+        return self.smoothing_matrix + self.ridge_matrix
 
     @property
     def n_free(self) -> int:
@@ -178,10 +197,9 @@ class Model:
     def penalty(self, params: Array) -> Penalty | None:
         """The sum of the family's and the curves' penalties, if there is any."""
         of_family = self.family_penalty(params)
-        if not (self.curves or self.ridges):
+        if not (self.curves or self.ridges or self.scale_priors):
             return of_family
-        matrix = self.smoothing_matrix + self.ridge_matrix if self.ridges else self.smoothing_matrix
-        of_curves = QuadraticPenalty(matrix, params)
+        of_curves = QuadraticPenalty(self._quadratic_matrix, params)
         return of_curves if of_family is None else SummedPenalty(of_family, of_curves)
 
     def family_penalty(self, params: Array) -> Penalty | None:

@@ -2,8 +2,9 @@
 
 The update finds the penalty weights that maximize Laplace's approximation to the marginal likelihood. It runs
 to its end on the quadratic expansion at the present estimate, which needs no rows. A refit then renews that
-expansion. Weights are (penalties,), of which a tensor product has two, and noises are (curves,). A curve's noise is a dispersion: how many
-times more its scores vary than the model says, as with clusters or sampling weights.
+expansion. Weights are (penalties,), of which a tensor product has two, and noises are (curves,).
+A curve's noise is a dispersion: how many times more its scores vary than the model says, as with clusters or
+sampling weights.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.parameters import GAMMA
 from mctmstat.core.penalties import Smoothness
 from mctmstat.estimation.likelihood import RowLikelihood
 from mctmstat.estimation.solvers.constraints import Constraints, Subspace
@@ -31,6 +33,7 @@ MOST_UPDATES = 200
 FLAT = 1e-7  # a slope of the marginal likelihood in a log weight
 LONGEST_STEP = 2  # in a log weight
 LIGHTEST, HEAVIEST = 1e-16, 1e9  # the latter leaves a straight line
+DOUBT = 30  # from held-out densities on real tables; see `_with_doubts`
 HEAVIEST_START = 1e3  # from further out the marginal likelihood is too flat to come back
 
 
@@ -61,10 +64,12 @@ def with_smoothness(
                 noises = np.maximum(
                     expansion.noises(dispersion.meat(model, solution)), dispersion.least_noise
                 )
-            chosen = expansion.with_edf(noises)
+            chosen = _with_doubts(expansion.with_edf(noises), full.weight)
         except LinAlgError:  # an unpenalized parameter is undetermined; the standard errors warn of that
             break
-        weights, change = expansion.best_weights(noises)
+        weights, change = expansion.best_weights(
+            np.array([chosen.smoothness_of(curve).noise for curve in model.curves])
+        )
         if change < EDF_TOLERANCE:
             break
         model = replace(chosen, smoothness=expansion.smoothness(weights))
@@ -73,6 +78,25 @@ def with_smoothness(
         if not solution.converged:  # that guess may have gone too far
             solution = refit(start=expansion.params)
     return chosen
+
+
+def _with_doubts(model: Model, weight: float) -> Model:
+    """With more noise for the curves of a guarded scale, the more closely its margin follows the rows.
+
+    The update takes the residuals for the errors. But they are too small wherever a curve bends to meet them,
+    and a narrower scale there makes it bend further.
+    """
+    smoothness = dict(model.smoothness)
+    for curve in model.curves:
+        if curve.kind == GAMMA and curve.responses[0] in model.scale_priors:
+            own = smoothness[curve.name]
+            freedom = sum(
+                smoothness[other.name].edf for other in model.curves if other.responses == curve.responses
+            )
+            smoothness[curve.name] = replace(
+                own, noise=own.noise * (1 + DOUBT * freedom * own.noise / weight)
+            )
+    return replace(model, smoothness=smoothness)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,7 @@ from mctmstat.selection.copula.choosing import with_copula
 from mctmstat.selection.curves import smoothed
 from mctmstat.selection.margins.choosing import Room, choose_margins
 from mctmstat.selection.margins.ridges import with_ridges
+from mctmstat.selection.margins.scale_priors import with_scale_priors
 from mctmstat.selection.margins.strata import within_strata
 from mctmstat.selection.mixture.search import searched
 
@@ -46,6 +47,7 @@ def choose_design(first: FirstPass, room: Room = Room()) -> tuple[Design, Datase
         design = within_strata(design, dataset.rows, room)
         check_separation(design.model, dataset.rows)
         nobs = min(dataset.counts.nobs, room.rows)
+        design = with_scale_priors(design, dataset.rows, nobs)
         return with_ridges(design, dataset.rows, nobs), dataset
 
 

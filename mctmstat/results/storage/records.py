@@ -175,7 +175,7 @@ RECORDS = {
     "first hash": Record(FirstHash),
     # The model
     "model": Record(
-        Model, "margins family fixed inexact truncated start smoothness ridges cuts slight_share"
+        Model, "margins family fixed inexact truncated start smoothness ridges scale_priors cuts slight_share"
     ),
     "continuous margin": Record(ContinuousMargin, MARGIN),
     "ordinal margin": Record(OrdinalMargin, MARGIN),

@@ -48,7 +48,9 @@ def migrate(tree: Tree) -> None:
         fit["tails"] = None  # they follow from the typical rows, which format 7 holds
 
     (design,) = tree.fields_of("design")
-    tree.fields(design["model"]).update(ridges={"dict": []}, cuts={"dict": []}, slight_share=0.0)
+    tree.fields(design["model"]).update(
+        ridges={"dict": []}, scale_priors={"dict": []}, cuts={"dict": []}, slight_share=0.0
+    )
     design["hash"] = tree.new("first hash" if design.pop("hash_version") == 1 else "hash")
     design["tidies_labels"] = False
     design["choices"] = _choices(tree, design)
