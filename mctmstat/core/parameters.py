@@ -27,6 +27,8 @@ BETA = Kind("beta", is_tested=True)
 GAMMA = Kind("gamma", is_tested=True)
 LAMBDA = Kind("lambda", is_tested=True)
 DF = Kind("df", is_tested=False, is_reciprocal=True)  # of the t copula
+SD = Kind("sd", is_tested=False, is_shown=False)  # of random intercepts, which have a table of their own
+GROUP_CORRELATION = Kind("cor", is_tested=False, is_shown=False)
 COMPONENT = Kind("component", is_tested=False, is_shown=False)  # of a mixture; they have no identity
 
 

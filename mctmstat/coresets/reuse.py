@@ -59,7 +59,9 @@ def for_model(
         options, weights=coreset.rows.weights, weight_type=built.choices.weight_type, block=None
     )
     names = Names(table.names, advice=UNSAVED_COLUMN)
-    variables = Variables.read(Plan.of(formula, options, names, scope, built), table)
+    plan = Plan.of(formula, options, names, scope, built)
+    plan.check_no_groups("A coreset", "Fit all the rows.")
+    variables = Variables.read(plan, table)
     if coreset.hides_ids and built.options.cluster in columns_of(variables.formulas.expressions.values()):
         raise MctmError(
             f"The coreset has arbitrary numbers in place of the ids in {built.options.cluster!r}, so no "

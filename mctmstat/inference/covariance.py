@@ -86,6 +86,10 @@ class Covariance:
             matrix = weight_per_observation * _by_model(model, bread, information)
             if information.coreset_meat is not None:
                 matrix += bread @ information.coupled_moments(information.coreset_meat) @ bread
+        if model.groups:  # near a deviation of zero the groups' scores vanish, although it is not known
+            own = np.arange(model.size)[model.groups_slice]
+            matrix = matrix.copy()
+            matrix[own, own] = np.maximum(matrix[own, own], weight_per_observation * bread[own, own])
         if model.curves:
             in_model = weight_per_observation if kind == "model" else 0.0
             matrix = matrix + SmoothingError(model, information.weight, in_model).variance(bread)

@@ -1,6 +1,6 @@
 """The Hessian and the scores' moments at an estimate, from one pass over the rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError
 
 from mctmstat.core.arrays import Array, weighted_gram, whitener
 from mctmstat.core.errors import warn
-from mctmstat.core.rows import AnyRows, Rows, Sums
+from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.likelihood.features import Features, chunk_rows
 from mctmstat.estimation.likelihood.general import (
@@ -20,6 +20,7 @@ from mctmstat.estimation.likelihood.general import (
     state,
     with_penalty,
 )
+from mctmstat.estimation.likelihood.groups.likelihood import GroupedLikelihood
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.estimation.solvers.newton import Solution
 from mctmstat.estimation.solvers.quadratic import Curvature
@@ -62,6 +63,10 @@ class Information:
 
     @classmethod
     def of(cls, model: Model, rows: AnyRows, solution: Solution, weight_type: str) -> "Information":
+        if model.groups:
+            summands = score_summands(model, weight_type)
+            totals = add_up(summands(*own) for own in grouped_gradients(model, solution.params, rows))
+            return cls.from_sums(totals, model, rows, solution, weight_type)
         information, _ = cls.beside(lambda here: (), model, rows, solution, weight_type)
         return information
 
@@ -236,6 +241,12 @@ def row_gradients(model: Model, params: Array, rows: Rows) -> Array:
     chunks = rows.chunks(score_chunk_rows(model))
     parts = [state(Features.of(model, chunk), params).row_gradients() for chunk in chunks]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def grouped_gradients(model: Model, params: Array, rows: AnyRows) -> Iterator[tuple[Array, Rows]]:
+    """As `row_gradients` with each chunk's rows. Only the sums over whole groups are scores."""
+    assert isinstance(rows, Rows)
+    return GroupedLikelihood.of(model, rows).row_gradients(params)
 
 
 def determined_inverse(model: Model, params: Array, hessian: Array) -> Array | None:

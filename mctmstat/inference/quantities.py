@@ -12,7 +12,7 @@ import pandas as pd
 from mctmstat.core.arrays import Array, spans
 from mctmstat.core.errors import MctmError, check_choice, listing, warn
 from mctmstat.core.normal.matrices import lower_entries
-from mctmstat.core.parameters import THETA
+from mctmstat.core.parameters import GROUP_CORRELATION, SD, THETA
 from mctmstat.core.repeats import Repeats
 from mctmstat.core.rows import Rows
 from mctmstat.core.sizes import check_at_most, rows_at_a_time
@@ -26,11 +26,13 @@ from mctmstat.inference.scales import (
     LOGIT,
     SCALES,
     Scale,
+    deviation_ends,
     reciprocal_ends,
     within_scale,
 )
 from mctmstat.inputs.design.design import Design
 from mctmstat.model.copulas.family import CORRELATION_KINDS
+from mctmstat.model.groups.levels import PROBES
 from mctmstat.prediction.joint import JointDistribution, dependence_rows
 from mctmstat.prediction.probabilities import are_probabilities, noting_probabilities
 from mctmstat.prediction.regions import is_boundary
@@ -47,7 +49,7 @@ AT_MASS = (
     "The value lies on a point mass, and within its error may leave it, so the delta method gives it no "
     "interval. Use bootstrap()."
 )
-PROBES, PROBE_REACH = 30, 1.3  # the farthest of so many normal draws, times this, is about three deviations
+TRIALS, TRIAL_REACH = 30, 1.3  # the farthest of so many normal draws, times this, is about three deviations
 TAIL_AT_BOUND = (
     "df is at its bound, where the copula is Gaussian, so the delta method gives no interval for the tail "
     "dependence. Use bootstrap()."
@@ -68,6 +70,10 @@ class Quantity(ABC):
     @abstractmethod
     def __call__(self, replicates: Array) -> Array:
         """A row of values for each row of working parameters."""
+
+    def of_replicates(self, replicates: Array) -> Array:
+        """As a call, with any error that a bootstrap's parameters do not hold."""
+        return self(replicates)
 
     @abstractmethod
     def _spread(self, covariance: Covariance) -> Spread: ...
@@ -166,7 +172,9 @@ class Parameters(Quantity):
     def __init__(self, design: Design, params: Array) -> None:
         super().__init__(design, params)
         self.labels = pd.Index(self.model.parameters.names)
-        self.limits = (np.where(self.model.parameters.is_reciprocal, 0, -np.inf), np.inf)
+        table = self.model.parameters
+        highest = np.where(table.is_of(GROUP_CORRELATION), 1, np.inf)
+        self.limits = (np.where(table.is_reciprocal | table.is_of(SD), 0, -highest), highest)
 
     def __call__(self, replicates: Array) -> Array:
         return self.model.report(replicates)
@@ -197,6 +205,9 @@ class Parameters(Quantity):
         mask = self.model.parameters.is_reciprocal
         lower[mask], upper[mask] = reciprocal_ends(estimate[mask], margins[mask])
         upper[self._is_infinite] = np.inf
+        for kind, ends in ((SD, deviation_ends), (GROUP_CORRELATION, FISHER.interval)):
+            mask = self.model.parameters.is_of(kind)
+            lower[mask], upper[mask] = ends(estimate[mask], margins[mask])
         return lower, upper
 
     @property
@@ -281,7 +292,9 @@ class Correlations(Quantity):
     def slopes(self, covariance: Covariance) -> Array:
         rows = self.rows.chunks(1) if self.model.family.covariates else [self.rows]
         of_family = np.vstack([self._slopes(row) for row in rows])
-        return np.pad(of_family, ((0, 0), (self.model.margins_size, 0)))
+        return np.pad(
+            of_family, ((0, 0), (self.model.margins_size, self.model.size - self.model.family_slice.stop))
+        )
 
     @cached_property
     def _slopes_in_base(self) -> Array:
@@ -355,6 +368,33 @@ class Function(Quantity):
             row[:] = numbers
         return values
 
+    def _with_probes(self, replicates: Array) -> Array:
+        return np.hstack([replicates, np.random.default_rng(0).standard_normal((len(replicates), PROBES))])
+
+    def of_replicates(self, replicates: Array) -> Array:
+        return self(self._with_probes(replicates) if self.model.groups else replicates)
+
+    @cached_property
+    def _errors_of_levels(self) -> Array:
+        """What the uncertain intercepts of the fit's own levels add to the standard errors, (labels,)."""
+        estimate = self.estimate
+        if not self.model.groups or np.allclose(
+            self.of_replicates(self.params[None]), estimate, 1e-12, 0, True
+        ):
+            return np.zeros(len(estimate))
+        probed = np.hstack([np.tile(self.params, (PROBES, 1)), DIFFERENCE_STEP * np.eye(PROBES)])
+        return np.linalg.norm(self(probed) - estimate, axis=0) / DIFFERENCE_STEP
+
+    def _spread_along(self, slopes: Array, covariance: Covariance) -> Spread:
+        spread = covariance.spread(slopes)
+        if not self._errors_of_levels.any():
+            return spread
+        errors = np.hypot(spread.errors, self._errors_of_levels)
+        with np.errstate(all="ignore"):  # Satterthwaite's, as the levels' part is the model's
+            return spread._replace(
+                errors=errors, degrees=np.fmax(spread.degrees * (errors / spread.errors) ** 4, 1)
+            )
+
     @property
     def _is_random(self) -> bool:
         return not np.array_equal(self.estimate, self.estimate, equal_nan=True)
@@ -376,6 +416,11 @@ class Function(Quantity):
             return along_axes.T @ axes, (ahead % 1 == 0).all(axis=0)
 
     def slopes(self, covariance: Covariance) -> Array:
+        if self._errors_of_levels.any():
+            raise MctmError(
+                "A joint test or interval takes no level of the fit's own groups. Leave their column out of "
+                "newdata, or ask conf_int for each difference."
+            )
         if self._last_slopes is None:
             self._spread(covariance)
         return (
@@ -388,7 +433,7 @@ class Function(Quantity):
         if self._is_random:
             return [Spread.unknown(len(self.labels))] * len(covariances)
         slopes, _ = self._differences(covariances[0])
-        return [covariance.spread(slopes) for covariance in covariances]
+        return [self._spread_along(slopes, covariance) for covariance in covariances]
 
     def _spread(self, covariance: Covariance) -> Spread:
         if not covariance.is_known:
@@ -407,16 +452,16 @@ class Function(Quantity):
         if is_at_mass.any() and (may_leave := is_at_mass & self._may_change(covariance)).any():
             warn(AT_MASS)
             slopes[may_leave] = np.nan
-        return covariance.spread(slopes)
+        return self._spread_along(slopes, covariance)
 
     def _may_change(self, covariance: Covariance) -> Array:
         """A mask of the values that differ at some parameters within about three standard errors."""
         rng = np.random.default_rng(0)
         moves = rng.multivariate_normal(
-            np.zeros(len(self.params)), covariance.matrix, PROBES, "ignore", method="eigh"
+            np.zeros(len(self.params)), covariance.matrix, TRIALS, "ignore", method="eigh"
         )
         floors = self.model.parameters.floors
-        probes = np.maximum(self.params + PROBE_REACH * np.vstack([moves, -moves]), floors)
+        probes = np.maximum(self.params + TRIAL_REACH * np.vstack([moves, -moves]), floors)
         return np.asarray((self(probes) != self.estimate).any(axis=0))
 
 

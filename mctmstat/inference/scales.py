@@ -59,6 +59,17 @@ def reciprocal_ends(estimate: Array, margins: Array) -> tuple[Array, Array]:
         return estimate / (1 + relative), estimate / np.maximum(1 - relative, 0)
 
 
+def deviation_ends(estimate: Array, margins: Array) -> tuple[Array, Array]:
+    """The ends for the standard deviations of random intercepts, which may be zero.
+
+    They are symmetric in the log of the estimate plus one and a half margins. Like a profile likelihood's,
+    they then lean upwards, and at an estimate of zero they reach 1.4 margins.
+    """
+    origins = 1.5 * margins + 1e-300
+    lower, upper = LOG.interval(estimate + origins, margins)
+    return lower - origins, upper - origins
+
+
 def within_scale(name: str, labels: pd.Index, estimate: Array) -> Array:
     """The estimates, checked against a scale that was asked for. One at its end becomes NaN."""
     scale = SCALES[name]

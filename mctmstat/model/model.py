@@ -5,7 +5,7 @@ working parameters into the ones that users read.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -20,13 +20,14 @@ from mctmstat.model import ties
 from mctmstat.model.copulas.family import Family
 from mctmstat.model.copulas.gaussian.family import Gaussian
 from mctmstat.model.copulas.mass import Penalty, SummedPenalty
+from mctmstat.model.groups.groups import Barrier, Groups
 from mctmstat.model.margins.margin import Margin
 from mctmstat.model.margins.massed import MassedMargin
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Margins joined by a family. Its parameters are each margin's in turn, and then the family's."""
+    """Margins joined by a family. Its parameters are each margin's, the family's, and the groups'."""
 
     margins: tuple[Margin, ...]
     family: Family
@@ -41,6 +42,7 @@ class Model:
     cuts: dict[str, Array] = field(default_factory=dict, compare=False)
     # Likewise: the share of the rows below which any mass counts as slight, where intervals cost too much.
     slight_share: float = field(default=0.0, compare=False)
+    groups: Groups | None = None
 
     @classmethod
     def of_one(cls, margin: Margin, inexact: bool, truncated: bool = False) -> "Model":
@@ -92,13 +94,33 @@ class Model:
         return (blocks + blocks.T) / 2
 
     @property
+    def groups_slice(self) -> slice:
+        return slice(self.family_slice.stop, self.size)
+
+    @property
     def size(self) -> int:
-        return self.family_slice.stop
+        return self.family_slice.stop + (self.groups.size if self.groups else 0)
+
+    @cached_property
+    def without_groups(self) -> "Model":
+        margins = tuple(replace(margin, groups=None) for margin in self.margins)
+        return replace(self, margins=margins, groups=None, start=None)
+
+    @property
+    def has_normal_scores(self) -> bool:
+        """Whether all the margins' h are jointly normal."""
+        return isinstance(self.family, Gaussian) and all(margin.link == "probit" for margin in self.margins)
+
+    def is_shifted(self, j: int) -> bool:
+        """Whether anything is subtracted from margin j's curve."""
+        effects = zip(self.groups.responses, self.groups.in_scale, strict=True) if self.groups else ()
+        return bool(self.margins[j].shift or self.margins[j].offset or (j, False) in effects)
 
     @cached_property
     def parameters(self) -> ParameterTable:
         rows = [parameter for margin in self.margins for parameter in margin.parameters()]
         rows += self.family.parameters(self.responses)
+        rows += self.groups.parameters(self.responses) if self.groups else []
         smooth_places = {int(place) for curve in self.curves for place in curve.places.flat}
         return ParameterTable.of(rows, self.fixed, smooth_places)
 
@@ -195,12 +217,12 @@ class Model:
         return margin.masses.spans if isinstance(margin, MassedMargin) else ()
 
     def penalty(self, params: Array) -> Penalty | None:
-        """The sum of the family's and the curves' penalties, if there is any."""
-        of_family = self.family_penalty(params)
-        if not (self.curves or self.ridges or self.scale_priors):
-            return of_family
-        of_curves = QuadraticPenalty(self._quadratic_matrix, params)
-        return of_curves if of_family is None else SummedPenalty(of_family, of_curves)
+        """The sum of all its penalties, if there is any."""
+        parts = [self.family_penalty(params), Barrier(self.groups, params) if self.groups else None]
+        if self.curves or self.ridges or self.scale_priors:
+            parts.append(QuadraticPenalty(self._quadratic_matrix, params))
+        found = [part for part in parts if part is not None]
+        return reduce(SummedPenalty, found) if found else None
 
     def family_penalty(self, params: Array) -> Penalty | None:
         """As `Family.penalty`, from the whole model's parameters."""
@@ -247,7 +269,7 @@ class Model:
     def linear_report(self) -> sparse.csr_array:
         """The map from working to reported parameters, but for reciprocals and centred scale covariates."""
         blocks = [margin.linear_report for margin in self.margins]
-        blocks.append(self.family.linear_report)
+        blocks += [self.family.linear_report, np.eye(self.size - self.family_slice.stop)]
         matrix = sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
         matrix.eliminate_zeros()
         return matrix
@@ -260,7 +282,7 @@ class Model:
         """
         mask = np.zeros(self.size, dtype=bool)
         for margin, place in zip(self.margins, self.slices, strict=True):
-            mask[place][margin.beta] = margin.scale_shift
+            mask[place][margin.beta] = margin.scale_shift and margin.scale is not None
         return mask
 
     def report(self, params: Array) -> Array:
@@ -271,6 +293,8 @@ class Model:
                 factor = _centring_factor(margin, params[..., place])
                 reported[..., place][..., margin.scaled] *= factor[..., None]
         reported[..., self.family_slice] = self.family.report(reported[..., self.family_slice])
+        if self.groups:
+            reported[..., self.groups_slice] = self.groups.report(reported[..., self.groups_slice])
         is_reciprocal = self.parameters.is_reciprocal
         reported[..., is_reciprocal] = 1 / reported[..., is_reciprocal]
         for parameter in self.parameters.fixed():
@@ -292,6 +316,10 @@ class Model:
         if of_family is not None:
             of_margins = jacobian[: self.margins_size, : self.margins_size]
             jacobian = sparse.lil_array(sparse.block_diag([of_margins, sparse.coo_array(of_family)]))
+        if self.groups:
+            jacobian[self.groups_slice, self.groups_slice] = self.groups.report_jacobian(
+                params[self.groups_slice]
+            )
         for index in np.flatnonzero(self.parameters.is_reciprocal):
             jacobian[index, index] = -(reported[index] ** 2)
         for parameter in self.parameters.fixed():

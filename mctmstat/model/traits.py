@@ -20,7 +20,10 @@ COVERS = {
     "fast likelihood": _PLAIN | _FIXED_MARGINS | {"smooths"},
     "cvxpy": _PLAIN,
     "conditional parametrization": _PLAIN | _FIXED_MARGINS | _GENERAL | {"smooths"},
-    "anova": _PLAIN | _FIXED_MARGINS | _GENERAL | {"smooths", "link", "t", "fixed df", "mixture", "count"},
+    "anova": _PLAIN
+    | _FIXED_MARGINS
+    | _GENERAL
+    | {"smooths", "link", "t", "fixed df", "mixture", "count", "groups"},
 }
 
 # How errors speak of the traits, in the order in which they list them.
@@ -35,6 +38,7 @@ WORDS = {
     "scale": "scale terms",
     "scale_shift": "scale terms",
     "smooths": "smooths",
+    "groups": "random intercepts",
     "offset": "offsets",
     "count margin": "counts",
     "truncated": "delayed entry",

@@ -31,6 +31,9 @@ def predictors(model: Model, params: Array, rows: Rows, responses: tuple[int, ..
             if part:
                 found.append((coefficients @ part.whitening) @ part.columns(rows))
         found += [column for part in (margin.strata, margin.offset) if part for column in part(rows)]
+    if model.groups and (used := np.isin(model.groups.responses, responses)).any():
+        means, covariances = model.groups.effects(params, rows)
+        found += [*means.T[used], *np.einsum("nee->en", covariances)[used] / 2]
     if model.family.covariates and model.family.moves_margins(responses):
         found += list(DEPENDENCE_UNIT * model.family.covariates(rows))
     return np.array(found)

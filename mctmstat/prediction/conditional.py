@@ -13,6 +13,7 @@ from mctmstat.core.rows import Rows
 from mctmstat.model.copulas.family import Known, Law
 from mctmstat.model.margins.margin import Margin
 from mctmstat.model.model import Model
+from mctmstat.prediction.group_law import group_law
 from mctmstat.prediction.patterns import LawByPattern, patterns_of
 
 DRAWS_AT_A_TIME = 2**14  # not from the memory budget, since it determines what a seed gives
@@ -60,7 +61,7 @@ class Conditional:
             lows, highs = z_low[:, places], z_high[:, places]
             known = Known(exact, highs[pattern], boxed, lows[~pattern], highs[~pattern])
             members = rows if len(patterns) == 1 else rows[places]
-            laws.append(model.family.law(params[model.family_slice], members, targets, known))
+            laws.append(group_law(model, params, members, targets, known))
         law = laws[0] if len(laws) == 1 else LawByPattern.of(laws, [places for _, places in patterns])
         return cls(model, params, targets, rows, law, given)
 

@@ -85,7 +85,7 @@ class Distribution:
     def params(self) -> pd.Series:
         """The whole model's parameters, such as `theta[y1,0]`, `beta[y1,x]` and `lambda[y2,y1,Intercept]`."""
         model = self._design.model
-        return pd.Series(model.report(self._working), model.parameters.names, name="estimate")
+        return pd.Series(model.report(self._working[: model.size]), model.parameters.names, name="estimate")
 
     def marginal(self, *responses: str) -> "Distribution":
         """The distribution of some responses, with the others integrated out.

@@ -15,6 +15,7 @@ from mctmstat.inputs.formulas.factors import like_labels
 from mctmstat.inputs.responses import Censored, Interval
 from mctmstat.inputs.responses.response import Response
 from mctmstat.inputs.tables.table import Table
+from mctmstat.model.groups.within import within
 from mctmstat.model.model import Model
 from mctmstat.prediction.conditional import Conditional
 from mctmstat.prediction.observed import observed_rows
@@ -73,10 +74,11 @@ def imputed_tables(design: Design, draws: Array, data: Any, rng: np.random.Gener
     places = np.flatnonzero(is_missing.any(axis=0))
     everyone = tuple(range(len(design.responses)))
     copies = []
-    for params in draws:
+    for drawn in draws:
         values = np.full(present.shape, np.nan)
+        model, params, rows = within(design.model, drawn, new.rows[places], rng)
         for span in spans(len(places), CHUNK_ROWS):
-            found = completed_values(design.model, params, new.rows[places[span]], everyone, rng)
+            found = completed_values(model, params, rows[span], everyone, rng)
             values[:, np.flatnonzero(new.usable)[places[span]]] = np.where(
                 is_missing[:, places[span]], found, np.nan
             )
@@ -85,9 +87,9 @@ def imputed_tables(design: Design, draws: Array, data: Any, rng: np.random.Gener
             if not np.isnan(own).all():
                 _fill(copy, design, response, own)
         copies.append(copy)
-    rows = whole.index.to_flat_index()
+    labels = whole.index.to_flat_index()
     index = pd.MultiIndex.from_arrays(
-        [np.repeat(np.arange(len(draws)), len(rows)), np.tile(rows, len(draws))],
+        [np.repeat(np.arange(len(draws)), len(labels)), np.tile(labels, len(draws))],
         names=["imputation", whole.index.name or "row"],
     )
     return pd.concat(copies).set_axis(index)

@@ -16,7 +16,9 @@ from mctmstat.model.margins.bases.thresholds import Thresholds
 from mctmstat.model.margins.ordinal import OrdinalMargin
 from mctmstat.model.margins.warps import Warp
 from mctmstat.model.model import Model
+from mctmstat.prediction.conditional import Conditional
 
+STEP = 1e-6
 SLIGHT_SHARE = 0.1  # of the rows. A flexible copula takes a smaller point mass at its mean score
 UNSEEN = OrdinalMargin("", Warp(None), (0.0, 1.0), Thresholds(0, (0.0,)))  # the cheapest of margins
 
@@ -41,6 +43,8 @@ def log_slopes(model: Model, params: Array, rows: Rows, responses: tuple[int, ..
 
     Only what the rows say of these responses counts.
     """
+    if model.groups:
+        return _by_differences(model, params, rows, responses)
     low, high = np.array([rows.responses] * 2 if rows.bounds is None else rows.bounds)
     for j in responses:
         low[j] = np.where(low[j] == high[j], model.margins[j].just_below(low[j]), low[j])
@@ -66,3 +70,13 @@ def log_slopes(model: Model, params: Array, rows: Rows, responses: tuple[int, ..
     gradients = gradients if places.min() >= 0 else gradients[places >= 0]
     gradients[:, ~np.isfinite(gradients.sum(axis=0))] = 0
     return places[places >= 0], np.negative(gradients, out=gradients)
+
+
+def _by_differences(
+    model: Model, params: Array, rows: Rows, responses: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """As `log_slopes`. Every parameter moves a seen level's intercepts, and so matters."""
+    with np.errstate(all="ignore"):
+        moved = [params, *(params + STEP * np.eye(len(params)))]
+        logs = np.array([Conditional.of(model, own, responses, (), rows).log_likelihood() for own in moved])
+        return np.arange(len(params)), np.nan_to_num((logs[1:] - logs[0]) / STEP, posinf=0, neginf=0)

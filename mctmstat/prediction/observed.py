@@ -17,6 +17,7 @@ from mctmstat.inputs.responses.bounds import Bounds
 from mctmstat.inputs.responses.response import Response
 from mctmstat.inputs.tables.table import Table
 from mctmstat.model.model import Model
+from mctmstat.prediction.conditional import Conditional
 from mctmstat.prediction.new_rows import NewRows
 
 
@@ -84,9 +85,14 @@ def row_log_likelihoods(design: Design, params: Array, newdata: Any) -> pd.Serie
     values = np.full(len(rows), -np.inf)
     with np.errstate(all="ignore"):  # far out, a probability may underflow
         chunks = rows[possible].chunks(chunk_rows(model.size + len(present) ** 3))
-        losses = [plain_state(Features.of(model, chunk), params).row_losses() for chunk in chunks]
-    values[possible] = -np.concatenate([[], *losses])
+        values[possible] = np.concatenate([[], *(_log_likelihoods(model, params, chunk) for chunk in chunks)])
     return pd.Series(new.spread(values), table.index, name="loglik")
+
+
+def _log_likelihoods(model: Model, params: Array, rows: Rows) -> Array:
+    if model.groups:  # each row is predicted alone
+        return Conditional.of(model, params, tuple(range(len(model.margins))), (), rows).log_likelihood()
+    return -plain_state(Features.of(model, rows), params).row_losses()
 
 
 def can_occur(model: Model, rows: Rows, responses: tuple[int, ...]) -> Array:

@@ -9,12 +9,14 @@ from mctmstat.core.rows import Rows
 from mctmstat.estimation.likelihood.exact import ExactState
 from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.general import PlainState, plain_state
+from mctmstat.model.groups.within import within
 from mctmstat.model.model import Model
 from mctmstat.prediction.entry import without_selection
 
 
 def completed_scores(model: Model, params: Array, rows: Rows) -> Array:
     """Scores (responses, rows), standard normal if the model is right. Draws depend on the rows alone."""
+    model, params, rows = within(model, params, rows)
     return scores_of(plain_state(Features.of(model, rows), params), params)
 
 

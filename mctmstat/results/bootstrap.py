@@ -78,7 +78,7 @@ class Bootstrap:
     ) -> Array:
         """Those of the converged replicates, (replicates, labels), for an interval of this kind."""
         replicates = self._replicates[self._converged]
-        values = asked(replicates)
+        values = asked.of_replicates(replicates)
         is_lost = np.isnan(values)
         if is_lost.any() and (undefined := (is_lost & ~np.isnan(asked.estimate)).any(axis=1).sum()):
             warn(

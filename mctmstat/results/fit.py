@@ -34,6 +34,7 @@ from mctmstat.results.report import Summary
 from mctmstat.results.storage.files import write_file
 from mctmstat.results.summary import summarize
 from mctmstat.results.summary.estimates import coefficients
+from mctmstat.results.summary.groups import random_effects
 from mctmstat.results.summary.model_column import MaketablesPlugin, ModelColumn, escape_in_latex
 
 HARMLESS_FAILURES = 0.005  # as a share of the replicates. Its summary still counts them
@@ -139,6 +140,15 @@ class Fit(JointDistribution, MaketablesPlugin):
         ]
         index = pd.MultiIndex.from_arrays(labels, names=["margin", "term"])
         return pd.Series([model.smoothness_of(curve).edf for curve in model.curves], index, float, "edf")
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted intercepts of each level of `(1 | g)`, on the scale of the betas.
+
+        It has a column for each response, and one such as `scale: y` for an intercept in a scale. With
+        several groupings its index is (grouping, level).
+        """
+        return random_effects(self._design)
 
     @property
     def _column(self) -> ModelColumn:
@@ -271,9 +281,10 @@ class Fit(JointDistribution, MaketablesPlugin):
                 what, level, newdata=newdata, scale=scale, simultaneous=simultaneous, data=data
             )[["lower", "upper"]]
         check_choice("scale", scale, (None, *SCALES))
-        asked = quantity(self._design, self._working, what, newdata)
+        record = self._record.with_rows(data)
+        asked = quantity(record.design, self._working, what, newdata)
         level = check_level(level)
-        covariance = self._record.with_rows(data).checked_covariance()
+        covariance = record.checked_covariance()
         spread = asked.spread(covariance)
         return asked.interval(
             spread, asked.pointwise_level(covariance, level) if simultaneous else level, scale
@@ -339,9 +350,12 @@ class Fit(JointDistribution, MaketablesPlugin):
         outcome     contrast
         body_mass_g male vs female       700.0  600.0  700.0
         """
-        question = Question.of(self._design, variable, outcomes, values, quantiles, kind, by, callers_scope())
+        record = self._with_levels_from(data)
+        question = Question.of(
+            record.design, variable, outcomes, values, quantiles, kind, by, callers_scope()
+        )
         with blas_for(0):
-            return contrast_table(question, evidence_of(self._record, data), check_level(level), simultaneous)
+            return contrast_table(question, evidence_of(record, data), check_level(level), simultaneous)
 
     def impute(self, data: Any = None, m: int = 20, *, seed: Seed = None) -> pd.DataFrame:
         """The table several times, with its missing responses drawn given the rest of their rows.
@@ -365,6 +379,7 @@ class Fit(JointDistribution, MaketablesPlugin):
             undone, such as `I(a / b)`, gets the further column `I(a / b) (imputed)`.
         """
         check_at_most("m", check_count("m", m), MOST_REPEATS)
+        record = self._with_levels_from(data)
         if data is None:
             data = self._record.dataset_with_table(None).table
             if data is None:
@@ -374,9 +389,13 @@ class Fit(JointDistribution, MaketablesPlugin):
         rng = generator(seed)
         with blas_for(0):
             draws = drawn_parameters(
-                self._design.model, self._working, self._record.checked_covariance(), int(m), rng
+                self._design.model, self._working, record.checked_covariance(), int(m), rng
             )
-            return imputed_tables(self._design, draws, data, rng)
+            return imputed_tables(record.design, draws, data, rng)
+
+    def _with_levels_from(self, data: Any) -> FitRecord:
+        """The record, with what a file lacks of its groups' levels."""
+        return self._record.with_rows(data) if self._design.groupings else self._record
 
     def summary(self) -> Summary:
         """The model, its coefficients and correlations, and its checks of fit with advice."""
@@ -421,7 +440,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         check_at_most("n_boot", count, MOST_REPLICATES)
         check_at_most("n_boot times the number of parameters", count * len(self._working), MOST_NUMBERS)
         rng = generator(seed)
-        record = self._record
+        record = self._with_levels_from(data)
         if not self.converged:
             raise MctmError("The fit did not converge, so a bootstrap of it would mean nothing.")
         entropy = int(rng.integers(2**63))  # first, so that clusters get the same multipliers with any k
@@ -432,7 +451,7 @@ class Fit(JointDistribution, MaketablesPlugin):
                 refits = simulated_refits(record, k, data)
         replicates = run(refits.work, count, entropy, progress)
         bootstrap = Bootstrap(
-            self._design, self._working, replicates, refits.description, refits.cautions, refits.covariance
+            record.design, self._working, replicates, refits.description, refits.cautions, refits.covariance
         )
         warn_of(refits.cautions)
         if bootstrap.n_failed > HARMLESS_FAILURES * count:

@@ -55,6 +55,9 @@ class Method(ABC):
 
         A k that would serve the plain model is never refused, whatever has been chosen.
         """
+        design.check_no_groups(
+            "A coreset", "Use all the rows, without coreset or k: the time grows in proportion."
+        )
         if k is None:
             k = max(DEFAULT_LEAST_K, self.ample_size(design.model))
         k = check_count("k", k)

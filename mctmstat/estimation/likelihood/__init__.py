@@ -1,11 +1,12 @@
-"""The negative log-likelihood and its derivatives, in a fast case and a general one."""
+"""The negative log-likelihood and its derivatives, in a fast case, a general one, and with groups."""
 
 import numpy as np
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.rows import AnyRows
+from mctmstat.core.rows import AnyRows, Rows
 from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
+from mctmstat.estimation.likelihood.groups.likelihood import GroupedLikelihood
 from mctmstat.estimation.likelihood.interface import Expansion, Likelihood
 from mctmstat.estimation.likelihood.split import SplitLikelihood
 from mctmstat.model.model import Model
@@ -13,7 +14,7 @@ from mctmstat.model.traits import traits, uncovered
 
 __all__ = ["Expansion", "Likelihood", "RowLikelihood", "is_fast_case", "likelihood", "log_likelihood_at"]
 
-RowLikelihood = FastLikelihood | GeneralLikelihood
+RowLikelihood = FastLikelihood | GeneralLikelihood | GroupedLikelihood
 
 
 def is_fast_case(model: Model) -> bool:
@@ -23,6 +24,9 @@ def is_fast_case(model: Model) -> bool:
 
 def likelihood(model: Model, rows: AnyRows) -> RowLikelihood:
     """The likelihood that suits the model. It reads the rows only when first used, and keeps what it can."""
+    if model.groups:
+        assert isinstance(rows, Rows)
+        return GroupedLikelihood.of(model, rows)
     if is_fast_case(model):
         return FastLikelihood(model, rows)
     if not uncovered("fast likelihood", traits(model) - {"inexact"}) and SplitLikelihood.pays(model, rows):

@@ -27,7 +27,8 @@ class MarginFeatures:
     shift: Array  # (betas, rows)
     scale: Array  # (gammas, rows)
     exact: Array | None = None  # a mask (rows,), unless all rows are exact
-    offset: Array | None = None  # (rows,)
+    offset: Array | None = None  # (rows,), or for a batch (replicates, rows)
+    scale_offset: Array | None = None  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class Features:
 
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Features":
+        assert model.groups is None, "rows in groups have no loss of their own"
         covariates = _covariate_values(model, rows)
         features = cls._with_covariates(model, rows, covariates)
         if model.truncated and rows.entries is not None:
@@ -64,6 +66,7 @@ class Features:
                 scale=covariates[margin.scale] if margin.scale else absent,
                 exact=exact,
                 offset=margin.offset(rows)[0] if margin.offset else None,
+                scale_offset=margin.scale_offset(rows)[0] if margin.scale_offset else None,
             )
 
         if not model.inexact:

@@ -43,14 +43,17 @@ class MarginState:
         if margin.shift:
             estimated = params[..., margin.beta] @ features.shift
             shift = estimated if shift is None else estimated + shift
-        if margin.scale_shift:
+        if margin.scale_shift and shift is not None:
             self.curve -= shift
             shift = None
 
         self.log_factor: Array | float = 0.0
         self.factor: Array | float = 1.0
-        if margin.scale:
+        self.is_scaled = bool(margin.scale) or features.scale_offset is not None
+        if self.is_scaled:
             self.log_factor = params[..., margin.gamma] @ features.scale / 2
+            if features.scale_offset is not None:
+                self.log_factor = self.log_factor + features.scale_offset / 2
             self.factor = np.exp(self.log_factor)
             self.curve *= self.factor
 
@@ -70,7 +73,7 @@ class MarginState:
 
     def _times_factor(self, values: Array) -> Array:
         """The values times the scale factor, at no cost where there is none."""
-        if self.margin.scale:
+        if self.is_scaled:
             return values * self.factor
         return values
 
@@ -107,7 +110,7 @@ class MarginState:
     def jacobian(self) -> Array:
         """dh / d parameters, `(size, rows)`."""
         features = self.features
-        if not self.margin.shift and not self.margin.scale:
+        if not (self.margin.shift or self.is_scaled):
             return features.values
         by_theta = self._times_factor(features.values)
         by_beta = -self._times_shift_factor(features.shift)

@@ -8,11 +8,13 @@ from mctmstat.core.errors import MctmError
 from mctmstat.core.progress import progress_bar
 from mctmstat.core.rows import AnyRows, Rows
 from mctmstat.core.threads import blas_for
-from mctmstat.estimation.likelihood import RowLikelihood
+from mctmstat.estimation.likelihood import RowLikelihood, likelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
+from mctmstat.estimation.likelihood.groups.likelihood import GroupedLikelihood
 from mctmstat.estimation.likelihood.profiled import ProfiledLikelihood
 from mctmstat.estimation.likelihood.split import SplitLikelihood
 from mctmstat.estimation.solvers.constraints import Constraints
+from mctmstat.estimation.solvers.grouped import estimate_with_groups, grouped_start
 from mctmstat.estimation.solvers.newton import TOLERANCE, Solution, newton
 from mctmstat.estimation.solvers.on_lattice import KeptHessian, needs_lattice, rough_optimum
 from mctmstat.estimation.solvers.quasi_newton import refine
@@ -36,11 +38,15 @@ def estimate(
     constraints = Constraints.of(model)
     if start is None:
         start = model.start
+    if start is None and isinstance(exact, GroupedLikelihood):
+        start = grouped_start(model, exact.rows, estimate(likelihood(model.without_groups, rows)).params)
     if start is None:
         start = linear_start(model, rows, constraints)
     with progress_bar(progress, "Fitting", "steps") as bar:
         if solver == "cvxpy":
             return _by_cvxpy(exact, start, bar.update)
+        if isinstance(exact, GroupedLikelihood):
+            return estimate_with_groups(exact, constraints, start, bar.update)
         if model.family.fits_margins_first:
             return estimate_in_stages(model, rows, start, estimate, bar.update)
         if model.family.has_local_optima:
@@ -102,6 +108,7 @@ def _from_coarse_lattice(
 def _from_sketch(
     exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
 ) -> Solution | None:
+    assert not isinstance(exact, GroupedLikelihood)
     sketch = exact.sketch()
     if sketch is None:
         return None

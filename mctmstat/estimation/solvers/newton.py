@@ -48,7 +48,7 @@ def newton(
         here = likelihood.expand(params)
         negligible = 1e-3 * TOLERANCE * likelihood.weight  # a change in the loss far below the tolerance
         for iteration in range(1, MAX_ITERATIONS + 1):
-            step = _newton_step(here, constraints, params, negligible)
+            step = newton_step(here, constraints, params, negligible)
             if step is None:
                 break
             slope = float(here.gradient @ step)
@@ -65,7 +65,7 @@ def newton(
     return Solution(params, float(here.loss), False, iteration, here.hessian)
 
 
-def _newton_step(here: Expansion, constraints: Constraints, params: Array, negligible: float) -> Array | None:
+def newton_step(here: Expansion, constraints: Constraints, params: Array, negligible: float) -> Array | None:
     """A sound step within the constraints, with as little ridge as will do. None if there is none."""
     if not (np.isfinite(here.loss) and np.isfinite(here.hessian).all()):
         return None

@@ -13,6 +13,7 @@ from mctmstat.estimation.likelihood.general import GeneralLikelihood, state
 from mctmstat.estimation.likelihood.scores import Chunk, ScoreLikelihood, Scores, scores_of
 from mctmstat.estimation.solvers.batch import MOST_DESCENT, Refitter, definite_steps
 from mctmstat.estimation.solvers.constraints import Constraints
+from mctmstat.estimation.solvers.grouped import GroupedRefitter
 from mctmstat.estimation.solvers.quasi_newton import Point, definite_inverse, descend, refine
 from mctmstat.estimation.solvers.stages import coupling, family_constraints, margins_alone
 from mctmstat.model.copulas.family import Family
@@ -122,8 +123,10 @@ class StagedRefitter:
         return solution.params if solution.converged else np.full(len(params), np.nan)
 
 
-AnyRefitter = Refitter | StagedRefitter
+AnyRefitter = Refitter | StagedRefitter | GroupedRefitter
 
 
 def refitter_for(model: Model, rows: Rows, estimate: Array) -> AnyRefitter:
+    if model.groups:
+        return GroupedRefitter(model, rows, estimate)
     return (StagedRefitter if model.family.fits_margins_first else Refitter)(model, rows, estimate)

@@ -7,7 +7,6 @@ from mctmstat.core.arrays import Array
 from mctmstat.core.covariates import Covariates
 from mctmstat.core.errors import MctmError, listing
 from mctmstat.core.parameters import THETA
-from mctmstat.core.penalties import PROVISIONAL_WEIGHT
 from mctmstat.core.rows import AnyRows, Rows
 from mctmstat.core.sparse_sums import WIDE_BLOCK, centred_products
 from mctmstat.estimation.solvers.constraints import Constraints
@@ -22,7 +21,6 @@ START_ROWS = 10_000
 START_ROWS_PER_PARAMETER = 10
 MISSING_WEIGHT = 1e-12  # keeps the weights from being all zero, should the sample lack a response
 COLLINEAR = 1e-8  # least squares ignores singular values below this share of the largest
-STIFFEST = 1e6  # the cap on a penalty's square roots, so that no other direction looks collinear beside them
 LEAST_DEVIATION = 1e-6  # of the residuals, so that a perfect regression gives a finite slope
 
 
@@ -89,20 +87,19 @@ def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Arra
 
     Returns the coefficients with the intercept first, and the residuals.
     """
-    if margin.shift and len(margin.shift) >= WIDE_BLOCK and not margin.shift.curves:
-        return _regress_on_wide(margin.shift, t, rows)
+    shift = margin.shift
+    if shift and len(shift) >= WIDE_BLOCK and not shift.curves:
+        return _regress_on_wide(shift, t, rows)
     regressors = np.ones((1, len(t)))
-    if margin.shift:
-        regressors = np.vstack([regressors, margin.shift(rows)])
+    if shift:  # its splines start at zero
+        free = slice(shift.n_unpenalized)
+        white = shift.whitening[free, free] @ (shift.unpenalized_columns(rows) - shift.centre[free, None])
+        regressors = np.vstack([regressors, white])
     root_weights = np.sqrt(rows.weights)
-    matrix = (regressors * root_weights).T
-    targets = t * root_weights
-    if margin.shift and margin.shift.roughness is not None:  # a smooth's penalty, as further rows
-        penalty_roots = np.sqrt(PROVISIONAL_WEIGHT * np.r_[0, margin.shift.roughness]).clip(max=STIFFEST)
-        matrix = np.vstack([matrix, np.diag(penalty_roots)])
-        targets = np.r_[targets, np.zeros(len(regressors))]
-    coefficients = np.linalg.lstsq(matrix, targets, rcond=COLLINEAR)[0]
-    return coefficients, t - coefficients @ regressors
+    coefficients = np.zeros(1 + len(shift or ()))
+    fitted = np.linalg.lstsq((regressors * root_weights).T, t * root_weights, rcond=COLLINEAR)[0]
+    coefficients[: len(fitted)] = fitted
+    return coefficients, t - fitted @ regressors
 
 
 def _regress_on_wide(shift: Covariates, t: Array, rows: Rows) -> tuple[Array, Array]:

@@ -7,6 +7,9 @@ import numpy as np
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError
 from mctmstat.core.rows import CHUNK_ROWS, Rows
+from mctmstat.model.groups.groups import Groups
+from mctmstat.model.groups.units import connected_rows
+from mctmstat.model.groups.within import in_new_groups
 from mctmstat.model.margins.massed import MassedMargin
 from mctmstat.model.model import Model
 from mctmstat.prediction.conditional import Conditional
@@ -18,7 +21,7 @@ LOW, HIGH = range(2)  # the ends in `Rows.bounds`
 
 def check_simulable(model: Model, rows: Rows) -> None:
     """Refuse rows that were observed in a way that the model cannot imitate."""
-    if rows.clusters is not None:
+    if rows.clusters is not None and not (model.groups and _are_groups(model.groups, rows)):
         raise MctmError('The model says nothing of dependence within clusters. Use kind="bayesian".')
     if rows.bounds is None:
         return
@@ -32,6 +35,11 @@ def check_simulable(model: Model, rows: Rows) -> None:
             raise MctmError(
                 f'The model does not say how the intervals of {margin.name!r} arise. Use kind="bayesian".'
             )
+
+
+def _are_groups(groups: Groups, rows: Rows) -> bool:
+    """Whether the clusters are no larger than the groups make them."""
+    return len(np.unique(rows.clusters)) == len(np.unique(connected_rows(rows.covariates[groups.block])))  # type: ignore[arg-type]
 
 
 def _as_observed(model: Model, rows: Rows) -> Array:
@@ -48,6 +56,9 @@ def _as_observed(model: Model, rows: Rows) -> Array:
 
 def simulate_rows(model: Model, params: Array, rows: Rows, rng: np.random.Generator) -> Rows:
     """The rows with responses drawn from the model. Covariates, weights and missing values stay."""
+    if model.groups:
+        drawn = simulate_rows(*in_new_groups(model, params, rows, rng), rng)
+        return replace(drawn, covariates=rows.covariates)
     # The chunks' length decides which random numbers a row gets, so it does not follow the memory budget.
     y = np.hstack([_draws(model, params, chunk, rng) for chunk in rows.chunks(4 * CHUNK_ROWS)])
     for j, margin in enumerate(model.margins):

@@ -174,9 +174,9 @@ def _sums(
             dense[:, place, members[start:stop] - span.start] = [own[start:stop] for own in both]
         influences, residuals = dense
         if needs_gradients:
-            influences = np.vstack(
-                [influences, row_gradients(predictions[0].model, predictions[0].params, some)]
-            )
+            model, params = predictions[0].model, predictions[0].params
+            gradients = some.covariates[-1] if model.groups else row_gradients(model, params, some)
+            influences = np.vstack([influences, gradients])
         return _unit_sums(influences, residuals, some, units.weight_type, is_stratified)
 
     return (

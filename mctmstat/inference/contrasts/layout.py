@@ -15,6 +15,7 @@ from mctmstat.core.errors import MctmError, listing
 from mctmstat.core.rows import Rows, Sums
 from mctmstat.inference.contrasts.question import Evidence, Question
 from mctmstat.inputs.design.dataset import TableRows
+from mctmstat.inputs.design.groups import holds
 from mctmstat.inputs.formulas.coding import reference_level
 from mctmstat.inputs.formulas.factors import FactorCall, as_labels, like_labels
 from mctmstat.inputs.sources.levels import Levels, TwoValues
@@ -35,6 +36,7 @@ class Layout:
     n_rows: int
     table: pd.DataFrame  # of the sample
     sample: Rows  # weighted as all the rows
+    new_groupings: list[int]  # those of the random intercepts for which the predictions are of a new level
 
     @classmethod
     def of(cls, question: Question, evidence: Evidence) -> "Layout":
@@ -49,7 +51,11 @@ class Layout:
         names = [None] if question.by is None else groups.in_order(question.by, is_response=False)
         _check_few(question.by, names)
         has_own_rows = has_own_rows and not question.design.model.truncated  # whose rows are a selection
-        return cls(question, arms, has_own_rows, names, n_rows, table, Rows.joined(samples))
+        sample = Rows.joined(samples)
+        if question.design.model.groups and sample.clusters is None:  # then no residuals are independent
+            has_own_rows = False
+        new_groupings = _new_groupings(question, rows) if isinstance(rows, TableRows) else []
+        return cls(question, arms, has_own_rows, names, n_rows, table, sample, new_groupings)
 
     def slots(self, table: pd.DataFrame) -> tuple[Array, Array]:
         """The place of each row's group and arm, each (rows,). One past the last stands for none."""
@@ -81,7 +87,19 @@ class Layout:
             raise MctmError(
                 f"A term of the model is undefined where {question.variable} is {self.arms[arm]!r}."
             )
+        if design.model.groups:
+            rows.covariates[design.model.groups.block][self.new_groupings] = -1
         return rows
+
+
+def _new_groupings(question: Question, rows: TableRows) -> list[int]:
+    """Those in whose levels the variable is constant. Their intercepts would hide a wrong model's error."""
+    groups = question.design.model.groups
+    if groups is None:
+        return []
+    values = _labels(question, rows.table.take(rows.places, [question.variable]), question.variable).codes
+    codes = rows.rows.covariates[groups.block]
+    return [place for place, own in enumerate(codes) if rows.rows.clusters is None or holds(values, own)]
 
 
 def _labels(question: Question, table: pd.DataFrame, name: str) -> pd.Categorical:

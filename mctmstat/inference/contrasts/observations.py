@@ -13,6 +13,7 @@ from mctmstat.core.normal.noise import GivenNoise
 from mctmstat.core.rows import Rows
 from mctmstat.inference.contrasts.dropout import COPIES, Copies, Dropout
 from mctmstat.inference.contrasts.layout import Layout
+from mctmstat.model.groups.within import given_effects
 from mctmstat.model.model import Model
 from mctmstat.prediction.imputation import completed_values, known_values
 from mctmstat.prediction.log_slopes import log_slopes, slope_chunk_rows, with_values
@@ -57,6 +58,8 @@ class Observations:
         n_hidden = np.isnan(known[list(outcome.places)]).any(axis=0).mean() * layout.n_rows
         share = min(len(sample) / layout.n_rows, 1)
         dropout = Dropout.of(model, outcome.places, sample, layout.own_slots(layout.table), share)
+        if model.groups:  # a row that is hidden on purpose would still speak through its group's intercepts
+            dropout = None
         n_imputed = n_hidden + (max(COPIES * n_hidden, len(sample)) if dropout else 0)
         imputations = int(np.clip(IMPUTED_DRAWS / max(n_imputed, 1), LEAST_IMPUTATIONS, MOST_IMPUTATIONS))
         return cls(outcome, model, params, limits, not n_hidden, imputations, dropout)
@@ -95,7 +98,11 @@ class Observations:
             return rows, np.empty(0)
         repeated = rows[np.repeat(np.arange(len(rows)), count)]
         noise = GivenNoise(_stratified(2 * len(model.margins) + 1, len(rows), count, rng), rng)
-        responses = completed_values(model, self.params, repeated, places, noise)
+        given = model, self.params, repeated
+        if model.groups:
+            of_effects = _stratified(model.groups.n_effects, len(rows), count, rng).T
+            given = given_effects(*given, model.groups.drawn_effects(self.params, repeated, of_effects))
+        responses = completed_values(*given, places, noise)
         draws = self.outcome(np.nan_to_num(responses)).reshape(len(rows), count)
         draws = self.finite(draws, np.full(count, 1 / count))
         return with_values(model, repeated, places, responses[list(places)]), draws.ravel()

@@ -24,7 +24,10 @@ KINDS = ("difference", "ratio", "superiority")
 
 
 class Evidence(NamedTuple):
-    """The fit's precision is costly, and is asked for only if the parameters matter."""
+    """The fit's precision is costly, and is asked for only if the parameters matter.
+
+    A row in groups cannot give its gradient alone, so it holds that as a further block of covariates.
+    """
 
     rows: TableRows | SourceRows
     params: Array
@@ -84,7 +87,8 @@ class Question:
     @property
     def columns(self) -> list[str]:
         """Those of the table that it needs."""
-        return list(dict.fromkeys([*columns_of(self.design.covariates.values()), *filter(None, [self.by])]))
+        of_model = columns_of(self.design.covariates.values()) + self.design.group_columns
+        return list(dict.fromkeys([*of_model, *filter(None, [self.by])]))
 
     @property
     def responses(self) -> tuple[int, ...]:

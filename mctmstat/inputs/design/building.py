@@ -23,10 +23,11 @@ from mctmstat.inputs.design.collinearity import (
     check_responses_vary_freely,
     moments,
 )
-from mctmstat.inputs.design.dataset import Dataset
+from mctmstat.inputs.design.dataset import Dataset, with_own_units
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.first_pass import FirstPass
 from mctmstat.inputs.design.formulas import Block
+from mctmstat.inputs.design.groups import check_groups, groups_of
 from mctmstat.inputs.design.options import Options
 from mctmstat.inputs.design.overview import Overview
 from mctmstat.inputs.design.plan import Plan
@@ -71,6 +72,8 @@ def build_design(first: FirstPass, choices: Choices) -> tuple[Design, Dataset]:
     axes = learn_axes(plan, variables.selection.columns, variables.values)
     rows = variables.rows([columns for _, columns in learnt], variables.binaries, medians, axes)
     model = _model(variables, choices, blocks, profiles, rows)
+    if model.groups:
+        check_groups(model, rows, plan.options)
     rows = model.with_intervals(rows, model.massed)
     model = replace(model, inexact=rows.bounds is not None).reaching(rows)
     check_responses_vary_freely(model, rows)
@@ -92,7 +95,7 @@ def build_design(first: FirstPass, choices: Choices) -> tuple[Design, Dataset]:
         axes=axes,
         tidies_labels=plan.tidies_labels,
     )
-    return design, first.dataset_of(design, rows)
+    return design, with_own_units(design, first.dataset_of(design, rows))
 
 
 def _learnt_blocks(variables: Variables[Plan]) -> list[tuple[Block, Array]]:
@@ -151,7 +154,9 @@ def _model(
     margins = []
     for response, planned in zip(plan.responses, plan.margins, strict=True):
         bare = response.margin(profiles[response.name], choices.margins.get(response.name))
-        is_shifted = planned.shift is not None or planned.offset is not None
+        in_scale = {own for own, _ in planned.groups}
+        is_shifted = planned.shift is not None or planned.offset is not None or False in in_scale
+        is_scaled = planned.scale is not None or True in in_scale
         margins.append(
             replace(
                 bare,
@@ -160,7 +165,8 @@ def _model(
                 scale=covariates[planned.scale],
                 strata=covariates[planned.strata],
                 offset=covariates[planned.offset],
-                scale_shift=bool(planned.options.scale_shift) and planned.scale is not None and is_shifted,
+                scale_shift=bool(planned.options.scale_shift) and is_scaled and is_shifted,
+                groups=covariates[len(blocks) - 1] if planned.groups else None,
             )
         )
     _check_terms_beside_strata(margins, rows)
@@ -173,6 +179,11 @@ def _model(
     asked = FamilyOptions(plan.independent, options.parametrization, options.components, links)
     family = options.family.for_design(len(margins), covariates[plan.dependence], asked)
     free = Model(tuple(margins), family, inexact=variables.is_inexact, truncated=rows.entries is not None)
+    if plan.groupings:  # which are the last block
+        wanted = [(j, *own) for j, planned in enumerate(plan.margins) for own in planned.groups]
+        free = replace(
+            free, groups=groups_of(wanted, plan.groupings.names, len(blocks) - 1, rows, choices.weight_type)
+        )
     check_parameter_count(free)
     model = replace(free, fixed=_checked_fixed(options.fixed or {}, free))
     _check_parametrization(model, options.parametrization)
@@ -241,5 +252,7 @@ def _checked_fixed(fixed: dict[Any, Any], model: Model) -> dict[str, float]:
         parameter = model.parameters.rows[model.parameters.names.index(name)]
         if parameter.is_smooth:
             raise MctmError(f"{name} cannot be fixed: a smooth's coefficients mean nothing one by one.")
+        if parameter.place >= model.groups_slice.start:
+            raise MctmError(f"{name} cannot be fixed. To test it, compare two fits with anova.")
         model.family.check_fixed(parameter, float(value))
     return {name: float(value) for name, value in fixed.items()}

@@ -1,7 +1,7 @@
 """The encoded rows that a model is fitted to, and where they came from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,7 @@ from mctmstat.core.arrays import Array, spans
 from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
 from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.design import Design
+from mctmstat.inputs.design.groups import with_units
 from mctmstat.inputs.design.selection import Selection
 from mctmstat.inputs.design.variables import Variables
 from mctmstat.inputs.tables.fingerprints import Fingerprint
@@ -50,7 +51,17 @@ def read_table(design: Design, data: Any) -> Dataset:
     selection = Selection.of(Table(data), design)
     counts = selection.tally.counts(design.options)
     rows = counts.in_blocks(encode(design, selection), selection.kept)
-    return Dataset(rows, counts.with_blocks_of(rows), selection.tally.fingerprint, data, selection.kept)
+    dataset = Dataset(rows, counts.with_blocks_of(rows), selection.tally.fingerprint, data, selection.kept)
+    return with_own_units(design, dataset)
+
+
+def with_own_units(design: Design, dataset: Dataset) -> Dataset:
+    """The dataset, with any groups as its clusters."""
+    if not design.model.groups:
+        return dataset
+    assert isinstance(dataset.rows, Rows)
+    rows, counts = with_units(design.model.groups, design.options, dataset.rows, dataset.counts)
+    return replace(dataset, rows=rows, counts=counts)
 
 
 def encode(design: Design, selection: Selection) -> Rows:

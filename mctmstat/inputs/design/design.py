@@ -100,6 +100,9 @@ class Design(Formulas):
         if count:
             columns = {name: column[present] for name, column in columns.items()}
             values = {text: expression(columns) for text, expression in expressions.items()}
+            if self.groupings and self.blocks.index(self.groupings) in blocks:
+                labels = self.read(table, [name for name in self.group_columns if name in table.names])
+                values |= self.groupings.values_in({name: own[present] for name, own in labels.items()})
             for j in responses:
                 y[j] = as_matrix(values[self.responses[j].name])[0]
             for block in blocks:

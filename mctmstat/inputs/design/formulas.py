@@ -4,8 +4,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeAlias
 
+from mctmstat.core.errors import MctmError
 from mctmstat.inputs.design.options import Options
 from mctmstat.inputs.formulas.expressions import Expression, columns_of
+from mctmstat.inputs.formulas.groupings import Groupings
 from mctmstat.inputs.formulas.offsets import Offsets
 from mctmstat.inputs.formulas.strata import Strata
 from mctmstat.inputs.formulas.terms import Terms
@@ -14,7 +16,7 @@ from mctmstat.inputs.tables.columns import Column
 from mctmstat.inputs.tables.fingerprints import HASH, Hash
 from mctmstat.inputs.tables.table import Table
 
-Block: TypeAlias = Terms | Strata | Offsets
+Block: TypeAlias = Terms | Strata | Offsets | Groupings
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +38,31 @@ class Formulas:
     @property
     def columns(self) -> list[str]:
         """All the table's columns that are needed, with those of the weights and clusters."""
-        return list(dict.fromkeys(columns_of(self.expressions.values()) + self.options.role_columns))
+        of_expressions = columns_of(self.expressions.values())
+        return list(dict.fromkeys(of_expressions + self.group_columns + self.options.role_columns))
+
+    @property
+    def groupings(self) -> Groupings | None:
+        return next((block for block in self.blocks if isinstance(block, Groupings)), None)
+
+    @property
+    def group_columns(self) -> list[str]:
+        """Those of its random intercepts."""
+        return self.groupings.columns if self.groupings else []
+
+    def check_no_groups(self, what: str, remedy: str) -> None:
+        """Refuse a way of fitting that sees only some of a group's rows at once."""
+        if self.groupings:
+            raise MctmError(
+                f"{what} would split the groups of (1 | {self.groupings.names[0]}), whose rows are fitted "
+                f"together. {remedy} Or pass cluster= in place of the random intercepts."
+            )
 
     @property
     def labelled_columns(self) -> set[str]:
         """Those that a term makes a factor of."""
-        return {
-            expression.labelled_column
-            for expression in self.expressions.values()
-            if expression.labelled_column is not None
-        }
+        names = [expression.labelled_column for expression in self.expressions.values()]
+        return {name for name in (*names, *self.group_columns) if name is not None}
 
     @property
     def covariates(self) -> dict[str, Expression]:

@@ -95,6 +95,10 @@ class Options:
         return FAMILIES["gaussian" if self.copula == AUTO else self.copula]
 
     @property
+    def names_clusters(self) -> bool:
+        return self.cluster is not None or self.block is not None
+
+    @property
     def role_columns(self) -> list[str]:
         """The columns of the weights, the clusters and a survey's strata."""
         return [name for name in (self.weights, self.cluster, self.sampling_strata) if isinstance(name, str)]

@@ -12,6 +12,7 @@ from mctmstat.inputs.design.formulas import Block, Formulas
 from mctmstat.inputs.design.options import Options
 from mctmstat.inputs.formulas.expressions import Expression, columns_of
 from mctmstat.inputs.formulas.functions import WHOLE_TERMS
+from mctmstat.inputs.formulas.groupings import Groupings, grouping_of
 from mctmstat.inputs.formulas.offsets import Offsets
 from mctmstat.inputs.formulas.parsing import (
     Factor,
@@ -27,7 +28,7 @@ from mctmstat.inputs.formulas.strata import Strata
 from mctmstat.inputs.formulas.terms import Terms
 from mctmstat.inputs.responses import read_response
 from mctmstat.inputs.responses.response import Response
-from mctmstat.inputs.tables.names import Names
+from mctmstat.inputs.tables.names import Names, refuse_unknown_column
 from mctmstat.model.margins.options import MarginOptions
 
 SAVED_INDEX = (
@@ -44,6 +45,9 @@ class MarginPlan:
     scale: int | None
     strata: int | None
     offset: int | None
+    groups: tuple[
+        tuple[bool, int], ...
+    ]  # of each random intercept: whether it is in the scale, and its grouping
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,16 +78,20 @@ class Plan(Formulas):
         labels = [response.name for response in responses]
         _check_distinct(labels)
 
-        parser.reserve(options.role_columns + _stratifying_factors(options))
+        sides = [side for _, side in pairs] + options.sides("scale")
+        parser.reserve(options.role_columns + _stratifying_factors(options) + _grouping_columns(sides))
         margins = []
         for (_, shift), asked in zip(pairs, options.by_response(labels), strict=True):
             shift_block = parser.margin_block(shift, "formula", asked.strata)
             scale_block = parser.margin_block(asked.scale, "scale", asked.strata)
             strata_block = parser.strata_block(asked.strata)
+            groups = parser.groups(shift, asked.scale)
             margins.append(
-                MarginPlan(asked, shift_block, scale_block, strata_block, parser.offset_block(shift))
+                MarginPlan(asked, shift_block, scale_block, strata_block, parser.offset_block(shift), groups)
             )
         dependence, independent = parser.dependence_block(options.dependence or "1")
+        if parser.groupings:
+            parser.blocks.append(Groupings(tuple(parser.groupings.values()), {}))
 
         plan = cls(
             formula=formula,
@@ -107,6 +115,7 @@ class _Side(NamedTuple):
     smooths: tuple[Smooth, ...]
     offsets: tuple[str, ...]
     intercept: bool
+    groupings: tuple[tuple[str, ...], ...]  # the columns of each
 
 
 class _Parser:
@@ -115,6 +124,7 @@ class _Parser:
     def __init__(self, names: list[str], scope: Mapping[str, Any], earlier: Design | None) -> None:
         self.expressions: dict[str, Expression] = {}
         self.blocks: list[Block] = []
+        self.groupings: dict[frozenset[str], tuple[str, ...]] = {}  # g:h and h:g are one
         self._names = names
         self._scope = scope
         self._earlier = earlier
@@ -158,6 +168,15 @@ class _Parser:
         is_beside = set(columns) & set(columns_of(self.expressions[text] for text in stratified))
         return self._place(f"margin beside {strata}" if is_beside else "margin", terms + side.smooths, block)
 
+    def groups(self, shift: str, scale: str | None) -> tuple[tuple[bool, int], ...]:
+        """As `MarginPlan.groups`."""
+        found = []
+        for in_scale, text in ((False, shift), (True, scale or "1")):
+            for columns in self._side(text, "scale" if in_scale else "formula").groupings:
+                self.groupings.setdefault(frozenset(columns), columns)
+                found.append((in_scale, list(self.groupings).index(frozenset(columns))))
+        return tuple(found)
+
     def offset_block(self, text: str) -> int | None:
         offsets = self._side(text, "formula").offsets
         return self._place("offset", offsets, Offsets(list(offsets)))
@@ -194,9 +213,15 @@ class _Parser:
         terms = []
         smooths = []
         offsets = []
+        groupings = []
         for term in side.terms:
             _check_whole(term)
-            if written := WrittenSmooth.of(term[0]):
+            if columns := grouping_of(term[0]):
+                for name in columns:
+                    if name not in self._names:
+                        refuse_unknown_column(name, self._names, text=text)
+                groupings.append(columns)
+            elif written := WrittenSmooth.of(term[0]):
                 x, by, z = (own and self._expression(own, text).text for own in written)
                 assert x
                 smooths.append(Smooth(term[0].text, x, by or None, z or None))
@@ -206,7 +231,9 @@ class _Parser:
                 terms.append(tuple(self._expression(factor, text).text for factor in term))
         if offsets and argument != "formula":
             raise MctmError(f"{offsets[0]} is a shift, so it belongs in the formula, and not in {argument}.")
-        return _Side(tuple(terms), tuple(smooths), tuple(offsets), side.intercept)
+        if groupings and argument not in ("formula", "scale"):
+            raise MctmError(f"A random intercept belongs in the formula or in scale, and not in {argument}.")
+        return _Side(tuple(terms), tuple(smooths), tuple(offsets), side.intercept, tuple(groupings))
 
     def _warn_of(self, text: str, side: RightSide) -> None:
         if text in self._warned:
@@ -270,7 +297,11 @@ class _Parser:
 
 
 def _check_whole(term: tuple[Factor, ...]) -> None:
-    """Refuse a smooth or an offset within an interaction."""
+    """Refuse a smooth, an offset or a random intercept within an interaction."""
+    if len(term) > 1 and any(map(grouping_of, term)):
+        raise MctmError(
+            "A random intercept cannot be part of an interaction. For combinations, write (1 | g:h)."
+        )
     for factor, function in product(term if len(term) > 1 else (), WHOLE_TERMS):
         if call_arguments(factor, function) is not None:
             remedy = "Multiply inside it." if function == "offset" else "Write s(x, by=g), or te(x, z)."
@@ -283,6 +314,13 @@ def _stratifying_factors(options: Options) -> list[str]:
     return [factor.text for side in sides for factor in side.factors]
 
 
+def _grouping_columns(sides: list[str]) -> list[str]:
+    factors = [
+        factor for side in sides if "|" in side for factor in right_side(side, "formula", None, []).factors
+    ]
+    return [name for factor in factors for name in grouping_of(factor) or ()]
+
+
 def _check_distinct(responses: list[str]) -> None:
     repeated = {name for name in responses if responses.count(name) > 1}
     if repeated:
@@ -292,7 +330,7 @@ def _check_distinct(responses: list[str]) -> None:
 def _check_sides(plan: Plan) -> None:
     if plan.dependence is not None and len(plan.responses) == 1:
         raise MctmError("dependence needs at least two responses.")
-    covariates = set(columns_of(plan.covariates.values()))
+    covariates = {*columns_of(plan.covariates.values()), *plan.group_columns}
     for response in plan.responses:
         if set(response.value.columns) <= covariates:
             raise MctmError(
@@ -310,5 +348,6 @@ def all_factors(formula: Any, options: Options) -> list[Factor]:
     sides = [side for _, side in pairs] + [options.dependence or "1"]
     for side in sides + options.sides("scale") + options.sides("strata"):
         for factor in right_side(side, "formula", None, []).factors:
-            factors += filter(None, WrittenSmooth.of(factor) or [factor])
+            if not grouping_of(factor):
+                factors += filter(None, WrittenSmooth.of(factor) or [factor])
     return factors

@@ -51,12 +51,13 @@ class Selection:
     @classmethod
     def of(cls, table: Table, formulas: Formulas) -> "Selection":
         options = formulas.options
-        columns = formulas.read(table, columns_of(formulas.expressions.values()))
+        columns = formulas.read(table, columns_of(formulas.expressions.values()) + formulas.group_columns)
         _check_columns(table, formulas, columns)
         weights = row_weights_of(table, options.weights)
 
         # What no row may lack, unlike a response under missing="integrate".
         required = {name: columns[name] for name in required_columns_of(formulas.covariates.values())}
+        required |= {name: columns[name] for name in formulas.group_columns}
         if options.weights is not None:
             required[options.weights if isinstance(options.weights, str) else "the weights"] = weights
         groupings = (options.cluster, options.sampling_strata)

@@ -40,6 +40,8 @@ class Variables(Generic[F]):
             learnt[text], values[text] = expression.learn(selection.columns)
             if not expression.is_plain:
                 check_finite(text, as_matrix(values[text]), is_column=False)
+        if formulas.groupings:
+            values |= formulas.groupings.values_in(selection.columns)
         formulas = with_learnt_responses(formulas.with_expressions(learnt), selection)
         bounds = [selection.bounds(response) for response in formulas.responses]
         return cls(formulas, selection, values, bounds)

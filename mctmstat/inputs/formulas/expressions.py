@@ -275,7 +275,12 @@ class Expression:
         if not isinstance(values, FactorCall):
             return values
         assert self.levels is not None
-        factor = with_levels(self.text, values.values, self.levels)
+        advice = (
+            ""
+            if self.may_be_ordinal
+            else f" To predict for new levels, fit (1 | {quoted(self.columns[0])}) in its place."
+        )
+        factor = with_levels(self.text, values.values, self.levels, advice=advice)
         if (factor.codes < 0).any():
             raise MctmError(
                 f"{self.text} is undefined in {(factor.codes < 0).sum():,} rows. Drop them, or change it."

@@ -135,7 +135,7 @@ def as_labels(values: Any) -> pd.Categorical:
 
 
 def with_levels(
-    name: str, given: pd.Categorical, levels: list[Any], is_ordered: bool = False
+    name: str, given: pd.Categorical, levels: list[Any], is_ordered: bool = False, advice: str = ""
 ) -> pd.Categorical:
     """A factor coded by its training levels. A missing value stays missing."""
     places = {level: place for place, level in enumerate(levels)}
@@ -150,7 +150,7 @@ def with_levels(
         unseen = pd.Series(given[is_unseen]).drop_duplicates().tolist()
         raise MctmError(
             f"{name} has the value {listing(unseen, 5)}, which is not among its levels in the fitted data: "
-            f"{listing(levels)}."
+            f"{listing(levels)}.{advice}"
         )
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), is_ordered)
 

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 from mctmstat.core.errors import MctmError
@@ -278,10 +279,11 @@ def _checked_algebra(neutral: _Neutral, dot_size: int) -> str:
     ):
         raise ValueError("wrap a test of membership in I(), as in I(g %in% c('a', 'b')).")
     text = re.sub(rf"%\s*{within}\s*%", ":", text)  # formulaic's would add the main effect
+    text = re.sub(r"\(([^()|]*)\|\|?([^()|]*)\)", partial(_random_intercepts, neutral), text)
     if "|" in text:
         raise ValueError(
-            'a formula here has no random effects, and no parts split by |. Pass cluster="id" for standard '
-            'errors by group, or strata="g" for a margin in each group. Wrap a logical "or" in I().'
+            'a random intercept is written (1 | g), in brackets. Pass strata="g" for a margin in each group, '
+            'and wrap a logical "or" in I().'
         )
     if re.search(r"[<>=!&%]", text):
         raise ValueError("wrap conditions and arithmetic in I(), as in I(x > 0) or I(!flag).")
@@ -291,6 +293,32 @@ def _checked_algebra(neutral: _Neutral, dot_size: int) -> str:
             "you need."
         )
     return text
+
+
+def _random_intercepts(neutral: _Neutral, written: re.Match[str]) -> str:
+    """In place of `(1 | g/h)`, the sum of a factor `(1 | g)` and a factor `(1 | g:h)`."""
+    if written[1].strip() != "1":
+        raise ValueError(
+            "there are random intercepts, (1 | g), but no random slopes. Give the covariate a term of its "
+            "own, as in x + (1 | g): the groups are then the units of its interval, which allows for slopes "
+            "that differ. For a slope in each group, write x * C(g). If rows go missing as their group's "
+            'trend dictates, make the visits the responses. Wrap a logical "or" in I().'
+        )
+    columns: list[str] = []
+    names = []
+    for level in written[2].split("/"):
+        for name in level.split(":"):
+            factor = neutral.factors.get(name.strip(), Factor("", is_code=True))
+            factor = (
+                as_factor(call_arguments(factor, "C") or call_arguments(factor, "factor") or "")
+                if factor.is_code
+                else factor
+            )
+            if factor.is_code:
+                raise ValueError("the groups of (1 | g) are a column, or several as in g:h or g/h.")
+            columns.append(quoted(factor.text))
+        names.append(neutral.name(Factor(f"(1 | {':'.join(dict.fromkeys(columns))})", is_code=True)))
+    return f"({' + '.join(names)})"
 
 
 def _most_terms(algebra: str, dot_size: int) -> float:

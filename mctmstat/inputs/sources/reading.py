@@ -99,6 +99,9 @@ def read_same(design: Design, data: Any, fingerprint: Fingerprint, problem: str)
 
 
 def _survey(source: Source, formulas: Formulas) -> Survey:
+    formulas.check_no_groups(
+        "Reading the data in parts", "Read its columns into one table, as with pd.read_parquet."
+    )
     check_weights_are_a_column(formulas.options)
     for name in formulas.columns:
         if name not in source.names:

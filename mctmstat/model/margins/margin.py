@@ -50,6 +50,8 @@ class Margin(ABC):
     reached: tuple[bool, bool] = field(default=(False, False), compare=False)  # whether rows reach each end
     offset: Covariates | None = None  # its one column
     scale_shift: bool = False  # only where that is another model: with a scale, and a shift or an offset
+    groups: Covariates | None = None  # the codes of the levels, if it has random intercepts
+    scale_offset: Covariates | None = None  # added to s'gamma; see `given_effects`
 
     kind: ClassVar[str]
     is_discrete: ClassVar[bool]  # if so, the value y stands for the interval (y - 1, y]
@@ -84,7 +86,8 @@ class Margin(ABC):
     @property
     def blocks(self) -> set[int]:
         """The places of its covariates in `Rows.covariates`."""
-        return {part.block for part in (self.shift, self.scale, self.strata, self.offset) if part}
+        parts = (self.shift, self.scale, self.strata, self.offset, self.groups, self.scale_offset)
+        return {part.block for part in parts if part}
 
     @property
     def theta_floors(self) -> Array:
@@ -236,9 +239,14 @@ class Margin(ABC):
 
     def _factor(self, params: Array, rows: Rows) -> Array | float:
         """The scale factor exp(s'gamma / 2)."""
-        if self.scale is None:
-            return 1.0
-        return np.exp(np.einsum("c,cn->n", params[self.gamma], self.scale(rows)) / 2)
+        exponent = self.scale_offset(rows)[0] if self.scale_offset else 0.0
+        if self.scale:
+            exponent = exponent + np.einsum("c,cn->n", params[self.gamma], self.scale(rows))
+        return np.exp(exponent / 2)
+
+    def shift_factor(self, params: Array, rows: Rows) -> Array | float:
+        """What multiplies the shift."""
+        return self._factor(params, rows) if self.scale_shift else 1.0
 
     def _shift(self, params: Array, factor: Array | float, rows: Rows) -> Array | float:
         """The shift plus the offset, which is subtracted from the scaled curve."""

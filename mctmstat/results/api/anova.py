@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import special
 
 from mctmstat.core.errors import MctmError, listing, warn
-from mctmstat.core.parameters import DF
+from mctmstat.core.parameters import DF, SD
+from mctmstat.model.groups.groups import BARRIER
 from mctmstat.model.model import Model
 from mctmstat.model.traits import traits, uncovered
 from mctmstat.results.fit import Fit
@@ -136,7 +137,10 @@ def _test(before: FitRecord, after: FitRecord, place: int) -> RatioTest:
     if small.model.curves or large.model.curves:
         df = _smooth_df(small.model, large.model)
     statistic = small.deviance - large.deviance
-    is_on_edge = large.model.parameters.is_of(DF).any() and not small.model.parameters.is_of(DF).any()
+    is_on_edge = any(
+        large.model.parameters.is_of(kind).sum() > small.model.parameters.is_of(kind).sum()
+        for kind in (DF, SD)
+    )
     obstacle = _obstacle(small, large, statistic + _cost_of_floor(large) if is_on_edge else statistic)
     if obstacle:
         warn(f"No test of fits {place - 1} and {place}: {obstacle}.")
@@ -193,15 +197,16 @@ def _test_size(model: Model) -> float:
 
 
 def _one_sided(statistic: float, record: FitRecord) -> float:
-    """The p-value when df is all that differs. A statistic of zero then has the probability one half."""
+    """The p-value when only a parameter on its edge differs. Half of all statistics are then zero."""
     return 1.0 if statistic <= _rounding(record) else special.chdtrc(1, statistic) / 2
 
 
 def _cost_of_floor(record: FitRecord) -> float:
-    """The deviance that a t copula loses because 1 / df stops just short of zero."""
+    """The deviance that is lost because 1 / df, or a random intercept's deviation, stops short of zero."""
     table = record.model.parameters
     is_df = table.is_of(DF)
-    return 2 * float(table.floors[is_df] @ np.abs(record.information.gradient[is_df]))
+    of_df = float(table.floors[is_df] @ np.abs(record.information.gradient[is_df]))
+    return 2 * (of_df + BARRIER * table.is_of(SD).sum())
 
 
 def _rounding(record: FitRecord) -> float:
@@ -214,7 +219,7 @@ def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | Non
     for record in (small, large):
         options = record.design.options
         has_sampling_weights = record.weight_type == "sampling" and options.weights is not None
-        if record.counts.clusters or options.sampling_strata or has_sampling_weights:
+        if options.names_clusters or options.sampling_strata or has_sampling_weights:
             return "the ratio is not chi-squared with clusters or sampling weights; use the z tests"
     families = small.model.family, large.model.family
     obstacle = families[1].obstacle_to_test(families[0]) or families[0].obstacle_to_test(families[1])
@@ -228,7 +233,9 @@ def _obstacle(small: FitRecord, large: FitRecord, statistic: float) -> str | Non
     unknown = uncovered("anova", traits(small.model) | traits(large.model))
     if unknown:
         return f"the ratio is not known to be chi-squared with {' or '.join(unknown)}; compare AIC or BIC"
-    is_worse = statistic < -_rounding(small) and not large.model.curves  # which a penalty can make it
+    is_worse = (
+        statistic < -_rounding(small) - 2 * BARRIER * bool(small.model.groups) and not large.model.curves
+    )  # which a penalty can make it
     if is_worse or not may_be_nested(small, large):
         return "neither model is a special case of the other; compare AIC or BIC"
     return None

@@ -155,6 +155,7 @@ class CoresetStream:
             plan = self._contents.plan
         else:
             plan = Plan.of(self._formula, self._options, part.table.names, self._scope)
+            plan.check_no_groups("A stream", "Fit all the rows with mctm.")
         least = max(margin.options.order or PLAIN_ORDER for margin in plan.margins) + len(plan.margins) + 1
         if self._k < least:  # better said now than after data that cannot be read again
             raise MctmError(f"k={self._k} is too small for this model. It needs at least {least}.")

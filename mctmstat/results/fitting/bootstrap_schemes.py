@@ -33,6 +33,8 @@ class Refits(NamedTuple):
 
 def reweighted_refits(record: FitRecord, k: Any, data: Any, rng: np.random.Generator) -> Refits:
     """Refits under random weights, with what the fit's own intervals allow for or warn of."""
+    if record.model.groups and not record.counts.clusters and k is None:  # there are no units to weigh
+        return simulated_refits(record, k, data)
     refits = _reweighted(record, k, data, rng)
     cautions = record.interval_cautions + refits.cautions
     if record.cov_type == "jackknife":
@@ -94,7 +96,7 @@ def _on_calibrated(record: FitRecord, rows: Rows, calibration: Calibration) -> R
 def _on_rows(record: FitRecord, rows: Rows) -> Refits:
     scheme = Reweighting.of(rows, record.weight_type, record.model.size)
     refits = Reweighted(refitter_for(record.model, rows, record.params), scheme)
-    description = "random weights on all rows"
+    description = f"random weights on all {'groups' if record.model.groups else 'rows'}"
     if record.is_sampled:
         description = f"random weights on a sampled coreset of {len(rows):,} rows, with its error"
     return Refits(refits, description, [])

@@ -4,7 +4,7 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.covariates import Covariates
-from mctmstat.core.parameters import BETA, GAMMA, INTERCEPT, LAMBDA, THETA, Kind, Parameter
+from mctmstat.core.parameters import BETA, GAMMA, INTERCEPT, LAMBDA, SD, THETA, Kind, Parameter
 from mctmstat.core.rows import Rows
 from mctmstat.inputs.formulas.expressions import columns_of
 from mctmstat.inputs.formulas.terms import Terms
@@ -49,7 +49,8 @@ def _observed_alike(response: Response, other: Response, profile: Profile, other
 
 def may_be_nested(small: FitRecord, large: FitRecord) -> bool:
     """False where the smaller model is plainly no special case of the larger."""
-    return _family_may_be_nested(small, large) and margins_may_be_nested(small, large)
+    inner, outer = ({own.name for own in fit.model.parameters if own.kind == SD} for fit in (small, large))
+    return inner <= outer and _family_may_be_nested(small, large) and margins_may_be_nested(small, large)
 
 
 def margins_may_be_nested(small: FitRecord, large: FitRecord) -> bool:

@@ -16,6 +16,7 @@ from mctmstat.coresets.record import CoresetRecord
 from mctmstat.estimation.likelihood import likelihood, log_likelihood_at
 from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.general import PlainState, plain_state
+from mctmstat.estimation.likelihood.groups.likelihood import GroupedLikelihood
 from mctmstat.estimation.solvers.newton import Solution
 from mctmstat.inference.checks.diagnostics import Diagnostics, Tallies, tally_function
 from mctmstat.inference.checks.sample import Scored
@@ -29,6 +30,7 @@ from mctmstat.inputs.design.dataset import Dataset
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.sources.reading import read_same
 from mctmstat.inputs.tables.fingerprints import Fingerprint
+from mctmstat.model.groups.within import within
 from mctmstat.model.margins.options import AUTO
 from mctmstat.model.model import Model
 from mctmstat.results.fitting.cautions import ROUGH_JACKKNIFE, interval_cautions, serial_cautions, warn_of
@@ -124,7 +126,15 @@ class FitRecord:
 
     def with_rows(self, data: Any) -> "FitRecord":
         """The fit with the rows in `data`, from which it works out again what a file lacks."""
-        return self if data is None else replace(self, dataset=self.full_dataset(data))
+        if data is None:
+            return self
+        dataset = self.full_dataset(data)
+        design = self.design
+        if self.model.groups and isinstance(dataset.rows, Rows):
+            design = replace(
+                design, model=GroupedLikelihood.of(self.model, dataset.rows).with_levels(self.params)
+            )
+        return replace(self, design=design, dataset=dataset)
 
     def dataset_with_table(self, data: Any) -> Dataset:
         """As `full_dataset`, for a use of the caller's table too, which must still hold those rows."""
@@ -262,15 +272,18 @@ class FitRecord:
         if not isinstance(rows, Rows):
             return []
         with blas_for(0), np.errstate(all="ignore"):
-            return quick_serial_checks(self.model, self.params, rows)
+            return quick_serial_checks(*within(self.model, self.params, rows))
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The checks of fit: on all the rows if they are at hand, and else on the coreset's."""
         rows = self._fitted_rows if self.dataset is None else self.dataset.rows
         with blas_for(0), np.errstate(all="ignore"):
-            sample = Scored.of(self.design, self.params, rows)
-            tallies = Tallies(*self._in_one_pass(tally_function(sample, len(rows)), rows))
+            model, params = self.model, self.params
+            if model.groups and isinstance(rows, Rows):
+                model, params, rows = within(model, params, rows)
+            sample = Scored.of(replace(self.design, model=model), params, rows)
+            tallies = Tallies(*self._in_one_pass(tally_function(sample, len(rows)), model, params, rows))
             rows_behind_fit = self.information.effective_rows(self.model, self.params)
             checked_rows = self._independent_rows(rows)
             if self.counts.clusters:
@@ -290,11 +303,11 @@ class FitRecord:
         """What a file holds of that table: it is costly, so only if it is at hand."""
         return vars(self).get("tails")
 
-    def _in_one_pass(self, function: Callable[[PlainState], Sums], rows: AnyRows) -> Sums:
+    def _in_one_pass(
+        self, function: Callable[[PlainState], Sums], model: Model, params: Array, rows: AnyRows
+    ) -> Sums:
         """A function's sums over the rows. The information comes along, if it is still due."""
-        model = self.model
-        params = self.params
-        if self.coreset is not None or self.known_information:
+        if self.coreset is not None or self.known_information or self.model.groups:
             return rows.total(
                 lambda chunk: function(plain_state(Features.of(model, chunk), params)),
                 score_chunk_rows(model),

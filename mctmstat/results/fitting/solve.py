@@ -9,6 +9,7 @@ from mctmstat.core.errors import MctmError, warn
 from mctmstat.core.rows import Rows
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.estimation.likelihood import RowLikelihood, likelihood, log_likelihood_at
+from mctmstat.estimation.likelihood.groups.likelihood import GroupedLikelihood
 from mctmstat.estimation.separation import check_not_determined
 from mctmstat.estimation.solvers.estimate import DEFAULT_SOLVER, estimate
 from mctmstat.estimation.solvers.newton import Solution
@@ -40,14 +41,24 @@ class Settings:
 
 def fit_all_rows(design: Design, dataset: Dataset, settings: Settings) -> FitRecord:
     """The fit to a dataset."""
-    solution = estimate(likelihood(design.model, dataset.rows), settings.solver, progress=settings.progress)
+    cov_type = settings.cov_type
+    if design.model.groups and not dataset.counts.clusters:
+        if cov_type not in (AUTO, "model"):
+            raise MctmError(
+                f'cov_type="{cov_type}" needs independent groups, and these are few or crossed. Leave it out.'
+            )
+        cov_type = "model"
+    full = likelihood(design.model, dataset.rows)
+    solution = estimate(full, settings.solver, progress=settings.progress)
+    if isinstance(full, GroupedLikelihood):
+        design = replace(design, model=full.with_levels(solution.params))
     check_strata_share_a_scale(design.model, dataset.rows, solution)
     record = FitRecord(
         design=design,
         solution=solution,
         solver=settings.solver,
         known_llf=design.model.log_likelihood(solution.params, solution.loss, dataset.rows.weight),
-        asked_cov_type=settings.cov_type,
+        asked_cov_type=cov_type,
         counts=dataset.counts,
         fingerprint=dataset.fingerprint,
         coreset=None,
@@ -169,5 +180,5 @@ def _check_estimate(record: FitRecord) -> None:
         warn_of(shift_cautions(record.model, record.diagnostics))
     if record.model.truncated:
         warn_of(entry_cautions(record.diagnostics, LARGE_UNSEEN_SHARE))
-    if record.asked_cov_type == "model" and record.counts.clusters:
+    if record.asked_cov_type == "model" and record.design.options.names_clusters:
         warn('cov_type="model" ignores the clusters, so its intervals are likely too narrow. Leave it out.')

@@ -33,6 +33,7 @@ from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.options import Options
 from mctmstat.inputs.formulas.expressions import Expression
+from mctmstat.inputs.formulas.groupings import Groupings
 from mctmstat.inputs.formulas.offsets import Offsets
 from mctmstat.inputs.formulas.smooths import Smooth
 from mctmstat.inputs.formulas.strata import Strata
@@ -45,6 +46,8 @@ from mctmstat.model.copulas import Gaussian, Mixture, Student
 from mctmstat.model.copulas.flexible.mixture import FlexibleMixture
 from mctmstat.model.copulas.flexible.student import FlexibleStudent
 from mctmstat.model.copulas.mixture.prior import Prior
+from mctmstat.model.groups.groups import Groups
+from mctmstat.model.groups.levels import Levels
 from mctmstat.model.margins.bases import Bernstein, Spline
 from mctmstat.model.margins.bases.jumps import Jumps
 from mctmstat.model.margins.bases.thresholds import Thresholds
@@ -101,7 +104,7 @@ def _fit(
     return fit
 
 
-MARGIN = "name warp support basis link shift scale strata offset scale_shift reached"
+MARGIN = "name warp support basis link shift scale strata offset scale_shift reached groups"
 
 RECORDS = {
     # What a file is
@@ -153,6 +156,7 @@ RECORDS = {
     ),
     "strata": Record(Strata, "factors ranges cells names labels"),
     "offsets": Record(Offsets, "factors"),
+    "groupings": Record(Groupings, "groupings values cells"),
     "smooth": Record(Smooth, "term x by z"),
     "curve": Record(
         Curve, "label term x_input by_input line_columns first_column mean covariance splines footprint"
@@ -175,8 +179,12 @@ RECORDS = {
     "first hash": Record(FirstHash),
     # The model
     "model": Record(
-        Model, "margins family fixed inexact truncated start smoothness ridges scale_priors cuts slight_share"
+        Model,
+        "margins family groups fixed inexact truncated start smoothness ridges scale_priors cuts "
+        "slight_share",
     ),
+    "groups": Record(Groups, "names members responses in_scale block weight weighs_groups levels"),
+    "levels": Record(Levels, "params means covariances crossed"),
     "continuous margin": Record(ContinuousMargin, MARGIN),
     "ordinal margin": Record(OrdinalMargin, MARGIN),
     "count margin": Record(CountMargin, MARGIN),

@@ -6,7 +6,7 @@ import pandas as pd
 
 from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.report import Summary
-from mctmstat.results.summary import checks, estimates, ratios, smooths
+from mctmstat.results.summary import checks, estimates, groups, ratios, smooths
 from mctmstat.results.summary.facts import facts_of
 from mctmstat.results.summary.model_column import MaketablesPlugin, ModelColumn
 from mctmstat.results.summary.notes import inference_notes
@@ -38,6 +38,9 @@ def summarize(fit: FitRecord) -> Summary:
     if model.curves:
         tables["smooths"] = smooths.smooths(fit)
         sections.append(smooths.smooth_section(tables["smooths"]))
+    if model.groups:
+        tables["groups"] = groups.groups_table(fit)
+        sections.append(groups.groups_section(tables["groups"], fit))
     found_ratios = ratios.ratios(fit.design, tables["coefficients"])
     if len(found_ratios):
         tables["ratios"] = found_ratios
@@ -61,5 +64,6 @@ def summarize(fit: FitRecord) -> Summary:
     if fit.information.units.terms:
         tables["units"] = estimates.effective_units(fit.information.units)
     notes = inference_notes(fit, tables["coefficients"]) + term_notes(fit) + checks.misfit_notes(results)
+    notes += groups.groups_notes(fit)
     title = "Multivariate conditional transformation model"
     return FitSummary(tables, notes, title, facts, sections, ModelColumn.of(fit, tables["coefficients"]))

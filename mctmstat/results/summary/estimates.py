@@ -19,7 +19,7 @@ from mctmstat.results.report import Section, number, p_value_text, stars
 HEADINGS = {"std_error": "Std. error", "lower": "2.5%", "upper": "97.5%"}
 
 
-def _with_intervals(asked: Quantity, spread: Spread) -> pd.DataFrame:
+def with_intervals(asked: Quantity, spread: Spread) -> pd.DataFrame:
     table = asked.interval(spread, 0.95)
     table.insert(1, "std_error", spread.errors)
     return table
@@ -29,7 +29,7 @@ def coefficients(fit: FitRecord) -> pd.DataFrame:
     model = fit.model
     parameters = Parameters(fit.design, fit.params)
     spread = parameters.spread(fit.covariance())
-    table = _with_intervals(parameters, spread)
+    table = with_intervals(parameters, spread)
     is_tested = model.parameters.is_tested & (spread.errors > 0)
     table["z"] = (table["estimate"] / table["std_error"]).where(is_tested)
     table["p_value"] = spread.p_values(table["z"].to_numpy())
@@ -103,7 +103,7 @@ def _mark(coefficient: pd.Series) -> str:
 def correlations(fit: FitRecord) -> pd.DataFrame:
     row = fit.model.average_row
     latent = Correlations(fit.design, fit.params, "latent", row)
-    table = _with_intervals(latent, latent.spread(fit.covariance()))
+    table = with_intervals(latent, latent.spread(fit.covariance()))
     for kind in ("spearman", "kendall"):
         table[kind] = Correlations(fit.design, fit.params, kind, row).estimate
     if fit.model.family.has_tail_dependence:
@@ -114,7 +114,7 @@ def correlations(fit: FitRecord) -> pd.DataFrame:
 def rank_correlations(fit: FitRecord) -> pd.DataFrame:
     """Spearman's, with their intervals."""
     spearman = Correlations(fit.design, fit.params, "spearman", fit.model.average_row)
-    return _with_intervals(spearman, spearman.spread(fit.covariance()))
+    return with_intervals(spearman, spearman.spread(fit.covariance()))
 
 
 def correlation_section(title: str, table: pd.DataFrame, key: str, model: Model) -> Section:

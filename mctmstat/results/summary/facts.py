@@ -7,6 +7,7 @@ import numpy as np
 from mctmstat.core.parameters import INTERCEPT
 from mctmstat.coresets.record import CoresetRecord
 from mctmstat.results.fitting.record import FitRecord
+from mctmstat.results.summary.groups import groups_line
 
 COVARIANCE_WORDS = {
     "sandwich": "sandwich",
@@ -31,6 +32,8 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
         if fit.design.choices.reason:
             facts["Dependence"] = f"{facts['Dependence'].split(',')[0]}: {fit.design.choices.reason}"
     facts["Rows"] = _rows(fit)
+    if model.groups:
+        facts["Groups"] = groups_line(fit.design)
     if options.weights is not None:
         facts["Weights"] = f"{fit.weight_type}, adding up to {fit.counts.weight:,.10g}"
     if fit.coreset is not None:
@@ -83,7 +86,9 @@ def _coreset(coreset: CoresetRecord) -> str:
 
 
 def cluster_name(fit: FitRecord) -> str | None:
-    return f"blocks of {fit.counts.block:,} rows" if fit.counts.block else fit.design.options.cluster
+    if fit.counts.block:
+        return f"blocks of {fit.counts.block:,} rows"
+    return fit.design.options.cluster or ("their groups" if fit.counts.clusters else None)
 
 
 def _standard_errors(fit: FitRecord) -> str:

@@ -60,6 +60,7 @@ CONTRADICTED = "the rows contradict a Gaussian copula"
 TOO_COSTLY = "others were not tried, since they cost too much with such responses"
 TOO_FEW = "the rows cannot tell it from another"
 TRUNCATED = "delayed entry allows no flexible one"
+GROUPED = "random intercepts allow no flexible one"
 FAILED = "the search for a flexible one failed"
 
 
@@ -75,6 +76,8 @@ def with_copula(design: Design, rows: AnyRows, everything: AnyRows, progress: bo
     """The design with the copula that suits `everything`, to be fitted to `rows`, which may be a sample."""
     model = design.model
     is_asked = design.options.copula == Flexible.name
+    if model.groups:
+        return _with_reason(design, GROUPED)
     if model.truncated:
         if is_asked:
             raise MctmError(

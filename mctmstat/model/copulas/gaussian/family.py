@@ -151,13 +151,32 @@ class Gaussian(Family):
         """The scores' standard deviations, (responses, rows or 1)."""
         return self.at(params, rows).deviations.reshape(self.size, -1)
 
-    def law(self, params: Array, rows: Rows, targets: tuple[int, ...], known: Known) -> Law:
+    def law(
+        self,
+        params: Array,
+        rows: Rows,
+        targets: tuple[int, ...],
+        known: Known,
+        added: tuple[Array, Array] | None = None,
+    ) -> Law:
+        """As `Family.law`, for the scores plus any normal vector that is `added`.
+
+        That has means (responses, rows), and loadings (rows, responses, variables) on standard normal ones.
+        """
         if self.moves_margins(targets + known.exact + known.boxed):
             here = self.at(params, rows)
             factor = (here.factor * here.deviations[:, None]).reshape(self.size, self.size, -1)
         else:  # the rows may then lack the family's covariates
             factor = np.eye(self.size)[..., None]
-        law = ScoreLaw.of(factor, known.boxed + targets, known.exact, known.values)
+        unknown = known.boxed + targets
+        if added is None:
+            law = ScoreLaw.of(factor, unknown, known.exact, known.values)
+        else:
+            means, loadings = added
+            covariances = np.einsum("ikn,jkn->nij", factor, factor) + loadings @ loadings.swapaxes(1, 2)
+            factor = np.moveaxis(np.linalg.cholesky(covariances), 0, -1)
+            law = ScoreLaw.of(factor, unknown, known.exact, known.values - means[list(known.exact)])
+            law = ScoreLaw(law.mean + means[list(unknown)], law.factor)
         return TruncatedLaw(law, known.low, known.high) if known.boxed else law
 
     def standard_scores(self, params: Array, z: Array, rows: Rows) -> Array:

@@ -49,7 +49,7 @@ def migrate(tree: Tree) -> None:
 
     (design,) = tree.fields_of("design")
     tree.fields(design["model"]).update(
-        ridges={"dict": []}, scale_priors={"dict": []}, cuts={"dict": []}, slight_share=0.0
+        ridges={"dict": []}, scale_priors={"dict": []}, cuts={"dict": []}, slight_share=0.0, groups=None
     )
     design["hash"] = tree.new("first hash" if design.pop("hash_version") == 1 else "hash")
     design["tidies_labels"] = False
@@ -68,6 +68,7 @@ def _choices(tree: Tree, design: dict[str, Any]) -> Node:
     margins = []
     for value in model["margins"]["tuple"]:
         margin = tree.fields(value)
+        margin["groups"] = None
         if tree.node(margin["basis"])["record"] != "thresholds":
             parts = {name: margin[name] for name in ("warp", "support", "basis")}
             margins.append([margin["name"], tree.new("margin choice", masses=None, **parts)])

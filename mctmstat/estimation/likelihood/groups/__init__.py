@@ -1,0 +1,1 @@
+"""The likelihood with random intercepts integrated out, by expectation propagation."""

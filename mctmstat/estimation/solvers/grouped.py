@@ -1,0 +1,195 @@
+"""Newton's method for a model with groups, whose Hessian is costly and is kept while it serves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
+from mctmstat.core.rows import Rows
+from mctmstat.estimation.likelihood.features import Features
+from mctmstat.estimation.likelihood.general import plain_state
+from mctmstat.estimation.likelihood.groups.likelihood import GroupedLikelihood
+from mctmstat.estimation.likelihood.interface import Expansion
+from mctmstat.estimation.solvers.constraints import Constraints
+from mctmstat.estimation.solvers.newton import Solution, newton_step
+from mctmstat.model.model import Model
+
+TOLERANCE = 1e-11  # as in `newton`
+REFIT_TOLERANCE = 1e-3  # of a replicate: its squared distance from its optimum, in standard errors
+MOST_STEPS, MOST_HALVINGS = 100, 12
+SERVES = 0.1  # a Hessian is kept while each step leaves no more than this share of the gain
+ROUGHNESS = 1e-4  # by which the nodes' error may raise the loss, for each unit of weight
+LONGEST_STEP = 0.5  # in the groups' parameters, as a share of one plus their size
+FIRST_SCALE_DEVIATION = 0.25
+START_ROWS = 100_000
+AMPLE_UNITS = 1000  # from which one step gives a replicate
+
+
+def grouped_start(model: Model, rows: Rows, plain: Array) -> Array:
+    """From the estimate without groups, by the share of its scores' variance that lies between the levels."""
+    groups = model.groups
+    assert groups
+    rows = rows[:START_ROWS]
+    state = plain_state(Features.of(model.without_groups, rows), plain)
+    scores = np.array([margin.z for margin in state.margins]) * rows.known
+    shares = np.zeros((len(groups.names), len(scores)))
+    for grouping, effect, _ in groups.entries:
+        j = groups.responses[effect]
+        if not groups.in_scale[effect]:
+            codes = rows.covariates[groups.block][grouping].astype(int)
+            shares[grouping, j] = _between(scores[j], codes) if rows.exact[j].mean() > 0.5 else 0.3
+    shares /= np.maximum(shares.sum(axis=0) / 0.95, 1)
+    factors = 1 / np.sqrt(1 - shares.sum(axis=0))
+
+    params = np.r_[plain, np.zeros(groups.size)]
+    for margin, place, factor in zip(model.margins, model.slices, factors, strict=True):
+        if not model.parameters.is_fixed[place].any():
+            params[place][: margin.beta.stop] *= factor
+    for entry, (grouping, row, column) in enumerate(groups.entries, start=len(plain)):
+        j = groups.responses[row]
+        deviation = (
+            FIRST_SCALE_DEVIATION if groups.in_scale[row] else np.sqrt(shares[grouping, j]) * factors[j]
+        )
+        params[entry] = deviation * (row == column)
+    return params
+
+
+def _between(scores: Array, codes: Array) -> float:
+    """The correlation of two scores of one level, or a little more than zero."""
+    centred = scores - scores.mean()
+    counts = np.bincount(codes)
+    products = (np.bincount(codes, centred) ** 2 - np.bincount(codes, centred**2)) / counts.clip(1)
+    return float(
+        np.clip(products.sum() / max((counts - 1).clip(0).sum() * centred.var(), 1e-300), 0.03, 0.95)
+    )
+
+
+def estimate_with_groups(
+    full: GroupedLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
+) -> Solution:
+    """The solution, with the Hessian there."""
+    solution = minimized(full, constraints, start, on_step)
+    try:
+        return replace(solution, hessian=full.expand(solution.params).hessian)
+    except LinAlgError:
+        raise MctmError(
+            "The random intercepts could not be integrated out. Use fewer of them, above all in scale."
+        ) from None
+
+
+def minimized(
+    full: GroupedLikelihood,
+    constraints: Constraints,
+    start: Array,
+    on_step: Callable[[], object] = lambda: None,
+    hessian: Array | None = None,
+    tilt: Array | None = None,
+    tolerance: float = TOLERANCE,
+) -> Solution:
+    """`hessian` is one to begin with, and `tilt` the slope of a further linear term in the loss."""
+    tilt = np.zeros(len(start)) if tilt is None else tilt
+    params, loss = start, full.loss(start) + float(tilt @ start)
+    last_gain = np.inf
+    iteration = 0
+    try:
+        gradient = full.gradient(params) + tilt
+        for iteration in range(1, MOST_STEPS + 1):
+            is_fresh = hessian is None
+            if hessian is None:
+                hessian = full.expand(params).hessian
+            step = newton_step(
+                Expansion(loss, gradient, hessian), constraints, params, 1e-3 * tolerance * full.weight
+            )
+            gain = np.inf if step is None else float(-gradient @ step / 2)
+            if step is not None and gain <= tolerance * full.weight:
+                params = constraints.clip(params + step)
+                return Solution(params, loss - gain, True, iteration)
+            found = None
+            if step is not None and (is_fresh or gain < SERVES * last_gain):
+                found = _along(full, constraints, tilt, params, loss, gradient, step)
+            if found is None and is_fresh:
+                break
+            if found is None:
+                hessian = None
+                continue
+            params, loss, gradient = found
+            last_gain = gain
+            on_step()
+    except LinAlgError:
+        pass
+    return Solution(params, loss, False, iteration)
+
+
+def _along(
+    full: GroupedLikelihood,
+    constraints: Constraints,
+    tilt: Array,
+    params: Array,
+    loss: float,
+    gradient: Array,
+    step: Array,
+) -> tuple[Array, float, Array] | None:
+    """A better point with its loss and gradient. Where the loss is too rough to tell, the slopes decide."""
+    of_groups = slice(-full.propagation.groups.size, None)
+    step = step / max((np.abs(step) / (1 + np.abs(params)))[of_groups].max() / LONGEST_STEP, 1)
+    here = full.memory.here
+    for _ in range(MOST_HALVINGS):
+        trial = constraints.clip(params + step)
+        trial_loss = full.loss(trial) + tilt @ trial
+        if trial_loss < loss + ROUGHNESS * full.weight:
+            trial_gradient = full.gradient(trial) + tilt
+            if trial_loss < loss + 0.1 * gradient @ step or (gradient + trial_gradient) @ step < 0:
+                return trial, trial_loss, trial_gradient
+        full.memory.here = here
+        step = step / 2
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedRefitter:
+    """As `Refitter`, for weights that multiply whole units."""
+
+    model: Model
+    rows: Rows
+    estimate: Array
+
+    @cached_property
+    def _full(self) -> GroupedLikelihood:
+        return GroupedLikelihood.of(self.model, self.rows)
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        return self._full.expand(self.estimate)
+
+    @cached_property
+    def _row_gradients(self) -> Array:
+        return np.hstack([gradients for gradients, _ in self._full.row_gradients(self.estimate)])
+
+    def together(self, weights: Array, tilts: Array) -> Array:
+        """The estimates (replicates, params) under weights (replicates, rows). NaN where one fails."""
+        constraints = Constraints.of(self.model)
+        loss, _, hessian = self._expansion
+        n_units = 0 if self.rows.clusters is None else len(np.unique(self.rows.clusters))
+        refits = np.full(tilts.shape, np.nan)
+        for refit, own, tilt in zip(refits, weights, tilts, strict=True):
+            if n_units >= AMPLE_UNITS:
+                step = newton_step(
+                    Expansion(loss, self._row_gradients @ own + tilt, hessian), constraints, self.estimate, 0
+                )
+                refit[:] = np.nan if step is None else self.estimate + step
+            else:
+                refit[:] = self.alone(self._full.reweighted(own), tilt)
+        return refits
+
+    def alone(self, full: GroupedLikelihood, tilt: Array) -> Array:
+        """The estimate under a likelihood that is much like the fit's."""
+        tolerance = REFIT_TOLERANCE / len(self.rows)
+        constraints = Constraints.of(self.model)
+        found = minimized(
+            full, constraints, self.estimate, hessian=self._expansion.hessian, tilt=tilt, tolerance=tolerance
+        )
+        return found.params if found.converged else np.full(len(tilt), np.nan)

@@ -1,0 +1,1 @@
+"""Random intercepts: their parameters, and what a fit predicts of each level."""
