@@ -10,6 +10,7 @@ from scipy import linalg, sparse, special
 from mctmstat.core.arrays import Array, spans, whitener
 from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.estimation.solvers.constraints import Constraints, Subspace
+from mctmstat.inference.few_levels import FewLevels
 from mctmstat.inference.information import Information, restricted_inverse
 from mctmstat.inference.jackknife import Jackknife
 from mctmstat.inference.sampling_strata import Stratification
@@ -27,7 +28,7 @@ class Spread(NamedTuple):
     """How uncertain some quantities are. Each array is (quantities,)."""
 
     errors: Array  # zero for a constant, and NaN where there is no estimate
-    degrees: Array  # of freedom; infinite but for the jackknife and a survey's strata
+    degrees: Array  # of freedom; infinite but for the jackknife, a survey's strata, and few groups
     is_lost: Array  # to rounding, or for the jackknife, to a unit that cannot be left out
 
     def margins(self, level: float) -> Array:
@@ -63,6 +64,7 @@ class Covariance:
     subspace: Subspace  # in which the parameters are free
     jackknife: Jackknife | None
     strata: Stratification | None
+    few_levels: FewLevels | None = None
 
     @classmethod
     def of(
@@ -86,6 +88,10 @@ class Covariance:
             matrix = weight_per_observation * _by_model(model, bread, information)
             if information.coreset_meat is not None:
                 matrix += bread @ information.coupled_moments(information.coreset_meat) @ bread
+        few_levels = None
+        if model.groups and kind == "model" and not np.isnan(bread).any():
+            few_levels = FewLevels.of(model, information.hessian, bread)
+            matrix = matrix + weight_per_observation * few_levels.shortfall
         if model.groups:  # near a deviation of zero the groups' scores vanish, although it is not known
             own = np.arange(model.size)[model.groups_slice]
             matrix = matrix.copy()
@@ -96,12 +102,14 @@ class Covariance:
         constraints = Constraints.of(model)
         subspace = constraints.subspace(constraints.active(params))
         strata = None if kind == "model" else information.strata
-        return cls((matrix + matrix.T) / 2, bread, weight_per_observation, subspace, jackknife, strata)
+        return cls(
+            (matrix + matrix.T) / 2, bread, weight_per_observation, subspace, jackknife, strata, few_levels
+        )
 
     @property
     def has_degrees(self) -> bool:
         """Whether its intervals take t quantiles."""
-        return self.jackknife is not None or self.strata is not None
+        return bool(self.jackknife or self.strata or self.few_levels)
 
     @property
     def is_known(self) -> bool:
@@ -138,6 +146,8 @@ class Covariance:
         if self.jackknife is not None:
             degrees = self.jackknife.degrees(slopes, by_curvature)
             is_lost |= np.isnan(degrees) & np.isfinite(variances)
+        if self.few_levels is not None:
+            degrees = self.few_levels(slopes, variances)
         if self.strata is not None:  # each takes a share of its units' degrees of freedom
             degrees = (
                 degrees.clip(max=self.strata.n_units) * self.strata.degrees / self.strata.n_units

@@ -35,20 +35,24 @@ def group_law(model: Model, params: Array, rows: Rows, targets: tuple[int, ...],
     is_normal = isinstance(family, Gaussian) and all(model.margins[j].link == "probit" for j in involved)
     mixed = [effect for effect in used if groups.in_scale[effect] or not is_normal]
     used = mixed + [effect for effect in used if effect not in mixed]
-    means, covariances = groups.effects(params, rows)
+    factors = [model.margins[j].shift_factor(params[model.slices[j]], rows) for j in involved]
+    codes = rows.covariates[groups.block]
+    are_alike = not (mixed or any(map(np.ndim, factors))) and (codes == codes[:, :1]).all()
+    means, covariances = groups.effects(params, rows[:1] if are_alike else rows)
     means, covariances = means[:, used], covariances[:, used][:, :, used]
-    to_shifts = np.zeros((len(rows), family.size, len(used)))
+    to_shifts = np.zeros((len(means), family.size, len(used)))
     to_scales = np.zeros((family.size, len(used)))
     for place, effect in enumerate(used):
         j = groups.responses[effect]
         if groups.in_scale[effect]:
             to_scales[j, place] = 1
         else:
-            to_shifts[:, j, place] = model.margins[j].shift_factor(params[model.slices[j]], rows)
+            to_shifts[:, j, place] = factors[involved.index(j)]
     if not mixed:
         assert isinstance(family, Gaussian)
         shifts = np.einsum("nje,ne->jn", to_shifts, means)
-        return family.law(of_family, rows, targets, known, (shifts, to_shifts @ roots_of(covariances)))
+        spreads = np.einsum("nje,nke->njk", np.einsum("nje,nef->njf", to_shifts, covariances), to_shifts)
+        return family.law(of_family, rows, targets, known, (shifts, spreads))
 
     nodes = _nodes(model, mixed)
     symmetric = roots_of(covariances)  # since the levels' covariances may not quite add up to one
@@ -67,7 +71,9 @@ def group_law(model: Model, params: Array, rows: Rows, targets: tuple[int, ...],
             return family.law(of_family, of_pairs, targets, known)
         assert isinstance(family, Gaussian)
         left = (to_shifts @ roots[:, :, len(mixed) :])[owners] * maps.gains.T[..., None]
-        return family.law(of_family, of_pairs, targets, known, (np.zeros(maps.gains.shape), left))
+        return family.law(
+            of_family, of_pairs, targets, known, (np.zeros(maps.gains.shape), left @ left.swapaxes(1, 2))
+        )
 
     everything = slice(None)
     values, log_slopes = maps.forward(known.exact, known.values[:, owners], everything)

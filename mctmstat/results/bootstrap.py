@@ -204,6 +204,8 @@ class Bootstrap:
         model = self._design.model
         # Such as df: its replicates can be all but infinite, so only their quantiles mean anything.
         tables["coefficients"].loc[model.parameters.is_reciprocal, ["bias", "std_error"]] = np.nan
+        if model.groups:
+            tables["groups"] = tables["coefficients"].iloc[model.groups_slice]
         tables["coefficients"] = tables["coefficients"][model.parameters.is_shown]
         if "correlations" in tables and not model.family.has_lambda:
             spearman = Correlations(self._design, self._estimate, "spearman", model.average_row)
@@ -226,7 +228,10 @@ class Bootstrap:
         cells = table.map(number).set_axis(headers, axis=1)
         if name != "coefficients":
             return Section(
-                name.capitalize(), cells, family.average_words if family.covariates else "", headers
+                name.capitalize(),
+                cells,
+                family.average_words if family.covariates and name != "groups" else "",
+                headers,
             )
         unfolded = Section("Coefficients", cells, "", headers)
         return Section("Coefficients", *folded_coefficients(self._design, cells), headers, unfolded)
@@ -245,8 +250,8 @@ class Bootstrap:
         Returns
         -------
         xarray.Dataset
-            The variables `theta`, `beta`, `gamma`, `lambda`, `df`, `component` and `corr`, as far as the
-            model has them.
+            The variables `theta`, `beta`, `gamma`, `lambda`, `df`, `component` and `corr`, and the random
+            intercepts' `sd` and `cor`, as far as the model has them.
             Their coordinates are named so that ArviZ's labels are those of `params`. Under Lambda(x),
             `corr` is at the average Lambda.
         """

@@ -21,7 +21,7 @@ from mctmstat.model.model import Model
 TOLERANCE = 1e-11  # as in `newton`
 REFIT_TOLERANCE = 1e-3  # of a replicate: its squared distance from its optimum, in standard errors
 MOST_STEPS, MOST_HALVINGS = 100, 12
-SERVES = 0.1  # a Hessian is kept while each step leaves no more than this share of the gain
+SERVES = 0.3  # a Hessian is kept while each step leaves no more than this share of the gain
 ROUGHNESS = 1e-4  # by which the nodes' error may raise the loss, for each unit of weight
 LONGEST_STEP = 0.5  # in the groups' parameters, as a share of one plus their size
 FIRST_SCALE_DEVIATION = 0.25
@@ -116,12 +116,25 @@ def minimized(
             if found is None:
                 hessian = None
                 continue
+            hessian = _updated(hessian, found[0] - params, found[2] - gradient)
             params, loss, gradient = found
             last_gain = gain
             on_step()
     except LinAlgError:
         pass
     return Solution(params, loss, False, iteration)
+
+
+def _updated(hessian: Array, step: Array, change: Array) -> Array:
+    """By the rule of BFGS, if the gradient's change over the step shows a positive curvature."""
+    expected = hessian @ step
+    if not min(step @ change, step @ expected) > 0:
+        return hessian
+    return (
+        hessian
+        + np.outer(change, change) / (step @ change)
+        - np.outer(expected, expected) / (step @ expected)
+    )
 
 
 def _along(

@@ -31,7 +31,7 @@ class Stretching:
     @cached_property
     def _found(self) -> Covariance:
         matrix = np.atleast_2d(np.cov(self.replicates.T))
-        return replace(self.wanted, matrix=matrix, jackknife=None, strata=None)
+        return replace(self.wanted, matrix=matrix, jackknife=None, strata=None, few_levels=None)
 
     @property
     def _normal_quantile(self) -> float:

@@ -27,6 +27,7 @@ class Levels:
     # For each pair of groupings, what they add to a row's covariance together: by the level of the one with
     # more levels, on average over that level's rows.
     crossed: tuple[Array, ...]
+    between: tuple[Array, ...]  # the variance that its levels give the total gradient, (margins' params,) * 2
     slopes: tuple[Array, ...] | None = None  # of the means, (levels, effects, params). A file lacks them
 
     def effects(self, params: Array, codes: Array) -> tuple[Array, Array]:

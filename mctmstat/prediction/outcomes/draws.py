@@ -100,11 +100,12 @@ class OutcomeDraws:
 
     def at(self, params: Array) -> Sample:
         """The outcome's distribution at other parameters."""
-        move = params - self.laws.params
-        if not move.any():
+        if np.array_equal(params, self.laws.params):
             return self.sample
+        move = params[: self.laws.model.size] - self.laws.params
         slopes = self._slopes
-        if np.var(move[slopes.used] @ slopes.probed) <= NEAR:
+        has_probes = len(params) > len(move)  # which move the groups' levels
+        if not has_probes and np.var(move[slopes.used] @ slopes.probed) <= NEAR:
             weights = self.sample.weights * np.exp(move[slopes.used] @ slopes.of_bins)[slopes.bins]
         else:
             ratios = np.nan_to_num(

@@ -34,7 +34,7 @@ class Refits(NamedTuple):
 def reweighted_refits(record: FitRecord, k: Any, data: Any, rng: np.random.Generator) -> Refits:
     """Refits under random weights, with what the fit's own intervals allow for or warn of."""
     if record.model.groups and not record.counts.clusters and k is None:  # there are no units to weigh
-        return simulated_refits(record, k, data)
+        return simulated_refits(record, k, data)._replace(covariance=record.quiet_covariance("model"))
     refits = _reweighted(record, k, data, rng)
     cautions = record.interval_cautions + refits.cautions
     if record.cov_type == "jackknife":

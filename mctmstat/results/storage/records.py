@@ -184,7 +184,7 @@ RECORDS = {
         "slight_share",
     ),
     "groups": Record(Groups, "names members responses in_scale block weight weighs_groups levels"),
-    "levels": Record(Levels, "params means covariances crossed"),
+    "levels": Record(Levels, "params means covariances crossed between"),
     "continuous margin": Record(ContinuousMargin, MARGIN),
     "ordinal margin": Record(OrdinalMargin, MARGIN),
     "count margin": Record(CountMargin, MARGIN),

@@ -67,7 +67,7 @@ def _coefficient_section(table: pd.DataFrame, model: Model) -> Section:
     statistic = "z"
     if "df" in table:
         statistic = "t"
-        columns["df"] = _fixed_point(table["df"], 1)
+        columns["df"] = _fixed_point(table["df"], 1).mask(table["df"] > 1e5, "many")
     columns[statistic] = _fixed_point(table["z"], 2)
     columns[f"P(>|{statistic}|)"] = table["p_value"].map(p_value_text)
     footnote = "*** p < 0.001, ** p < 0.01, * p < 0.05, . p < 0.1."

@@ -36,8 +36,7 @@ def groups_notes(fit: FitRecord) -> list[str]:
         return []
     return [
         f"The groups of {listing(fit.model.groups.names)} are few or crossed, so the intervals rest on the "
-        "model. They are too narrow for a covariate whose effect differs between the groups, or that is "
-        "constant within those of a grouping with few levels."
+        "model. They are too narrow for a covariate whose effect differs between the groups."
     ]
 
 

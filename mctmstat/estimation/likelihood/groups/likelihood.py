@@ -214,7 +214,9 @@ class GroupedLikelihood:
                 if places[grouping] == place:
                     slopes[-1][:, row, own] += coordinates[:, groups.members[grouping].index(column)]
         covariances = tuple(by_level(place, place, place) for place in places)
-        levels = Levels(params, tuple(means), covariances, (), tuple(slopes))
+        of_margins = [of_coordinates[incidence.spans[place], : self.model.margins_size] for place in places]
+        between = tuple(own.T @ own for own in of_margins)
+        levels = Levels(params, tuple(means), covariances, (), between, tuple(slopes))
         crossed = [
             by_level(places[levels.finer(pair)], *places[list(pair)])
             for pair in combinations(range(len(places)), 2)

@@ -161,7 +161,7 @@ class Gaussian(Family):
     ) -> Law:
         """As `Family.law`, for the scores plus any normal vector that is `added`.
 
-        That has means (responses, rows), and loadings (rows, responses, variables) on standard normal ones.
+        That has means (responses, rows), and covariances (rows or 1, responses, responses).
         """
         if self.moves_margins(targets + known.exact + known.boxed):
             here = self.at(params, rows)
@@ -172,10 +172,13 @@ class Gaussian(Family):
         if added is None:
             law = ScoreLaw.of(factor, unknown, known.exact, known.values)
         else:
-            means, loadings = added
-            covariances = np.einsum("ikn,jkn->nij", factor, factor) + loadings @ loadings.swapaxes(1, 2)
-            factor = np.moveaxis(np.linalg.cholesky(covariances), 0, -1)
-            law = ScoreLaw.of(factor, unknown, known.exact, known.values - means[list(known.exact)])
+            means, covariances = added
+            order = [*known.exact, *unknown]
+            covariances = (np.einsum("ikn,jkn->nij", factor, factor) + covariances)[:, order][:, :, order]
+            roots = np.sqrt(covariances) if len(order) == 1 else np.linalg.cholesky(covariances)
+            first, rest = np.split(np.arange(len(order)), [len(known.exact)])
+            values = known.values - means[list(known.exact)]
+            law = ScoreLaw.of(np.moveaxis(roots, 0, -1), tuple(rest), tuple(first), values)
             law = ScoreLaw(law.mean + means[list(unknown)], law.factor)
         return TruncatedLaw(law, known.low, known.high) if known.boxed else law
 
