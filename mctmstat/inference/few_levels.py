@@ -16,7 +16,7 @@ LEAST_DEGREES = 1.0
 
 @dataclass(frozen=True, eq=False)
 class FewLevels:
-    parts: list[Array]  # of the covariance, that each grouping's levels cause: (params, params)
+    parts: list[Array]  # of the covariance, that rests on each grouping's levels: (params, params)
     degrees: list[float]  # of freedom, likewise
     shortfall: Array  # of the inverse Hessian, (params, params)
 
@@ -40,5 +40,6 @@ class FewLevels:
 
     def __call__(self, slopes: Array, variances: Array) -> Array:
         """Satterthwaite's degrees of freedom, for quantities with these slopes (quantities, params)."""
-        shares = [((slopes @ part) * slopes).sum(axis=1) / variances for part in self.parts]
+        shares = np.array([((slopes @ part) * slopes).sum(axis=1) / variances for part in self.parts])
+        shares /= np.maximum(shares.sum(axis=0), 1)  # nested groupings claim the same variance
         return (1 / (np.square(shares).T @ np.reciprocal(self.degrees))).clip(LEAST_DEGREES)

@@ -96,7 +96,7 @@ def quantile_curves(
     if not held or shown[against].nunique() < LEAST_VALUES:
         table = view.table()
     sweep = Sweep.of(design, table, against, columns, at, is_logarithmic)
-    fixed = [name for name in columns if name != against]
+    fixed = [name for name in sweep.newdata if name != against]
     setting = sweep.caption + aside(remark, *_differences_of_dots(held, fixed))
 
     def heights(joint: Distribution) -> pd.DataFrame:

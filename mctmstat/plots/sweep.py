@@ -47,7 +47,7 @@ class Sweep:
         at = at or {}
         for name in at:
             check_choice("at", name, design.columns)
-        held = {}
+        held = {name: at[name] for name in design.group_columns if name in at}  # or else it is a new group
         for name in columns:
             if name != varied:
                 held[name] = at[name] if name in at else _typical(design, table, name)
@@ -125,6 +125,8 @@ def matching_rows(design: Design, table: pd.DataFrame, at: Mapping[str, Any]) ->
 
 def _is_factor(design: Design, table: pd.DataFrame, name: str) -> bool:
     """Whether a column is drawn by its levels: it has few values, or they are not numbers."""
+    if name in set(design.group_columns) - set(columns_of(design.covariates.values())):
+        return True
     factors = [expression for expression in design.expressions.values() if expression.levels is not None]
     most_values = MOST_LEVELS if name in columns_of(factors) else 2
     if table[name].nunique() <= most_values:

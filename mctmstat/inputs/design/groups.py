@@ -32,7 +32,10 @@ def groups_of(
         for grouping in range(len(names))
     )
     in_scale, responses = zip(*effects, strict=True)
-    return Groups(names, members, responses, in_scale, block, rows.weight, weight_type == "sampling")
+    is_survey = weight_type == "sampling"
+    return Groups(
+        names, members, responses, in_scale, block, len(rows) if is_survey else rows.weight, is_survey
+    )
 
 
 def check_groups(model: Model, rows: Rows, options: Options) -> None:

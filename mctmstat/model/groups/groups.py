@@ -28,7 +28,7 @@ class Groups:
     responses: tuple[int, ...]  # for each effect, the place of its margin
     in_scale: tuple[bool, ...]  # likewise
     block: int = field(compare=False)  # in `Rows.covariates`, of the levels' codes. A new level has -1
-    weight: float = field(compare=False)  # of the fit's rows
+    nobs: float = field(compare=False)  # of the fit
     weighs_groups: bool = field(compare=False)  # whether weights are a survey's, and not frequencies
     levels: Levels | None = field(default=None, compare=False)  # once it is fitted
 
@@ -129,7 +129,7 @@ class Barrier:
 
     def _of_diagonal(self, values: Array) -> Array:
         spread = np.zeros(self.params.shape)
-        spread[..., self._places] = BARRIER / self.groups.weight * values
+        spread[..., self._places] = BARRIER / self.groups.nobs * values
         return spread
 
     @property

@@ -27,7 +27,7 @@ class Levels:
     # For each pair of groupings, what they add to a row's covariance together: by the level of the one with
     # more levels, on average over that level's rows.
     crossed: tuple[Array, ...]
-    between: tuple[Array, ...]  # the variance that its levels give the total gradient, (margins' params,) * 2
+    between: tuple[Array, ...]  # the part of the margins' Hessian that compares its levels
     slopes: tuple[Array, ...] | None = None  # of the means, (levels, effects, params). A file lacks them
 
     def effects(self, params: Array, codes: Array) -> tuple[Array, Array]:

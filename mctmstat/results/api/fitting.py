@@ -77,8 +77,9 @@ def mctm(
         margin its own. A response such as `log(y)` is modelled, and predicted, on that scale.
         An ordered categorical or boolean response is ordinal, and so is `ordered(y)`. `Surv(time, event)`,
         `Surv(y, event, type="left")` and `Interval(low, high)` are censored. `Surv(entry, exit, event)` has
-        delayed entry, and `Count(y)` is a count. On the right, `s(x)` is a penalized smooth, and `offset(x)`
-        a shift with the coefficient 1.
+        delayed entry, and `Count(y)` is a count. On the right, `s(x)` is a penalized smooth, `s(x, z)` and
+        `te(x, z)` are surfaces, `(1 | g)` is a random intercept, and `offset(x)` a shift with the
+        coefficient 1.
     data : table, dict of arrays, path, function or Dask DataFrame
         A pandas, polars or Arrow table; or, for data larger than memory, Parquet (a file, folder, pattern
         or list of paths), a function that returns a fresh iterator of tables, or a Dask DataFrame. Not

@@ -183,7 +183,7 @@ RECORDS = {
         "margins family groups fixed inexact truncated start smoothness ridges scale_priors cuts "
         "slight_share",
     ),
-    "groups": Record(Groups, "names members responses in_scale block weight weighs_groups levels"),
+    "groups": Record(Groups, "names members responses in_scale block nobs weighs_groups levels"),
     "levels": Record(Levels, "params means covariances crossed between"),
     "continuous margin": Record(ContinuousMargin, MARGIN),
     "ordinal margin": Record(OrdinalMargin, MARGIN),

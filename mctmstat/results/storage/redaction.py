@@ -1,7 +1,7 @@
 """What a file may hold. Every fit and coreset passes through here before it is written.
 
 Of a coreset's rows it holds the model's columns and those asked for, without labels of rows or clusters.
-Without a coreset it holds nothing that belongs to one row or cluster.
+Without a coreset it holds nothing that belongs to one row or cluster, but for random intercepts.
 """
 
 from dataclasses import replace

@@ -214,8 +214,13 @@ class GroupedLikelihood:
                 if places[grouping] == place:
                     slopes[-1][:, row, own] += coordinates[:, groups.members[grouping].index(column)]
         covariances = tuple(by_level(place, place, place) for place in places)
-        of_margins = [of_coordinates[incidence.spans[place], : self.model.margins_size] for place in places]
-        between = tuple(own.T @ own for own in of_margins)
+        learnt = np.empty(incidence.size)  # the share of each coordinate's variance that its rows explain
+        learnt[incidence.coordinates] = 1 - np.einsum("ncc->nc", here.elimination.covariances)
+        of_means = of_coordinates[:, : self.model.margins_size] * (learnt.clip(1e-12) ** -0.5)[:, None]
+        between = tuple(
+            weighted_gram(of_means[span].T, self._of_coordinates[span])
+            for span in map(incidence.spans.__getitem__, places)
+        )
         levels = Levels(params, tuple(means), covariances, (), between, tuple(slopes))
         crossed = [
             by_level(places[levels.finer(pair)], *places[list(pair)])
