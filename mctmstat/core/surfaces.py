@@ -12,7 +12,8 @@ from scipy import linalg, special
 from mctmstat.core.arrays import Array, row_products
 from mctmstat.core.splines import ROUGHEST, PenalizedSplines
 
-FOOTPRINT_CELLS, LEAST_IN_CELL = 64, 4
+SQUARES = 24  # along each side of a footprint
+FAR = 0.15  # of those sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,27 +104,25 @@ class TensorProduct:
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """Discs that cover some points. A centre is the mean of several, and so gives none of them away."""
+    """The squares of a grid over some points that hold any of them."""
 
-    units: Array  # (2, 1): the points' ranges
-    centres: Array  # (2, discs), in those
-    radii: Array  # (discs,)
+    corner: Array  # (2, 1)
+    sides: Array  # (2, 1)
+    centres: Array  # (2, squares), as shares of the sides
 
     @classmethod
     def of(cls, points: Array) -> "Footprint":
-        """From distinct points."""
-        units = np.ptp(points, axis=1, keepdims=True).clip(1e-100)
-        cells = even_cells(points / units, int(np.clip(points.shape[1] // LEAST_IN_CELL, 1, FOOTPRINT_CELLS)))
-        centres = [cell.mean(axis=1, keepdims=True) for cell in cells]
-        radii = [np.hypot(*(cell - centre)).max() for cell, centre in zip(cells, centres, strict=True)]
-        return cls(units, np.hstack(centres), np.array(radii))
+        corner, sides = points.min(axis=1, keepdims=True), np.ptp(points, axis=1, keepdims=True).clip(1e-100)
+        return cls(corner, sides, np.unique(np.round((points - corner) / sides * SQUARES), axis=1) / SQUARES)
 
-    def distances(self, points: Array) -> Array:
-        """From the nearest disc, (rows,). They are negative within one."""
-        distances = np.full(points.shape[1], np.inf)
-        for centre, radius in zip(self.centres.T, self.radii, strict=True):
-            distances = np.minimum(distances, np.hypot(*(points / self.units - centre[:, None])) - radius)
-        return distances
+    def is_far(self, points: Array) -> Array:
+        """A mask (rows,). Between the points of a coarse design nothing is."""
+        from scipy.spatial import KDTree
+
+        tree = KDTree(self.centres.T)
+        spacing = np.median(tree.query(tree.data, 2)[0][:, 1].clip(max=1))
+        places = np.nan_to_num((points - self.corner) / self.sides).clip(-9, 9)
+        return np.asarray(tree.query(places.T)[0] > max(FAR, spacing)) & np.isfinite(points).all(axis=0)
 
 
 def even_cells(points: Array, count: int) -> list[Array]:

@@ -1,6 +1,6 @@
 """The covariance of the working parameters, and from it the standard error of any quantity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -96,6 +96,9 @@ class Covariance:
             own = np.arange(model.size)[model.groups_slice]
             matrix = matrix.copy()
             matrix[own, own] = np.maximum(matrix[own, own], weight_per_observation * bread[own, own])
+        if model.scale_priors and kind != "model":  # which bias gamma, as a curve's penalty does
+            of_priors = replace(model, ridges={}).ridge_matrix * information.weight * weight_per_observation
+            matrix = matrix + bread @ (of_priors @ bread)
         if model.curves:
             in_model = weight_per_observation if kind == "model" else 0.0
             matrix = matrix + SmoothingError(model, information.weight, in_model).variance(bread)

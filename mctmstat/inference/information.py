@@ -1,6 +1,6 @@
 """The Hessian and the scores' moments at an estimate, from one pass over the rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -64,8 +64,10 @@ class Information:
     @classmethod
     def of(cls, model: Model, rows: AnyRows, solution: Solution, weight_type: str) -> "Information":
         if model.groups:
+            assert isinstance(rows, Rows)
             summands = score_summands(model, weight_type)
-            totals = add_up(summands(*own) for own in grouped_gradients(model, solution.params, rows))
+            chunks = GroupedLikelihood.of(model, rows).chunk_gradients(solution.params)
+            totals = add_up(summands(gradients, rows[places]) for places, gradients in chunks)
             return cls.from_sums(totals, model, rows, solution, weight_type)
         information, _ = cls.beside(lambda here: (), model, rows, solution, weight_type)
         return information
@@ -241,12 +243,6 @@ def row_gradients(model: Model, params: Array, rows: Rows) -> Array:
     chunks = rows.chunks(score_chunk_rows(model))
     parts = [state(Features.of(model, chunk), params).row_gradients() for chunk in chunks]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
-
-
-def grouped_gradients(model: Model, params: Array, rows: AnyRows) -> Iterator[tuple[Array, Rows]]:
-    """As `row_gradients` with each chunk's rows. Only the sums over whole groups are scores."""
-    assert isinstance(rows, Rows)
-    return GroupedLikelihood.of(model, rows).row_gradients(params)
 
 
 def determined_inverse(model: Model, params: Array, hessian: Array) -> Array | None:

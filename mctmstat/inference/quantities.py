@@ -32,7 +32,6 @@ from mctmstat.inference.scales import (
 )
 from mctmstat.inputs.design.design import Design
 from mctmstat.model.copulas.family import CORRELATION_KINDS
-from mctmstat.model.groups.levels import PROBES
 from mctmstat.prediction.joint import JointDistribution, dependence_rows
 from mctmstat.prediction.probabilities import are_probabilities, noting_probabilities
 from mctmstat.prediction.regions import is_boundary
@@ -368,22 +367,23 @@ class Function(Quantity):
             row[:] = numbers
         return values
 
-    def _with_probes(self, replicates: Array) -> Array:
-        return np.hstack([replicates, np.random.default_rng(0).standard_normal((len(replicates), PROBES))])
+    @property
+    def _n_probes(self) -> int:
+        groups = self.model.groups
+        return groups.levels.n_probes if groups and groups.levels else 0
 
     def of_replicates(self, replicates: Array) -> Array:
-        return self(self._with_probes(replicates) if self.model.groups else replicates)
+        probes = np.random.default_rng(0).standard_normal((len(replicates), self._n_probes))
+        return self(np.hstack([replicates, probes]))
 
     @cached_property
     def _errors_of_levels(self) -> Array:
         """What the uncertain intercepts of the fit's own levels add to the standard errors, (labels,)."""
-        estimate = self.estimate
-        if not self.model.groups or np.allclose(
-            self.of_replicates(self.params[None]), estimate, 1e-12, 0, True
-        ):
-            return np.zeros(len(estimate))
-        probed = np.hstack([np.tile(self.params, (PROBES, 1)), DIFFERENCE_STEP * np.eye(PROBES)])
-        return np.linalg.norm(self(probed) - estimate, axis=0) / DIFFERENCE_STEP
+        count = self._n_probes
+        if not count or np.allclose(self.of_replicates(self.params[None]), self.estimate, 1e-12, 0, True):
+            return np.zeros(len(self.labels))
+        probed = np.hstack([np.tile(self.params, (count, 1)), DIFFERENCE_STEP * np.eye(count)])
+        return np.linalg.norm(self(probed) - self.estimate, axis=0) / DIFFERENCE_STEP
 
     def _spread_along(self, slopes: Array, covariance: Covariance) -> Spread:
         spread = covariance.spread(slopes)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Array, spans
+from mctmstat.core.errors import MctmError
 from mctmstat.core.rows import CHUNK_ROWS, Rows
 from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.inexact import InexactState
@@ -72,6 +73,8 @@ def imputed_tables(design: Design, draws: Array, data: Any, rng: np.random.Gener
     new, present = observed_rows(design, table)
     is_missing = ~present[:, new.usable]
     places = np.flatnonzero(is_missing.any(axis=0))
+    if design.model.groups and (new.rows.covariates[design.model.groups.block][:, places] < 0).any():
+        raise MctmError("Some gaps are in groups that the fit has not seen. Fit those groups' rows too.")
     everyone = tuple(range(len(design.responses)))
     copies = []
     for drawn in draws:

@@ -395,7 +395,12 @@ class Fit(JointDistribution, MaketablesPlugin):
 
     def _with_levels_from(self, data: Any) -> FitRecord:
         """The record, with what a file lacks of its groups' levels."""
-        return self._record.with_rows(data) if self._design.groupings else self._record
+        groups = self._design.model.groups
+        return (
+            self._record.with_rows(data)
+            if groups and groups.levels and not groups.levels.errors
+            else self._record
+        )
 
     def summary(self) -> Summary:
         """The model, its coefficients and correlations, and its checks of fit with advice."""

@@ -131,8 +131,8 @@ def test_binary_pairs_have_the_likelihood_of_quadrature(link, law):
         chances = np.where(data[["y"]], above, 1 - above).reshape(400, 2, -1).prod(axis=1)
         return np.log(chances @ weights / weights.sum()).sum()
 
-    assert errors_from_optimum(fit, exact) < 0.25
-    assert abs(fit.llf - exact(fit.params)) < 1
+    assert errors_from_optimum(fit, exact) < 0.05
+    assert abs(fit.llf - exact(fit.params)) < 0.01
     new = (
         law.sf(fit.params.iloc[0] - fit.params.iloc[1] - fit.params.iloc[2] * points)
         @ weights
@@ -161,7 +161,7 @@ def test_a_random_scale_has_the_estimate_and_the_law_of_quadrature():
         by_group = laws_at(*params).logpdf(data[["a"]].to_numpy()).reshape(50, 8, -1).sum(axis=1)
         return special.logsumexp(by_group, b=weights, axis=1).sum()
 
-    assert errors_from_optimum(fit, exact) < 0.25
+    assert errors_from_optimum(fit, exact) < 0.05
     laws = laws_at(*fit.params)
     values = fit.quantile([0.01, 0.5, 0.9]).to_numpy().T
     assert_allclose(laws.cdf(values) @ weights, [0.01, 0.5, 0.9], 1e-4)
@@ -190,7 +190,7 @@ def test_the_derivatives_are_those_of_differences(formula, options, tolerance):
     assert_allclose(gradient / units, slopes / units, atol=tolerance)
     changes = [(full.gradient(params + step) - gradient) / 1e-4 for step in steps]
     assert_allclose(hessian / np.outer(units, units), changes / np.outer(units, units), atol=tolerance)
-    by_row = np.hstack([own for own, _ in full.row_gradients(params)])
+    by_row = full.row_gradients(params)
     assert_allclose(by_row @ record.dataset.rows.weights, gradient, atol=1e-5)
 
 
@@ -250,6 +250,16 @@ def test_a_seen_levels_interval_is_hendersons():
     assert_allclose((table["upper"] - table["estimate"]) / 1.96, errors, 0.04)
 
 
+def test_crossed_levels_share_their_errors():
+    fit = mctm("a ~ (1 | g) + (1 | h)", DATA, **LINEAR)
+    design = np.column_stack([np.ones(len(DATA)), np.eye(25)[DATA["g"]], np.eye(7)[DATA["h"]]])
+    priors = np.repeat([0, *fit.params[["sd[a,g]", "sd[a,h]"]] ** -2], [1, 25, 7])
+    difference = np.r_[np.zeros(26), 1, -1, np.zeros(5)]
+    error = np.sqrt(difference @ np.linalg.solve(design.T @ design + np.diag(priors), difference))
+    row = fit.conf_int(lambda d: d.quantile(0.5, {"g": 3, "h": [0, 1]}).diff().iloc[1]).iloc[0]
+    assert_allclose((row["upper"] - row["estimate"]) / 1.96, error / line_of(fit, "a")[1], 0.05)
+
+
 def test_a_contrast_within_pairs_is_the_paired_test():
     rng = np.random.default_rng(0)
     before, after = rng.normal(size=(2, 40)) + 2 * rng.normal(size=40)
@@ -260,9 +270,25 @@ def test_a_contrast_within_pairs_is_the_paired_test():
     )
 
 
-def test_a_contrast_between_groups_is_that_of_clusters():
+def test_a_contrast_between_groups_is_not_biased_by_dropouts():
+    rng = np.random.default_rng(0)
+    g, visit = np.divmod(np.arange(4000), 4)
+    data = pd.DataFrame(
+        {"y": 2 * rng.normal(size=1000)[g] + rng.normal(size=4000) + g % 2, "arm": g % 2, "g": g}
+    )
+    stays = (visit == 0) | (g % 2 == 0) | (data["y"].to_numpy()[4 * g] < 1.5)
+    everyone, stayers = (own.groupby("arm")["y"].mean().diff()[1] for own in (data, data[stays]))
+    assert stayers < everyone - 0.5
+    assert (
+        abs(mctm("y ~ arm + (1 | g)", data[stays], **LINEAR).contrast("arm")["estimate"].item() - everyone)
+        < 0.1
+    )
+
+
+def test_a_contrast_between_equal_groups_is_that_of_clusters():
+    data = DATA.assign(g=DATA.index // 6, arm=DATA.index // 6 % 2)
     tables = [
-        mctm(f"a ~ arm {term}", DATA, cluster="g", **LINEAR).contrast("arm") for term in ("+ (1 | g)", "")
+        mctm(f"a ~ arm {term}", data, cluster="g", **LINEAR).contrast("arm") for term in ("+ (1 | g)", "")
     ]
     assert_allclose(*tables, 1e-6)
 

@@ -169,7 +169,7 @@ def table_samples():
         "flexible_coreset": coreset("l2hull", copula="flexible", components=2),
         "surfaces": fit("y1 + y2 ~ s(x, v, k=12) + te(x, u, k=5)", scale={"y1": "g"}),
         "groups": fit("y1 + y2 ~ x + (1 | site/g)", scale={"y2": "(1 | site)"}),
-        "crossed_groups": fit("y1 + flag ~ x + (1 | site) + (1 | clinic)"),
+        "crossed_groups": fit("y1 + flag ~ x + (1 | site) + (1 | g)"),
         "strata_and_spline": fit("y1 + y2 ~ ns(x, df=3)", strata="x", order=2),
     }
     with warnings.catch_warnings(action="ignore"):  # of its empty cells

@@ -116,6 +116,15 @@ def test_smooths_in_a_scale_do_not_collapse_on_few_rows():
     assert scaled.logpdf(others).mean() > plain.logpdf(others).mean() - 0.1
 
 
+def test_a_strong_scale_is_not_shrunk_beside_smooths():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(-1, 1, (300, 4)), columns=list("abcd"))
+    data["y"] = np.sin(2 * data["a"]) + 0.3 * np.exp(1.5 * data["a"]) * rng.normal(size=300)
+    fit = mctm("y ~ s(a) + s(b) + s(c) + s(d)", data, scale="a + b + c + d", order=1, warp=None)
+    _, lower, upper = fit.conf_int().loc["gamma[y,a]"]
+    assert -3.5 < lower < -3 < upper < -2.5
+
+
 def test_a_rare_level_keeps_a_usual_spread_and_a_common_one_gets_its_own():
     rng = np.random.default_rng(0)
     g = np.r_[np.repeat([0, 1], 300), 2, 3, 3]

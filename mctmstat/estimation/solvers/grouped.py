@@ -147,7 +147,7 @@ def _along(
     step: Array,
 ) -> tuple[Array, float, Array] | None:
     """A better point with its loss and gradient. Where the loss is too rough to tell, the slopes decide."""
-    of_groups = slice(-full.propagation.groups.size, None)
+    of_groups = slice(-full.cells.groups.size, None)
     step = step / max((np.abs(step) / (1 + np.abs(params)))[of_groups].max() / LONGEST_STEP, 1)
     here = full.memory.here
     for _ in range(MOST_HALVINGS):
@@ -180,7 +180,7 @@ class GroupedRefitter:
 
     @cached_property
     def _row_gradients(self) -> Array:
-        return np.hstack([gradients for gradients, _ in self._full.row_gradients(self.estimate)])
+        return self._full.row_gradients(self.estimate)
 
     def together(self, weights: Array, tilts: Array) -> Array:
         """The estimates (replicates, params) under weights (replicates, rows). NaN where one fails."""

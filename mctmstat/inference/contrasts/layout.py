@@ -15,7 +15,6 @@ from mctmstat.core.errors import MctmError, listing
 from mctmstat.core.rows import Rows, Sums
 from mctmstat.inference.contrasts.question import Evidence, Question
 from mctmstat.inputs.design.dataset import TableRows
-from mctmstat.inputs.design.groups import holds
 from mctmstat.inputs.formulas.coding import reference_level
 from mctmstat.inputs.formulas.factors import FactorCall, as_labels, like_labels
 from mctmstat.inputs.sources.levels import Levels, TwoValues
@@ -36,7 +35,7 @@ class Layout:
     n_rows: int
     table: pd.DataFrame  # of the sample
     sample: Rows  # weighted as all the rows
-    new_groupings: list[int]  # those of the random intercepts for which the predictions are of a new level
+    new_groupings: list[int]  # as in `Evidence`
 
     @classmethod
     def of(cls, question: Question, evidence: Evidence) -> "Layout":
@@ -54,18 +53,17 @@ class Layout:
         sample = Rows.joined(samples)
         if question.design.model.groups and sample.clusters is None:  # then no residuals are independent
             has_own_rows = False
-        new_groupings = _new_groupings(question, rows) if isinstance(rows, TableRows) else []
-        return cls(question, arms, has_own_rows, names, n_rows, table, sample, new_groupings)
+        return cls(question, arms, has_own_rows, names, n_rows, table, sample, list(evidence.new_groupings))
 
     def slots(self, table: pd.DataFrame) -> tuple[Array, Array]:
         """The place of each row's group and arm, each (rows,). One past the last stands for none."""
         question = self.question
         groups = np.zeros(len(table), dtype=int)
         if question.by is not None:
-            groups = _places(_labels(question, table, question.by), self.groups)
+            groups = _places(question.labels(table, question.by), self.groups)
         if not self.has_own_rows:
             return groups, np.full(len(table), len(self.arms))
-        return groups, _places(_labels(question, table, question.variable), self.arms)
+        return groups, _places(question.labels(table, question.variable), self.arms)
 
     def own_slots(self, table: pd.DataFrame) -> Array:
         """A number (rows,) for each row's group and arm together, or -1 if it lacks either."""
@@ -90,20 +88,6 @@ class Layout:
         if design.model.groups:
             rows.covariates[design.model.groups.block][self.new_groupings] = -1
         return rows
-
-
-def _new_groupings(question: Question, rows: TableRows) -> list[int]:
-    """Those in whose levels the variable is constant. Their intercepts would hide a wrong model's error."""
-    groups = question.design.model.groups
-    if groups is None:
-        return []
-    values = _labels(question, rows.table.take(rows.places, [question.variable]), question.variable).codes
-    codes = rows.rows.covariates[groups.block]
-    return [place for place, own in enumerate(codes) if rows.rows.clusters is None or holds(values, own)]
-
-
-def _labels(question: Question, table: pd.DataFrame, name: str) -> pd.Categorical:
-    return as_labels(question.design.read(Table(table), [name])[name])
 
 
 def _places(labels: pd.Categorical, levels: list[Any]) -> Array:
@@ -132,7 +116,7 @@ def _look(question: Question, share: float, table: pd.DataFrame, rows: Rows) -> 
     codes = list(rows.levels)
     groups: Any = 0
     if question.by is not None:
-        labels = _labels(question, table, question.by)
+        labels = question.labels(table, question.by)
         groups = Levels.of(FactorCall(labels), rows.weights)
         _check_few(question.by, groups.weights)
         codes.append(labels.codes)

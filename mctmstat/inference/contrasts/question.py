@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_list_like
 
 from mctmstat.core.arrays import Array
@@ -14,9 +15,11 @@ from mctmstat.inference.information import Information
 from mctmstat.inputs.design.dataset import TableRows
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.formulas.expressions import columns_of
+from mctmstat.inputs.formulas.factors import as_labels
 from mctmstat.inputs.formulas.parsing import quoted
 from mctmstat.inputs.sources.rows import SourceRows
 from mctmstat.inputs.tables.names import Names
+from mctmstat.inputs.tables.table import Table
 from mctmstat.prediction.cautions import checked_probabilities
 from mctmstat.prediction.outcomes.expression import Outcome, numbers_of
 
@@ -24,15 +27,13 @@ KINDS = ("difference", "ratio", "superiority")
 
 
 class Evidence(NamedTuple):
-    """The fit's precision is costly, and is asked for only if the parameters matter.
-
-    A row in groups cannot give its gradient alone, so it holds that as a further block of covariates.
-    """
+    """The fit's precision is costly, and is asked for only if the parameters matter."""
 
     rows: TableRows | SourceRows
     params: Array
     precision: Callable[[], tuple[Covariance, Information]]
     weight_type: str
+    new_groupings: tuple[int, ...] = ()  # of random intercepts, for which predictions are of a new level
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,10 @@ class Question:
             parts = _in_numbers(outcome, is_of_means) if kind != "superiority" else None
             parsed += [Outcome.parse(design, part, everyone, {}) for part in parts] if parts else [outcome]
         return cls(design, variable, parsed, values, quantiles, kind, by)
+
+    def labels(self, table: pd.DataFrame, name: str) -> pd.Categorical:
+        """A column's values, as the fit reads them."""
+        return as_labels(self.design.read(Table(table), [name])[name])
 
     @property
     def columns(self) -> list[str]:

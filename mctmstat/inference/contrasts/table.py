@@ -15,6 +15,7 @@ from mctmstat.core.errors import listing, quiet, warn
 from mctmstat.core.sizes import check_at_most
 from mctmstat.inference.contrasts.averages import Averages, averages_of
 from mctmstat.inference.contrasts.errors import Errors, Mean, errors_of
+from mctmstat.inference.contrasts.groups import in_groups
 from mctmstat.inference.contrasts.layout import Layout
 from mctmstat.inference.contrasts.question import Evidence, Question
 from mctmstat.inference.contrasts.sides import Differences, QuantileSide, ShareSide, Side, midranks
@@ -43,6 +44,7 @@ class Comparison:
 
 def contrast_table(question: Question, evidence: Evidence, level: float, simultaneous: bool) -> pd.DataFrame:
     """The result of `Fit.contrast`."""
+    evidence = in_groups(question, evidence)
     layout = Layout.of(question, evidence)
     n_quantiles = 1 if question.quantiles is None else len(question.quantiles)
     count = len(question.outcomes) * len(layout.groups) * (len(layout.arms) - 1) * n_quantiles

@@ -22,7 +22,6 @@ from mctmstat.inputs.formulas.terms import Terms
 from mctmstat.inputs.tables.columns import Column, as_numbers, plain_label
 
 WELL_OUTSIDE = 0.25  # of a range's width
-FAR_FROM_POINTS = 0.15  # of a surface's sides
 FAR_ORIGIN = 1000  # widths, as of time stamps
 WIDE_GAP = 1 / 3  # of a range's width. Its middle then lies well outside the rest
 DESIGNED_VALUES = 10  # between so few, such as doses, a curve is meant to interpolate
@@ -196,15 +195,13 @@ def warn_of_empty_places(curves: tuple[Curve, ...], inputs: Array) -> None:
     """For new rows of a block that lie far from all the training rows of a surface."""
     for curve in curves:
         points = curve.points(inputs)[:, curve.multipliers(inputs) != 0]
-        if curve.footprint and points.size:
-            distances = np.nan_to_num(curve.footprint.distances(points), posinf=0)
-            if distances.max() > FAR_FROM_POINTS:
-                x, z = points[:, distances.argmax()]
-                warn_of_guess(
-                    f"newdata has ({x:g}, {z:g}) in {curve.label}, far from all the fitted rows. The answer "
-                    "there is an extrapolation, whose error no interval shows."
-                )
-                return
+        if curve.footprint and (is_far := curve.footprint.is_far(points)).any():
+            x, z = points[:, is_far.argmax()]
+            warn_of_guess(
+                f"newdata has ({x:g}, {z:g}) in {curve.label}, far from all the fitted rows. The answer "
+                "there is an extrapolation, whose error no interval shows."
+            )
+            return
 
 
 def _warn_of_reach(axis: Axis, reach: Reach, x: Array) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
 from mctmstat.core.rows import Rows
 from mctmstat.inputs.design.axes import Axis, warn_of_empty_places, warn_of_extrapolation
 from mctmstat.inputs.design.choices import PLAIN_ORDER, Choices, MarginChoice
@@ -82,6 +83,16 @@ class Design(Formulas):
                 )
         return self.with_expressions(direct)
 
+    def _group_columns_in(self, table: Table) -> list[str]:
+        """Without one, rows are of new groups. That must not happen by a slip of the shift key."""
+        by_case = {name.casefold(): name for name in table.names}
+        for name in self.group_columns:
+            if name not in table.names and name.casefold() in by_case:
+                raise MctmError(
+                    f"newdata has {by_case[name.casefold()]!r}, but the groups are in {name!r}. Rename it."
+                )
+        return [name for name in self.group_columns if name in table.names]
+
     def encode(self, table: Table, responses: Collection[int], blocks: Collection[int]) -> tuple[Rows, Array]:
         """The rows of new data that are complete in the responses and blocks asked for, and a mask of them.
 
@@ -101,7 +112,7 @@ class Design(Formulas):
             columns = {name: column[present] for name, column in columns.items()}
             values = {text: expression(columns) for text, expression in expressions.items()}
             if self.groupings and self.blocks.index(self.groupings) in blocks:
-                labels = self.read(table, [name for name in self.group_columns if name in table.names])
+                labels = self.read(table, self._group_columns_in(table))
                 values |= self.groupings.values_in({name: own[present] for name, own in labels.items()})
             for j in responses:
                 y[j] = as_matrix(values[self.responses[j].name])[0]

@@ -80,6 +80,13 @@ def _check_effect(model: Model, rows: Rows, effect: int, name: str, codes: Array
             f"{margin.name!r} does not vary within any level of {name}. Take one row for each level, and "
             f"leave out (1 | {name})."
         )
+    side = margin.scale if model.groups.in_scale[effect] else margin.shift
+    if side and side.n_unpenalized >= codes.max():
+        columns = side.unpenalized_columns(rows)
+        if sum(holds(column, codes) for column in columns) >= codes.max():
+            raise MctmError(
+                f"Other terms give each level of {name} a coefficient. Leave out those, or (1 | {name})."
+            )
     if model.groups.in_scale[effect] and model.is_shifted(j) and not margin.scale_shift:
         raise MctmError(f"(1 | {name}) in scale multiplies the shift too. Leave out scale_shift=False.")
 

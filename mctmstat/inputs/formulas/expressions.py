@@ -35,6 +35,7 @@ from mctmstat.inputs.tables.columns import (
     is_boolean,
     is_dated,
     is_ranked,
+    is_text,
     present_rows,
     refuse_dates,
 )
@@ -42,6 +43,7 @@ from mctmstat.inputs.tables.names import refuse_unknown_column
 from mctmstat.inputs.tables.text import refuse_text
 
 LARGEST = 1e150  # of a value, whose square must be a float too
+FEW_LEVELS = 10
 PLAIN_CODE = "_column0"
 
 
@@ -266,6 +268,15 @@ class Expression:
                     refuse_dates(name, columns[name])
                 if "Unordered Categoricals" in str(error) and isinstance(columns[name], pd.Categorical):
                     raise MctmError(f"{self.text} compares {name!r}, which has no order. Use ==, or %in%.")
+                if (
+                    self.text.startswith("s(")
+                    and is_text(columns[name])
+                    and len(as_labels(columns[name]).categories) <= FEW_LEVELS
+                ):
+                    raise MctmError(
+                        f"A smooth takes numbers, and {name!r} holds text. For a curve in "
+                        f"each of its groups, write s(x, by={quoted(name)})."
+                    )
                 if isinstance(as_numbers(columns[name]), pd.Categorical):
                     refuse_text(name, columns[name], f"the input of {self.text}")
         raise MctmError(f"Cannot evaluate {self.text}: {str(error).rstrip('.')}.") from error

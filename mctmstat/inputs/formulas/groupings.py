@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -102,23 +103,21 @@ def _places_among(levels: list[Any], labels: list[Any]) -> Array:
         by_key: dict[Any, int] = {}
         for place, level in enumerate(levels):
             by_key[_key(level)] = -1 if _key(level) in by_key else place
-        is_text = [isinstance(level, str) for level in levels]
         for place in np.flatnonzero(found < 0).tolist():
             label = labels[place]
             match = by_key.get(_key(label), -1)
-            # Two texts are one label only by their spelling.
-            if (
-                match >= 0
-                and isinstance(label, str)
-                and is_text[match]
+            # As texts, "1.1" and "1.10" are two ids.
+            are_texts = isinstance(label, str) and isinstance(levels[match], str)
+            if not (
+                are_texts
+                and isinstance(_key(label), Decimal)
                 and label_key(label) != label_key(levels[match])
             ):
-                match = -1
-            found[place] = match
+                found[place] = match
     return found
 
 
 def _key(label: Any) -> Any:
-    text = label_key(str(plain_label(label)))
-    whole = re.fullmatch(r"(-?\d+)(\.0*)?", text)
-    return int(whole[1]) if whole else text
+    """The same for a number or a date, and for its text."""
+    text = re.sub(r"[ T]00:00:00(\.0*)?$", "", label_key(str(plain_label(label))))
+    return Decimal(text) if re.fullmatch(r"-?\d+(\.\d*)?", text) else text

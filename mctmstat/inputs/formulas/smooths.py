@@ -50,6 +50,8 @@ class WrittenSmooth(NamedTuple):
         given = named_arguments(arguments, ["x", "z"])
         inputs = [given[name] for name in ("x", "z") if name in given]
         is_known = "x" in given and set(given) <= {"x", "z", "by", "period", "k"}
+        if given.get("bs", "").strip("'\"") == "re":
+            raise MctmError(f"{factor.text} is written (1 | {given.get('x')}) here.")
         if not (is_known and all(re.search(r"[^\W\d]|`", text) for text in inputs)):
             raise MctmError(f"Cannot read {factor.text}. {USAGE}")
         if function == "te" and len(inputs) == 1:
@@ -194,7 +196,7 @@ def _footprint(curve: Curve, inputs: Array) -> Footprint | None:
     """Of the rows that a surface applies to. A periodic one, which has fewer lines, has no outside."""
     if len(curve.splines.lines(curve.points(inputs[:, :1]))) < 2:
         return None
-    return Footprint.of(np.unique(curve.points(inputs)[:, curve.multipliers(inputs) != 0], axis=1))
+    return Footprint.of(curve.points(inputs)[:, curve.multipliers(inputs) != 0])
 
 
 def _are_new(lines: Array, plain: Array) -> list[bool]:

@@ -7,7 +7,6 @@ import numpy as np
 from mctmstat.core.arrays import Array
 from mctmstat.core.covariates import Covariates
 from mctmstat.core.rows import Rows
-from mctmstat.model.groups.levels import DIRECTIONS, STRIDE
 from mctmstat.model.model import Model
 
 
@@ -29,16 +28,20 @@ def given_effects(model: Model, params: Array, rows: Rows, effects: Array) -> tu
 def within(
     model: Model, params: Array, rows: Rows, rng: np.random.Generator | None = None
 ) -> tuple[Model, Array, Rows]:
-    """As `given_effects`, for one draw of them, which rows with the same levels share.
+    """As `given_effects`, for one draw of them. The rows' levels must be the fit's.
 
-    The fit's own rows then have standard normal scores, as they do not at the effects' means.
+    Its own rows then have standard normal scores, as they do not at the effects' means.
     """
     if model.groups is None:
         return model, params, rows
+    levels, rng = model.groups.levels, rng or np.random.default_rng(0)
+    assert levels
+    if levels.errors is None:  # as in a file: each row then has a draw of its own
+        noise = rng.standard_normal((len(rows), model.groups.n_effects))
+        return given_effects(model, params, rows, model.groups.drawn_effects(params, rows, noise))
     codes = rows.covariates[model.groups.block].astype(int)
-    noise = (rng or np.random.default_rng(0)).standard_normal((4 * DIRECTIONS, model.groups.n_effects))
-    cells = STRIDE ** np.arange(len(codes)) @ codes % len(noise)
-    return given_effects(model, params, rows, model.groups.drawn_effects(params, rows, noise[cells]))
+    effects, _ = levels.effects(params, codes, rng.standard_normal(levels.errors.size))
+    return given_effects(model, params, rows, effects)
 
 
 def in_new_groups(

@@ -8,7 +8,6 @@ import numpy as np
 from mctmstat.core.errors import MctmError
 from mctmstat.core.rows import Rows
 from mctmstat.inference.contrasts.question import Evidence
-from mctmstat.inference.information import grouped_gradients
 from mctmstat.inputs.design.dataset import TableRows
 from mctmstat.inputs.sources.rows import SourceRows
 from mctmstat.inputs.tables.table import Table
@@ -28,21 +27,9 @@ def evidence_of(record: FitRecord, data: Any) -> Evidence:
         elif dataset.table is None or dataset.kept is None or not isinstance(dataset.rows, Rows):
             raise MctmError("This needs the table of the fit, which it does not hold. Pass it as data=.")
         else:
-            rows = TableRows(
-                Table(dataset.table), np.flatnonzero(dataset.kept), _with_gradients(record, dataset.rows)
-            )
+            rows = TableRows(Table(dataset.table), np.flatnonzero(dataset.kept), dataset.rows)
         record = record if record.dataset is not None else replace(record, dataset=dataset)
     record.warn_of_series()
     return Evidence(
         rows, record.params, lambda: (record.covariance(), record.information), record.weight_type
     )
-
-
-def _with_gradients(record: FitRecord, rows: Rows) -> Rows:
-    """As `Evidence` has rows in groups. Without independent units, the model's covariance is all there is."""
-    if not record.model.groups:
-        return rows
-    gradients = np.zeros((record.model.size, len(rows)))
-    if rows.clusters is not None:
-        gradients = np.hstack([own for own, _ in grouped_gradients(record.model, record.params, rows)])
-    return replace(rows, covariates=(*rows.covariates, gradients))

@@ -164,7 +164,7 @@ RECORDS = {
     "penalized splines": Record(PenalizedSplines, "knots is_periodic heights roughness"),
     "thin plate": Record(ThinPlate, "knots loadings roughness"),
     "tensor product": Record(TensorProduct, "margins"),
-    "footprint": Record(Footprint, "units centres radii"),
+    "footprint": Record(Footprint, "corner sides centres"),
     # What is known of all the rows
     "counts": Record(
         Counts,

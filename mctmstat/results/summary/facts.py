@@ -88,7 +88,10 @@ def _coreset(coreset: CoresetRecord) -> str:
 def cluster_name(fit: FitRecord) -> str | None:
     if fit.counts.block:
         return f"blocks of {fit.counts.block:,} rows"
-    return fit.design.options.cluster or ("their groups" if fit.counts.clusters else None)
+    groupings = fit.design.groupings
+    if fit.design.options.cluster or not (groupings and fit.counts.clusters):
+        return fit.design.options.cluster
+    return min(zip(groupings.names, groupings.cells, strict=True), key=lambda pair: pair[1].shape[1])[0]
 
 
 def _standard_errors(fit: FitRecord) -> str:

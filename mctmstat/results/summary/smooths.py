@@ -26,7 +26,7 @@ def smooth_section(table: pd.DataFrame) -> Section:
     }
     cells = pd.DataFrame(columns | {"": table["p_value"].map(stars)})
     footnote = (
-        "edf: the effective degrees of freedom, of which a straight line has 1. The test is of a flat curve, "
-        "and approximate. plots.effect draws the curves."
+        "edf: the effective degrees of freedom, of which a line has 1 and a plane 2. The test is of a "
+        "flat curve, and approximate. plots.effect draws the curves."
     )
     return Section("Smooth terms", cells, footnote, tuple(columns))

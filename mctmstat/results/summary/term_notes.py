@@ -73,6 +73,6 @@ def _cramped_curves(model: Model) -> list[str]:
     knots = min(2 * round(max(sizes)), MOST_KNOTS)
     return [
         f"{listing(curve.name for curve in cramped)} uses nearly all the freedom that its knots give, so the "
-        f"true curve may be rougher than its band shows. Unless each value has a knot already, try k={knots} "
-        "in it."
+        f"true curve may be rougher than its band shows. Unless each value has a knot already, give the "
+        f"smooth k={knots}."
     ]

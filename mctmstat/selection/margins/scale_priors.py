@@ -13,29 +13,48 @@ import numpy as np
 from mctmstat.core.arrays import Array, weighted_gram
 from mctmstat.core.covariates import Covariates
 from mctmstat.core.rows import AnyRows, Rows, Sums
+from mctmstat.estimation.solvers.stages import margins_alone
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.formulas.terms import Terms
+from mctmstat.selection.curves import smoothed
 
 LEVEL_PRECISION = 8  # for a level without rows. It falls to zero at that which is not rare
 MOST_RARE = 30  # rows. Among fewer levels, fewer rows are ample: two for each level, and one more
 CURVE_PRECISION = 2  # for each pair of a margin's curve and a term of its scale
+STUDENT_DEGREES = 4
+NOTICEABLE = 0.005  # a share by which the prior shrinks gamma
+PILOT_ROWS = 10_000
 
 
 def with_scale_priors(design: Design, rows: AnyRows, nobs: float) -> Design:
     """`nobs` is the number of observations that the rows stand for."""
-    if not design.options.adapt:
-        return design
     priors = {}
-    for margin in design.model.margins:
-        if margin.scale:
+    for j, margin in enumerate(design.model.margins):
+        if margin.scale and design.options.adapt:
             block = design.blocks[margin.scale.block]
             assert isinstance(block, Terms)
-            precision = CURVE_PRECISION * len(margin.curves()) * (len(block.terms) + len(block.smooths))
             prior = _of_rare_levels(design, margin.scale, block, rows)
+            precision = CURVE_PRECISION * len(margin.curves()) * (len(block.terms) + len(block.smooths))
             prior += precision / nobs * np.eye(len(prior))
+            if 2 * precision / nobs > NOTICEABLE:
+                prior -= _release(design, j, prior, precision, rows, nobs)
             if prior.any():
                 priors[margin.name] = prior
     return replace(design, model=replace(design.model, scale_priors=priors))
+
+
+def _release(design: Design, j: int, prior: Array, precision: float, rows: AnyRows, nobs: float) -> Array:
+    """What a Student prior takes back of the precision, along the scale that margin j shows despite it."""
+    margin = design.model.margins[j]
+    model = replace(design.model.without_groups, scale_priors={margin.name: prior})
+    pilot = rows.thinned(PILOT_ROWS)
+    alone = margins_alone(model, pilot)[j]
+    start = smoothed(alone.model, alone.rows, design.choices.weight_type, progress=False).start
+    if start is None:
+        return np.zeros_like(prior)
+    gamma = start[margin.gamma] * (1 + 2 * precision / nobs)  # as it would be without the prior
+    kept = (STUDENT_DEGREES + 1) / (STUDENT_DEGREES / precision + gamma @ gamma)
+    return np.outer(gamma, gamma) / (gamma @ gamma + 1e-300) * max(precision - float(kept), 0) / nobs
 
 
 def _of_rare_levels(design: Design, scale: Covariates, block: Terms, rows: AnyRows) -> Array:

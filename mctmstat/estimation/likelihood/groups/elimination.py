@@ -1,7 +1,7 @@
-"""The normal law of all the levels' v, when each row adds a quadratic in its own.
+"""The normal law of all the levels' v, when each cell adds a quadratic in its own.
 
-The levels of the largest grouping share no row, so they are eliminated one by one, and any number costs in
-proportion. The other groupings' are left in one dense matrix. A row's `coordinates` are those of its levels.
+The levels of the largest grouping share no cell, so they are eliminated one by one, and any number costs in
+proportion. The other groupings' are left in one dense matrix. A cell's `coordinates` are those of its levels.
 """
 
 from dataclasses import dataclass
@@ -17,10 +17,10 @@ from mctmstat.core.sizes import rows_at_a_time
 
 @dataclass(frozen=True, eq=False)
 class Incidence:
-    """Which rows have which levels. The groupings are in the order of their sizes, the largest first."""
+    """Which cells have which levels. The groupings are in the order of their sizes, the largest first."""
 
     order: list[int]  # of the groupings, as the model has them
-    codes: Array  # (groupings, rows), numbered afresh
+    codes: Array  # (groupings, cells), numbered afresh
     widths: list[int]  # each grouping's number of effects
 
     @classmethod
@@ -41,32 +41,28 @@ class Incidence:
 
     @cached_property
     def own(self) -> list[slice]:
-        """Of each grouping among a row's coordinates."""
+        """Of each grouping among a cell's coordinates."""
         return [slice(start, stop) for start, stop in pairwise(accumulate(self.widths, initial=0))]
 
     @cached_property
     def coordinates(self) -> Array:
-        """(rows, a row's coordinates)."""
+        """(cells, a cell's coordinates)."""
         parts = zip(self.spans, self.codes, self.widths, strict=True)
         return np.hstack([span.start + own[:, None] * width + np.arange(width) for span, own, width in parts])
 
     @cached_property
     def by_level(self) -> list[sparse.csr_array]:
-        """For each grouping, the matrix (levels, rows) that adds up each level's rows."""
+        """For each grouping, the matrix (levels, cells) that adds up each level's cells."""
         places = np.arange(self.codes.shape[1])
         return [sparse.csr_array((np.ones(len(own)), (own, places))) for own in self.codes]
 
-    def totals(self, values: Array, rows: slice = slice(None)) -> sparse.csr_array | Array:
-        """From values (those rows, a row's coordinates, columns), their sums (coordinates, columns)."""
-        places = self.coordinates[rows].ravel()
-        adding = sparse.csc_array(
-            (np.ones(len(places)), places, np.arange(len(places) + 1)), (self.size, len(places))
-        )
-        return adding @ values.reshape(len(places), -1)
+    def totals(self, values: Array) -> Array:
+        """From values (cells, a cell's coordinates), their sums (coordinates, 1)."""
+        return np.bincount(self.coordinates.ravel(), values.ravel(), self.size)[:, None]
 
 
 class Elimination:
-    """From the Hessians (rows, coordinates, coordinates) of the rows' quadratics.
+    """From the Hessians (cells, coordinates, coordinates) of the cells' quadratics.
 
     It raises LinAlgError if their sum with the prior's is not positive definite.
     """
@@ -79,7 +75,11 @@ class Elimination:
         self._inverses = np.linalg.inv(blocks)  # (levels, width, width)
         self.log_pivots = np.log(np.diagonal(np.linalg.cholesky(blocks), axis1=1, axis2=2)).ravel()
 
-        self.covariances = np.empty_like(hessians)  # of each row's coordinates
+        self.covariances = np.empty_like(hessians)  # of each cell's coordinates
+        self._regression = sparse.csr_array(
+            (self._n_first, 0)
+        )  # of the first grouping's coordinates on the rest
+        self._rest_inverse = np.empty((0, 0))
         of_first = self._inverses
         if len(incidence.order) > 1:
             self._eliminate_first(hessians)
@@ -106,8 +106,7 @@ class Elimination:
             return sparse.csr_array((values.ravel(), tuple(places)), (height, n_rest))
 
         coupling = summed(hessians[:, :width, width:], first, rest, self._n_first)
-        inverses = sparse.bsr_array((self._inverses, np.arange(n_levels), np.arange(n_levels + 1)))
-        self._regression = sparse.csr_array(inverses @ coupling)
+        self._regression = sparse.csr_array(_block_diagonal(self._inverses) @ coupling)
         left = (
             summed(hessians[:, width:, width:], rest.swapaxes(1, 2), rest, n_rest)
             - coupling.T @ self._regression
@@ -120,15 +119,22 @@ class Elimination:
         self.covariances[:, width:, width:] = self._rest_inverse[rest.swapaxes(1, 2), rest]
         for levels in spans(n_levels, rows_at_a_time(width * n_rest)):
             dense = -self._regression[levels.start * width : levels.stop * width] @ self._rest_inverse
-            rows = incidence.by_level[0][levels].indices
-            self.covariances[rows, :width, width:] = dense[first[rows] - levels.start * width, rest[rows]]
+            cells = incidence.by_level[0][levels].indices
+            self.covariances[cells, :width, width:] = dense[first[cells] - levels.start * width, rest[cells]]
         self.covariances[:, width:, :width] = self.covariances[:, :width, width:].swapaxes(1, 2)
 
     def solve(self, totals: Array) -> Array:
         """The covariance of all the coordinates, times vectors (coordinates, columns)."""
         first, rest = totals[: self._n_first], totals[self._n_first :]
         solved = (self._inverses @ first.reshape(*self._inverses.shape[:2], -1)).reshape(first.shape)
-        if not len(rest):
-            return solved
         rest = self._rest_inverse @ (rest - self._regression.T @ first)
         return np.vstack([solved - self._regression @ rest, rest])
+
+    def root(self) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
+        """Roots of the first grouping's covariance given the rest, and of the rest's, with the regression."""
+        of_first = _block_diagonal(np.linalg.cholesky(self._inverses))
+        return of_first, self._regression, np.linalg.cholesky(self._rest_inverse)
+
+
+def _block_diagonal(blocks: Array) -> sparse.csr_array:
+    return sparse.csr_array(sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))))

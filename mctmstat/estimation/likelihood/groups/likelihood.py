@@ -8,17 +8,17 @@ of the copula and of the groups, in which that gradient is far from linear in th
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from itertools import combinations
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from mctmstat.core.arrays import Array, weighted_gram
 from mctmstat.core.rows import Rows
-from mctmstat.estimation.likelihood.groups.propagation import Propagation, Settled
+from mctmstat.estimation.likelihood.groups.cells import Cells
+from mctmstat.estimation.likelihood.groups.levels import levels_of
+from mctmstat.estimation.likelihood.groups.propagation import Settled, settle
 from mctmstat.estimation.likelihood.interface import Expansion
 from mctmstat.model.copulas.mass import Penalty
-from mctmstat.model.groups.levels import Levels
 from mctmstat.model.groups.units import connected_rows
 from mctmstat.model.model import Model
 
@@ -42,8 +42,8 @@ class GroupedLikelihood:
 
     model: Model
     rows: Rows
-    propagation: Propagation
-    multipliers: Array  # (rows,)
+    cells: Cells
+    multipliers: Array  # (cells,)
     memory: _Memory = field(default_factory=_Memory)
 
     @classmethod
@@ -53,11 +53,12 @@ class GroupedLikelihood:
         if model.groups.weighs_groups:
             units = connected_rows(rows.covariates[model.groups.block])
             multipliers = np.bincount(units, rows.weights)[units] / np.bincount(units)[units]
-        return cls(model, rows, Propagation(model, rows, rows.weights / multipliers), multipliers)
+        cells = Cells(model, rows, rows.weights / multipliers)
+        return cls(model, rows, cells, multipliers[cells.firsts])
 
-    @property
+    @cached_property
     def weight(self) -> float:
-        return float(self.multipliers @ self.propagation.counts)
+        return float(self.multipliers[self.cells.owners] @ self.cells.counts)
 
     def with_model(self, model: Model) -> "GroupedLikelihood":
         """The likelihood of a model that differs only in its penalty or start."""
@@ -65,21 +66,22 @@ class GroupedLikelihood:
 
     def reweighted(self, weights: Array) -> "GroupedLikelihood":
         """With other weights (rows,), whose ratios to its own are the same in rows that groups connect."""
-        return replace(self, multipliers=weights / self.propagation.counts, memory=_Memory(self.memory.here))
+        multipliers = (weights / self.cells.counts)[self.cells.firsts]
+        return replace(self, multipliers=multipliers, memory=_Memory(self.memory.here))
 
     def settled(self, params: Array) -> Settled:
         """It raises LinAlgError if there is no such law."""
         near = self.memory.here
         if near is None or not np.array_equal(near.params, params):
             with np.errstate(all="ignore"):
-                near = self.memory.here = self.propagation.settle(params.copy(), near)
+                near = self.memory.here = settle(self.cells, params.copy(), near)
         return near
 
     @cached_property
     def _of_coordinates(self) -> Array:
-        """The multipliers of their rows."""
-        multipliers = np.empty(self.propagation.incidence.size)
-        multipliers[self.propagation.incidence.coordinates] = self.multipliers[:, None]
+        """The multipliers of their cells."""
+        multipliers = np.empty(self.cells.incidence.size)
+        multipliers[self.cells.incidence.coordinates] = self.multipliers[:, None]
         return multipliers
 
     def loss(self, params: Array) -> float:
@@ -101,36 +103,41 @@ class GroupedLikelihood:
         return self._plain_gradient(self.settled(params)) + self.weight * self._penalty(params).gradient()
 
     def _plain_gradient(self, here: Settled) -> Array:
-        weights = here.shares * (self.multipliers * self.propagation.counts)
-        states = self.propagation.states(here.params, here.placement)
-        of_others = np.sum([state.gradient(weights[:, span]).sum(axis=0) for span, state in states], axis=0)
+        weights = here.shares * self.multipliers
+        of_others = np.zeros(self.model.groups_slice.start)
+        for chunk in self.cells.chunks:
+            state = self.cells.state(chunk, here.params, here.placement.effects(self.cells.nodes, chunk))
+            of_others += state.gradient(weights[:, chunk.owners] * chunk.counts).sum(axis=0)
         return np.r_[of_others, self._of_loadings(here) @ self.multipliers]
 
     def _of_loadings(self, here: Settled) -> Array:
-        """Each row's part of the gradient in the groups' parameters, (those, rows)."""
-        incidence, groups = self.propagation.incidence, self.propagation.groups
+        """Each cell's part of the gradient in the groups' parameters, (those, cells)."""
+        incidence, groups = self.cells.incidence, self.cells.groups
         precisions, pulls = here.sites
         slopes = np.einsum("nef,nf->ne", precisions, here.placement.means) - pulls
         products = precisions @ here.loadings @ here.elimination.covariances
         products += slopes[:, :, None] * here.coordinates[incidence.coordinates][:, None]
         starts = {grouping: own.start for grouping, own in zip(incidence.order, incidence.own, strict=True)}
-        return np.array(
-            [
-                products[:, row, starts[own] + groups.members[own].index(column)]
-                for own, row, column in groups.entries
-            ]
-        )
+        columns = [starts[own] + groups.members[own].index(column) for own, _, column in groups.entries]
+        return products[:, [row for _, row, _ in groups.entries], columns].T
 
-    def row_gradients(self, params: Array) -> Iterator[tuple[Array, Rows]]:
-        """For each chunk the gradient's parts (params, rows) for each unit of weight, and the rows."""
-        here = self.settled(params)
-        of_loadings = self._of_loadings(here) / self.propagation.counts
-        of_penalty = self._penalty(params).gradient()[:, None]
-        for span, states in self.propagation.states_by_node(here):
-            parts = (
-                state.row_gradients() * own for state, own in zip(states, here.shares[:, span], strict=True)
-            )
-            yield np.vstack([reduce(np.add, parts), of_loadings[:, span]]) + of_penalty, self.rows[span]
+    def chunk_gradients(self, params: Array) -> Iterator[tuple[Array, Array]]:
+        """For each chunk the places of its rows, and their parts of the gradient for each unit of weight."""
+        cells, here = self.cells, self.settled(params)
+        of_loadings = self._of_loadings(here) / np.bincount(cells.owners, cells.counts)
+        for chunk in cells.chunks:
+            states = cells.states(chunk, params, here.placement.effects(cells.nodes, chunk))
+            pairs = zip(states, here.shares[:, chunk.owners], strict=True)
+            of_others = reduce(np.add, (state.row_gradients() * shares for state, shares in pairs))
+            gradients = np.vstack([of_others, of_loadings[:, chunk.owners]])
+            yield chunk.places, gradients + self._penalty(params).gradient()[:, None]
+
+    def row_gradients(self, params: Array) -> Array:
+        """All of those, (params, rows). Only their sums over whole groups are scores."""
+        gradients = np.empty((len(params), len(self.rows)))
+        for places, own in self.chunk_gradients(params):
+            gradients[:, places] = own
+        return gradients
 
     def expand(self, params: Array) -> Expansion:
         hessian = self._second_order(params)[0] + self.weight * self._penalty(params).hessian()
@@ -145,7 +152,7 @@ class GroupedLikelihood:
                 gradient = self._plain_gradient(here)
                 first = self.model.margins_size
                 for place in range(first, len(params)):
-                    there = self.propagation.settle(params + STEP * (np.arange(len(params)) == place), here)
+                    there = settle(self.cells, params + STEP * (np.arange(len(params)) == place), here)
                     hessian[:, place] = (self._plain_gradient(there) - gradient) / STEP
                     slopes[:, place] = (there.coordinates - here.coordinates) / STEP
             hessian[first:, :first] = hessian[:first, first:].T
@@ -154,76 +161,32 @@ class GroupedLikelihood:
 
     def _by_louis(self, here: Settled) -> tuple[Array, Array]:
         """As `_second_order`, for the margins' parameters alone."""
-        propagation = self.propagation
+        cells = self.cells
         own = slice(self.model.margins_size)
         hessian = np.zeros((self.model.size, self.model.size))
-        totals = np.zeros(
-            (propagation.incidence.size, self.model.size)
-        )  # the gradient's slopes in coordinates
-        for span, states in propagation.states_by_node(here):
-            counts = propagation.counts[span]
-            weights = self.multipliers[span] * counts
-            # The gradient's mean, and its covariance with each coordinate of the nodes' points.
-            moments = np.zeros((1 + propagation.groups.n_effects, own.stop, len(counts)))
-            for state, point, shares in zip(
-                states, propagation.nodes.points, here.shares[:, span], strict=True
-            ):
-                gradients = state.row_gradients()[own]
-                hessian[own, own] += state.hessian(weights * shares)[own, own]
-                hessian[own, own] -= weighted_gram(gradients, weights * counts * shares)
-                moments += np.r_[1, point][:, None, None] * (gradients * shares)
-            for moment in moments:  # which leaves what is not linear in a row's own effects
-                hessian[own, own] += weighted_gram(moment, weights * counts)
-            to_points = here.placement.inverse_roots[span] @ here.loadings * counts[:, None, None]
-            totals[:, own] += propagation.incidence.totals(
-                to_points.swapaxes(1, 2) @ moments[1:].transpose(2, 0, 1), span
-            )
+        totals = np.zeros((cells.incidence.size, self.model.size))  # the gradient's slopes in the coordinates
+        for chunk in cells.chunks:
+            multipliers = self.multipliers[chunk.cells]
+            states = cells.states(chunk, here.params, here.placement.effects(cells.nodes, chunk))
+            # Each cell's mean gradient, and its covariance with each coordinate of the nodes' points.
+            moments = np.zeros((1 + cells.groups.n_effects, own.stop, len(multipliers)))
+            for state, point, shares in zip(states, cells.nodes.points, here.shares, strict=True):
+                gradients = chunk.sums(state.row_gradients()[own])
+                weights = shares[chunk.owners] * self.multipliers[chunk.owners] * chunk.counts
+                hessian[own, own] += state.hessian(weights)[own, own]
+                hessian[own, own] -= weighted_gram(gradients, multipliers * shares[chunk.cells])
+                moments += np.r_[1, point][:, None, None] * (gradients * shares[chunk.cells])
+            for moment in moments:  # which leaves what is not linear in a cell's own effects
+                hessian[own, own] += weighted_gram(moment, multipliers)
+            to_points = here.placement.inverse_roots[chunk.cells] @ here.loadings
+            by_cell = to_points.swapaxes(1, 2) @ moments[1:].transpose(2, 0, 1)
+            np.add.at(totals[:, own], cells.incidence.coordinates[chunk.cells], by_cell)
         slopes = -here.elimination.solve(totals)
         return hessian + (totals.T * self._of_coordinates) @ slopes, slopes
 
     def with_levels(self, params: Array) -> Model:
         """The model with the laws of its levels at the estimate. The rows must have them all."""
-        return replace(self.model, groups=replace(self.propagation.groups, levels=self._levels(params)))
-
-    def _levels(self, params: Array) -> Levels:
-        here = self.settled(params)
-        _, of_coordinates = self._second_order(params)
-        incidence, groups = self.propagation.incidence, self.propagation.groups
-        places = np.argsort(incidence.order)  # of the model's groupings
-
-        def by_level(place: int, first: int, second: int) -> Array:
-            """The covariance of two groupings' parts of the effects, on average over each level's rows."""
-            left, right = incidence.own[first], incidence.own[second]
-            by_row = (
-                here.loadings[:, left]
-                @ here.elimination.covariances[:, left, right]
-                @ here.loadings[:, right].T
-            )
-            adding = incidence.by_level[place]
-            means = adding @ by_row.reshape(len(by_row), -1) / adding.sum(axis=1)[:, None]
-            return means.reshape(-1, *by_row.shape[1:])
-
-        means, slopes = [], []
-        for place in places:
-            loadings = here.loadings[:, incidence.own[place]]
-            shape = (-1, incidence.widths[place])
-            coordinates = here.coordinates[incidence.spans[place]].reshape(shape)
-            means.append(coordinates @ loadings.T)
-            slopes.append(loadings @ of_coordinates[incidence.spans[place]].reshape(*shape, len(params)))
-            for own, (grouping, row, column) in enumerate(groups.entries, start=len(params) - groups.size):
-                if places[grouping] == place:
-                    slopes[-1][:, row, own] += coordinates[:, groups.members[grouping].index(column)]
-        covariances = tuple(by_level(place, place, place) for place in places)
-        learnt = np.empty(incidence.size)  # the share of each coordinate's variance that its rows explain
-        learnt[incidence.coordinates] = 1 - np.einsum("ncc->nc", here.elimination.covariances)
-        of_means = of_coordinates[:, : self.model.margins_size] * (learnt.clip(1e-12) ** -0.5)[:, None]
-        between = tuple(
-            weighted_gram(of_means[span].T, self._of_coordinates[span])
-            for span in map(incidence.spans.__getitem__, places)
+        levels = levels_of(
+            self.model, self.settled(params), self._second_order(params)[1], self._of_coordinates
         )
-        levels = Levels(params, tuple(means), covariances, (), between, tuple(slopes))
-        crossed = [
-            by_level(places[levels.finer(pair)], *places[list(pair)])
-            for pair in combinations(range(len(places)), 2)
-        ]
-        return replace(levels, crossed=tuple(own + own.swapaxes(1, 2) for own in crossed))
+        return replace(self.model, groups=replace(self.cells.groups, levels=levels))
