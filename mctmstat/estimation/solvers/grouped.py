@@ -8,7 +8,6 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.errors import MctmError
 from mctmstat.core.rows import Rows
 from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.general import plain_state
@@ -19,9 +18,9 @@ from mctmstat.estimation.solvers.newton import Solution, newton_step
 from mctmstat.model.model import Model
 
 TOLERANCE = 1e-11  # as in `newton`
-REFIT_TOLERANCE = 1e-3  # of a replicate: its squared distance from its optimum, in standard errors
-MOST_STEPS, MOST_HALVINGS = 100, 12
-SERVES = 0.3  # a Hessian is kept while each step leaves no more than this share of the gain
+REFIT_TOLERANCE = 3e-3  # of a replicate: its squared distance from its optimum, in standard errors
+MOST_STEPS, MOST_REFIT_STEPS, MOST_HALVINGS = 200, 25, 8
+SERVES = 0.3  # of the gain. A Hessian is kept until it has paid, and while a step leaves no more than this
 ROUGHNESS = 1e-4  # by which the nodes' error may raise the loss, for each unit of weight
 LONGEST_STEP = 0.5  # in the groups' parameters, as a share of one plus their size
 FIRST_SCALE_DEVIATION = 0.25
@@ -33,7 +32,7 @@ def grouped_start(model: Model, rows: Rows, plain: Array) -> Array:
     """From the estimate without groups, by the share of its scores' variance that lies between the levels."""
     groups = model.groups
     assert groups
-    rows = rows[:START_ROWS]
+    all_rows, rows = rows, rows[:START_ROWS]
     state = plain_state(Features.of(model.without_groups, rows), plain)
     scores = np.array([margin.z for margin in state.margins]) * rows.known
     shares = np.zeros((len(groups.names), len(scores)))
@@ -55,6 +54,27 @@ def grouped_start(model: Model, rows: Rows, plain: Array) -> Array:
             FIRST_SCALE_DEVIATION if groups.in_scale[row] else np.sqrt(shares[grouping, j]) * factors[j]
         )
         params[entry] = deviation * (row == column)
+    return _with_shifts_fitted(model, all_rows, params)
+
+
+def _with_shifts_fitted(model: Model, rows: Rows, start: Array) -> Array:
+    """Random scales are costly, so they start from the estimate without them."""
+    groups = model.groups
+    assert groups
+    count = groups.in_scale.count(False)  # of the effects in shifts, which come first
+    members = tuple(tuple(effect for effect in own if effect < count) for own in groups.members)
+    if count == groups.n_effects or not all(members):
+        return start
+    of_shifts = replace(
+        groups, members=members, responses=groups.responses[:count], in_scale=(False,) * count
+    )
+    simpler = replace(model, groups=of_shifts)
+    kept = np.r_[np.ones(model.groups_slice.start, bool), [row < count for _, row, _ in groups.entries]]
+    solution = minimized(
+        GroupedLikelihood.of(simpler, rows), Constraints.of(simpler), start[kept], tolerance=1e-5
+    )
+    params = start.copy()
+    params[kept] = solution.params
     return params
 
 
@@ -73,12 +93,7 @@ def estimate_with_groups(
 ) -> Solution:
     """The solution, with the Hessian there."""
     solution = minimized(full, constraints, start, on_step)
-    try:
-        return replace(solution, hessian=full.expand(solution.params).hessian)
-    except LinAlgError:
-        raise MctmError(
-            "The random intercepts could not be integrated out. Use fewer of them, above all in scale."
-        ) from None
+    return replace(solution, hessian=full.expand(solution.params).hessian)
 
 
 def minimized(
@@ -89,18 +104,20 @@ def minimized(
     hessian: Array | None = None,
     tilt: Array | None = None,
     tolerance: float = TOLERANCE,
+    most_steps: int = MOST_STEPS,
 ) -> Solution:
     """`hessian` is one to begin with, and `tilt` the slope of a further linear term in the loss."""
     tilt = np.zeros(len(start)) if tilt is None else tilt
     params, loss = start, full.loss(start) + float(tilt @ start)
     last_gain = np.inf
-    iteration = 0
+    iteration, due = 0, full.hessian_cost // 2
     try:
         gradient = full.gradient(params) + tilt
-        for iteration in range(1, MOST_STEPS + 1):
+        for iteration in range(1, most_steps + 1):
             is_fresh = hessian is None
             if hessian is None:
-                hessian = full.expand(params).hessian
+                hessian = _positive(full.expand(params).hessian)
+                due = iteration + full.hessian_cost // 2
             step = newton_step(
                 Expansion(loss, gradient, hessian), constraints, params, 1e-3 * tolerance * full.weight
             )
@@ -109,7 +126,7 @@ def minimized(
                 params = constraints.clip(params + step)
                 return Solution(params, loss - gain, True, iteration)
             found = None
-            if step is not None and (is_fresh or gain < SERVES * last_gain):
+            if step is not None and (iteration <= due or gain < SERVES * last_gain):
                 found = _along(full, constraints, tilt, params, loss, gradient, step)
             if found is None and is_fresh:
                 break
@@ -123,6 +140,15 @@ def minimized(
     except LinAlgError:
         pass
     return Solution(params, loss, False, iteration)
+
+
+def _positive(hessian: Array) -> Array:
+    """With the sign of any negative curvature turned, so that BFGS can start from it."""
+    units = np.sqrt(np.abs(np.diag(hessian))).clip(1e-150)
+    curvatures, axes = np.linalg.eigh(hessian / np.outer(units, units))
+    if curvatures[0] > 0:
+        return hessian
+    return (axes * np.abs(curvatures)) @ axes.T * np.outer(units, units)
 
 
 def _updated(hessian: Array, step: Array, change: Array) -> Array:
@@ -203,6 +229,12 @@ class GroupedRefitter:
         tolerance = REFIT_TOLERANCE / len(self.rows)
         constraints = Constraints.of(self.model)
         found = minimized(
-            full, constraints, self.estimate, hessian=self._expansion.hessian, tilt=tilt, tolerance=tolerance
+            full,
+            constraints,
+            self.estimate,
+            hessian=self._expansion.hessian,
+            tilt=tilt,
+            tolerance=tolerance,
+            most_steps=MOST_REFIT_STEPS,
         )
         return found.params if found.converged else np.full(len(tilt), np.nan)

@@ -18,6 +18,7 @@ from mctmstat.model.groups.groups import Groups
 from mctmstat.model.model import Model
 
 POINTS = {1: 15, 2: 6, 3: 4, 4: 3}  # along each axis, by the number of effects
+POINTS_WITH_SCALES = {1: 15, 2: 9, 3: 5, 4: 4}  # under which the law of a small cell is a funnel
 SCATTERED_POINTS = 256
 PAIRS_AT_A_TIME = 2**16  # of a row and a node
 
@@ -74,8 +75,9 @@ class Cells:
         has_intervals = (self.rows.known & ~self.rows.exact).any()
         if self.model.has_normal_scores and not (has_intervals or any(self.groups.in_scale)):
             return fewest_nodes(size)
+        points = POINTS_WITH_SCALES if any(self.groups.in_scale) else POINTS
         return (
-            hermite_nodes(size, POINTS[size]) if size in POINTS else scattered_nodes(size, SCATTERED_POINTS)
+            hermite_nodes(size, points[size]) if size in points else scattered_nodes(size, SCATTERED_POINTS)
         )
 
     @cached_property

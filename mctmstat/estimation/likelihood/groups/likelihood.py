@@ -22,7 +22,8 @@ from mctmstat.model.copulas.mass import Penalty
 from mctmstat.model.groups.units import connected_rows
 from mctmstat.model.model import Model
 
-STEP = 2e-4
+STEP, STEP_TOLERANCE = 5e-4, 5e-6
+MOST_DIFFERENCED = 40  # of the margins' parameters, under a random scale
 
 
 @dataclass(eq=False)
@@ -143,29 +144,38 @@ class GroupedLikelihood:
         hessian = self._second_order(params)[0] + self.weight * self._penalty(params).hessian()
         return Expansion(self.loss(params), self.gradient(params), hessian)
 
+    @property
+    def hessian_cost(self) -> int:
+        """How many parameters take differences. Under a random scale the nodes are rough, so all may."""
+        if any(self.cells.groups.in_scale) and self.model.margins_size <= MOST_DIFFERENCED:
+            return self.model.size
+        return self.model.size - self.model.margins_size
+
     def _second_order(self, params: Array) -> tuple[Array, Array]:
         """The Hessian, and the slopes of the coordinates' means (coordinates, params)."""
         here = self.settled(params)
         if self.memory.second_order is None or self.memory.second_order[0] is not here:
             with np.errstate(all="ignore"):
-                hessian, slopes = self._by_louis(here)
+                first = len(params) - self.hessian_cost
+                hessian, slopes = self._by_louis(here, first)
                 gradient = self._plain_gradient(here)
-                first = self.model.margins_size
                 for place in range(first, len(params)):
-                    there = settle(self.cells, params + STEP * (np.arange(len(params)) == place), here)
+                    there = settle(
+                        self.cells, params + STEP * (np.arange(len(params)) == place), here, STEP_TOLERANCE
+                    )
                     hessian[:, place] = (self._plain_gradient(there) - gradient) / STEP
                     slopes[:, place] = (there.coordinates - here.coordinates) / STEP
             hessian[first:, :first] = hessian[:first, first:].T
             self.memory.second_order = here, (hessian + hessian.T) / 2, slopes
         return self.memory.second_order[1:]
 
-    def _by_louis(self, here: Settled) -> tuple[Array, Array]:
-        """As `_second_order`, for the margins' parameters alone."""
+    def _by_louis(self, here: Settled, count: int) -> tuple[Array, Array]:
+        """As `_second_order`, for so many of the first parameters alone."""
         cells = self.cells
-        own = slice(self.model.margins_size)
+        own = slice(count)
         hessian = np.zeros((self.model.size, self.model.size))
         totals = np.zeros((cells.incidence.size, self.model.size))  # the gradient's slopes in the coordinates
-        for chunk in cells.chunks:
+        for chunk in cells.chunks if count else ():
             multipliers = self.multipliers[chunk.cells]
             states = cells.states(chunk, here.params, here.placement.effects(cells.nodes, chunk))
             # Each cell's mean gradient, and its covariance with each coordinate of the nodes' points.

@@ -13,17 +13,22 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.errors import MctmError
 from mctmstat.core.normal.nodes import Nodes
 from mctmstat.estimation.likelihood.groups.cells import Cells, Chunk
 from mctmstat.estimation.likelihood.groups.elimination import Elimination
 
-MOST_SWEEPS = 150
+MOST_SWEEPS = 80
 TOLERANCE = 1e-7  # of a cell's mean and variance, in its own deviations
 FAR = 0.9  # likewise: from here on the nodes cannot tell the true moments
 NEWTON_SWEEPS = 4  # in which a far cell follows its loss's slope and curvature instead
 LEAST_VARIANCE, MOST_VARIANCE = 0.3, 3  # after one sweep, as a share of that before
 FIRST_ROOT = 0.3
 LEAST_DAMPING = 1e-3
+
+
+class Unsettled(MctmError, LinAlgError):
+    """A solver takes a shorter step on this. Anywhere else it reaches the user."""
 
 
 class Sites(NamedTuple):
@@ -75,14 +80,17 @@ class Settled:
     misfits: Array  # (cells,): what the true loss adds to its site's
 
 
-def settle(cells: Cells, params: Array, near: Settled | None = None) -> Settled:
-    """From any law at nearby parameters. It raises LinAlgError if the sites do not settle."""
+def settle(cells: Cells, params: Array, near: Settled | None = None, tolerance: float = TOLERANCE) -> Settled:
+    """From any law at nearby parameters. It may raise `Unsettled`."""
     if near is None:
         sites, wanted = _first_sites(cells, params)
     else:  # the change in each loss, as far as it is quadratic
         sites = near.sites
         changes = _losses(cells, params, near.placement) - near.losses
-        wanted = near.placement.added(sites, *cells.nodes.quadratic(changes))
+        quadratics = cells.nodes.quadratic(changes)
+        if any(cells.groups.in_scale):  # under which it can be far from that
+            quadratics = _towards_minimum(cells.nodes, changes)
+        wanted = near.placement.added(sites, *quadratics)
 
     damping, last_gap = 1.0, np.inf
     for sweep in range(MOST_SWEEPS):
@@ -91,10 +99,10 @@ def settle(cells: Cells, params: Array, near: Settled | None = None) -> Settled:
         except LinAlgError:
             damping /= 2
             if damping < LEAST_DAMPING:
-                raise
+                break
             continue
         means, covariances, gaps = _moments(cells.nodes, here.shares)
-        if gaps.max() < TOLERANCE:
+        if gaps.max() < tolerance:
             return here
         gradients, hessians = _towards_moments(means, covariances, gaps)
         if sweep < NEWTON_SWEEPS and (is_far := gaps > FAR).any():
@@ -106,7 +114,7 @@ def settle(cells: Cells, params: Array, near: Settled | None = None) -> Settled:
             here.placement.added(here.sites, gradients, hessians),
             gaps.max(),
         )
-    raise LinAlgError("The sites did not settle.")
+    raise Unsettled("The random intercepts could not be integrated out. Use fewer, above all in scale.")
 
 
 def _losses(cells: Cells, params: Array, placement: Placement) -> Array:
