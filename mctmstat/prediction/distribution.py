@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from operator import methodcaller
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -64,6 +64,8 @@ class Distribution:
     _targets: tuple[int, ...]  # the places of the responses that it describes
     _given: tuple[int, ...]  # and of those that it is conditional on
     _population: Population | None = field(default=None, kw_only=True)  # over which it is the average
+
+    _for_outcomes: ClassVar[type[Any]]  # the subclass that `of` returns, which enters itself here
 
     def __repr__(self) -> str:
         names = self._design.model.responses
@@ -454,15 +456,13 @@ class Distribution:
         return Distribution(self._design, self._working, targets, self._given, _population=self._population)
 
     def _with_outcome(self, outcome: Outcome) -> "Distribution":
-        from mctmstat.prediction.outcomes.distribution import OutcomeDistribution  # which extends this class
-
         targets = tuple(j for j in self._targets if j in outcome.places)
         if not targets:
             raise MctmError(f"The outcome {outcome.text!r} names only responses that are given.")
         if outcome.is_plain and outcome.text in self.responses:
             return self._with_targets(targets)
         others = tuple(j for j in self._targets if j not in targets)
-        return OutcomeDistribution(
+        return self._for_outcomes(
             self._design, self._working, targets, self._given, outcome, others, _population=self._population
         )
 

@@ -13,6 +13,7 @@ from mctmstat.inputs.tables.table import Table
 from mctmstat.model.copulas.family import CORRELATION_KINDS
 from mctmstat.prediction.distribution import Distribution
 from mctmstat.prediction.new_rows import NewRows
+from mctmstat.prediction.outcomes import distribution  # noqa: F401  (for `Distribution.of`)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -80,7 +80,7 @@ def row_log_likelihoods(design: Design, params: Array, newdata: Any) -> pd.Serie
     enough = np.any if design.options.missing == "integrate" else np.all
     new = new.only(enough(present, axis=0)[new.usable])
     rows = new.rows
-    model = replace(design.model, inexact=not rows.exact.all())
+    model = replace(design.model, inexact=design.model.truncated or not rows.exact.all())
     possible = np.flatnonzero(can_occur(model, rows, tuple(range(len(present)))))
     values = np.full(len(rows), -np.inf)
     with np.errstate(all="ignore"):  # far out, a probability may underflow

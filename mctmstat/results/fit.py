@@ -345,10 +345,8 @@ class Fit(JointDistribution, MaketablesPlugin):
         --------
         >>> from mctmstat import datasets, mctm
         >>> fit = mctm("body_mass_g ~ sex + species", datasets.penguins())
-        >>> fit.contrast("sex")[["estimate", "lower", "upper"]].round(-2)
-                                      estimate  lower  upper
-        outcome     contrast
-        body_mass_g male vs female       700.0  600.0  700.0
+        >>> fit.contrast("sex")[["estimate", "lower", "upper"]].round(-2).to_numpy()
+        array([[700., 600., 700.]])
         """
         record = self._with_levels_from(data)
         question = Question.of(

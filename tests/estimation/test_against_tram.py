@@ -14,7 +14,7 @@ from mctmstat import mctm
 FOLDER = Path(__file__).parents[1] / "reference"
 
 
-CASES = sorted(path.name for path in FOLDER.iterdir() if (path / "expected.json").exists())
+CASES = sorted(path.name for path in FOLDER.iterdir() if (path / "data.csv.xz").exists())
 
 
 def fit_like_tram(model, data, weight_type="frequency", **options):

@@ -283,7 +283,7 @@ def test_a_smooth_goes_with_the_coarse_lattice(plain_mctm, spy):
 
 
 def test_repeats_keep_only_what_the_last_one_used_and_waste_few_answers():
-    shared = repeats.Repeats()
+    shared = repeats.Repeats(np.zeros(1))
     params = np.arange(300.0)[:, None]
     keys = np.random.default_rng(0).choice(3, len(params), p=[0.8, 0.1, 0.1])
     answered = []

@@ -90,7 +90,7 @@ def test_the_parametric_bootstrap_agrees_with_the_inverse_hessian(table, options
 def test_interval_methods(table):
     boot = mctm(FORMULA, table).bootstrap(200, seed=1)
     draws, percentile = boot.draws("kendall"), boot.conf_int("kendall", 0.9)
-    assert draws.columns.tolist() == ["corr[y2,y1]", "corr[y3,y1]", "corr[y3,y2]"]
+    assert draws.columns.tolist() == ["kendall[y2,y1]", "kendall[y3,y1]", "kendall[y3,y2]"]
     assert_allclose(draws, 2 / np.pi * np.arcsin(boot.draws("correlation")))
     assert_allclose(percentile[["lower", "upper"]], draws.quantile([0.05, 0.95]).T)
     assert_allclose(

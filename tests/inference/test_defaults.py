@@ -214,7 +214,7 @@ def test_blocks_follow_the_rows_that_are_used():
 
 
 def test_stretched_draws_are_those_of_the_interval_and_keep_their_range():
-    table = clustered(8).eval("y = y.clip(0)").eval("n = (3 * y).round()")
+    table = clustered(8).assign(y=lambda own: own["y"].clip(0), n=lambda own: (3 * own["y"]).round())
     boot = mctm("y ~ 1", table, cluster="g").bootstrap(100, seed=1)
     assert_allclose(boot.draws().quantile([0.025, 0.975]).T, boot.conf_int()[["lower", "upper"]])
     assert boot.draws(median).min(axis=None) == 0

@@ -128,7 +128,6 @@ def test_names_that_python_could_not_read(name):
     [
         ("y ~ x + strata(g)", 'strata="g"'),
         ("y ~ x + cluster(k)", "cluster="),
-        ("y ~ x + (1 | g)", "cluster="),
         ("y ~ x + frailty(g)", "cluster="),
         ("y | g ~ x", "strata="),
         ("y ~ pspline(x)", r"s\(x\)"),

@@ -169,10 +169,9 @@ def test_a_boundarys_points_have_no_intervals():
             source.conf_int(lambda d: d.region(0.9))
 
 
-def test_a_transformed_response_is_asked_for_on_its_own_scale():
+def test_a_transformed_responses_boundary_can_be_passed_back():
     fit = mctm("exp(a) + b ~ 1", normal_table(0.5, rows=300))
-    with pytest.raises(MctmError, match="from 'a' on its own scale"):
-        fit.region_level(fit.region(0.9))
+    assert_allclose(fit.region_level(fit.region(0.9).iloc[::50]), 0.9, atol=0.01)
 
 
 def test_bad_questions_are_refused_and_a_rough_boundary_is_told(monkeypatch):

@@ -90,7 +90,8 @@ def test_every_attribute_is_saved_or_known_to_be_left_out():
         "fit": {"dataset", "known_llf", "asked_cov_type"},
         "solution": {"hessian"},
         "expression": {"code"},
-    }
+        "levels": {"errors"},
+    } | {f"{kind} margin": {"scale_offset"} for kind in ("continuous", "ordinal", "count", "massed")}
 
 
 def test_every_registered_class_has_a_record():

@@ -174,7 +174,7 @@ def _splines(smooth: Smooth, points: Array, expressions: Mapping[str, Expression
         margins = []
         for state in states:
             knots = state["places"]
-            count = len(knots) if state.get("k") else min(max(int(np.sqrt(most)), FEWEST_KNOTS), len(knots))
+            count = len(knots) if state["k"] else min(max(int(np.sqrt(most)), FEWEST_KNOTS), len(knots))
             margins.append(
                 PenalizedSplines.of(np.quantile(knots, np.linspace(0, 1, count)), state["is_periodic"])
             )
@@ -189,7 +189,7 @@ def _splines(smooth: Smooth, points: Array, expressions: Mapping[str, Expression
             f"{spreads[1]:.3g}, so it is all but straight in one covariate. Write te{smooth.term[1:]}."
         )
     distinct = np.unique(points, axis=1)
-    return ThinPlate.of(distinct, min(states[0].get("k") or max(most, 2 * FEWEST_KNOTS), distinct.shape[1]))
+    return ThinPlate.of(distinct, min(states[0]["k"] or max(most, 2 * FEWEST_KNOTS), distinct.shape[1]))
 
 
 def _footprint(curve: Curve, inputs: Array) -> Footprint | None:

@@ -159,7 +159,7 @@ def s(x: Any, period: float | None = None, k: int | None = None, _state: Any = N
         raise MctmError("a smooth takes a single number")
     if "places" not in _state:
         _state.update(places=_smooth_knots(x[np.isfinite(x)], period, k), is_periodic=period is not None)
-        _state.update({} if k is None else {"k": int(k)})  # for a surface
+        _state["k"] = None if k is None else int(k)  # for a surface
     return x
 
 

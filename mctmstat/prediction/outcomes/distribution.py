@@ -221,3 +221,6 @@ class OutcomeDistribution(Distribution):
         )
         for first, copies in zip(firsts, places_by_number(numbers), strict=False):
             yield copies, OutcomeDraws.of(self._conditional(rows[first : first + 1]), self._outcome, count)
+
+
+Distribution._for_outcomes = OutcomeDistribution

@@ -20,7 +20,7 @@ STATES = {
     "bernstein state": {"support": "support"},
     "cut state": {"range": "range"},
     "rank state": {"distinct": "distinct"},
-    "smooth state": {"places": "places", "is_periodic": "is_periodic"},
+    "smooth state": {"places": "places", "is_periodic": "is_periodic", "k": "k"},
 }
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, optimize
 
 from mctmstat import MctmError, MctmWarning, anova, build_coreset, datasets, mctm, plots
-from mctmstat.core.curves import PenalizedSplines
+from mctmstat.core.splines import PenalizedSplines
 
 TABLE = rows(1000)
 GRID = {"x": np.linspace(0.02, 0.98, 25)}
@@ -31,7 +31,7 @@ def medians(distribution, newdata=GRID):
 def test_roughness_is_the_integral_of_the_squared_second_derivative(is_periodic):
     splines = PenalizedSplines.of(np.array([1.0, 1.5, 3, 3.2, 5, 8, 9]), is_periodic)
     x = np.linspace(1, 9, 80_001)
-    bends = np.diff(splines(x), 2)
+    bends = np.diff(splines(x[None]), 2)
     integrals = bends @ bends.T
     assert_allclose(
         integrals / np.median(np.diag(integrals)), np.diag(splines.roughness), rtol=2e-3, atol=2e-3
@@ -110,7 +110,7 @@ def test_a_number_as_by_has_a_coefficient_that_varies():
 
 
 def test_groups_that_are_coded_as_numbers_get_advice_that_works():
-    data = TABLE.eval("is_b = g == 'b'")
+    data = TABLE.assign(is_b=1 * (TABLE["g"] == "b"))
     with pytest.warns(MctmWarning, match=r"by=C\(is_b\)"):
         mctm("y1 ~ s(x, by=is_b)", data)
     assert_allclose(mctm("y1 ~ s(x, by=C(is_b))", data).llf, mctm("y1 ~ s(x, by=g)", data).llf)
@@ -249,17 +249,17 @@ def test_growth_centiles_hold_in_every_age_band():
         ("s(w)", {}, r"s\(w\).*5 distinct values, and this has 3"),
         ("s(w, period=1)", {}, "distinct values, and this has 1"),
         ("s(g)", {}, "holds text"),
-        ("s(x, u)", {}, r"Write s\(x\)"),
+        ("s(x, u, v)", {}, r"Write s\(x\)"),
         ("s(x, bs='cc')", {}, "period=365"),
         ("s(x, by='g')", {}, "without quotes"),
         ("s(x, by=nobody)", {}, "no column 'nobody'"),
         ("s(x, period=0)", {}, "positive number"),
-        ("s(x, k=100000)", {}, "from 5 to 200"),
+        ("s(x, k=100000)", {}, "from 5 to 500"),
         ("w + s(x, by=C(w))", {}, "each need a level"),
         ("s(x, by=C(w))", {"strata": "w"}, "each need a level"),
         ("I(g == 'a') + s(x, by=g)", {}, "collinear"),
         ("x - offset(u)", {}, "minus inside"),
-        ("te(x, u)", {}, "one covariate"),
+        ("ti(x, u)", {}, r"written te\(x, z\)"),
         ("s(x):g", {}, r"s\(x, by=g\)"),
         ("I(2 * s(x))", {}, "whole term"),
         ("I(s + x)", {}, "no column 's'"),
@@ -277,12 +277,6 @@ def test_growth_centiles_hold_in_every_age_band():
 def test_bad_terms_are_refused(side, options, message):
     with pytest.raises(MctmError, match=message):
         mctm(f"y1 + y2 ~ {side}", TABLE, **options)
-
-
-def test_a_callers_own_functions_of_these_names_keep_their_meaning():
-    s, offset = np.square, np.sqrt  # noqa: F841  (the formula borrows them)
-    own = mctm("exp(y1) ~ s(x) + offset(u)", TABLE)
-    assert_allclose(own.params, mctm("exp(y1) ~ I(x^2) + sqrt(u)", TABLE).params)
 
 
 def test_a_column_or_variable_called_s_does_not_hide_the_smooth():

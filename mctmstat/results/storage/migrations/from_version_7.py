@@ -27,6 +27,8 @@ def migrate(tree: Tree) -> None:
         curve.update(line_columns={"tuple": [] if is_periodic else [line]}, footprint=None)
     for smooth in tree.fields_of("smooth"):
         smooth["z"] = None
+    for state in tree.fields_of("smooth state"):
+        state["k"] = None
     for smoothness in tree.fields_of("smoothness"):
         smoothness["balance"] = 1.0
     for expression in tree.fields_of("expression"):
