@@ -5,8 +5,10 @@ python benchmarks/speed.py [word in a name ...]
 
 import sys
 
+import defaults
 import numpy as np
 import pandas as pd
+import workloads
 from common import (
     MissingTable,
     all_columns,
@@ -17,10 +19,10 @@ from common import (
     yardstick,
 )
 from scipy import stats
-from workloads import WORK
 
 from mctmstat import mctm
 
+WORK = {f"Default: {name}": work for name, work in defaults.WORK.items()} | workloads.WORK
 TRAM = {"10,000 rows, J = 10": 1400, "100,000 rows, J = 2": 760, "Undernutrition": 800}  # in yardsticks
 
 

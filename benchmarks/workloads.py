@@ -1,4 +1,4 @@
-"""The pieces of work that speed.py measures."""
+"""The pieces of work that speed.py measures under the plain model."""
 
 import tempfile
 from dataclasses import replace
@@ -11,8 +11,6 @@ from common import PAPER, MissingTable, all_columns, covertype, data_file, equic
 from scipy import linalg, stats
 
 from mctmstat import Fit, datasets
-
-DEFAULTS = {"adapt": True, "missing": "integrate"}  # in place of those of `plain_mctm`
 
 forest = cache(covertype)
 
@@ -212,16 +210,4 @@ WORK = {
     "Ten stocks, t copula": lambda: table_fit(stocks(10), copula="t"),
     "All the flights, mixture": lambda: table_fit(delays(), copula="mixture"),
     "A probability of that mixture, from 1,000 calibrated replicates": late_interval,
-    "Default: 1,000 rows, J = 2": lambda: table_fit(synthetic(1000, 2), **DEFAULTS),
-    "Default: all the flights": lambda: table_fit(delays(), **DEFAULTS),
-    "Default: the flights, l2hull, k = 500": lambda: table_fit(
-        delays(), coreset="l2hull", k=500, seed=1, **DEFAULTS
-    ),
-    "Default: a million Gaussian rows, J = 5": lambda: table_fit(synthetic(1_000_000, 5), **DEFAULTS),
-    "Default: Covertype": lambda: forest_fit(**DEFAULTS),
-    "Default: Covertype, l2hull, k = 500": lambda: forest_fit(coreset="l2hull", k=500, **DEFAULTS),
-    "Default margins: 1,000 rows, J = 2, Gaussian copula": lambda: table_fit(
-        synthetic(1000, 2), copula="gaussian", **DEFAULTS
-    ),
-    "Default margins: Covertype, Gaussian copula": lambda: forest_fit(copula="gaussian", **DEFAULTS),
 }

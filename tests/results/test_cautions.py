@@ -18,7 +18,7 @@ def test_a_level_of_one_row_makes_the_sandwich_warn(table, form):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"g": lambda t: t.g.mask(t.index < 20, t.g.str.upper())}, {}, "differ only in spelling"),
+        ({"g": lambda t: t.g.mask(t.index < 20, t.g + ".")}, {}, "differ only in spelling"),
         ({"w": 1 / 600}, {"weights": "w", "weight_type": "frequency"}, 'weight_type="sampling"'),
         ({}, {"cluster": "w", "cov_type": "sandwich"}, "only 3 clusters"),
     ],
