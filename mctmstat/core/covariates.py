@@ -7,6 +7,7 @@ import numpy as np
 from mctmstat.core.arrays import Array
 from mctmstat.core.curves import LEAST_CURVE_SIZE, Curve, expanded
 from mctmstat.core.rows import Rows
+from mctmstat.core.sparse_sums import centred_map
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,13 @@ class Covariates:
 
     def __call__(self, rows: Rows) -> Array:
         """The block's centred and whitened columns, of shape (columns, rows)."""
+        return centred_map(self.whitening, self.columns(rows), self.centre)
+
+    def predictor(self, coefficients: Array, rows: Rows) -> Array:
+        """The sum (rows,) of the white columns times their coefficients, without making those columns."""
         centred = self.columns(rows) - self.centre[:, None]
-        return self.whitening @ centred
+        # Unlike BLAS, einsum rounds a row the same wherever it stands in the table.
+        return np.einsum("c,cn->n", coefficients @ self.whitening, centred)
 
     def whitened_gram(self, gram: Array, sign: int = 1) -> Array:
         """A Gram matrix whose last columns are the centred ones, overwritten with `sign` times the white."""

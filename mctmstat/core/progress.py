@@ -3,25 +3,53 @@
 import os
 import sys
 import threading
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 from mctmstat.core.errors import MctmError
 
 QUIET_SECONDS = 2.0  # work that ends sooner shows no bar, unless one is asked for
+LEAST_STEPS = 4  # of work that nobody asked a bar for
+
+Item = TypeVar("Item")
+_IS_INSIDE = ContextVar("is inside a bar", default=False)
 
 
-class _NoBar(nullcontext["_NoBar"]):
+class _NoBar:
     """A bar that shows nothing. A disabled tqdm would make a lock, and so fix how processes start."""
-
-    def __enter__(self) -> "_NoBar":
-        return self
 
     def update(self, count: int = 1) -> None:
         pass
 
 
-def progress_bar(progress: bool | None, description: str, unit: str, total: int | None = None) -> Any:
+def steps(items: Sequence[Item], description: str, unit: str) -> Iterator[Item]:
+    """The items, with a bar once the work on them proves slow, unless it is part of larger work."""
+    if len(items) < LEAST_STEPS or _IS_INSIDE.get():
+        yield from items
+        return
+    with progress_bar(None, description, unit, len(items)) as bar:
+        for item in items:
+            yield item
+            bar.update()
+
+
+@contextmanager
+def without_steps(is_wanted: bool = True) -> Iterator[None]:
+    """A context in which `steps` shows nothing."""
+    was_inside = _IS_INSIDE.get()
+    _IS_INSIDE.set(was_inside or is_wanted)
+    try:
+        yield
+    finally:
+        _IS_INSIDE.set(was_inside)
+
+
+@contextmanager
+def progress_bar(
+    progress: bool | None, description: str, unit: str, total: int | None = None
+) -> Iterator[Any]:
     """A tqdm bar. `progress=None` shows it only to a person, and only once the work proves slow."""
     if progress not in (None, True, False):
         raise MctmError(f"progress must be True, False or None, not {progress!r}.")
@@ -29,13 +57,15 @@ def progress_bar(progress: bool | None, description: str, unit: str, total: int 
     is_watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     is_wanted = is_watched if progress is None else progress
     if not is_wanted or os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false"):
-        return _NoBar()
+        with without_steps():
+            yield _NoBar()
+        return
     from tqdm import tqdm
 
     class Bar(tqdm):
         _lock = threading.RLock()  # in place of tqdm's own, for the same reason
 
     delay = 0 if progress else QUIET_SECONDS
-    return Bar(
-        desc=description, total=total, unit=f" {unit}", delay=delay, leave=bool(progress), disable=False
-    )
+    options = {"delay": delay, "leave": bool(progress), "disable": False}
+    with Bar(desc=description, total=total, unit=f" {unit}", **options) as bar, without_steps():
+        yield bar

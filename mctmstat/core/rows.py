@@ -10,11 +10,13 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from mctmstat.core.arrays import Array, spans
+from mctmstat.core.progress import steps
 
 Sums: TypeAlias = tuple[Any, ...]  # what a function gives for some rows; each item can be added
 
 # Few enough rows for one margin's basis to stay in cache, and enough to hide Python's overhead.
 CHUNK_ROWS = 4096
+PASS = ("A pass over the rows", "chunks")  # as a progress bar calls it
 READ_NUMBERS = 2**24  # of a source, that may be held in memory for many passes
 
 
@@ -128,7 +130,7 @@ class Rows:
 
     def total(self, function: Callable[["Rows"], Sums], size: int = CHUNK_ROWS) -> Sums:
         """Map a function over chunks and add up its results. Every pass over the data goes through here."""
-        return add_up(map(function, self.chunks(size)))
+        return add_up(function(self[span]) for span in steps(list(spans(len(self), size)), *PASS))
 
     def thinned(self, most: int) -> "Rows":
         """At most so many rows, in their order, and the same ones at every call.
@@ -189,7 +191,7 @@ class Rows:
         rng = np.random.default_rng(entropy)
         kept = []
         sums = None
-        for span in spans(len(self), size):
+        for span in steps(list(spans(len(self), size)), *PASS):
             shares, chunk_sums = weigh(self[span])
             sums = chunk_sums if sums is None else _add_items(sums, chunk_sums)
             keys = rng.random(len(shares)) / shares

@@ -57,7 +57,7 @@ class Targets:
         of_correlations[:, places] = slopes
         is_shift = model.parameters.is_of(BETA) & model.parameters.is_shown
         of_shifts = model.linear_report[np.flatnonzero(is_shift)].toarray()
-        bread = restricted_inverse(model, self.params, self.full.hessian)
+        bread = restricted_inverse(model, self.params, self.full)
         influence = np.vstack([of_correlations, of_shifts]) @ bread
         if self.full.coupling is not None:
             influence = influence @ self.full.coupling

@@ -77,7 +77,7 @@ class Covariance:
         jackknife: Jackknife | None,
     ) -> "Covariance":
         """`jackknife` is given for that kind alone."""
-        bread = restricted_inverse(model, params, information.hessian)
+        bread = restricted_inverse(model, params, information)
         if np.isnan(bread).any():
             matrix = bread
         elif jackknife is not None:

@@ -42,6 +42,7 @@ from mctmstat.inference.units import (
 )
 from mctmstat.model.model import Model
 
+MANY_ROWS = 10_000
 LEAST_PIVOT = 1e-14
 EVEN_UNITS = 0.6  # their least effective number, over the actual one
 
@@ -69,6 +70,8 @@ class Information:
             chunks = GroupedLikelihood.of(model, rows).chunk_gradients(solution.params)
             totals = add_up(summands(gradients, rows[places]) for places, gradients in chunks)
             return cls.from_sums(totals, model, rows, solution, weight_type)
+        if weight_type == "frequency":
+            rows = _without_repeats(model, rows)
         information, _ = cls.beside(lambda here: (), model, rows, solution, weight_type)
         return information
 
@@ -102,7 +105,7 @@ class Information:
         sums = _ScoreSums(*totals)
         hessian = solution.hessian
         if model.family.fits_margins_first:
-            hessian = GeneralLikelihood(model, rows).hessian(solution.params)
+            hessian = GeneralLikelihood(model, _without_repeats(model, rows)).hessian(solution.params)
         elif hessian is None:
             hessian = likelihood(model, rows).expand(solution.params).hessian
         of_stages = coupling(model, solution.params, hessian)
@@ -156,9 +159,15 @@ class Information:
         """Whether a survey's units are so alike that its sandwich allows for how few they are."""
         return self.strata is not None and self.units.least > EVEN_UNITS * self.strata.n_units
 
+    def inverse(self, model: Model, params: Array) -> Array | None:
+        """As `determined_inverse`, for its own model and estimate. It is costly, and is kept."""
+        if "_inverse" not in vars(self):
+            vars(self)["_inverse"] = determined_inverse(model, params, self.hessian)
+        return vars(self)["_inverse"]
+
     def effective_rows(self, model: Model, params: Array) -> float:
         """The number of independent, unweighted rows that would give the same precision on average."""
-        bread = determined_inverse(model, params, self.hessian)
+        bread = self.inverse(model, params)
         if bread is None:  # as on a pilot, which may lack rows in a margin's far tail
             root = whitener(self.hessian)
             bread = root.T @ root
@@ -166,6 +175,16 @@ class Information:
         if not spread > 0:
             return self.weight
         return float(self.weight * np.vdot(bread, self.row_moments) / spread)
+
+
+def _without_repeats(model: Model, rows: AnyRows) -> AnyRows:
+    """The distinct rows, if they are independent and a costly copula makes it pay to look for repeats."""
+    if not (model.family.fits_margins_first and isinstance(rows, Rows) and len(rows) > MANY_ROWS):
+        return rows
+    if any(own is not None for own in (rows.clusters, rows.strata, rows.draws)) or (rows.weights < 1).any():
+        return rows
+    sample = rows.thinned(MANY_ROWS)
+    return rows.distinct() if len(sample.distinct()) < 0.9 * len(sample) else rows
 
 
 class _ScoreSums(NamedTuple):
@@ -255,13 +274,13 @@ def determined_inverse(model: Model, params: Array, hessian: Array) -> Array | N
     return curvature.inverse() if curvature.least_pivot > LEAST_PIVOT else None
 
 
-def restricted_inverse(model: Model, params: Array, hessian: Array) -> Array:
+def restricted_inverse(model: Model, params: Array, information: Information) -> Array:
     """As `determined_inverse`, but NaN with a warning if there is none."""
-    inverse = determined_inverse(model, params, hessian)
+    inverse = information.inverse(model, params)
     if inverse is not None:
         return inverse
     warn(
         "The rows do not determine every parameter, so there are no standard errors. Lower the order, "
         "narrow the support, use more rows, or make a response with few values ordinal."
     )
-    return np.full_like(hessian, np.nan)
+    return np.full_like(information.hessian, np.nan)

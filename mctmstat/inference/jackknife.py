@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mctmstat.core.arrays import Array, spans, weighted_gram, whitener
+from mctmstat.core.progress import progress_bar
 from mctmstat.core.rows import AnyRows, Rows, read_sample, rows_that_fit
 from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.estimation.solvers.staged_batch import AnyRefitter, refitter_for
 from mctmstat.inference.degrees import Degrees, UnitLeverages
-from mctmstat.inference.information import Information, determined_inverse
+from mctmstat.inference.information import Information
 from mctmstat.inference.leading_units import Unit, leading_units
 from mctmstat.model.model import Model
 
@@ -50,10 +51,7 @@ class Jackknife:
         units = information.units
         if not ((units.are_fairly_few or units.lacks_rows(model)) and model.size <= MOST_UNASKED_PARAMETERS):
             return False
-        return (
-            not information.has_even_strata
-            and determined_inverse(model, params, information.hessian) is not None
-        )
+        return not information.has_even_strata and information.inverse(model, params) is not None
 
     @classmethod
     def of(
@@ -71,9 +69,13 @@ class Jackknife:
 
         units = leading_units(model, params, rows, information, weight_type)
         alone = ALONE_UNDER_SCALE if any(margin.scale for margin in model.margins) else ALONE
-        steps = [_Step.of(_in_stages(unit, model, information), root, alone) for unit in units]
-        if isinstance(rows, Rows):
-            _refit_largest(steps, refitter_for(model, rows, params), root @ hessian)
+        with progress_bar(None, "Jackknife", "units") as bar:
+            steps = []
+            for unit in units:
+                steps.append(_Step.of(_in_stages(unit, model, information), root, alone))
+                bar.update()
+            if isinstance(rows, Rows):
+                _refit_largest(steps, refitter_for(model, rows, params), root @ hessian)
 
         meat = root @ information.coupled_moments(information.meat) @ root.T
         copies = np.array([step.copies for step in steps])

@@ -38,6 +38,7 @@ from mctmstat.prediction.regions import is_boundary
 
 KIND_OF = {"correlation": "latent"} | {kind: kind for kind in CORRELATION_KINDS if kind != "latent"}
 DIFFERENCE_STEP = 5e-3  # large enough that the integration error of a joint probability does not show
+MANY_PARAMETERS = 60
 TIED_STEP = 1e-5  # of a family's parameter, for the slopes of a rank correlation with ties
 LEAST_SLOPE = 1e-200  # of a correlation in its base kind, so that underflow does not lose an interval's width
 STEPPED = (
@@ -404,16 +405,36 @@ class Function(Quantity):
 
         They are central differences along the inverse Hessian's axes, which are all free.
         """
-        variances, axes = np.linalg.eigh(covariance.bread)
-        axes = axes.T[variances > 1e-14 * variances[-1]]  # (axes, params)
+        used = self._parameters_used(covariance)
+        variances, of_used = np.linalg.eigh(covariance.bread[np.ix_(used, used)])
+        axes = np.zeros((np.count_nonzero(variances > 1e-14 * variances[-1]), len(self.params)))
+        axes[:, used] = of_used.T[len(used) - len(axes) :]
         axes = np.where(np.diag(covariance.bread) > 0, axes, 0)
-        room = np.maximum(self.params - self.model.parameters.floors, 1e-9)
-        longest = 0.5 / (np.abs(axes) / room + 1e-300).max(axis=1)
-        steps = np.minimum(DIFFERENCE_STEP, longest)[:, None]
+        steps = self._steps(axes)
         with np.errstate(invalid="ignore"):  # an infinite value has no slope
             ahead = self(self.params + steps * axes)
             along_axes = (ahead - self(self.params - steps * axes)) / (2 * steps)
             return along_axes.T @ axes, (ahead % 1 == 0).all(axis=0)
+
+    def _steps(self, axes: Array) -> Array:
+        """How far to go along each, (axes, 1), well above the floors."""
+        room = np.maximum(self.params - self.model.parameters.floors, 1e-9)
+        return np.minimum(DIFFERENCE_STEP, 0.5 / (np.abs(axes) / room + 1e-300).max(axis=1))[:, None]
+
+    def _parameters_used(self, covariance: Covariance) -> Array:
+        """The places of all but the margins that it does not depend on, as one random move of each shows."""
+        everything = np.arange(self.model.size)
+        if self.model.size < MANY_PARAMETERS:
+            return everything
+        moves = np.zeros((len(self.model.margins), self.model.size))
+        for move, place in zip(moves, self.model.slices, strict=True):
+            move[place] = covariance.bread[place, place] @ np.random.default_rng(0).normal(
+                size=place.stop - place.start
+            )
+        moves /= np.linalg.norm(moves, axis=1, keepdims=True) + 1e-300
+        is_same = (self(self.params + self._steps(moves) * moves) == self.estimate).all(axis=1)
+        unused = [everything[place] for place, same in zip(self.model.slices, is_same, strict=True) if same]
+        return everything if is_same.all() or not unused else np.delete(everything, np.concatenate(unused))
 
     def slopes(self, covariance: Covariance) -> Array:
         if self._errors_of_levels.any():

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mctmstat.core.arrays import Array, whitener
 from mctmstat.core.covariates import Covariates
 from mctmstat.core.parameters import INTERCEPT
 from mctmstat.core.rows import Rows
+from mctmstat.core.sparse_sums import centred_map
 from mctmstat.inputs.design.checks import least_rows
 from mctmstat.model.model import Model
 
@@ -91,7 +93,7 @@ class _Block(NamedTuple):
     centre: Array  # (columns,)
     projection: Array  # (columns, columns): to each term's white residuals, given the other terms
     terms: list[str]
-    membership: Array  # (terms, columns): ones that add up each term's columns
+    membership: sparse.csr_array  # (terms, columns): ones that add up each term's columns
 
     @classmethod
     def of(cls, covariates: Covariates, centre: Array) -> "_Block":
@@ -106,7 +108,7 @@ class _Block(NamedTuple):
             precision = of_free if columns.max() < n_free else of_all
             white = whitener(precision[np.ix_(columns, columns)], 1e-15) @ precision[columns]
             projection[columns[: len(white)]] = white
-        return cls(covariates, centre, projection, terms, membership.astype(float))
+        return cls(covariates, centre, projection, terms, sparse.csr_array(membership.astype(float)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,8 +138,8 @@ class TermLeverages:
         """For one unit of each row's weight, (terms, rows)."""
         leverages = [np.ones((1, len(rows)))]
         for block in self.blocks:
-            residuals = block.projection @ (block.covariates.columns(rows) - block.centre[:, None])
-            leverages.append(block.membership @ residuals**2)
+            residuals = centred_map(block.projection, block.covariates.columns(rows), block.centre)
+            leverages.append(block.membership @ np.square(residuals))
         return np.concatenate(leverages)
 
 

@@ -29,7 +29,7 @@ def predictors(model: Model, params: Array, rows: Rows, responses: tuple[int, ..
         own = params[model.slices[j]]
         for part, coefficients in ((margin.shift, own[margin.beta]), (margin.scale, own[margin.gamma])):
             if part:
-                found.append((coefficients @ part.whitening) @ part.columns(rows))
+                found.append(part.predictor(coefficients, rows))
         found += [column for part in (margin.strata, margin.offset) if part for column in part(rows)]
     if model.groups and (used := np.isin(model.groups.responses, responses)).any():
         means, covariances = model.groups.effects(params, rows)

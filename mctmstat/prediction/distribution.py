@@ -13,6 +13,7 @@ from scipy import special
 from mctmstat.core.arrays import Array, Seed, generator, spans
 from mctmstat.core.calls import callers_scope
 from mctmstat.core.errors import MctmError, check_choice, check_count, check_level, listing, suggestion
+from mctmstat.core.progress import steps
 from mctmstat.core.repeats import centre_of, in_batches, once
 from mctmstat.core.rows import CHUNK_ROWS, Rows
 from mctmstat.core.sizes import MOST_NUMBERS, check_at_most, rows_at_a_time
@@ -29,6 +30,7 @@ from mctmstat.prediction.cautions import (
 )
 from mctmstat.prediction.conditional import Conditional, log_probabilities
 from mctmstat.prediction.density_levels import region_levels
+from mctmstat.prediction.in_parts import in_parts
 from mctmstat.prediction.new_rows import NewRows, used_part
 from mctmstat.prediction.observed import can_occur, says_how_observed, with_censoring
 from mctmstat.prediction.outcomes.expression import Outcome, numbers_of
@@ -185,6 +187,7 @@ class Distribution:
         population = once(new, row_weights.tobytes, partial(self._population_of, new.rows, row_weights))
         return Distribution(self._design, self._working, self._targets, (), _population=population)
 
+    @in_parts
     def logpdf(self, newdata: Any) -> pd.Series:
         """The log of the joint density at each row of `newdata`, as a Series.
 
@@ -194,6 +197,7 @@ class Distribution:
         warn_of_censoring(self._design, self._targets, newdata)
         return values
 
+    @in_parts
     def pdf(self, newdata: Any) -> pd.Series:
         """The joint density at each row of `newdata`, as a Series.
 
@@ -203,6 +207,7 @@ class Distribution:
         note_probabilities(lambda: densities.to_numpy()[self._are_atoms(newdata)])
         return densities
 
+    @in_parts
     def logcdf(self, newdata: Any) -> pd.Series:
         """The log of `cdf`, accurate where that underflows."""
         return self._log_probability("logcdf", newdata, above=False)
@@ -211,6 +216,7 @@ class Distribution:
         """The probability that every response is at most its value in each row of `newdata`, as a Series."""
         return _exponential(self.logcdf(newdata), "cdf")
 
+    @in_parts
     def logsf(self, newdata: Any) -> pd.Series:
         """The log of `sf`, accurate where that underflows."""
         return self._log_probability("logsf", newdata, above=True)
@@ -222,6 +228,7 @@ class Distribution:
         """
         return _exponential(self.logsf(newdata), "sf")
 
+    @in_parts
     def hazard(self, newdata: Any) -> pd.Series:
         """The hazard of a single response at each row of `newdata`, as a Series: `pdf / sf`.
 
@@ -253,6 +260,7 @@ class Distribution:
         check_choice("type", type, methods)
         return methods[type](newdata)
 
+    @in_parts
     def quantile(self, q: Any, newdata: Any = None) -> pd.DataFrame:
         """Quantiles of a single response.
 
@@ -283,6 +291,7 @@ class Distribution:
         columns = {place: response.labelled(column) for place, column in enumerate(values)}
         return pd.DataFrame(columns, new.index).set_axis(probabilities, axis=1)
 
+    @in_parts
     def mean(self, newdata: Any = None, *, clip: Any = None) -> Any:
         """The mean of each response.
 
@@ -315,6 +324,7 @@ class Distribution:
             self._by_chunk(new, function, size=MEAN_CHUNK_ROWS), new.index, name=self.responses[0]
         )
 
+    @in_parts
     def shortfall(self, q: float, newdata: Any = None) -> pd.Series:
         """The mean of a single response beyond its `q` quantile: below it for `q < 0.5`, and else above it.
 
@@ -336,6 +346,7 @@ class Distribution:
             self._by_chunk(new, function, size=MEAN_CHUNK_ROWS), new.index, name=self.responses[0]
         )
 
+    @in_parts
     def crps(self, newdata: Any) -> pd.Series:
         """The continuous ranked probability score of a single response in each row of `newdata`.
 
@@ -384,6 +395,7 @@ class Distribution:
             return pd.DataFrame(columns)
         return pd.DataFrame(columns, new.index_with(pd.RangeIndex(n), "draw"))
 
+    @in_parts
     def normal_scores(self, newdata: Any, kind: str = "sequential") -> pd.DataFrame:
         """Scores that are independent and standard normal if the model is right.
 
@@ -550,7 +562,7 @@ class Distribution:
         if len(new.rows) == 1:  # this saves a copy of what may be very many draws
             return new.spread(function(self._conditional(new.rows)))
         values = np.empty((*shape, len(new.rows)))
-        for span in spans(len(new.rows), size):
+        for span in steps(list(spans(len(new.rows), size)), "Predicting", "parts"):
             values[..., span] = function(self._conditional(new.rows[span]))
         return new.spread(values)
 

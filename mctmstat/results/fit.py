@@ -22,6 +22,7 @@ from mctmstat.inference.quantities import Parameters, quantity
 from mctmstat.inference.scales import SCALES
 from mctmstat.inference.wald import hypothesis_test
 from mctmstat.prediction.imputation import imputed_tables
+from mctmstat.prediction.in_parts import in_parts
 from mctmstat.prediction.joint import JointDistribution
 from mctmstat.prediction.observed import row_log_likelihoods
 from mctmstat.results.bootstrap import Bootstrap
@@ -161,6 +162,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         escape_in_latex(heading, self._design.model.parameters.names)
         return heading
 
+    @in_parts
     def loglik(self, newdata: Any) -> pd.Series:
         """Each row's log-likelihood as in fitting: censored, truncated, or with missing responses.
 

@@ -10,22 +10,24 @@ from helpers import CountedSource, all_columns, assert_same_fit, chunks, differe
 from numpy.testing import assert_allclose
 from scipy import sparse, special, stats
 
-from mctmstat import mctm
+from mctmstat import datasets, mctm
 from mctmstat.core import repeats, sparse_sums
 from mctmstat.core.arrays import weighted_gram
 from mctmstat.core.normal import orthant
 from mctmstat.core.normal.intervals import interval_and_quantile
-from mctmstat.estimation.likelihood import likelihood
+from mctmstat.estimation.likelihood import exact, likelihood
 from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
 from mctmstat.estimation.likelihood.profiled import ProfiledLikelihood
-from mctmstat.estimation.solvers import start
+from mctmstat.estimation.solvers import staged_batch, start
 from mctmstat.estimation.solvers.constraints import Constraints
+from mctmstat.inference import information, quantities
 from mctmstat.inputs.design import collinearity
 from mctmstat.inputs.design.design import Design
 from mctmstat.model.copulas.gaussian.gapped_mass import GappedMass
 from mctmstat.model.margins.bases import Bernstein
 from mctmstat.model.margins.warps import Warp
+from mctmstat.prediction import in_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore:In effect few", "ignore:Very few rows")
 
@@ -293,3 +295,81 @@ def test_repeats_keep_only_what_the_last_one_used_and_waste_few_answers():
             assert repeats.in_batches(key, params[place], lambda own: answered.extend(own) or own) == place
     assert len(shared.kept) + len(shared.earlier) == 4
     assert len(answered) < 2 * len(params)
+
+
+def test_many_thresholds_give_the_hessian_of_the_dense_way(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, first, second = rng.normal(size=(3, 900))
+    table = pd.DataFrame({"k": np.round(70 * (first + x)), "y": first + second, "x": x, "w": rng.random(900)})
+    record = mctm("ordered(k) + y ~ x", table, weights="w", scale="x", link="logit", adapt=False)._record
+    assert exact._n_steps(record.model, record.model.slices[0]) > 200
+    quick = GeneralLikelihood(record.model, record.dataset.rows).hessian(record.params)
+    monkeypatch.setattr(exact, "MANY_STEPS", 10**6)
+    dense = GeneralLikelihood(record.model, record.dataset.rows).hessian(record.params)
+    assert_allclose(quick, dense, atol=1e-9 * np.abs(dense).max())
+
+
+@pytest.fixture(scope="module")
+def wide():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        rng.normal(size=(3000, 3)) + [0, 0, 1e4], columns=["a", "b", "x"], index=np.arange(3000) * 3
+    )
+    table["g"] = (120 * rng.random(3000) ** 2).astype(int)
+    return table, mctm("a + b ~ x + C(g)", table, cov_type="model", adapt=False)
+
+
+def test_a_factors_columns_are_whitened_as_dense_ones_are(wide):
+    shift, rows = wide[1]._design.model.margins[0].shift, wide[1]._record.dataset.rows
+    assert_allclose(shift(rows), shift.whitening @ (shift.columns(rows) - shift.centre[:, None]), atol=1e-10)
+
+
+def test_answers_in_parts_are_those_of_the_whole_table(wide, monkeypatch):
+    table, fit = wide
+    table = table.assign(x=table["x"].mask(table["a"] > 2))
+    questions = [
+        fit.logpdf,
+        fit.cdf,
+        fit.mean,
+        fit.loglik,
+        lambda rows: fit.marginal("a").quantile([0.1], newdata=rows),
+    ]
+    whole = [question(table[:300]) for question in questions]
+    monkeypatch.setattr(in_parts, "MOST_CELLS", 120 * 100)
+    assert all(
+        question(table[:300]).round(10).equals(own.round(10))
+        for question, own in zip(questions, whole, strict=True)
+    )
+
+
+def test_the_delta_method_may_skip_the_margins_that_a_function_ignores(wide, monkeypatch):
+    table, fit = wide
+    calls = []
+
+    def median(distribution):
+        calls.append(1)
+        return distribution.marginal("b").quantile(0.5, table[:2])
+
+    quick = fit.conf_int(median)
+    assert len(calls) < 1.1 * len(fit.params)
+    monkeypatch.setattr(quantities, "MANY_PARAMETERS", 10**6)
+    assert_allclose(quick, fit.conf_int(median), 1e-5)
+
+
+def test_a_mixtures_replicates_in_lockstep_and_its_distinct_rows_agree_with_the_long_way(monkeypatch):
+    delays = datasets.flights()[["dep_delay", "arr_delay"]].sample(1500, random_state=1)
+    fit = mctm("dep_delay + arr_delay ~ 1", delays, copula="flexible", components=3)
+    with monkeypatch.context() as patch:
+        patch.setattr(staged_batch.StagedRefitter, "_copula", None)  # so that none goes the long way
+        together = fit.bootstrap(40, seed=1).draws("spearman")
+    monkeypatch.setattr(staged_batch, "LOCKSTEP_ROWS", 0)
+    assert_allclose(together, fit.bootstrap(40, seed=1).draws("spearman"), atol=0.1 * together.std().item())
+
+    record = fit._record
+    long_way = record.information
+    monkeypatch.setattr(information, "MANY_ROWS", 1000)
+    assert len(information._without_repeats(record.model, record.dataset.rows)) < 1200
+    merged = information.Information.of(record.model, record.dataset.rows, record.solution, "frequency")
+    for name in ("hessian", "meat"):
+        own = getattr(long_way, name)
+        assert_allclose(getattr(merged, name), own, atol=1e-6 * np.abs(own).max())

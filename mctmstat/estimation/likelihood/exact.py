@@ -3,13 +3,19 @@
 Derivatives are taken row by row in z, and reach the margins' parameters by matrix products.
 """
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from mctmstat.core.arrays import Array
 from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.margin_state import MarginState
 from mctmstat.model.copulas.mass import Mass
+from mctmstat.model.margins.bases.thresholds import Thresholds
 from mctmstat.model.model import Model
+
+MANY_STEPS = 200
 
 
 class ExactState:
@@ -74,12 +80,16 @@ def hessian_through_scores(
     second = mass.second_order(weights, weighted)
     hessian = np.zeros((model.size, model.size))
     hessian[family, family] = second.family
+    steps = [_n_steps(model, place) for place in places]
+    left = [_differenced(*own) for own in zip(weighted, steps, strict=True)]
+    right = [_differenced(*own) for own in zip(jacobians, steps, strict=True)]
     for i, place in enumerate(places):
         hessian[family, place] += second.mixed[i]
         if not model.family.fits_margins_first:
             hessian[place, family] += second.mixed[i].T
         for k, other_place in enumerate(places[: i + 1]):
-            block = _product(weighted[i], second.scores[i, k], jacobians[k])
+            block = _product(left[i], second.scores[i, k], right[k])
+            block = _summed(_summed(block, steps[i]).T, steps[k]).T
             if i == k:
                 block /= 2  # its transpose is the other half
             hessian[place, other_place] += block
@@ -87,8 +97,37 @@ def hessian_through_scores(
     return hessian
 
 
-def _product(left: Array, curvature: Array, right: Array) -> Array:
+def _product(left: Any, curvature: Array, right: Any) -> Array:
     """`left @ diag(curvature) @ right.T`. It is cheaper to apply last a curvature that all rows share."""
-    if np.ndim(curvature) == 0:
-        return curvature * (left @ right.T)
-    return (left * curvature) @ right.T
+    product = curvature * (left @ right.T) if np.ndim(curvature) == 0 else (left * curvature) @ right.T
+    return product.toarray() if sparse.issparse(product) else product
+
+
+# An ordinal response's steps are dense, but in each row only two neighbours differ.
+
+
+def _n_steps(model: Model, place: slice) -> int:
+    """The number of the margin's thresholds, if they are so many that it pays to take differences."""
+    margin = model.margins[model.slices.index(place)]
+    count = margin.theta.stop
+    return (
+        count if isinstance(margin.basis, Thresholds) and count >= max(MANY_STEPS, 0.8 * margin.size) else 0
+    )
+
+
+def _differenced(jacobian: Array, n_steps: int) -> Any:
+    if not n_steps:
+        return jacobian
+    differences = jacobian.copy()
+    differences[: n_steps - 1] -= jacobian[1:n_steps]
+    places = np.flatnonzero(differences != 0)
+    return sparse.csr_array(
+        (differences.ravel()[places], np.divmod(places, jacobian.shape[1])), jacobian.shape
+    )
+
+
+def _summed(block: Array, n_steps: int) -> Array:
+    """With those differences undone, in place."""
+    if n_steps:
+        block[:n_steps] = block[:n_steps][::-1].cumsum(axis=0)[::-1]
+    return block

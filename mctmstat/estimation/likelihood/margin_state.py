@@ -161,8 +161,9 @@ class MarginState:
             hessian += (self.jacobian * curvature) @ self.jacobian.T
 
         # The curvature of -log slope.
-        slope_weights = self._where_exact(weights / self.slope**2)
-        hessian[theta, theta] += (features.slopes * slope_weights) @ features.slopes.T
+        if not self.margin.is_discrete:
+            slope_weights = self._where_exact(weights / self.slope**2)
+            hessian[theta, theta] += (features.slopes * slope_weights) @ features.slopes.T
 
         # With a scale, h is not linear: its derivatives in gamma and what it scales grow with the factor.
         if self.margin.scale:

@@ -1,29 +1,31 @@
 """Many refits under other weights, where margins come first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mctmstat.core.arrays import Array
-from mctmstat.core.rows import Rows
+from mctmstat.core.arrays import Array, spans
+from mctmstat.core.rows import Rows, add_up
 from mctmstat.estimation.likelihood.features import Features, can_keep_features, chunk_rows
 from mctmstat.estimation.likelihood.general import GeneralLikelihood, state
 from mctmstat.estimation.likelihood.scores import Chunk, ScoreLikelihood, Scores, scores_of
 from mctmstat.estimation.solvers.batch import MOST_DESCENT, Refitter, definite_steps
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.estimation.solvers.grouped import GroupedRefitter
+from mctmstat.estimation.solvers.lockstep import descend_together
 from mctmstat.estimation.solvers.quasi_newton import Point, definite_inverse, descend, refine
 from mctmstat.estimation.solvers.stages import coupling, family_constraints, margins_alone
 from mctmstat.model.copulas.family import Family
 from mctmstat.model.copulas.flexible.family import Flexible
+from mctmstat.model.copulas.flexible.free_mixture import FreeMixture
 from mctmstat.model.copulas.flexible.mass import second_stage_parts
+from mctmstat.model.copulas.mass import Boxes
 from mctmstat.model.model import Model
 
-NEGLIGIBLE_GAIN = (
-    0.02  # of the copula's refit, for rows of weight 1. A replicate's whole gain is half its size
-)
+NEGLIGIBLE_GAIN = 0.02  # of the copula's refit, for rows of weight 1. Its whole gain is half its size
+LOCKSTEP_ROWS, LOCKSTEP_PARAMETERS, LOCKSTEP_REPLICATES = 2000, 150, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +100,52 @@ class StagedRefitter:
         for place, refitter in self._of_margins:
             params[:, place] = refitter.together(weights, tilts[:, place])
         size = self.model.margins_size
-        for replicate, own_weights in zip(params, weights, strict=True):
-            if np.isfinite(replicate).all():
-                with np.errstate(all="ignore"):
-                    replicate[size:] = self._copula(self._scores(replicate[:size], own_weights))
+        is_left = np.isfinite(params).all(axis=1)
+        with np.errstate(all="ignore"):
+            if isinstance(self._family, FreeMixture) and self._suits_lockstep:
+                for span in spans(len(params), LOCKSTEP_REPLICATES):
+                    places = span.start + np.flatnonzero(is_left[span])
+                    params[places, size:] = self._mixtures(
+                        self._family, params[places, :size], weights[places]
+                    )
+                is_left &= np.isnan(params[:, size:]).any(axis=1)
+            for left in np.flatnonzero(is_left):
+                params[left, size:] = self._copula(self._scores(params[left, :size], weights[left]))
         params[np.isnan(params).any(axis=1)] = np.nan
         return params
+
+    @property
+    def _suits_lockstep(self) -> bool:
+        is_small = len(self.rows) <= LOCKSTEP_ROWS and self._family.n_parameters <= LOCKSTEP_PARAMETERS
+        return is_small and self._features is not None and self._inverse is not None
+
+    def _mixtures(self, family: FreeMixture, of_margins: Array, weights: Array) -> Array:
+        """As `_copula`, for a batch. NaN for one that needs more care."""
+        assert self._features
+        assert self._inverse is not None
+        starts = np.tile(self.estimate[self.model.family_slice], (len(weights), 1))
+        if not len(starts):
+            return starts
+        by_replicate = [second_stage_parts(scores_of(self.model, own, self._features)) for own in of_margins]
+        parts = [
+            (own[0].places, _stacked([part.scores for part in own]))
+            for own in zip(*by_replicate, strict=True)
+        ]
+        totals = weights.sum(axis=1)
+
+        def slopes(places: Array, params: Array) -> tuple[Array, Array]:
+            own = weights[places]
+            loss, gradient = add_up(
+                family.slope(params, _some(scores, places), own[:, rows]) for rows, scores in parts
+            )
+            penalty = family.penalty(np.empty((len(places), 0)), params)
+            return loss + totals[places] * penalty.value, gradient + totals[places, None] * penalty.gradient()
+
+        least_gains = NEGLIGIBLE_GAIN / len(self.rows) * totals
+        inverse = np.tril(self._inverse) + np.tril(self._inverse, -1).T
+        return descend_together(
+            slopes, starts, inverse, self._family_constraints.floors, MOST_DESCENT, least_gains
+        )
 
     def _copula(self, scores: Scores) -> Array:
         """By steps that each lower the loss, and so stay near the estimate's local optimum."""
@@ -121,6 +163,21 @@ class StagedRefitter:
                 return descent.point.params
         solution = refine(second, constraints, params, tolerance=tolerance)
         return solution.params if solution.converged else np.full(len(params), np.nan)
+
+
+def _stacked(scores: list[Any]) -> Array | Boxes:
+    """Those of some replicates, as a batch."""
+    if not isinstance(scores[0], Boxes):
+        return np.stack(scores, axis=1)
+    return replace(
+        scores[0], z=np.hstack([own.z for own in scores]), widths=np.hstack([own.widths for own in scores])
+    )
+
+
+def _some(scores: Array | Boxes, places: Array) -> Array | Boxes:
+    if not isinstance(scores, Boxes):
+        return scores[:, places]
+    return replace(scores, z=scores.z[:, places], widths=scores.widths[:, places])
 
 
 AnyRefitter = Refitter | StagedRefitter | GroupedRefitter

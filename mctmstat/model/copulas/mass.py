@@ -204,7 +204,7 @@ class Boxes:
         )
 
     def repeated(self, count: int) -> "Boxes":
-        """So many cases of boxes that have one."""
+        """With each case so many times."""
         return replace(self, z=np.repeat(self.z, count, axis=1), widths=np.repeat(self.widths, count, axis=1))
 
     def of_rows(self, places: Array) -> "Boxes":

@@ -235,13 +235,11 @@ class Margin(ABC):
             return theta
         return theta @ rows.covariates[self.strata.block]
 
-    # These use einsum, which unlike BLAS rounds a row the same wherever it stands in the table.
-
     def _factor(self, params: Array, rows: Rows) -> Array | float:
         """The scale factor exp(s'gamma / 2)."""
         exponent = self.scale_offset(rows)[0] if self.scale_offset else 0.0
         if self.scale:
-            exponent = exponent + np.einsum("c,cn->n", params[self.gamma], self.scale(rows))
+            exponent = exponent + self.scale.predictor(params[self.gamma], rows)
         return np.exp(exponent / 2)
 
     def shift_factor(self, params: Array, rows: Rows) -> Array | float:
@@ -252,7 +250,7 @@ class Margin(ABC):
         """The shift plus the offset, which is subtracted from the scaled curve."""
         shift: Array | float = 0.0
         if self.shift:
-            shift = np.einsum("c,cn->n", params[self.beta], self.shift(rows))
+            shift = self.shift.predictor(params[self.beta], rows)
         if self.offset:
             shift = shift + self.offset(rows)[0]
         return factor * shift if self.scale_shift else shift

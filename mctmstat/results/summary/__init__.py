@@ -66,4 +66,6 @@ def summarize(fit: FitRecord) -> Summary:
     notes = inference_notes(fit, tables["coefficients"]) + term_notes(fit) + checks.misfit_notes(results)
     notes += groups.groups_notes(fit)
     title = "Multivariate conditional transformation model"
-    return FitSummary(tables, notes, title, facts, sections, ModelColumn.of(fit, tables["coefficients"]))
+    return FitSummary(
+        tables, notes, title, facts, sections, ModelColumn.of(fit, tables["coefficients"], tables)
+    )

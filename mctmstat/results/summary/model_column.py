@@ -2,12 +2,14 @@
 
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mctmstat.core.parameters import THETA
+from mctmstat.inference.covariance import Spread
 from mctmstat.inference.quantities import Correlations
 from mctmstat.results.fitting.record import FitRecord
 from mctmstat.results.report import LATEX_ESCAPES
@@ -26,8 +28,10 @@ class ModelColumn(NamedTuple):
     covariance: dict[str, Any]
 
     @classmethod
-    def of(cls, fit: FitRecord, coefficients: pd.DataFrame) -> "ModelColumn":
-        """From the summary's table of coefficients. Theta is left out; smooths and correlations are added."""
+    def of(
+        cls, fit: FitRecord, coefficients: pd.DataFrame, tables: Mapping[str, pd.DataFrame] = {}
+    ) -> "ModelColumn":
+        """From a summary's coefficients and other `tables`. It has smooths and correlations, not theta."""
         model = fit.model
         is_theta = model.parameters.is_of(THETA)[model.parameters.is_shown]
         parts = [coefficients[~is_theta]]
@@ -37,7 +41,7 @@ class ModelColumn(NamedTuple):
                 curves[["edf", "p_value"]].rename(columns={"edf": "estimate"}, index="edf of {}".format)
             )
         if model.family.n_parameters and model.family.n_pairs and not model.family.covariates:
-            parts.append(_correlations(fit))
+            parts.append(_correlations(fit, tables))
         estimates = pd.concat([part.reindex(columns=list(TOKENS)) for part in parts]).rename(columns=TOKENS)
         if estimates.empty:  # which maketables cannot take
             estimates = estimates.reindex(["no covariates"])
@@ -58,11 +62,15 @@ class ModelColumn(NamedTuple):
         return cls(", ".join(model.responses), estimates.rename_axis("Coefficient"), statistics, covariance)
 
 
-def _correlations(fit: FitRecord) -> pd.DataFrame:
+def _correlations(fit: FitRecord, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Those that the summary prints, each tested against zero on Fisher's scale, as its interval is taken."""
     kind = "latent" if fit.model.family.has_lambda else "spearman"
     asked = Correlations(fit.design, fit.params, kind, fit.model.average_row)
-    spread = asked.spread(fit.covariance())
+    known = tables.get("correlations" if kind == "latent" else kind)
+    if known is None or fit.covariance().has_degrees:
+        spread = asked.spread(fit.covariance())
+    else:  # which is costly with many responses
+        spread = Spread.unknown(len(known))._replace(errors=known["std_error"].to_numpy())
     table = asked.interval(spread, 0.95)
     r = table["estimate"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -15,6 +15,7 @@ from mctmstat.model.copulas.flexible.mixture import FlexibleMixture
 from mctmstat.model.copulas.mass import Boxes
 from mctmstat.model.copulas.mixture.components import (
     Components,
+    entries_for,
     entry_hessian,
     inverse_of,
     memberships_of,
@@ -121,7 +122,10 @@ class Candidate:
         for matrix, moments, count in zip(
             self.components.matrices, self.components.moments, counts, strict=True
         ):
-            blocks += [[[1 / count]], np.linalg.inv(entry_hessian(matrix, count * moments, count))]
+            blocks += [
+                [[1 / count]],
+                _inverse_by_rows(entry_hessian(matrix, count * moments, count), len(matrix) - 1),
+            ]
         inverse = linalg.block_diag(*blocks)
         logits = slice(None, None, len(inverse) // len(counts))
         inverse[logits, logits] += 1 / counts[0]  # every log weight is relative to the first
@@ -133,3 +137,13 @@ class Candidate:
         weights = shares * min(self.sample.scores.weight, SPLITTING_ROWS)
         more = with_more(self.components, x, weights, np.ones((1, 1)), count)
         return replace(self, components=more.heaviest_first()).improved()
+
+
+def _inverse_by_rows(hessian: Array, size: int) -> Array:
+    """Of a component's Hessian, which has a block for the entries of each response's row."""
+    rows = entries_for(size)[0]
+    inverse = np.zeros_like(hessian)
+    for row in np.unique(rows):
+        block = np.ix_(rows == row, rows == row)
+        inverse[block] = np.linalg.inv(hessian[block])
+    return inverse

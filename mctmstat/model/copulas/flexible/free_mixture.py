@@ -81,31 +81,39 @@ class FreeMixture(Mixture):
         _, log_densities = memberships_of(np.log(components.weights)[:, None] - losses)
         return -log_densities
 
-    def slope(self, params: Array, scores: Array | Boxes, weights: Array) -> tuple[float, Array]:
+    def slope(self, params: Array, scores: Array | Boxes, weights: Array) -> tuple[Array, Array]:
         """The weighted loss of exact scores (responses, rows) or of boxes, and its gradient.
 
         It is what a `Mass` gives, but with all the components in one call and no derivatives in the scores.
+        A batch has scores (responses, replicates, rows), or a case of the boxes for each replicate.
         """
         components = self.components(params)
-        log_weights = np.log(components.weights)[:, None]
+        log_weights = np.log(components.weights)[..., None]
+        shape = (*components.weights.shape, weights.shape[-1])  # (..., components, rows)
         if isinstance(scores, Boxes):
-            entries = entries_of(components.matrices).T[..., None]  # each component is a case
+            entries = entries_of(components.matrices)
+            entries = entries.reshape(-1, entries.shape[-1]).T[..., None]  # each component is a case
+            if params.ndim > 1:
+                scores = scores.repeated(self.count)
             by_row = self.size <= FEW_RESPONSES
-            summing = None if by_row else np.zeros((self.count, len(weights)))
+            summing = None if by_row else np.zeros((entries.shape[1], shape[-1]))
             found = component_box_loss(entries, scores, summing, scores.lattice)
-            memberships, log_densities = memberships_of(log_weights - found.loss)
-            weighted = memberships * weights
+            memberships, log_densities = memberships_of(log_weights - found.loss.reshape(shape))
+            weighted = memberships * weights[..., None, :]
+            by_case = weighted.reshape(found.loss.shape)
             if by_row:
-                by_entry = np.einsum("ecn,cn->ce", found.by_inputs, weighted)
+                by_entry = np.einsum("ecn,cn->ce", found.by_inputs, by_case)
             else:
-                by_entry = component_box_loss(entries, scores, weighted, scores.lattice).by_inputs[..., 0].T
+                by_entry = component_box_loss(entries, scores, by_case, scores.lattice).by_inputs[..., 0].T
+            by_entry = by_entry.reshape(*shape[:-1], -1)
         else:
             parts = ExactParts(components.matrices, with_ones(scores))
             memberships, log_densities = memberships_of(log_weights - parts.losses)
-            weighted = memberships * weights
+            weighted = memberships * weights[..., None, :]
             by_entry = parts.entry_gradients(weighted)
-        by_logit = components.weights * weights.sum() - weighted.sum(axis=1)
-        return -float(log_densities @ weights), np.column_stack([by_logit, by_entry]).ravel()[1:]
+        by_logit = components.weights * weights.sum(axis=-1, keepdims=True) - weighted.sum(axis=-1)
+        by_number = np.concatenate([by_logit[..., None], by_entry], axis=-1).reshape(*shape[:-2], -1)
+        return -(log_densities * weights).sum(axis=-1), by_number[..., 1:]
 
 
 @dataclass(frozen=True, eq=False)
