@@ -313,7 +313,7 @@ def test_many_thresholds_give_the_hessian_of_the_dense_way(monkeypatch):
 def wide():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
-        rng.normal(size=(3000, 3)) + [0, 0, 1e4], columns=["a", "b", "x"], index=np.arange(3000) * 3
+        rng.normal([0, 0, 1e4], size=(3000, 3)), columns=["a", "b", "x"], index=np.arange(3000) * 3
     )
     table["g"] = (120 * rng.random(3000) ** 2).astype(int)
     return table, mctm("a + b ~ x + C(g)", table, cov_type="model", adapt=False)
