@@ -3,10 +3,11 @@
 import os
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 from mctmstat.core.errors import MctmError
 
@@ -14,6 +15,7 @@ QUIET_SECONDS = 2.0  # work that ends sooner shows no bar, unless one is asked f
 LEAST_STEPS = 4  # of work that nobody asked a bar for
 
 Item = TypeVar("Item")
+Arguments = ParamSpec("Arguments")
 _IS_INSIDE = ContextVar("is inside a bar", default=False)
 
 
@@ -44,6 +46,17 @@ def without_steps(is_wanted: bool = True) -> Iterator[None]:
         yield
     finally:
         _IS_INSIDE.set(was_inside)
+
+
+def obeys_progress(function: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
+    """Let a function's keyword `progress=False` silence all the `steps` within it."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **keywords: Arguments.kwargs) -> Item:
+        with without_steps(keywords.get("progress") is False):
+            return function(*args, **keywords)
+
+    return wrapper
 
 
 @contextmanager

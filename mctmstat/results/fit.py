@@ -11,6 +11,7 @@ import pandas as pd
 from mctmstat.core.arrays import Seed, generator
 from mctmstat.core.calls import callers_scope
 from mctmstat.core.errors import MctmError, check_choice, check_count, check_level, warn
+from mctmstat.core.progress import obeys_progress
 from mctmstat.core.sizes import MOST_NUMBERS, MOST_REPEATS, MOST_REPLICATES, check_at_most
 from mctmstat.core.threads import blas_for
 from mctmstat.inference.bootstrap.replicates import run
@@ -406,6 +407,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         """The model, its coefficients and correlations, and its checks of fit with advice."""
         return summarize(self._record)
 
+    @obeys_progress
     def bootstrap(
         self,
         n_boot: int = 1000,

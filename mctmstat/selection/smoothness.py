@@ -150,6 +150,11 @@ class _Expansion:
         inverse = Curvature(hessian, self._subspace).inverse()
         return self.params - inverse @ gradient, inverse
 
+    @cached_property
+    def _inverse(self) -> Array:
+        """The inverse Hessian under the present weights."""
+        return Curvature(self.hessian, self._subspace).inverse()
+
     def predicted_minimum(self, weights: Array) -> Array:
         """The minimum under other weights. If that lies beyond a bound, the present one."""
         params, _ = self._under(weights)
@@ -168,7 +173,7 @@ class _Expansion:
     def best_weights(self, noises: Array) -> tuple[Array, float]:
         """The weights at the update's fixed point, and the largest change in a curve's degrees of freedom."""
         weights = self._present_weights
-        present_edf = edf = self._edf(weights, self._under(weights)[1])
+        present_edf = edf = self._edf(weights, self._inverse)
         trial = np.minimum(weights, HEAVIEST_START)
         strides = np.ones(len(weights))  # the plain update is slow, so steps double while their sign stays
         last_moves = np.zeros(len(weights))
@@ -189,7 +194,7 @@ class _Expansion:
 
     def noises(self, meat: Array) -> Array:
         """Each curve's noise: its expected penalty by the sandwich with this meat, over that by the model."""
-        _, inverse = self._under(self._present_weights)
+        inverse = self._inverse
         unpenalized = self.hessian - self.total_weight * self.model.smoothing_matrix.toarray()
         ratios = []
         for curve in self.model.curves:
@@ -202,7 +207,7 @@ class _Expansion:
     def with_edf(self, noises: Array) -> Model:
         """The model with the present weights' degrees of freedom recorded, and this minimum as its start."""
         model = self.model
-        _, inverse = self._under(self._present_weights)
+        inverse = self._inverse
         shrinkage = self.total_weight * (model.smoothing_matrix @ inverse)
         taken = np.diag(shrinkage)
         taken_twice = np.einsum("pq,qp->p", shrinkage, shrinkage)

@@ -40,6 +40,12 @@ class Subspace:
             extended[self.free] = self.combinations @ vectors
         return extended
 
+    def extend_matrix(self, matrix: Array) -> Array:
+        """The symmetric matrix `(params, params)` that has this part `(directions, directions)`."""
+        if self.combinations is None and self.free.all():
+            return matrix
+        return self.extend(self.extend(matrix).T)
+
     def whitener(self, moments: Array) -> Array:
         """A matrix `(rank, params)` that whitens, within the subspace, scores with these second moments."""
         reduced = whitener(self.reduce_matrix(moments), RANK_TOLERANCE)

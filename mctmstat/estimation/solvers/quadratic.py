@@ -53,9 +53,10 @@ class Curvature:
         """The inverse, restricted to the subspace, `(params, params)`."""
         triangle, _ = self._factor
         if len(triangle) > 0:
-            triangle = np.tril(linalg.lapack.dpotri(triangle, lower=True)[0])
-        reduced = (triangle + np.tril(triangle, -1).T) * (self._scale * self._scale.T)
-        return self.subspace.extend(self.subspace.extend(reduced).T)
+            triangle, _ = linalg.lapack.dpotri(triangle, lower=True)
+        reduced = np.where(np.tri(len(triangle), dtype=bool), triangle, triangle.T)
+        reduced *= self._scale * self._scale.T
+        return self.subspace.extend_matrix(reduced)
 
 
 def ridged_curvatures(hessian: Array, subspace: Subspace) -> Iterator[tuple[Curvature, float]]:

@@ -140,19 +140,11 @@ def serial_checks(responses: list[str], sums: SerialSums) -> list[Check]:
         excess = (far - near) / np.maximum(far, 1)  # a drift makes even distant rows all but equal
         is_series |= (excess > CLEAR_SIGN) & is_significant(excess * np.sqrt(n_pairs / 2), len(responses))
 
-    undeclared = 1 - sums.declared / n_pairs
-    advice = ADVICE_BESIDE_UNITS if sums.declared else ADVICE
-    checks = []
-    for j, name in enumerate(responses):
-        observed = float(correlations[j] * undeclared)
-        fitted = float(by_sorting[j] * undeclared)
-        finding = f"In row order, the scores of {name!r} have an autocorrelation of {observed:.2f}."
-        size = (observed - fitted) / LARGE_AUTOCORRELATION
-        checks.append(Check("serial", name, observed, fitted, size, bool(is_series[j]), finding, advice))
-    return checks + _squares_checks(responses, sums, correlations, advice)
+    checks = _as_checks(responses, sums, correlations, by_sorting, is_series)
+    return checks + _squares_checks(responses, sums, correlations)
 
 
-def _squares_checks(responses: list[str], sums: SerialSums, of_scores: Array, advice: str) -> list[Check]:
+def _squares_checks(responses: list[str], sums: SerialSums, of_scores: Array) -> list[Check]:
     """Of the squares' autocorrelation, beyond what that of the scores, (responses,), brings with it."""
     if not sums.product_pairs.all() or sums.is_sorted:
         return []
@@ -163,16 +155,30 @@ def _squares_checks(responses: list[str], sums: SerialSums, of_scores: Array, ad
     z = excess * np.sqrt(sums.product_pairs[1]) / SQUARES_DEVIATION
     fades = distant < near / 2  # which a spread that differs between long groups does not
     is_series = is_significant(z, len(responses)) & fades
+    return _as_checks(responses, sums, near, expected, is_series, of_squares=True)
+
+
+def _as_checks(
+    responses: list[str],
+    sums: SerialSums,
+    correlations: Array,
+    expected: Array,
+    is_series: Array,
+    of_squares: bool = False,
+) -> list[Check]:
+    """The autocorrelations (responses,) as checks, of the part that no declared cluster allows for."""
     undeclared = 1 - sums.declared / sums.pairs[0]
+    advice = ADVICE_BESIDE_UNITS if sums.declared else ADVICE
+    large = LARGE_OF_SQUARES if of_squares else LARGE_AUTOCORRELATION
+    scores = "squared scores" if of_squares else "scores"
     checks = []
     for j, name in enumerate(responses):
-        observed = float(near[j] * undeclared)
+        subject = f"{name}, squares" if of_squares else name
+        observed = float(correlations[j] * undeclared)
         fitted = float(expected[j] * undeclared)
-        finding = f"In row order, the squared scores of {name!r} have an autocorrelation of {observed:.2f}."
-        size = (observed - fitted) / LARGE_OF_SQUARES
-        checks.append(
-            Check("serial", f"{name}, squares", observed, fitted, size, bool(is_series[j]), finding, advice)
-        )
+        finding = f"In row order, the {scores} of {name!r} have an autocorrelation of {observed:.2f}."
+        size = (observed - fitted) / large
+        checks.append(Check("serial", subject, observed, fitted, size, bool(is_series[j]), finding, advice))
     return checks
 
 

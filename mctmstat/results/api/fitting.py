@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 from mctmstat.core.arrays import Seed, generator_and_seed
 from mctmstat.core.calls import CALL, Call, callers_scope, told_of_its_call
 from mctmstat.core.errors import MctmError, check_arguments, check_choice, warn
+from mctmstat.core.progress import obeys_progress
 from mctmstat.core.threads import blas_for
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import HULL_ALPHA, Request
@@ -30,6 +31,7 @@ PerResponse: TypeAlias = T | Mapping[str, T]
 
 
 @told_of_its_call
+@obeys_progress
 def mctm(
     formula: str | Sequence[str],
     data: Any = None,
