@@ -16,8 +16,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import equicorrelated, markdown, plain_mctm
+from common import equicorrelated, markdown
 from pyarrow import parquet
+
+from mctmstat import mctm
 
 FORMULA = "y1 + y2 + y3 + y4 + y5 ~ 1"
 PART_ROWS = 500_000
@@ -32,7 +34,7 @@ def write(folder, millions):
 
 
 def analyse(data):
-    fit = plain_mctm(FORMULA, data, coreset="calibrated", k=500, seed=1)
+    fit = mctm(FORMULA, data, coreset="calibrated", k=500, seed=1)
     return fit.bootstrap(1000, seed=1).conf_int("correlation")
 
 
