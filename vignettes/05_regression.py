@@ -50,7 +50,8 @@ table = anova(crude, shifted, scaled, varying).set_axis(["crude", "shifted", "sc
 print(table[["n_params", "aic", "statistic", "df", "p_value"]].round(3))
 
 # %% [markdown]
-# Each step is worth its parameters. Coefficients of splines are hard to read, so draw what they imply.
+# Each step is worth its parameters. The crude model has the most, since it alone takes a flexible
+# copula. Coefficients of splines are hard to read, so draw what they imply.
 
 # %%
 plots.quantile_curves(varying, "systolic", "age", at={"sex": "female"})

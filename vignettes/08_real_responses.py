@@ -59,15 +59,9 @@ print(pd.DataFrame(chances).set_axis(levels).round(2))
 #
 # Integrating is valid when values are *missing at random*: whether one is missing may depend on what is
 # observed, but not further on the value itself. The same assumption lets us draw them, given the rest.
-# Rows with the same gaps share one conditional distribution.
 
 # %%
-completed = adults[fit.responses].copy()
-for gaps, rows in adults.groupby([adults[name].isna() for name in fit.responses]):
-    known = [name for name, missing in zip(fit.responses, gaps, strict=True) if not missing]
-    if 0 < len(known) < len(fit.responses):
-        draws = fit.given(*known).sample(1, rows, seed=len(rows)).droplevel("draw")
-        completed.loc[rows.index, draws.columns] = draws
+completed = fit.impute(m=1, seed=1).droplevel("imputation")[fit.responses]
 
 figure, ax = plt.subplots(figsize=(5.6, 4), layout="constrained")
 drawn = adults["waist_cm"].isna()
@@ -81,9 +75,9 @@ print(
 plt.show()
 
 # %% [markdown]
-# The drawn waists scatter about as the measured ones do. The rows have the column `detected`, so `given`
-# takes an undetected mercury to lie below 0.28, and not at it. One set of draws ignores the uncertainty of
-# the parameters; for multiple imputation, draw within `bootstrap().draws(...)`.
+# The drawn waists scatter about as the measured ones do. An undetected mercury counts as lying below
+# 0.28, and not at it. For multiple imputation take a larger `m`: each table then has its own draw of the
+# parameters.
 #
 # ## Exercises
 #

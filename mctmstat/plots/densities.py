@@ -183,12 +183,12 @@ def _draw_margin(ax: Any, fit: Fit, view: View, j: int) -> None:
     remarks = []
     if not known.all():
         missing_share = rows.weights @ ~known / rows.weight
-        remarks.append(f"{missing_share:.0%} missing, not drawn")
+        remarks.append(f"{_percent(missing_share)} missing, not drawn")
     if response.levels:
         _draw_levels(ax, fit, view, j, y, shares)
     else:
         if response.censoring:
-            remark = f"{shares @ ~exact:.0%} censored"
+            remark = f"{_percent(shares @ ~exact)} censored"
             if response.censoring == "interval":
                 remark += ", at midpoints"
             remarks.append(remark)
@@ -299,3 +299,7 @@ def _average_density(fit: Fit, view: View, j: int, values: Array) -> Array:
     """The fitted density of response j at values `(points,)`, averaged over the rows' covariates."""
     average = Average.of(fit._design.model, fit._working, view.rows, (j,), AVERAGED_ROWS)
     return average.density(values[None])
+
+
+def _percent(share: float) -> str:
+    return "<1%" if 0 < share < 0.01 else f"{share:.0%}"

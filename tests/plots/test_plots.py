@@ -76,6 +76,13 @@ def test_a_margins_curve_is_the_density_averaged_over_the_rows(table):
     assert_allclose(density[::50], [fit.pdf(table.assign(y2=value)).mean() for value in y[::50]], rtol=0.08)
 
 
+def test_a_few_gaps_are_not_called_none():
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(500, 2)), columns=["a", "b"])
+    rows.loc[0, "a"] = np.nan
+    (remark,) = plots.margins(mctm("a + b ~ 1", rows))[0].texts
+    assert remark.get_text() == "<1% missing, not drawn"
+
+
 def test_contours_hold_their_shares(table):
     fit = mctm("y2 + y3 ~ 1", table)
     levels, densities = plots.contours(fit).collections[-1].levels, fit.pdf(fit.sample(20_000, seed=1))
