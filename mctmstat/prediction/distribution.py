@@ -383,17 +383,24 @@ class Distribution:
         n = check_count("n", n, 0)
         rng = generator(seed)
         new = self._read(newdata, with_targets=False)
-        shape = (len(self._targets), n)
         size = len(self._targets) * n * max(len(new.usable), 1)
         check_at_most("The number of values to draw", size, MOST_NUMBERS, IN_PARTS)
-        values = self._by_chunk(new, lambda conditional: conditional.draws(n, rng).swapaxes(1, 2), shape)
         columns = {}
-        for j, draws in zip(self._targets, values, strict=True):  # draws are (n, rows)
+        for j, draws in zip(self._targets, self._draws(new, n, rng), strict=True):
             response = self._design.responses[j]
-            columns[response.name] = response.labelled(draws.T.ravel())
-        if newdata is None:
-            return pd.DataFrame(columns)
-        return pd.DataFrame(columns, new.index_with(pd.RangeIndex(n), "draw"))
+            columns[response.name] = response.labelled(draws.ravel())
+        index = None if newdata is None else new.index_with(pd.RangeIndex(n), "draw")
+        return pd.DataFrame(columns, index, copy=False)
+
+    def _draws(self, new: NewRows, n: int, rng: np.random.Generator) -> Array:
+        """Draws `(targets, table's rows, n)`, with no second copy of what may be very many."""
+        if 0 < len(new.rows) == len(new.usable) <= CHUNK_ROWS:
+            return self._conditional(new.rows).draws(n, rng)
+        values = np.full((len(self._targets), len(new.usable), n), np.nan)
+        places = np.flatnonzero(new.usable)
+        for span in steps(list(spans(len(places), CHUNK_ROWS)), "Drawing", "parts"):
+            values[:, places[span]] = self._conditional(new.rows[span]).draws(n, rng)
+        return values
 
     @in_parts
     def normal_scores(self, newdata: Any, kind: str = "sequential") -> pd.DataFrame:
@@ -559,8 +566,6 @@ class Distribution:
         size: int = CHUNK_ROWS,
     ) -> Array:
         """A function's values `(*shape, rows)` for all the table's rows, from chunks of `size` rows."""
-        if len(new.rows) == 1:  # this saves a copy of what may be very many draws
-            return new.spread(function(self._conditional(new.rows)))
         values = np.empty((*shape, len(new.rows)))
         for span in steps(list(spans(len(new.rows), size)), "Predicting", "parts"):
             values[..., span] = function(self._conditional(new.rows[span]))
