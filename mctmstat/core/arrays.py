@@ -73,7 +73,8 @@ def rough_whitener(gram: Array, most: int, tolerance: float = 1e-11) -> tuple[Ar
     """
     values, vectors, scale = _scaled_eigensystem(gram)
     least = tolerance * values.max(initial=1)
-    matrix = (vectors / np.sqrt(np.maximum(values, least))).T / scale
+    # The symmetric root, since a projection of the eigenvectors would differ between processors.
+    matrix = (vectors / np.sqrt(np.maximum(values, least))) @ vectors.T / scale
     if len(matrix) > most:  # a random projection, the same at every call
         directions, _ = np.linalg.qr(np.random.default_rng(0).standard_normal((len(matrix), most)))
         matrix = np.sqrt(len(matrix) / most) * directions.T @ matrix

@@ -202,10 +202,23 @@ def _independent(contrasts: Contrasts, covariance: Covariance) -> Contrasts:
     if not is_free.any():
         raise MctmError("The hypothesis is only about parameters that are held fixed, so there is no test.")
     by_curvature = slopes[is_free] @ covariance.bread @ slopes[is_free].T
-    whitening = whitener(by_curvature, REDUNDANT)
+    whitening = _unrotated(whitener(by_curvature, REDUNDANT), by_curvature)
     white = whitening @ values[is_free]
     implied = np.zeros(len(values))
     implied[is_free] = by_curvature @ whitening.T @ white
     if not np.allclose(implied, values, rtol=1e-3, atol=1e-4 * np.sqrt(np.diag(by_curvature).max())):
         raise MctmError("The equations contradict each other, or the values of fixed parameters.")
     return Contrasts(white, whitening @ slopes[is_free])
+
+
+def _unrotated(whitening: Array, covariance: Array) -> Array:
+    """The rotation of a whitening (rank, contrasts) that stays nearest to the contrasts as they were given.
+
+    Among equal eigenvalues rounding picks the rotation, and the degrees of freedom would follow it.
+    """
+    rank, count = whitening.shape
+    loadings = whitening @ covariance / np.sqrt(np.diag(covariance))
+    if rank < count:  # some repeat others, so take a fixed blend of them all
+        loadings = loadings @ np.random.default_rng(0).standard_normal((count, rank))
+    rotation, _ = linalg.polar(loadings)
+    return np.asarray(rotation.T @ whitening)

@@ -160,7 +160,7 @@ def test_the_jackknife_is_taken_where_units_are_few(count, kind, tmp_path):
     assert_allclose(load(tmp_path / "fit").conf_int(), fit.conf_int())
 
 
-@pytest.mark.parametrize("k", [None, 200])
+@pytest.mark.parametrize("k", [None, 250])
 @pytest.mark.parametrize("level", [0.8, 0.95])
 def test_the_bootstrap_agrees_with_the_jackknife(k, level):
     def questions(law):
