@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from saved.write import answers_of
+from saved.write import TABLE_FORMULA, answers_of, read_table
 
-from mctmstat import MctmError, load
+from mctmstat import MctmError, load, mctm
 from mctmstat.inputs.responses import KINDS
 from mctmstat.inputs.tables.fingerprints import Fingerprint, fingerprint_of
 from mctmstat.model.copulas import FAMILIES
@@ -37,6 +37,15 @@ def assert_answers_as_when_saved(item, sample):
 @every_sample
 def test_files_of_every_format_version_open_whole(sample):
     assert_answers_as_when_saved(load(sample), sample)
+
+
+def test_a_loaded_flexible_fit_has_the_replicates_that_it_had(tmp_path):
+    """The samples hold none, since their last digits follow the solver."""
+    table = read_table()
+    fit = mctm(TABLE_FORMULA, table, order=3, copula="flexible", components=2, seed=1)
+    fit.save(tmp_path / "fit.mctm")
+    loaded = load(tmp_path / "fit.mctm").bootstrap(2, data=table, seed=1)
+    assert_allclose(loaded.draws(), fit.bootstrap(2, seed=1).draws(), rtol=1e-5, atol=1e-7)
 
 
 @every_sample

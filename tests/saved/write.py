@@ -97,10 +97,10 @@ def table_answers(item, name):
         found["llf_with_data"] = mctm(TABLE_FORMULA, table, coreset=item).llf
     if isinstance(item, Coreset) and item.method != "calibrated":
         found["another_model"] = mctm("y1 + y2 ~ x * g", coreset=item, link="logit").params
-    if not any(word in name for word in ("calibrated", "array", "mixture")):
-        unstretched = replace(
-            fit.bootstrap(2, data=table, seed=1), _covariance=None
-        )  # as earlier releases gave
+    # A mixture's replicates stop within a share of a standard error, so their digits follow the solver.
+    if not any(word in name for word in ("calibrated", "array", "mixture", "flexible")):
+        bootstrap = fit.bootstrap(2, data=table, seed=1)
+        unstretched = replace(bootstrap, _covariance=None)  # as earlier releases gave
         found["replicates"] = unstretched.draws()
     return {key: np.ravel(values).astype(float).tolist() for key, values in found.items()}
 
