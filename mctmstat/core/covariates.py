@@ -1,13 +1,17 @@
 """The centring and whitening of the columns of one right-hand side."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.curves import LEAST_CURVE_SIZE, Curve, expanded
+from mctmstat.core.factored import Matrix, dense
 from mctmstat.core.rows import Rows
-from mctmstat.core.sparse_sums import centred_map
+from mctmstat.core.wide_blocks import WIDE_BLOCK, centred_map
+
+SMALL_MEAN = 30  # times a column's deviation given the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +50,35 @@ class Covariates:
 
     def __call__(self, rows: Rows) -> Array:
         """The block's centred and whitened columns, of shape (columns, rows)."""
-        return centred_map(self.whitening, self.columns(rows), self.centre)
+        return dense(self.factored(rows))
+
+    def factored(self, rows: Rows) -> Matrix:
+        """Those columns, as a `Factored` matrix if the block is wide."""
+        return self.mapped(self.whitening, self.centre, rows)
+
+    def mapped(self, linear: Array, centre: Array, rows: Rows) -> Matrix:
+        """Likewise any linear map of the columns less a centre, which is zero or their mean."""
+        if self.is_wide:
+            return centred_map(linear, self.columns(rows), centre, self._has_small_mean)
+        return linear @ (self.columns(rows) - centre[:, None])
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it may be mostly a factor's indicators."""
+        return len(self) >= WIDE_BLOCK
+
+    @cached_property
+    def _has_small_mean(self) -> Array:
+        """A mask (columns,). A smooth's columns are dense, and are left out."""
+        is_small = np.abs(self.mean) * np.linalg.norm(self.whitening, axis=0) < SMALL_MEAN
+        is_small[self.n_unpenalized :] = False
+        return np.asarray(is_small)
 
     def predictor(self, coefficients: Array, rows: Rows) -> Array:
         """The sum (rows,) of the white columns times their coefficients, without making those columns."""
         centred = self.columns(rows) - self.centre[:, None]
         # Unlike BLAS, einsum rounds a row the same wherever it stands in the table.
         return np.einsum("c,cn->n", coefficients @ self.whitening, centred)
-
-    def whitened_gram(self, gram: Array, sign: int = 1) -> Array:
-        """A Gram matrix whose last columns are the centred ones, overwritten with `sign` times the white."""
-        last = slice(len(gram) - len(self), None)
-        gram[last] = sign * self.whitening @ gram[last]
-        gram[:, last] = gram[:, last] @ (sign * self.whitening.T)
-        return gram
 
     @property
     def white_centre(self) -> Array:

@@ -110,11 +110,12 @@ def _attempted(
     reach = 0.0
     if rough_pool:
         reach = rough_pool.reach
-        pool = rough_pool.with_exact_shares(targets)
-        candidates = Candidates.of(targets, pool.rows)
+        shares, dominance = targets.importance(rough_pool.pool.rows)
+        pool = rough_pool.with_exact_shares(shares)
+        candidates = Candidates.of(targets, pool.rows, dominance)
 
     def weigh(chunk: Rows) -> Weighed:
-        return Weighed(targets.shares(chunk))
+        return Weighed(targets.importance(chunk).shares)
 
     for attempt in range(ATTEMPTS):
         # Later attempts ask for less: first no squared influences, and then no dominant rows or clusters.
@@ -123,7 +124,7 @@ def _attempted(
             if size > reach:
                 reach = POOL_REACH * size
                 pool = rows.pool(weigh, reach, entropy, score_chunk_rows(model))
-                candidates = Candidates.of(targets, pool.rows)
+                candidates = Candidates.of(targets, pool.rows, targets.importance(pool.rows).dominance)
             dominant = candidates.best(room)
             raked = _raked(targets, pool, dominant, size, k, with_influences=attempt < ATTEMPTS // 2)
             if raked.is_gentle or len(raked.places) + len(dominant.rows) == len(rows):

@@ -79,10 +79,10 @@ class Candidates(NamedTuple):
     clusters: LeadingClusters
 
     @classmethod
-    def of(cls, targets: Targets, pool: Rows) -> "Candidates":
+    def of(cls, targets: Targets, pool: Rows, dominance: Array) -> "Candidates":
         clusters = targets.full.clusters or LeadingClusters.none(targets.model.size)
         by_terms = np.linalg.norm([_of_the_rest(shares) for shares in targets.term_shares(pool)], axis=0)
-        of_rows = np.maximum(by_terms, BY_RESPONSES * targets.dominance(pool))
+        of_rows = np.maximum(by_terms, BY_RESPONSES * dominance)
         return cls(np.r_[of_rows, np.linalg.norm(clusters.shares, axis=0)], clusters)
 
     def best(self, room: int) -> Dominant:

@@ -8,6 +8,7 @@ and is never built.
 import numpy as np
 
 from mctmstat.core.arrays import Array, rough_whitener, weighted_gram, whitener
+from mctmstat.core.factored import Matrix, stacked
 from mctmstat.core.rows import AnyRows, Rows
 from mctmstat.estimation.likelihood import RowLikelihood
 from mctmstat.estimation.likelihood.censoring import Censoring
@@ -24,10 +25,10 @@ HEAVY = 0.1  # the leverage within the sample from which a row cannot be left to
 MOST_MISJUDGED = 2  # the factor by which a sample's G may be off for an ordinary row
 
 
-def stack(features: Features) -> Array:
+def stack(features: Features) -> Matrix:
     """The bases, each distinct block of covariates, and marks of infinite ends, as `(stacked, rows)`."""
     extras = _other_covariates(features.model, features.rows) + _marks(features.censoring)
-    return np.concatenate([features.stack, *extras]) if extras else features.stack
+    return stacked([features.stack, *extras]) if extras else features.stack
 
 
 def _rough_stack(model: Model, rows: Rows) -> Array:
@@ -73,8 +74,7 @@ def stack_gram(model: Model, rows: AnyRows) -> Array:
     """The weighted Gram matrix `(stacked, stacked)` of the rows' stacks."""
 
     def chunk_gram(chunk: Rows) -> tuple[Array]:
-        stacked = stack(Features.of(model, chunk))
-        return (weighted_gram(stacked, chunk.weights),)
+        return (weighted_gram(stack(Features.of(model, chunk)), chunk.weights),)
 
     (gram,) = rows.total(chunk_gram, chunk_rows(model.margins_size))
     return gram

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mctmstat.core.arrays import Array, rough_whitener, weighted_gram
+from mctmstat.core.factored import Matrix
 from mctmstat.core.rows import AnyRows, Pool, Rows, Weighed
 from mctmstat.coresets.leverage import leverage_map, stack, stack_gram
-from mctmstat.coresets.targets import Targets, pool_shares
+from mctmstat.coresets.targets import pool_shares
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.likelihood.features import Features
-from mctmstat.estimation.likelihood.general import state
+from mctmstat.estimation.likelihood.general import state_and_gradients
 from mctmstat.estimation.solvers.constraints import RANK_TOLERANCE, Constraints
 from mctmstat.estimation.solvers.newton import Solution
 from mctmstat.inference.information import Information, row_gradients, score_chunk_rows, score_summands
@@ -45,11 +46,9 @@ class RoughPool(NamedTuple):
         _, weighted = self.pool.draw(self.size)
         return leverage_map(likelihood(model, weighted))
 
-    def with_exact_shares(self, targets: Targets) -> Pool:
-        """The pool with exact shares, which are capped where the rough share fell too far short."""
+    def with_exact_shares(self, shares: Array) -> Pool:
+        """The pool with these shares (rows,), which are capped where the rough share fell too far short."""
         pool = self.pool
-        chunks = pool.rows.chunks(score_chunk_rows(targets.model))
-        shares = np.concatenate([targets.shares(chunk) for chunk in chunks])
         was_certain = pool.shares * self.size >= 1
         shares = np.where(was_certain, shares, np.minimum(shares, SURPLUS * pool.shares))
         return replace(pool, shares=shares, keys=pool.keys * pool.shares / shares)
@@ -57,7 +56,7 @@ class RoughPool(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Pilot:
-    """`Targets.shares`, roughly, from a sample."""
+    """The shares of `Targets.importance`, roughly, from a sample."""
 
     weight: float  # of all the rows
     power: int  # of a row's weight in the scores' variance
@@ -88,7 +87,7 @@ class _Pilot:
             stack_map = of_stacks / np.sqrt(rank)
         return cls(rows.weight, power, score_map @ mean[:, None], score_map, stack_map)
 
-    def shares(self, features: Features, gradients: Array) -> Array:
+    def shares(self, features: Features, gradients: Matrix) -> Array:
         weights = features.rows.weights
         scores = self.score_map @ gradients - self.mean_score
         of_variance = np.einsum("kn,kn->n", scores, scores) * weights**self.power
@@ -117,9 +116,8 @@ def information_and_pool(
     summands = None if known else score_summands(model, weight_type)
 
     def weigh(chunk: Rows) -> Weighed:
-        features = Features.of(model, chunk)
-        gradients = state(features, params).row_gradients()
-        return Weighed(pilot.shares(features, gradients), summands(gradients, chunk) if summands else ())
+        here, gradients = state_and_gradients(model, params, chunk)
+        return Weighed(pilot.shares(here.features, gradients), summands(gradients, chunk) if summands else ())
 
     pool = rows.pool(weigh, count, int(rng.integers(2**63)), score_chunk_rows(model, len(rows)))
     information = known or Information.from_sums(pool.sums, model, rows, solution, weight_type)

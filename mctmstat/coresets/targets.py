@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.inference.information import Information, restricted_inverse, row_gradients, score_chunk_rows
 from mctmstat.inference.units import TermLeverages, row_shares, unit_weights
 from mctmstat.model.model import Model
+
+
+class Importance(NamedTuple):
+    """How much some rows matter, (rows,)."""
+
+    shares: Array  # of the pool
+    dominance: Array  # the largest share of any variance or leverage that one of a row's observations has
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +84,16 @@ class Targets:
             of_variance = squared_lengths(self._meat_whitening, gradients) * of_weight**2
         return of_variance, squared_lengths(self.leverage_map, stack(features)) * of_weight
 
-    def shares(self, rows: Rows) -> Array:
-        """Each row's share of the pool, (rows,)."""
-        of_variance, of_leverage = self._row_shares(rows)
-        of_variance /= max(len(self._whitening), 1)
-        of_leverage /= len(self.leverage_map)
-        return pool_shares(of_variance, of_leverage, rows.weights / self.full.weight)
-
-    def dominance(self, rows: Rows) -> Array:
-        """The largest share of any variance or leverage that one of a row's observations has, (rows,)."""
+    def importance(self, rows: Rows) -> Importance:
         chunks = rows.chunks(score_chunk_rows(self.model))
-        of_rows = np.concatenate([np.maximum(*self._row_shares(chunk)) for chunk in chunks])
-        return of_rows * unit_weights(rows, self.weight_type) / rows.weights
+        of_variance, of_leverage = np.hstack([self._row_shares(chunk) for chunk in chunks])
+        shares = pool_shares(
+            of_variance / max(len(self._whitening), 1),
+            of_leverage / len(self.leverage_map),
+            rows.weights / self.full.weight,
+        )
+        of_one = unit_weights(rows, self.weight_type) / rows.weights
+        return Importance(shares, np.maximum(of_variance, of_leverage) * of_one)
 
     def term_shares(self, rows: Rows) -> Array:
         """The shares of each term's leverage that one of a row's observations has, (terms, rows)."""

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from mctmstat.core.arrays import Array, weighted_gram, whitener
+from mctmstat.core.arrays import Array, whitener
 from mctmstat.core.errors import warn
+from mctmstat.core.factored import Gram, Matrix, dense
 from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
 from mctmstat.estimation.likelihood import likelihood
-from mctmstat.estimation.likelihood.features import Features, chunk_rows
+from mctmstat.estimation.likelihood.features import Features, gram_chunk_rows
 from mctmstat.estimation.likelihood.general import (
     GeneralLikelihood,
     PlainState,
-    plain_state,
     state,
-    with_penalty,
+    state_and_gradients,
 )
 from mctmstat.estimation.likelihood.groups.likelihood import GroupedLikelihood
 from mctmstat.estimation.solvers.constraints import Constraints
@@ -89,8 +89,7 @@ class Information:
         summands = score_summands(model, weight_type)
 
         def of_chunk(chunk: Rows) -> Sums:
-            here = plain_state(Features.of(model, chunk), params)
-            gradients = with_penalty(here, params).row_gradients()
+            here, gradients = state_and_gradients(model, params, chunk)
             return *summands(gradients, chunk), *other(here)
 
         totals = rows.total(of_chunk, score_chunk_rows(model, len(rows)))
@@ -112,7 +111,8 @@ class Information:
         hessian = model.within_stages(hessian)
 
         by_row = effective_counts(sums.leverages * sums.variances, sums.products)
-        coreset_meat = sums.coreset_meat if np.ndim(sums.coreset_meat) else None
+        row_moments = sums.row_moments.matrix()
+        coreset_meat = sums.coreset_meat.matrix() if sums.coreset_meat else None
         units = EffectiveUnits(
             terms=TermLeverages.of(model).terms,
             counts=by_row,
@@ -121,18 +121,21 @@ class Information:
             are_clusters=False,
             are_sampled=coreset_meat is not None,
         )
-        meat = sums.meat
         clusters = None
         strata = None
-        if isinstance(meat, ClusterSums):
-            meat, units, clusters, strata = _by_cluster(meat, units, rows)
+        if isinstance(sums.meat, ClusterSums):
+            meat, units, clusters, strata = _by_cluster(sums.meat, units, rows)
         elif has_strata(rows):
             meat, strata = meat_of_rows(rows, partial(row_gradients, model, solution.params), weight_type)
+        elif sums.meat:
+            meat = sums.meat.matrix()
+        else:
+            meat = row_moments if coreset_meat is None else row_moments + coreset_meat
         return cls(
             float(sums.weight),
             sums.gradient,
             hessian,
-            sums.row_moments,
+            row_moments,
             meat,
             coreset_meat,
             units,
@@ -192,34 +195,32 @@ class _ScoreSums(NamedTuple):
 
     weight: float
     gradient: Array
-    row_moments: Array
-    meat: Any  # a matrix; or with clusters, their sums of the weighted gradients and term leverages
-    coreset_meat: Any  # a matrix, or zero
+    row_moments: Gram
+    meat: Any  # the clusters' sums of gradients and leverages; a `Gram` under sampling weights; or zero
+    coreset_meat: Any  # a `Gram`, or zero
     leverages: Array  # (terms,)
     variances: Array  # (terms,): the observations' leverages times their weights
     products: Array  # (terms,): of each observation's leverage and variance
 
 
-def score_summands(model: Model, weight_type: str) -> Callable[[Array, Rows], Sums]:
+def score_summands(model: Model, weight_type: str) -> Callable[[Matrix, Rows], Sums]:
     """The function that gives a chunk's part of the information, from its gradients (params, rows)."""
     return partial(_score_sums, TermLeverages.of(model), weight_type)
 
 
-def _score_sums(leverages_of: TermLeverages, weight_type: str, gradients: Array, rows: Rows) -> _ScoreSums:
+def _score_sums(leverages_of: TermLeverages, weight_type: str, gradients: Matrix, rows: Rows) -> _ScoreSums:
     weights = rows.weights
     leverages = leverages_of(rows)
-    row_moments = weighted_gram(gradients, weights)
-    coreset_meat = 0.0 if rows.draws is None else weighted_gram(gradients, weights**2 / rows.draws)
+    row_moments = Gram.of(gradients, weights)
+    coreset_meat = 0.0 if rows.draws is None else Gram.of(gradients, weights**2 / rows.draws)
 
     of_one = unit_weights(rows, weight_type)
 
-    meat: Any
+    meat: Any = 0.0
     if rows.clusters is not None:  # a cluster's squared total holds a coreset's error already
-        meat = ClusterSums.of(rows.clusters, np.concatenate([gradients, leverages]) * weights)
+        meat = ClusterSums.of(rows.clusters, np.concatenate([dense(gradients), leverages]) * weights)
     elif weight_type == "sampling":
-        meat = weighted_gram(gradients, weight_variances(rows, weight_type))
-    else:
-        meat = row_moments + coreset_meat
+        meat = Gram.of(gradients, weight_variances(rows, weight_type))
     return _ScoreSums(
         weight=weights.sum(),
         gradient=gradients @ weights,
@@ -251,10 +252,8 @@ def _by_cluster(
 
 def score_chunk_rows(model: Model, n_rows: int = 0) -> int:
     """How many rows' gradients to compute at once, in a pass over so many rows."""
-    numbers = model.size
-    if model.family.covariates or model.inexact:
-        numbers += len(model.margins) ** 3
-    return chunk_rows(numbers, n_rows)
+    has_own_matrices = model.family.covariates or model.inexact
+    return gram_chunk_rows(model.size, n_rows, len(model.margins) ** 3 if has_own_matrices else 0)
 
 
 def row_gradients(model: Model, params: Array, rows: Rows) -> Array:

@@ -12,9 +12,9 @@ from scipy import sparse
 
 from mctmstat.core.arrays import Array, whitener
 from mctmstat.core.covariates import Covariates
+from mctmstat.core.factored import dense
 from mctmstat.core.parameters import INTERCEPT
 from mctmstat.core.rows import Rows
-from mctmstat.core.sparse_sums import centred_map
 from mctmstat.inputs.design.checks import least_rows
 from mctmstat.model.model import Model
 
@@ -138,7 +138,7 @@ class TermLeverages:
         """For one unit of each row's weight, (terms, rows)."""
         leverages = [np.ones((1, len(rows)))]
         for block in self.blocks:
-            residuals = centred_map(block.projection, block.covariates.columns(rows), block.centre)
+            residuals = dense(block.covariates.mapped(block.projection, block.centre, rows))
             leverages.append(block.membership @ np.square(residuals))
         return np.concatenate(leverages)
 

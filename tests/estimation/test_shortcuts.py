@@ -8,14 +8,14 @@ import pandas as pd
 import pytest
 from helpers import CountedSource, all_columns, assert_same_fit, chunks, differences
 from numpy.testing import assert_allclose
-from scipy import sparse, special, stats
+from scipy import special, stats
 
 from mctmstat import datasets, mctm
-from mctmstat.core import repeats, sparse_sums
-from mctmstat.core.arrays import weighted_gram
+from mctmstat.core import repeats, wide_blocks
+from mctmstat.core.arrays import rough_whitener
 from mctmstat.core.normal import orthant
 from mctmstat.core.normal.intervals import interval_and_quantile
-from mctmstat.estimation.likelihood import exact, likelihood
+from mctmstat.estimation.likelihood import exact, features, likelihood
 from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
 from mctmstat.estimation.likelihood.profiled import ProfiledLikelihood
@@ -88,18 +88,6 @@ def test_many_patterns_of_gaps_give_the_fit_by_pattern(parametrization, spy):
     assert_same_fit(fit, expected, 1e-6)
 
 
-def test_sparse_sums_are_the_dense_ones(spy):
-    rng = np.random.default_rng(0)
-    codes = (rng.pareto(1, 2000) * 3).astype(int) % 50
-    matrix = np.vstack([(codes == np.arange(50)[:, None]) * rng.normal(size=2000), 1e6 + rng.random(2000)])
-    others, weights = rng.normal(size=(2, 2000)), rng.exponential(size=2000)
-    centre = matrix.mean(axis=1)
-    expected = weighted_gram(np.vstack([others, matrix - centre[:, None]]), weights)
-    made = spy(sparse, "csr_array")
-    assert_allclose(sparse_sums.centred_products(matrix, centre, others, weights), expected, atol=1e-9)
-    assert np.count_nonzero(made[0].result.count_nonzero(axis=1)) > 40  # all but the commonest levels
-
-
 @pytest.fixture
 def many_levels():
     table, rng = skewed(3000, 2)
@@ -122,7 +110,7 @@ def test_a_factor_of_many_uneven_levels_gives_the_dense_fit(many_levels, formula
         for data in (chunks(many_levels), many_levels)
     )
     for own, is_sparse in [(fit, True), (expected, False)]:  # so few rows in memory keep dense features
-        sums = spy(sparse_sums, "centred_products")
+        sums = spy(features, "factored_stack_at")
         likelihood(own._record.model, own._record.dataset.rows).loss(own._record.params)
         assert bool(sums) == is_sparse
     assert fit.params.index.equals(expected.params.index)
@@ -135,7 +123,7 @@ def test_a_factor_of_many_uneven_levels_gives_the_dense_fit(many_levels, formula
 def test_the_moments_of_many_levels_are_the_dense_ones(many_levels, spy):
     matrix = pd.get_dummies(many_levels[["g", "year"]], dtype=float).to_numpy().T
     weights = many_levels["w"].to_numpy(float)
-    sums = spy(sparse_sums, "centred_products")
+    sums = spy(wide_blocks, "centred_map")
     _, covariance = collinearity.moments(matrix, weights)
     assert sums
     assert_allclose(covariance, np.cov(matrix, aweights=weights, bias=True), atol=1e-10)
@@ -145,7 +133,7 @@ def test_the_start_under_many_levels_is_the_dense_linear_fit(many_levels, spy):
     record = mctm(
         "y1 ~ g + year", many_levels, weights="w", weight_type="frequency", order=1, warp=None, adapt=False
     )._record
-    sums = spy(sparse_sums, "centred_products")
+    sums = spy(wide_blocks, "centred_map")
     found = start.linear_start(record.model, record.dataset.rows, Constraints.of(record.model))
     assert sums
     assert_allclose(found, record.params, atol=1e-6)
@@ -373,3 +361,23 @@ def test_a_mixtures_replicates_in_lockstep_and_its_distinct_rows_agree_with_the_
     for name in ("hessian", "meat"):
         own = getattr(long_way, name)
         assert_allclose(getattr(merged, name), own, atol=1e-6 * np.abs(own).max())
+
+
+def test_a_rough_whitener_and_a_joint_test_ignore_which_eigenvectors_come(table, monkeypatch):
+    gram = np.cov(np.random.default_rng(0).normal(size=(30, 90)))
+    table["c"] = (np.arange(600) ** 2) // 15_000
+    fit = mctm("y1 ~ s(x, k=5)", table.assign(y1=table["y1"] + np.sin(2 * table["x"])), cluster="c")
+
+    def answers():
+        return np.r_[rough_whitener(gram, 5)[0].ravel(), np.log(fit.wald_test("s(x, k=5)")["p_value"])]
+
+    expected = answers()
+    eigh, rng = np.linalg.eigh, np.random.default_rng(0)
+
+    def rounded_otherwise(matrix):
+        noise = rng.normal(size=matrix.shape) * np.abs(matrix).max() * 1e-13
+        values, vectors = eigh(matrix + noise + noise.T)
+        return values, vectors * rng.choice([-1, 1], len(values))
+
+    monkeypatch.setattr(np.linalg, "eigh", rounded_otherwise)
+    assert_allclose(answers(), expected, atol=1e-6)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.factored import Matrix, stacked
 from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.margin_state import MarginState
 from mctmstat.model.copulas.mass import Mass
@@ -50,6 +51,12 @@ class ExactState:
             margin.row_gradients(by_z, out=gradients[place])
         gradients[self.model.family_slice] = self.mass.row_gradients()
         return gradients
+
+    def factored_gradients(self) -> Matrix:
+        """The `row_gradients`, in the form that the features have."""
+        pairs = zip(self.margins, self.mass.by_scores, strict=True)
+        blocks = [block for margin, by_z in pairs for block in margin.factored_gradients(by_z)]
+        return stacked([*blocks, self.mass.row_gradients()])
 
     def gradient(self, weights: Array) -> Array:
         """The weighted sum of the rows' gradients. A batch has weights (replicates, rows)."""

@@ -13,14 +13,15 @@ import numpy as np
 import pandas as pd
 
 from mctmstat.core.arrays import Array, weighted_gram
-from mctmstat.core.covariates import Covariates
-from mctmstat.core.rows import CHUNK_ROWS, AnyRows, Rows, Sums
-from mctmstat.core.sparse_sums import WIDE_BLOCK, centred_products
+from mctmstat.core.factored import Gram
+from mctmstat.core.rows import AnyRows, Rows, Sums
 from mctmstat.estimation.likelihood.binning import bin_moments, gauss_rule, rule_error
 from mctmstat.estimation.likelihood.features import (
     Features,
     can_keep_features,
-    chunk_rows,
+    factored_stack_at,
+    gram_chunk_rows,
+    pays_to_factor,
     stack_at,
     stack_places,
 )
@@ -224,33 +225,17 @@ def _totals_with_slopes(features: Features, weights: Array) -> Totals:
 
 def _totals_with_bins(model: Model, rows: AnyRows) -> Totals:
     """The totals of any rows, chunk by chunk, with bins in place of their slopes."""
-    shift = _wide_shift(model)
-    if shift is None:
-        summarize = partial(_summarize, model, None)
-        weight, gram, log_jacobian, moments = rows.total(summarize, chunk_rows(model.margins_size, len(rows)))
-    else:  # the sums are of its columns as they are, which are mostly zeros, and are whitened once
-        unshifted = replace(model, margins=tuple(replace(margin, shift=None) for margin in model.margins))
-        weight, gram, log_jacobian, moments = rows.total(partial(_summarize, unshifted, shift), CHUNK_ROWS)
-        gram = shift.whitened_gram(gram, sign=-1)
+    size = gram_chunk_rows(model.margins_size, len(rows))
+    weight, products, log_jacobian, moments = rows.total(partial(_summarize, model), size)
+    gram = products.matrix()
     if any(margin.strata for margin in model.margins):  # a slope then depends on more than the position
         return Totals(weight, gram, log_jacobian)
     rules = [gauss_rule(margin_moments) for margin_moments in moments]
     return Totals(weight, gram, log_jacobian, rules=rules)
 
 
-def _wide_shift(model: Model) -> Covariates | None:
-    """The margins' one block of shift covariates, if it is wide."""
-    shifts = {margin.shift for margin in model.margins if margin.shift}
-    if len(shifts) == 1 and len(shift := shifts.pop()) >= WIDE_BLOCK and not shift.curves:
-        return shift
-    return None
-
-
-def _summarize(model: Model, shift: Covariates | None, rows: Rows) -> Sums:
-    """One chunk's weight, Gram matrix, log Jacobian, and `bin_moments` for each margin.
-
-    The Gram matrix ends with the centred columns of a `shift` that the model lacks.
-    """
+def _summarize(model: Model, rows: Rows) -> Sums:
+    """One chunk's weight, `Gram`, log Jacobian, and `bin_moments` for each margin."""
     weights = rows.weights
     positions = []
     log_jacobian = 0.0
@@ -258,12 +243,8 @@ def _summarize(model: Model, shift: Covariates | None, rows: Rows) -> Sums:
         positions.append(margin.position(y))
         log_jacobian += margin.total_log_position_slope(y, weights)
     moments = np.array([bin_moments(t, weights) for t in positions])
-    stack = stack_at(model, rows, positions)
-    if shift is None:
-        gram = weighted_gram(stack, weights)
-    else:
-        gram = centred_products(shift.columns(rows), shift.centre, stack, weights)
-    return weights.sum(), gram, log_jacobian, moments
+    stack = (factored_stack_at if pays_to_factor(model) else stack_at)(model, rows, positions)
+    return weights.sum(), Gram.of(stack, weights), log_jacobian, moments
 
 
 def _exact_tables(model: Model, rows: Rows) -> SlopeTables:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.covariates import Covariates
+from mctmstat.core.factored import Matrix, stacked
 from mctmstat.core.rows import CHUNK_ROWS, Rows
 from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.estimation.likelihood.censoring import Censoring
@@ -22,10 +23,10 @@ class MarginFeatures:
     """One margin's basis and covariates on a chunk of rows."""
 
     position: Array  # t, (rows,)
-    values: Array  # a(t), (thetas, rows)
-    slopes: Array  # da/dt, (thetas, rows)
-    shift: Array  # (betas, rows)
-    scale: Array  # (gammas, rows)
+    values: Matrix  # a(t), (thetas, rows)
+    slopes: Matrix  # da/dt, (thetas, rows)
+    shift: Matrix  # (betas, rows)
+    scale: Matrix  # (gammas, rows)
     exact: Array | None = None  # a mask (rows,), unless all rows are exact
     offset: Array | None = None  # (rows,), or for a batch (replicates, rows)
     scale_offset: Array | None = None  # likewise
@@ -44,24 +45,29 @@ class Features:
     lattice: str = "fine"  # as in `Boxes`
 
     @classmethod
-    def of(cls, model: Model, rows: Rows) -> "Features":
+    def of(cls, model: Model, rows: Rows, factored: bool = False) -> "Features":
+        """`factored` ones cost less, but give only losses, a `gradient` and `factored_gradients`."""
         assert model.groups is None, "rows in groups have no loss of their own"
-        covariates = _covariate_values(model, rows)
-        features = cls._with_covariates(model, rows, covariates)
+        covariates = _covariate_values(model, rows, factored)
+        features = cls._with_covariates(model, rows, covariates, factored)
         if model.truncated and rows.entries is not None:
-            return replace(features, at_entry=cls._with_covariates(model, rows.at_entry(), covariates))
+            return replace(
+                features, at_entry=cls._with_covariates(model, rows.at_entry(), covariates, factored)
+            )
         return features
 
     @classmethod
-    def _with_covariates(cls, model: Model, rows: Rows, covariates: dict[Covariates, Array]) -> "Features":
+    def _with_covariates(
+        cls, model: Model, rows: Rows, covariates: dict[Covariates, Matrix], factored: bool
+    ) -> "Features":
         absent = np.empty((0, len(rows)))
 
         def features_at(margin: Margin, t: Array, exact: Array | None = None) -> MarginFeatures:
-            values, slopes = margin.basis(t)
+            values, slopes = _basis_at(margin, t, rows, factored)
             return MarginFeatures(
                 position=t,
-                values=margin.stratified(values, rows),
-                slopes=margin.stratified(slopes, rows),
+                values=values,
+                slopes=slopes,
                 shift=covariates[margin.shift] if margin.shift else absent,
                 scale=covariates[margin.scale] if margin.scale else absent,
                 exact=exact,
@@ -97,12 +103,12 @@ class Features:
         return log_slopes.sum(axis=0)
 
     @cached_property
-    def stack(self) -> Array:
+    def stack(self) -> Matrix:
         """The margins' bases, then each distinct block of shift covariates, negated: `(features, rows)`."""
         bases = [part.values for part in self.margins]
         pairs = zip(self.model.margins, self.margins, strict=True)
         shifts = {margin.shift: -part.shift for margin, part in pairs}
-        return np.concatenate([*bases, *shifts.values()])
+        return stacked([*bases, *shifts.values()])
 
 
 def stack_at(model: Model, rows: Rows, positions: list[Array]) -> Array:
@@ -123,13 +129,38 @@ def stack_at(model: Model, rows: Rows, positions: list[Array]) -> Array:
     return stack
 
 
-def _covariate_values(model: Model, rows: Rows) -> dict[Covariates, Array]:
+def factored_stack_at(model: Model, rows: Rows, positions: list[Array]) -> Matrix:
+    """As `stack_at`, but `Factored`."""
+    pairs = zip(model.margins, positions, strict=True)
+    bases = [_basis_at(margin, t, rows, factored=True)[0] for margin, t in pairs]
+    shifts = dict.fromkeys(margin.shift for margin in model.margins if margin.shift)
+    return stacked([*bases, *(-shift.factored(rows) for shift in shifts)])
+
+
+def _basis_at(margin: Margin, t: Array, rows: Rows, factored: bool) -> tuple[Matrix, Matrix]:
+    """The values and slopes, (thetas, rows)."""
+    if factored and not margin.strata:
+        return margin.basis.factored(t)
+    values, slopes = margin.basis(t)
+    return margin.stratified(values, rows), margin.stratified(slopes, rows)
+
+
+def pays_to_factor(model: Model) -> bool:
+    """Whether any of its features are `Factored` if asked for."""
+    for margin in model.margins:
+        is_wide = any(covariates.is_wide for covariates in (margin.shift, margin.scale) if covariates)
+        if is_wide or (margin.basis.is_banded and not margin.strata):
+            return True
+    return False
+
+
+def _covariate_values(model: Model, rows: Rows, factored: bool) -> dict[Covariates, Matrix]:
     """Each shift's and scale's values `(terms, rows)`, computed once however many margins share them."""
     values = {}
     for margin in model.margins:
         for covariates in (margin.shift, margin.scale):
             if covariates and covariates not in values:
-                values[covariates] = covariates(rows)
+                values[covariates] = covariates.factored(rows) if factored else covariates(rows)
     return values
 
 
@@ -160,3 +191,12 @@ def chunk_rows(numbers_per_row: int, n_rows: int = 0) -> int:
     if n_rows >= MANY_ROWS and affordable >= 4 * longer:
         return longer
     return int(np.clip(affordable, LEAST_CHUNK_ROWS, CHUNK_ROWS))
+
+
+def gram_chunk_rows(height: int, n_rows: int, more_numbers: int = 0) -> int:
+    """A chunk size for the Gram matrix of `height` numbers in each row, which take `more_numbers` to find.
+
+    A chunk may take as much memory as that matrix does, or else adding the chunks' up would cost the most.
+    """
+    numbers = height + more_numbers
+    return max(chunk_rows(numbers, n_rows), min(height**2 // numbers, CHUNK_ROWS))

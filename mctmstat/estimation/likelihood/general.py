@@ -7,9 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.factored import Factored, Matrix, Piece
 from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
 from mctmstat.estimation.likelihood.exact import ExactState
-from mctmstat.estimation.likelihood.features import Features, can_keep_features, chunk_rows
+from mctmstat.estimation.likelihood.features import Features, can_keep_features, chunk_rows, pays_to_factor
 from mctmstat.estimation.likelihood.imputed import ImputedState
 from mctmstat.estimation.likelihood.inexact import InexactState
 from mctmstat.estimation.likelihood.interface import Expansion
@@ -69,6 +70,18 @@ def with_penalty(plain: PlainState, params: Array) -> PlainState | PenalizedStat
     return plain if penalty is None else PenalizedState(plain, penalty)
 
 
+def state_and_gradients(model: Model, params: Array, rows: Rows) -> tuple[PlainState, Matrix]:
+    """The state without any penalty, and the rows' gradients with it, (size, rows) and perhaps `Factored`."""
+    factored = pays_to_factor(model) and not model.inexact
+    plain = plain_state(Features.of(model, rows, factored), params)
+    if not (factored and isinstance(plain, ExactState)):
+        return plain, with_penalty(plain, params).row_gradients()
+    gradients = Factored.of(plain.factored_gradients())
+    if (penalty := model.penalty(params)) is not None:
+        gradients = Factored((*gradients.pieces, Piece(np.ones((1, len(rows))), penalty.gradient()[:, None])))
+    return plain, gradients
+
+
 @dataclass(frozen=True, eq=False)
 class GeneralLikelihood:
     """The loss and its derivatives at parameters `(size,)`, each from a pass over the rows."""
@@ -103,22 +116,24 @@ class GeneralLikelihood:
             return GeneralLikelihood(self.model, self.rows.thinned(size))
         return None
 
-    def _total(self, function: Callable[[Array, Features], Sums], params: Array) -> Sums:
+    def _total(
+        self, function: Callable[[Array, Features], Sums], params: Array, factored: bool = False
+    ) -> Sums:
         """Add up a function of the parameters and each chunk's features."""
         on_features = partial(function, params)
         if self._kept_features is not None:
             return add_up(map(on_features, self._kept_features))
         model = self.model  # a pass's function must not hold `self`, and with it the rows
         return self.rows.total(
-            lambda chunk: on_features(Features.of(model, chunk)), hessian_chunk_rows(model)
+            lambda chunk: on_features(Features.of(model, chunk, factored)), hessian_chunk_rows(model)
         )
 
     def loss(self, params: Array) -> float:
-        return float(self._total(_loss, params)[0])
+        return float(self._total(_loss, params, factored=True)[0])
 
     def slope(self, params: Array) -> tuple[float, Array]:
         """The loss and its gradient."""
-        loss, gradient = self._total(_slope, params)
+        loss, gradient = self._total(_slope, params, factored=True)
         return float(loss), gradient
 
     def expand(self, params: Array) -> Expansion:

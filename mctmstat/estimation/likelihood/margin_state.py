@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.factored import Matrix, row_sums
 from mctmstat.estimation.likelihood.features import MarginFeatures
 from mctmstat.model.margins.links import LINKS
 from mctmstat.model.margins.links.probit import Probit
@@ -133,18 +134,28 @@ class MarginState:
             gradients[self.margin.gamma] -= self._where_exact(self.features.scale / 2)
         return gradients
 
+    def factored_gradients(self, by_z: Array) -> list[Matrix]:
+        """The blocks of `row_gradients`, in the form that the features have."""
+        features = self.features
+        by_h = self.by_h(by_z)
+        return [
+            features.values * self._times_factor(by_h) - features.slopes * self._where_exact(1 / self.slope),
+            features.shift * -self._times_shift_factor(by_h),
+            features.scale * ((by_h * self.curve - self._where_exact(1)) / 2),
+        ]
+
     def gradient(self, by_z: Array, weights: Array) -> Array:
         """The weighted sum of the rows' gradients, in the shape of the parameters."""
         features = self.features
         by_h = weights * self.by_h(by_z)
-        through_curve = self._times_factor(by_h) @ features.values.T
-        through_slope = self._where_exact(weights / self.slope) @ features.slopes.T
+        through_curve = row_sums(features.values, self._times_factor(by_h))
+        through_slope = row_sums(features.slopes, self._where_exact(weights / self.slope))
         by_theta = through_curve - through_slope
-        by_beta = -(self._times_shift_factor(by_h) @ features.shift.T)
+        by_beta = -row_sums(features.shift, self._times_shift_factor(by_h))
         if not self.margin.scale:
             return np.concatenate([by_theta, by_beta], axis=-1)
         by_log_factor = by_h * self.curve - self._where_exact(weights)
-        by_gamma = by_log_factor @ features.scale.T / 2
+        by_gamma = row_sums(features.scale, by_log_factor) / 2
         return np.concatenate([by_theta, by_beta, by_gamma], axis=-1)
 
     def direct_hessian(self, by_z: Array, weights: Array) -> Array:

@@ -39,7 +39,7 @@ def scores_of(model: Model, of_margins: Array, features: Features) -> Array | Bo
 
 
 def _chunks_of(model: Model, of_margins: Array, rows: Rows) -> list[Chunk]:
-    parts = second_stage_parts(scores_of(model, of_margins, Features.of(model, rows)))
+    parts = second_stage_parts(scores_of(model, of_margins, Features.of(model, rows, factored=True)))
     return [Chunk(part, rows.weights[part.places]) for part in parts]
 
 

@@ -6,9 +6,9 @@ from scipy import linalg
 from mctmstat.core.arrays import Array
 from mctmstat.core.covariates import Covariates
 from mctmstat.core.errors import MctmError, listing
+from mctmstat.core.factored import Gram, stacked
 from mctmstat.core.parameters import THETA
 from mctmstat.core.rows import AnyRows, Rows
-from mctmstat.core.sparse_sums import WIDE_BLOCK, centred_products
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.estimation.solvers.quadratic import BoundedSteps, Curvature
 from mctmstat.model.margins.links import LINKS
@@ -88,7 +88,7 @@ def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Arra
     Returns the coefficients with the intercept first, and the residuals.
     """
     shift = margin.shift
-    if shift and len(shift) >= WIDE_BLOCK and not shift.curves:
+    if shift and shift.is_wide and not shift.curves:
         return _regress_on_wide(shift, t, rows)
     regressors = np.ones((1, len(t)))
     if shift:  # its splines start at zero
@@ -104,13 +104,11 @@ def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Arra
 
 def _regress_on_wide(shift: Covariates, t: Array, rows: Rows) -> tuple[Array, Array]:
     """The same regression by the normal equations. A ridge stands in for any level that the rows lack."""
-    columns = shift.columns(rows)
-    products = centred_products(columns, shift.centre, np.array([t, np.ones(len(t))]), rows.weights)
-    gram = shift.whitened_gram(products)
+    regressors = stacked([np.ones((1, len(t))), shift.factored(rows)])
+    gram = Gram.of(stacked([t[None], regressors]), rows.weights).matrix()
     factor = linalg.cho_factor(gram[1:, 1:] + COLLINEAR * np.eye(len(gram) - 1), check_finite=False)
     coefficients = linalg.cho_solve(factor, gram[1:, 0], check_finite=False)
-    of_columns = coefficients[1:] @ shift.whitening
-    return coefficients, t - coefficients[0] - of_columns @ columns + of_columns @ shift.centre
+    return coefficients, t - coefficients @ regressors
 
 
 def _nearest_feasible(params: Array, model: Model, constraints: Constraints) -> Array:

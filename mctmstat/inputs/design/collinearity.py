@@ -7,9 +7,10 @@ import numpy as np
 from mctmstat.core.arrays import Array, spans, weighted_gram, whitener
 from mctmstat.core.covariates import Covariates
 from mctmstat.core.errors import MctmError, listing
+from mctmstat.core.factored import Gram
 from mctmstat.core.rank import determined_columns
-from mctmstat.core.rows import CHUNK_ROWS, Rows
-from mctmstat.core.sparse_sums import WIDE_BLOCK, centred_products
+from mctmstat.core.rows import CHUNK_ROWS, Rows, add_up
+from mctmstat.core.wide_blocks import WIDE_BLOCK, centred_map
 from mctmstat.inputs.design.checks import least_rows
 from mctmstat.model.copulas.gaussian.family import Gaussian
 from mctmstat.model.model import Model
@@ -25,14 +26,15 @@ def moments(matrix: Array, weights: Array, centred: bool = True) -> tuple[Array,
     mean = np.zeros(len(matrix))
     if centred:  # measured from the first row, a constant column is exactly zero
         mean = matrix[:, 0] + np.array([(column - column[0]) @ shares for column in matrix])
-    gram = np.zeros((len(matrix), len(matrix)))
-    for span in spans(len(shares), CHUNK_ROWS):
-        chunk = matrix[:, span]
-        if len(matrix) < WIDE_BLOCK:
-            gram += weighted_gram(chunk - mean[:, None], shares[span])
-        else:
-            gram += centred_products(chunk, mean, chunk[:0], shares[span])
-    return mean, gram
+    chunks = spans(len(shares), CHUNK_ROWS)
+    if len(matrix) < WIDE_BLOCK:
+        grams = (weighted_gram(matrix[:, span] - mean[:, None], shares[span]) for span in chunks)
+        return mean, sum(grams, start=np.zeros((len(matrix), len(matrix))))
+    identity = np.eye(len(matrix))
+    is_mostly_zero = np.array([shares @ (column != 0) < 0.5 for column in matrix])
+    centred_chunks = (centred_map(identity, matrix[:, span], mean, is_mostly_zero) for span in chunks)
+    (gram,) = add_up((Gram.of(own, shares[span]),) for own, span in zip(centred_chunks, chunks, strict=True))
+    return mean, gram.matrix()
 
 
 def dependent_columns(gram: Array) -> list[int]:

@@ -97,12 +97,17 @@ class Overview:
         formulas = variables.formulas
         weights = variables.selection.weights
         responses = {}
-        for response, bounds in zip(formulas.responses, variables.bounds, strict=True):
+        for response, bounds, margin in zip(
+            formulas.responses, variables.bounds, formulas.margins, strict=True
+        ):
             name = response.name
             if profiles and name in profiles:
                 responses[name] = ResponseOverview.of_sample(profiles[name], response, bounds, weights)
             else:
                 responses[name] = ResponseOverview.of_rows(response, bounds, weights)
+            is_plain = not (formulas.options.adapt or margin.options.names_limits)
+            if is_plain:  # it has no use for the sorted values, which are large
+                responses[name] = responses[name]._replace(closed=None)
         return cls(variables.selection.tally.counts(formulas.options), responses, level_weights(variables))
 
 

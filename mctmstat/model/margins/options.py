@@ -31,6 +31,11 @@ class MarginOptions:
     strata: str | None
     scale_shift: bool
 
+    @property
+    def names_limits(self) -> bool:
+        """Whether the caller gave bounds or masses."""
+        return not (isinstance(self.bounds, str) and isinstance(self.masses, str))
+
     @classmethod
     def checked(cls, **given: Any) -> "MarginOptions":
         """The options, with the order as an int and a support's ends as floats."""

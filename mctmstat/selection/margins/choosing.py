@@ -67,8 +67,7 @@ def _adaptation(first: FirstPass, j: int, room: Room, spare: int) -> Adaptation 
     profile, _, closed = overview.responses[response.name]
     asked = plan.margins[j].options
     plain = plain_margin(response, variables.bounds[j], profile, asked)
-    is_named = not isinstance(asked.bounds, str) or not isinstance(asked.masses, str)
-    if not (plan.options.adapt or is_named):
+    if not (plan.options.adapt or asked.names_limits):
         return plain
 
     counts = overview.counts

@@ -14,6 +14,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.factored import Matrix
 
 SUPPORT_IN_SCORES = 4.65  # the width between a normal's 1% and 99% quantiles, the default support
 
@@ -30,6 +31,15 @@ class Basis(ABC):
     @abstractmethod
     def __call__(self, t: Array) -> tuple[Array, Array]:
         """Values and slopes at any position."""
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether `factored` saves time on many rows."""
+        return False
+
+    def factored(self, t: Array) -> tuple[Matrix, Matrix]:
+        """The values and slopes, as `Factored` matrices if the basis is banded."""
+        return self(t)
 
     def slopes(self, t: Array) -> Array:
         """The slopes alone."""

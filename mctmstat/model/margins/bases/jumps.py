@@ -1,11 +1,13 @@
 """A smooth basis with a jump at each point mass."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.factored import Matrix, stacked
 from mctmstat.model.margins.bases.basis import SUPPORT_IN_SCORES, Basis
 
 JUMP_WIDTH = 0.1  # beside the smooth basis's 1. Only the ends of a jump are read, so any width would do
@@ -48,9 +50,19 @@ class Jumps(Basis):
         return stretched - JUMP_WIDTH * passed.sum(axis=0), passed
 
     def __call__(self, t: Array) -> tuple[Array, Array]:
+        return self._beside(self.smooth, t)
+
+    @property
+    def is_banded(self) -> bool:
+        return self.smooth.is_banded
+
+    def factored(self, t: Array) -> tuple[Matrix, Matrix]:
+        return self._beside(self.smooth.factored, t)
+
+    def _beside(self, smooth: Callable[[Array], tuple[Matrix, Matrix]], t: Array) -> tuple[Matrix, Matrix]:
         smooth_position, passed = self.split(t)
-        values, slopes = self.smooth(smooth_position)
-        return np.vstack([values, passed]), np.vstack([slopes * self.stretch, np.zeros_like(passed)])
+        values, slopes = smooth(smooth_position)
+        return stacked([values, passed]), stacked([slopes * self.stretch, np.zeros_like(passed)])
 
     def fill_values(self, t: Array, out: Array) -> None:
         smooth_position, out[self.smooth.order + 1 :] = self.split(t)

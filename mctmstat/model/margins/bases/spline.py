@@ -9,9 +9,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.factored import Band, Factored, Matrix, Piece
 from mctmstat.model.margins.bases.basis import SmoothBasis
 
 DEGREE = 3
+BANDED_ORDER = 26  # from which sums of four B-splines in each row are faster than BLAS on all the functions
 RISING = np.arange(1, DEGREE + 1)[:, None]  # the functions that rise in an interval, counted from its number
 
 
@@ -59,8 +61,7 @@ class Spline(SmoothBasis):
         has_reached = t >= self._starts[:, None]
         intervals = has_reached[1:].sum(axis=0, dtype=np.uint8).astype(np.intp)
         coefficients = self._pieces.take(intervals, axis=-1)
-        places = (intervals + RISING, np.arange(len(t)))
-        return _Located(has_reached, places, t - self._starts.take(intervals), coefficients)
+        return _Located(has_reached, intervals, t - self._starts.take(intervals), coefficients)
 
     def inside(self, t: Array) -> tuple[Array, Array]:
         located = self._located(t)
@@ -81,27 +82,65 @@ class Spline(SmoothBasis):
         out[1] += first * np.minimum(t, 0)
         out[-1] += last * np.maximum(t - 1, 0)
 
+    @property
+    def is_banded(self) -> bool:
+        return self.order >= BANDED_ORDER
+
+    def factored(self, t: Array) -> tuple[Matrix, Matrix]:
+        if not self.is_banded:
+            return self(t)
+        located = self._located(t.clip(0, 1))
+        rising = located.rising_values()
+        first, last = self._end_slopes
+        rising[0] += first * np.minimum(t, 0)
+        rising[-1] += last * np.maximum(t - 1, 0)
+        values = self._from_b_splines(located.intervals, 1, rising)
+        return values, self._from_b_splines(located.intervals, 0, located.rising_slopes())
+
+    @cached_property
+    def _tail_sums(self) -> Array:
+        return np.tri(self.order + 1).T
+
+    def _from_b_splines(self, intervals: Array, before: float, rising: Array) -> Factored:
+        """All the functions, from the three that rise in a row's interval and the value of those before."""
+        b_splines = np.empty((DEGREE + 1, len(intervals)))
+        b_splines[0] = before
+        b_splines[1:] = rising
+        b_splines[:-1] -= rising
+        return Factored((Piece(Band(intervals, b_splines, self.order + 1), self._tail_sums),))
+
 
 class _Located(NamedTuple):
     """Positions within [0, 1], by the intervals between the knots."""
 
     has_reached: Array  # each interval's start, (intervals, rows)
-    places: tuple[Array, Array]  # the index of each position's three rising functions
+    intervals: Array  # (rows,)
     distances: Array  # from its interval's start, (rows,)
     coefficients: Array  # (powers, 3, rows)
 
-    def fill_values(self, out: Array) -> None:
+    @property
+    def _places(self) -> tuple[Array, Array]:
+        """The index of each position's three rising functions."""
+        return self.intervals + RISING, np.arange(len(self.intervals))
+
+    def rising_values(self) -> Array:
         constant, linear, square, cube = self.coefficients
         u = self.distances
-        out[:-DEGREE] = self.has_reached
-        out[-DEGREE:] = 0
-        out[self.places] = constant + u * (linear + u * (square + u * cube))
+        return constant + u * (linear + u * (square + u * cube))
 
-    def slopes(self) -> Array:
+    def rising_slopes(self) -> Array:
         _, linear, square, cube = self.coefficients
         u = self.distances
-        slopes = np.zeros((len(self.has_reached) + DEGREE, len(u)))
-        slopes[self.places] = linear + u * (2 * square + 3 * u * cube)
+        return linear + u * (2 * square + 3 * u * cube)
+
+    def fill_values(self, out: Array) -> None:
+        out[:-DEGREE] = self.has_reached
+        out[-DEGREE:] = 0
+        out[self._places] = self.rising_values()
+
+    def slopes(self) -> Array:
+        slopes = np.zeros((len(self.has_reached) + DEGREE, len(self.intervals)))
+        slopes[self._places] = self.rising_slopes()
         return slopes
 
 
