@@ -6,6 +6,7 @@ coordinates, and mapped once.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -34,11 +35,19 @@ class Band:
     def __mul__(self, factors: Array | float) -> "Band":
         return Band(self.first, self.entries * factors, self.size)
 
+    @cached_property
+    def by_row(self) -> Array:
+        """The entries, (rows, width) in C order."""
+        return np.ascontiguousarray(self.entries.T)
+
+    @cached_property
     def as_sparse(self) -> sparse.csc_array:
         width, count = self.entries.shape
-        places = np.add.outer(self.first, np.arange(width))
-        starts = np.arange(0, width * count + 1, width)
-        return sparse.csc_array((self.entries.T.ravel(), places.ravel(), starts), self.shape)
+        places = np.repeat(self.first.astype(np.int32), width) + np.tile(
+            np.arange(width, dtype=np.int32), count
+        )
+        starts = np.arange(0, width * count + 1, width, dtype=np.int32)
+        return sparse.csc_array((self.by_row.ravel(), places, starts), self.shape)
 
     def combined(self, coefficients: Array) -> Array:
         """`coefficients @ band`, from (size,) to (rows,)."""
@@ -54,13 +63,15 @@ class Band:
 
     def products(self, other: "Band") -> Array:
         """`band @ other.T`, (size, other size)."""
-        cells = self.first * other.size + other.first
-        sums = np.zeros(self.size * other.size)
-        for a, left in enumerate(self.entries):
-            for b, right in enumerate(other.entries):
-                offset = a * other.size + b
-                sums[offset:] += np.bincount(cells, left * right, len(sums) - offset)
-        return sums.reshape(self.size, other.size)
+        own = self.as_sparse
+        # A block of lines for each place at which the other's entries may start.
+        places = own.indices + np.repeat((other.first * self.size).astype(np.int32), len(self.entries))
+        spread = sparse.csc_array((own.data, places, own.indptr), (other.size * self.size, own.shape[1]))
+        by_start = (spread @ other.by_row).reshape(other.size, self.size, -1)
+        sums = np.zeros((other.size, self.size))
+        for b in range(len(other.entries)):
+            sums[b:] += by_start[: other.size - b, :, b]
+        return sums.T
 
 
 class Piece(NamedTuple):
@@ -170,11 +181,13 @@ class Gram:
         blocks = {}
         if of_dense := [piece.local for piece in pieces if piece.is_dense]:
             last = len(factors)
-            factors.append(of_dense[0] if len(of_dense) == 1 else np.concatenate(of_dense))
-            blocks[last, last] = weighted_gram(factors[last], weights)
-        for i, k in combinations_with_replacement(range(len(factors)), 2):
-            if i < len(weighted):
-                blocks[i, k] = _products(weighted[i], factors[k])
+            together = of_dense[0] if len(of_dense) == 1 else np.concatenate(of_dense)
+            blocks[last, last] = weighted_gram(together, weights)
+            if factors:
+                weighted.append(np.asfortranarray(together * weights))  # the order that sparse products need
+        for i, k in combinations_with_replacement(range(len(weighted)), 2):
+            if i < len(factors):
+                blocks[i, k] = _products(factors[i], weighted[k])
         return cls(blocks, [piece._replace(local=np.empty((piece.local.shape[0], 0))) for piece in pieces])
 
     def __add__(self, other: "Gram") -> "Gram":
@@ -210,7 +223,7 @@ def _less(left: Any, right: Any) -> Any:
 def _as_operator(local: Any) -> Any:
     """The form in which a piece's numbers multiply fastest with other matrices."""
     if isinstance(local, Band):
-        return local.as_sparse()
+        return local.as_sparse
     is_filled = sparse.issparse(local) and local.nnz > MOST_FILLED * np.prod(local.shape)
     return local.toarray() if is_filled else local
 

@@ -3,7 +3,7 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -26,7 +26,7 @@ class _NoBar:
         pass
 
 
-def steps(items: Sequence[Item], description: str, unit: str) -> Iterator[Item]:
+def steps(items: Sequence[Item], description: str, unit: str) -> Generator[Item, None, None]:
     """The items, with a bar once the work on them proves slow, unless it is part of larger work."""
     if len(items) < LEAST_STEPS or _IS_INSIDE.get():
         yield from items

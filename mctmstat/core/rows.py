@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, fields, replace
 from functools import reduce
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -130,7 +131,8 @@ class Rows:
 
     def total(self, function: Callable[["Rows"], Sums], size: int = CHUNK_ROWS) -> Sums:
         """Map a function over chunks and add up its results. Every pass over the data goes through here."""
-        return add_up(function(self[span]) for span in steps(list(spans(len(self), size)), *PASS))
+        with closing(steps(list(spans(len(self), size)), *PASS)) as chunks:  # also after an interrupt
+            return add_up(function(self[span]) for span in chunks)
 
     def thinned(self, most: int) -> "Rows":
         """At most so many rows, in their order, and the same ones at every call.
@@ -152,6 +154,12 @@ class Rows:
         cumulative = np.cumsum(self.weights[order])
         steps = (np.arange(count) + 0.5) / count * cumulative[-1]
         return order[np.searchsorted(cumulative, steps)]
+
+    def by_pattern(self, is_point: Array | bool = False) -> "Rows":
+        """In an order that gives a chunk few patterns of intervals and gaps. Some may count as points."""
+        if self.bounds is None:
+            return self
+        return self[np.lexsort(np.vstack([self.known, self.exact | is_point]))]
 
     def distinct(self) -> "Rows":
         """Each distinct row once, with the weight of all its copies, and without clusters or levels.

@@ -19,6 +19,8 @@ FIRST_ROWS = 300  # that the linear program starts with, and the most that one p
 ADDED_PER_CHUNK = 20
 VIOLATION = 1e-6  # the least by which a row counts as made less likely
 LEAST_GAIN = 1e-4
+NULL = 1e-10  # a relative eigenvalue
+ROUNDING = 1e-9  # of a null space's entries
 LEAST_RESIDUAL_VARIANCE = 1e-4
 STRATA = "its strata"  # as a cause
 
@@ -90,7 +92,9 @@ def _separating_direction(model: Model, j: int, rows: AnyRows) -> Array | None:
         return None
 
     size = chunk_rows(margin.size)
-    (gain,) = rows.total(lambda chunk: (conditions_of(chunk).sum(axis=1),), size)
+    gain, of_exact = rows.total(partial(_gain_and_gram, conditions_of, j), size)
+    if of_exact.any():
+        best_move = partial(best_move, span=_null_space(of_exact))
     while True:
         direction = best_move(gain, conditions)
         if direction is None:
@@ -112,6 +116,21 @@ def _conditions(alone: Model, j: int, rows: Rows) -> Array:
     at_low = np.vstack([first.values, -first.shift])[:, np.isfinite(features.censoring.low[0])]
     at_high = np.vstack([upper.values, -upper.shift])[:, np.isfinite(features.censoring.high[0])]
     return np.hstack([-at_low, at_high])
+
+
+def _gain_and_gram(conditions_of: Callable[[Rows], Array], j: int, rows: Rows) -> Sums:
+    """The sum of the conditions, and the Gram matrix of the exact rows', which no move may change."""
+    assert rows.bounds is not None
+    low, high = rows.bounds[:, j]
+    conditions = conditions_of(rows)
+    of_exact = conditions[:, np.flatnonzero((low == high)[np.isfinite(low)])]  # the low ends come first
+    return conditions.sum(axis=1), of_exact @ of_exact.T
+
+
+def _null_space(gram: Array) -> Array:
+    """Orthonormal moves (theta and beta, moves) that span it, and perhaps a little more."""
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values <= NULL * values.max()]
 
 
 def _move_limits(model: Model, j: int) -> Array:
@@ -138,17 +157,24 @@ def _held(model: Model, j: int) -> Array:
     return held / np.linalg.norm(held, axis=1, keepdims=True)
 
 
-def _best_move(limits: Array, held: Array, gain: Array, conditions: Array) -> Array | None:
-    """The allowed move that gains most, or None if none gains."""
-    result = optimize.linprog(
-        -gain,
-        A_ub=-conditions.T,
-        b_ub=np.zeros(conditions.shape[1]),
-        A_eq=held,
-        b_eq=np.zeros(len(held)),
-        bounds=limits,
-    )
-    return result.x if result.status == 0 and -result.fun > LEAST_GAIN else None
+def _best_move(
+    limits: Array, held: Array, gain: Array, conditions: Array, span: Array | None = None
+) -> Array | None:
+    """The allowed move that gains most, or None if none gains.
+
+    It may be known to lie in the `span` of a few moves (theta and beta, moves). That makes the program small.
+    """
+    if span is None:
+        result = optimize.linprog(
+            -gain, -conditions.T, np.zeros(conditions.shape[1]), held, np.zeros(len(held)), limits
+        )
+        return result.x if result.status == 0 and -result.fun > LEAST_GAIN else None
+    if not span.size:
+        return None
+    slopes = np.vstack([-conditions.T @ span, -span, span])
+    room = np.r_[np.zeros(conditions.shape[1]), -limits[:, 0], limits[:, 1]] + ROUNDING
+    result = optimize.linprog(-gain @ span, slopes, room, held @ span, np.zeros(len(held)), (None, None))
+    return span @ result.x if result.status == 0 and -result.fun > LEAST_GAIN else None
 
 
 def _most_violated(conditions_of: Callable[[Rows], Array], direction: Array, rows: Rows) -> Sums:

@@ -138,8 +138,13 @@ class Covariance:
         used = np.flatnonzero(slopes.any(axis=0))
         block = np.ix_(used, used)
         variances = _quadratic_forms(slopes[:, used], self.matrix[block])
-        by_curvature = _quadratic_forms(slopes[:, used], self.bread[block])
-        sizes = _quadratic_forms(np.abs(slopes[:, used]), np.abs(self.matrix[block]))
+        sizes = _largest_forms(slopes, self.matrix)
+        by_curvature = _largest_forms(slopes, self.bread)
+        # That bound settles most of them, at a fraction of the cost.
+        is_open = variances <= LEAST_RATIO * self.weight_per_observation * by_curvature
+        is_open |= self.jackknife is not None
+        if is_open.any():
+            by_curvature[is_open] = _quadratic_forms(slopes[np.ix_(is_open, used)], self.bread[block])
 
         free_lengths = np.abs(self.subspace.reduce(slopes.T)).max(axis=0, initial=0)
         is_constant = free_lengths <= HELD * np.abs(slopes).max(axis=1)
@@ -180,3 +185,8 @@ def _by_model(model: Model, bread: Array, information: Information) -> Array:
 def _quadratic_forms(vectors: Array, matrix: Array) -> Array:
     """`v @ matrix @ v` for each row v of the vectors."""
     return np.einsum("qp,qp->q", vectors @ matrix, vectors)
+
+
+def _largest_forms(vectors: Array, matrix: Array) -> Array:
+    """Upper bounds on the `_quadratic_forms` of a covariance, from its diagonal alone."""
+    return np.asarray((np.abs(vectors) @ np.sqrt(np.abs(np.diag(matrix)))) ** 2)

@@ -13,6 +13,7 @@ from mctmstat.core.arrays import Array, spans
 from mctmstat.core.errors import MctmError, check_choice, listing, warn
 from mctmstat.core.normal.matrices import lower_entries
 from mctmstat.core.parameters import GROUP_CORRELATION, SD, THETA
+from mctmstat.core.progress import steps
 from mctmstat.core.repeats import Repeats
 from mctmstat.core.rows import Rows
 from mctmstat.core.sizes import check_at_most, rows_at_a_time
@@ -358,9 +359,10 @@ class Function(Quantity):
 
     def __call__(self, replicates: Array) -> Array:
         values = np.empty((len(replicates), len(self.labels)))
-        for place, (row, params) in enumerate(zip(values, replicates, strict=True)):
+        for place in steps(range(len(replicates)), "Evaluating", "parameter sets"):
+            row = values[place]
             with self._repeats.at(replicates[place:]):
-                numbers = _numbers(self.function(JointDistribution._at(self.design, params)))
+                numbers = _numbers(self.function(JointDistribution._at(self.design, replicates[place])))
             if len(numbers) != len(row):
                 raise MctmError(
                     f"The function gave {len(row)} numbers once, and {len(numbers)} another time."
@@ -410,10 +412,10 @@ class Function(Quantity):
         axes = np.zeros((np.count_nonzero(variances > 1e-14 * variances[-1]), len(self.params)))
         axes[:, used] = of_used.T[len(used) - len(axes) :]
         axes = np.where(np.diag(covariance.bread) > 0, axes, 0)
-        steps = self._steps(axes)
+        lengths = self._steps(axes)
         with np.errstate(invalid="ignore"):  # an infinite value has no slope
-            ahead = self(self.params + steps * axes)
-            along_axes = (ahead - self(self.params - steps * axes)) / (2 * steps)
+            ahead, behind = np.split(self(self.params + np.vstack([lengths * axes, -lengths * axes])), 2)
+            along_axes = (ahead - behind) / (2 * lengths)
             return along_axes.T @ axes, (ahead % 1 == 0).all(axis=0)
 
     def _steps(self, axes: Array) -> Array:

@@ -234,6 +234,16 @@ class Model:
         return float(-loss if penalty is None else weight * penalty.value - loss)
 
     @property
+    def tail_remedy(self) -> str:
+        """The advice where its copula fails. The flexible one takes neither dependence nor delayed entry."""
+        family = self.family
+        if family.has_local_optima or not (family.covariates or self.truncated):
+            return family.tail_remedy
+        if all(margin.link == "probit" for margin in self.margins):
+            return 'Try copula="mixture".'
+        return 'Try copula="t", or probit links with copula="mixture".'
+
+    @property
     def massed(self) -> list[int]:
         """The places of the responses that have rows at a bound or a point mass."""
         return [j for j, m in enumerate(self.margins) if isinstance(m, MassedMargin) and m.masses.held]

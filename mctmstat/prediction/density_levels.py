@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.progress import steps
 from mctmstat.prediction.conditional import Conditional
 from mctmstat.prediction.patterns import equal_columns
 
@@ -76,7 +77,7 @@ def region_levels(conditional: Conditional) -> Array:
     if len(inputs):
         count = POINTS_FOR_A_ROW.get(len(conditional.targets), POINTS_FOR_A_WIDE_ROW)
     levels = np.empty(len(heights))
-    for places in equal_columns(inputs):
+    for places in steps(list(equal_columns(inputs)), "Finding levels", "rows"):
         levels[places] = DensityLevels.of(conditional[places[:1]], count).levels(heights[places])
     return levels
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from mctmstat.core.arrays import Array, spans
+from mctmstat.core.normal.intervals import LEAST_PLAIN
 from mctmstat.core.normal.law import ScoreLaw
 from mctmstat.core.normal.matrices import LOG_ROOT_TWO_PI, take_rows
 
@@ -97,11 +98,15 @@ class MixtureLaw:
         deviations = np.linalg.norm(self.factors, axis=2, keepdims=True)
         standard = np.empty_like(z)
         for j, (scores, mean) in enumerate(zip(z, self.mean, strict=True)):
-            # The tail beyond the mean is the one that can be small, and there only logarithms keep digits.
+            # The tail beyond the mean is the one that can be small, and so keeps its digits.
             signs = np.where(scores > mean, -1, 1)
             distances = signs * (scores - self.means[:, j]) / deviations[:, j]
-            log_tails = _log_sum(self.log_weights + special.log_ndtr(distances))
-            standard[j] = signs * special.ndtri_exp(np.minimum(log_tails, 0))
+            tails = (np.exp(self.log_weights) * special.ndtr(distances)).sum(axis=0)
+            standard[j] = signs * special.ndtri(np.minimum(tails, 1))
+            far = np.flatnonzero(tails < LEAST_PLAIN)
+            if len(far):
+                log_parts = take_rows(self.log_weights, far) + special.log_ndtr(distances[:, far])
+                standard[j, far] = signs[far] * special.ndtri_exp(_log_sum(log_parts))
         return standard
 
     def from_noise(self, noise: Array) -> Array:

@@ -33,19 +33,21 @@ class Censoring:
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Censoring":
         assert rows.bounds is not None
-        low = _positions(model, rows.bounds[0])
-        high = _positions(model, rows.bounds[1])
+        low = np.array([margin.position(y) for margin, y in zip(model.margins, rows.bounds[0], strict=True)])
+        high = low.copy()
+        tightness = np.full(low.shape, -np.inf)
+        for j, (margin, is_exact) in enumerate(zip(model.margins, rows.exact, strict=True)):
+            places = np.flatnonzero(~is_exact)
+            if len(places):
+                high[j, places] = margin.position(rows.bounds[1, j, places])
+                ends = map(margin.basis.rough_scores, (low[j, places], high[j, places]))
+                tightness[j, places] = log_interval(*ends)
 
         narrow = high - low < NARROW
         widths = np.where(narrow, high - low, 0)
         low[narrow] += widths[narrow] / 2  # both ends move to the midpoint
         high[narrow] = low[narrow]
-
-        tightness = []
-        for j, margin in enumerate(model.margins):
-            rough_scores = margin.basis.rough_scores
-            tightness.append(log_interval(rough_scores(low[j]), rough_scores(high[j])))
-        return cls(low, high, widths, np.array(tightness), model.at_slight_masses(rows) & ~narrow)
+        return cls(low, high, widths, tightness, model.at_slight_masses(rows) & ~narrow)
 
     @cached_property
     def exact(self) -> Array:
@@ -85,8 +87,3 @@ class Censoring:
                 f"A row has {most} censored or ordinal responses, and the limit is {MOST_DIMENSIONS}."
             )
         return patterns
-
-
-def _positions(model: Model, values: Array) -> Array:
-    """The positions of values `(responses, rows)`, each on its own margin's support."""
-    return np.array([margin.position(y) for margin, y in zip(model.margins, values, strict=True)])

@@ -8,7 +8,8 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.factored import Factored, Matrix, Piece
-from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
+from mctmstat.core.rows import CHUNK_ROWS, AnyRows, Rows, Sums, add_up
+from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.estimation.likelihood.exact import ExactState
 from mctmstat.estimation.likelihood.features import Features, can_keep_features, chunk_rows, pays_to_factor
 from mctmstat.estimation.likelihood.imputed import ImputedState
@@ -124,9 +125,8 @@ class GeneralLikelihood:
         if self._kept_features is not None:
             return add_up(map(on_features, self._kept_features))
         model = self.model  # a pass's function must not hold `self`, and with it the rows
-        return self.rows.total(
-            lambda chunk: on_features(Features.of(model, chunk, factored)), hessian_chunk_rows(model)
-        )
+        size = _slope_chunk_rows(model) if factored else hessian_chunk_rows(model)
+        return self.rows.total(lambda chunk: on_features(Features.of(model, chunk, factored)), size)
 
     def loss(self, params: Array) -> float:
         return float(self._total(_loss, params, factored=True)[0])
@@ -161,6 +161,13 @@ def _expansion(params: Array, features: Features) -> Sums:
     here = state(features, params)
     weights = features.rows.weights
     return here.row_losses() @ weights, here.gradient(weights), here.hessian(weights)
+
+
+def _slope_chunk_rows(model: Model) -> int:
+    """Inexact rows cost time for each pattern in each chunk, so without a Hessian theirs are longer."""
+    if model.inexact and not model.family.covariates and not model.cuts:
+        return max(min(rows_at_a_time(model.margins_size), 4 * CHUNK_ROWS), hessian_chunk_rows(model))
+    return hessian_chunk_rows(model)
 
 
 def hessian_chunk_rows(model: Model) -> int:

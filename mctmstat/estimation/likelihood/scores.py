@@ -58,8 +58,7 @@ class Scores:
             return cls(
                 lambda function: rows.total(partial(_sum_over, chunks_of, function), size), rows.weight
             )
-        if model.inexact:  # with like rows together, a chunk has few patterns
-            rows = rows[np.lexsort(np.vstack([rows.known, rows.exact | model.at_slight_masses(rows)]))]
+        rows = rows.by_pattern(model.at_slight_masses(rows))
         return cls.kept([chunk for some in rows.chunks(size) for chunk in chunks_of(some)])
 
     @classmethod

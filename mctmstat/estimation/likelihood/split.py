@@ -44,7 +44,7 @@ class SplitLikelihood(GeneralLikelihood):
         (chunks,) = self.rows.total(
             lambda chunk: ([chunk[np.flatnonzero(~chunk.exact.all(axis=0))]],), 16 * CHUNK_ROWS
         )
-        others = Rows.joined(chunks)
+        others = Rows.joined(chunks).by_pattern()
         exact: AnyRows = _ExactRows(self.rows, len(self.rows) - len(others), self.rows.weight - others.weight)
         if isinstance(self.rows, Rows) and len(self.rows) < MOST_COPIED_ROWS:
             exact = _exact(self.rows)
@@ -76,12 +76,12 @@ class SplitLikelihood(GeneralLikelihood):
         vars(other)["parts"] = tuple(parts)
         return other
 
-    def steered_by(self, sketch: Any) -> "SketchedHessian | None":
-        """The likelihood with part of its `sketch`'s Hessian, if that saves time."""
+    def steered_by(self, sketch: Any, params: Array) -> "SketchedHessian | None":
+        """The likelihood with part of its `sketch`'s Hessian at these parameters, if that saves time."""
         fast, *general = self.parts
         if not general or sketch.parts[-1] is general[0] or len(self.model.margins) < MANY_RESPONSES:
             return None
-        return SketchedHessian(fast, general[0], sketch.parts[-1])
+        return SketchedHessian(fast, general[0], sketch.parts[-1].hessian(params))
 
     def loss(self, params: Array) -> float:
         return sum(part.loss(params) for part in self.parts)
@@ -123,7 +123,7 @@ class SketchedHessian(NamedTuple):
 
     fast: FastLikelihood
     general: GeneralLikelihood
-    sample: GeneralLikelihood  # of the latter's rows
+    sampled_hessian: Array  # of the latter, near the optimum
 
     @property
     def weight(self) -> float:
@@ -133,7 +133,7 @@ class SketchedHessian(NamedTuple):
         return self.fast.loss(params) + self.general.loss(params)
 
     def expand(self, params: Array) -> Expansion:
-        of_others = (*self.general.slope(params), self.sample.expand(params).hessian)
+        of_others = (*self.general.slope(params), self.sampled_hessian)
         return Expansion(*add_up([self.fast.expand(params), of_others]))
 
 

@@ -23,6 +23,7 @@ from mctmstat.estimation.solvers.start import linear_start
 
 DEFAULT_SOLVER = "newton"
 SOLVERS = ("newton", "cvxpy")
+MISLED = 0.3  # by which all the rows' mean loss exceeds a sketch's own, if that has misled
 
 
 def estimate(
@@ -115,9 +116,11 @@ def _from_sketch(
     rough = newton(sketch, constraints, start)
     if not rough.converged:
         return None
-    steered = exact.steered_by(sketch) if isinstance(exact, SplitLikelihood) else None
+    steered = exact.steered_by(sketch, rough.params) if isinstance(exact, SplitLikelihood) else None
+    # A sample may lack the rows of a tail, and let its theta run far off. The way back would be very long.
+    worst_start = (rough.loss / sketch.weight + MISLED) * exact.weight
     del sketch  # and with it the features that it keeps
-    solution = newton(steered or exact, constraints, rough.params, on_step)
+    solution = newton(steered or exact, constraints, rough.params, on_step, worst_start)
     if steered:  # standard errors need the true Hessian
         solution = replace(solution, hessian=None)
     return replace(solution, iterations=rough.iterations + solution.iterations)

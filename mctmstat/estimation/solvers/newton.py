@@ -41,11 +41,14 @@ def newton(
     constraints: Constraints,
     start: Array,
     on_step: Callable[[], object] = lambda: None,
+    worst_start: float = np.inf,
 ) -> Solution:
-    """Minimize the loss from a feasible start."""
+    """Minimize the loss from a feasible start, or give up at once if its loss is above `worst_start`."""
     params = start
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
         here = likelihood.expand(params)
+        if here.loss > worst_start:
+            return Solution(params, float(here.loss), False, 0)
         negligible = 1e-3 * TOLERANCE * likelihood.weight  # a change in the loss far below the tolerance
         for iteration in range(1, MAX_ITERATIONS + 1):
             step = newton_step(here, constraints, params, negligible)

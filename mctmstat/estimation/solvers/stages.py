@@ -171,6 +171,8 @@ def estimate_in_stages(
             stages.append(found)
             on_step()
     distinct = _without_repeats(rows)
+    if isinstance(distinct, Rows):
+        distinct = distinct.by_pattern()
     if model.cuts:
         stages.append(_with_missing_values(model, params, distinct, on_step))
         params = stages[-1].params

@@ -228,7 +228,8 @@ def _correlation_advice(design: Design, axis: Axis) -> str:
         )
     term = _richer_term(design, covariates, axis)
     remedy = f"{term} in dependence" if covariates else f'dependence="{term}"'
-    return f"The dependence changes with {axis.name}. Try {remedy}."
+    cost = ", at the cost of the flexible copula" if design.model.family.fits_margins_first else ""
+    return f"The dependence changes with {axis.name}. Try {remedy}{cost}."
 
 
 def _shape_advice(design: Design, j: int, axis: Axis) -> str:

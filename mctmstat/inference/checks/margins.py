@@ -124,7 +124,7 @@ def _advice(sample: Scored, j: int, may_refit: bool) -> str:
     family = sample.model.family
     response = design.responses[j]
     if family.n_parameters and not family.reshapes_margins and may_refit and _fits_better_alone(sample, j):
-        return f"It fits far better on its own, so the copula has bent it. {sample.model.family.tail_remedy}"
+        return f"It fits far better on its own, so the copula has bent it. {sample.model.tail_remedy}"
     if response.has_basis and response.name not in design.auto_bases:
         named = "order and basis" if design.options.adapt else "adapt=False"
         return f"The basis is too stiff for it. Leave out {named}."

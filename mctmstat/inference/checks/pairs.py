@@ -66,9 +66,7 @@ def _mid_ranks(values: Array, shares: Array) -> Array:
 def copula_advice(model: Model) -> str:
     if not model.family.n_parameters:
         return 'The responses are not independent. Leave out dependence="0".'
-    return (
-        f"The dependence has a shape that this {model.family.title} cannot take. {model.family.tail_remedy}"
-    )
+    return f"The dependence has a shape that this {model.family.title} cannot take. {model.tail_remedy}"
 
 
 def tail_table(

@@ -15,6 +15,7 @@ from scipy import sparse, special
 from mctmstat.core.arrays import Array, spans
 from mctmstat.core.errors import MctmError
 from mctmstat.core.normal.noise import GivenNoise, even_noise, noise_along
+from mctmstat.core.progress import steps
 from mctmstat.core.rows import Rows
 from mctmstat.prediction.cells import distinct_columns
 from mctmstat.prediction.conditional import DRAWS_AT_A_TIME, Conditional
@@ -37,7 +38,7 @@ def drawn(laws: Conditional, owners: Array, noise: Array) -> tuple[Array, int]:
     """
     responses = laws.rows.responses[:, owners]
     rng = np.random.default_rng(0)
-    for span in spans(len(owners), DRAWS_AT_A_TIME):
+    for span in steps(list(spans(len(owners), DRAWS_AT_A_TIME)), "Drawing", "parts"):
         part = laws[owners[span]]
         source = GivenNoise(noise[:, span], rng)
         scores = part.law.draw(len(part.rows), cast(np.random.Generator, source))

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 from mctmstat.core.arrays import Seed, generator_and_seed
 from mctmstat.core.calls import CALL, Call, callers_scope, told_of_its_call
 from mctmstat.core.errors import MctmError, check_arguments, check_choice, warn
-from mctmstat.core.progress import obeys_progress
+from mctmstat.core.progress import obeys_progress, without_steps
 from mctmstat.core.threads import blas_for
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import HULL_ALPHA, Request
@@ -251,6 +251,7 @@ def build_coreset(
     *,
     alpha: float = HULL_ALPHA,
     seed: Seed = None,
+    progress: bool | None = None,
     **model_options: Any,
 ) -> Coreset:
     """Choose a few weighted rows that stand for all of them, to keep, ship or fit many times.
@@ -270,6 +271,8 @@ def build_coreset(
         The share of k that "l2hull" samples. The rest goes to the hull.
     seed : int or numpy.random.Generator, optional
         Makes the random draws repeatable.
+    progress : bool, optional
+        As for `mctm`.
     **model_options
         The arguments of `mctm` that define the model, such as `order`, `weights` and `cluster`.
 
@@ -291,11 +294,13 @@ def build_coreset(
         raise MctmError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     rng, seed_number = generator_and_seed(seed)
     room = METHODS[method].room_for(k)
-    design, dataset = designed(formula, data, model_options, callers_scope(), room)
-    if METHODS[method].fits_all_rows:
-        design = complete(design, dataset.rows, progress=None)
-    k = METHODS[method].chosen_size(design, k, dataset.counts.used)
-    with blas_for(design.model.size):
-        full = likelihood(design.model, dataset.rows)
-        request = Request(k, rng, alpha, progress=None, seed=seed_number)
-        return Coreset(draw_coreset(design, dataset, full, method, request))
+    scope = callers_scope()
+    with without_steps(progress is False):
+        design, dataset = designed(formula, data, model_options, scope, room, progress)
+        if METHODS[method].fits_all_rows:
+            design = complete(design, dataset.rows, progress)
+        k = METHODS[method].chosen_size(design, k, dataset.counts.used)
+        with blas_for(design.model.size):
+            full = likelihood(design.model, dataset.rows)
+            request = Request(k, rng, alpha, progress=progress, seed=seed_number)
+            return Coreset(draw_coreset(design, dataset, full, method, request))

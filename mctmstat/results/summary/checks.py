@@ -167,12 +167,12 @@ def margin_section(table: pd.DataFrame) -> Section:
 
 
 def _bounds_text(low: float, high: float) -> str:
-    ends = [f"from {low:.5g}"] * bool(np.isfinite(low)) + [f"to {high:.5g}"] * bool(np.isfinite(high))
+    ends = [f"from {low:.12g}"] * bool(np.isfinite(low)) + [f"to {high:.12g}"] * bool(np.isfinite(high))
     return " ".join(ends)
 
 
 def _masses_text(masses: tuple[float, ...]) -> str:
-    texts = [f"{value:.5g}" for value in masses]
+    texts = [f"{value:.12g}" for value in masses]  # in full, since only the very value has the mass
     return (
         ", ".join(texts) if len(texts) <= MOST_MASSES else f"{len(texts)} values, {texts[0]} to {texts[-1]}"
     )

@@ -9,10 +9,10 @@ from mctmstat.core.arrays import Array
 from mctmstat.model.copulas.mixture.components import (
     Components,
     inverse_of,
-    memberships_of,
+    log_joints,
     moments_of,
-    normal_losses,
     products_of,
+    unscaled_memberships,
 )
 
 EM_STEPS = 12
@@ -63,14 +63,15 @@ def _best_split(matrix: Array, x: Array, weights: Array, terms: Array) -> _Split
 
     member_terms = terms[:, members] if terms.shape[1] > 1 else terms[:0]
     first_halves = 0.05 + 0.9 * _first_guesses(matrix, noise[1:], weights, member_terms)
-    memberships = np.stack([first_halves, 1 - first_halves], axis=1)  # (guesses, 2, members)
+    weighted = np.stack([first_halves, 1 - first_halves], axis=1) * weights  # (guesses, 2, members)
     for _ in range(EM_STEPS):
-        moments = moments_of(products, memberships * weights) + imaginary
+        moments = moments_of(products, weighted) + imaginary
         counts = moments[..., 0, 0]
         halves = inverse_of(np.linalg.cholesky(moments / counts[..., None, None]))
         log_shares = np.log(counts / counts.sum(axis=1, keepdims=True))
-        memberships, log_density = memberships_of(log_shares[..., None] - normal_losses(halves, products))
-    gains = (log_density + normal_losses(np.eye(len(matrix))[None], products)) @ weights
+        weighted, totals, log_density = unscaled_memberships(log_joints(log_shares, halves, products))
+        weighted *= (weights / totals)[:, None]
+    gains = (log_density - log_joints(np.zeros(1), np.eye(len(matrix))[None], products)) @ weights
     best = gains.argmax()
     return _Split(gains[best], log_shares[best], halves[best] @ matrix)
 

@@ -19,12 +19,16 @@ from mctmstat.model.copulas.mixture.components import (
     entries_of,
     entry_gradients,
     entry_hessian,
+    log_joints,
     matrices_of,
     memberships_of,
+    moments_of,
+    products_of,
+    unscaled_memberships,
     with_ones,
 )
 from mctmstat.model.copulas.mixture.family import Mixture
-from mctmstat.model.copulas.mixture.parts import ExactParts, component_box_loss
+from mctmstat.model.copulas.mixture.parts import component_box_loss
 
 FEW_RESPONSES = 5  # up to which each row's derivatives cost less than a second integration
 
@@ -88,32 +92,47 @@ class FreeMixture(Mixture):
         A batch has scores (responses, replicates, rows), or a case of the boxes for each replicate.
         """
         components = self.components(params)
-        log_weights = np.log(components.weights)[..., None]
-        shape = (*components.weights.shape, weights.shape[-1])  # (..., components, rows)
-        if isinstance(scores, Boxes):
-            entries = entries_of(components.matrices)
-            entries = entries.reshape(-1, entries.shape[-1]).T[..., None]  # each component is a case
-            if params.ndim > 1:
-                scores = scores.repeated(self.count)
-            by_row = self.size <= FEW_RESPONSES
-            summing = None if by_row else np.zeros((entries.shape[1], shape[-1]))
-            found = component_box_loss(entries, scores, summing, scores.lattice)
-            memberships, log_densities = memberships_of(log_weights - found.loss.reshape(shape))
-            weighted = memberships * weights[..., None, :]
-            by_case = weighted.reshape(found.loss.shape)
-            if by_row:
-                by_entry = np.einsum("ecn,cn->ce", found.by_inputs, by_case)
-            else:
-                by_entry = component_box_loss(entries, scores, by_case, scores.lattice).by_inputs[..., 0].T
-            by_entry = by_entry.reshape(*shape[:-1], -1)
-        else:
-            parts = ExactParts(components.matrices, with_ones(scores))
-            memberships, log_densities = memberships_of(log_weights - parts.losses)
-            weighted = memberships * weights[..., None, :]
-            by_entry = parts.entry_gradients(weighted)
-        by_logit = components.weights * weights.sum(axis=-1, keepdims=True) - weighted.sum(axis=-1)
-        by_number = np.concatenate([by_logit[..., None], by_entry], axis=-1).reshape(*shape[:-2], -1)
+        sums = _box_sums if isinstance(scores, Boxes) else _exact_sums
+        log_densities, counts, by_entry = sums(components, scores, weights)
+        by_logit = components.weights * weights.sum(axis=-1, keepdims=True) - counts
+        by_number = np.concatenate([by_logit[..., None], by_entry], axis=-1).reshape(*counts.shape[:-1], -1)
         return -(log_densities * weights).sum(axis=-1), by_number[..., 1:]
+
+
+def _exact_sums(components: Components, scores: Any, weights: Array) -> tuple[Array, Array, Array]:
+    """The log densities (..., rows), and each component's weight of rows and gradient in its entries.
+
+    Most of a search's time is spent here, so it takes few passes over arrays of (..., components, rows).
+    """
+    products = products_of(with_ones(scores))
+    log_joint = log_joints(np.log(components.weights), components.matrices, products)
+    shares, totals, log_densities = unscaled_memberships(log_joint)
+    smaller = min(products, shares, key=np.size)
+    smaller *= (weights / totals)[..., None, :]
+    moments = moments_of(products, shares)
+    counts = moments[..., 0, 0]
+    return log_densities, counts, entry_gradients(components.matrices, moments, counts)
+
+
+def _box_sums(components: Components, boxes: Any, weights: Array) -> tuple[Array, Array, Array]:
+    """As `_exact_sums`, for `Boxes`."""
+    shape = (*components.weights.shape, weights.shape[-1])  # (..., components, rows)
+    entries = entries_of(components.matrices)
+    entries = entries.reshape(-1, entries.shape[-1]).T[..., None]  # each component is a case
+    if components.weights.ndim > 1:
+        boxes = boxes.repeated(shape[-2])
+    by_row = components.size <= FEW_RESPONSES
+    summing = None if by_row else np.zeros((entries.shape[1], shape[-1]))
+    found = component_box_loss(entries, boxes, summing, boxes.lattice)
+    log_weights = np.log(components.weights)[..., None]
+    memberships, log_densities = memberships_of(log_weights - found.loss.reshape(shape))
+    weighted = memberships * weights[..., None, :]
+    by_case = weighted.reshape(found.loss.shape)
+    if by_row:
+        by_entry = np.einsum("ecn,cn->ce", found.by_inputs, by_case)
+    else:
+        by_entry = component_box_loss(entries, boxes, by_case, boxes.lattice).by_inputs[..., 0].T
+    return log_densities, weighted.sum(axis=-1), by_entry.reshape(*shape[:-1], -1)
 
 
 @dataclass(frozen=True, eq=False)

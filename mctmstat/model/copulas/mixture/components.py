@@ -12,7 +12,6 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mctmstat.core.arrays import Array
 
@@ -77,6 +76,9 @@ def products_of(x: Array) -> Array:
     return products
 
 
+_triangle = cache(np.tril_indices)
+
+
 @cache
 def _triangle_places(width: int) -> Array:
     """For each cell of a symmetric matrix, its place in the lower triangle: (width, width)."""
@@ -92,14 +94,21 @@ def moments_of(products: Array, weights: Array) -> Array:
     return sums[..., _triangle_places(width)]
 
 
-def normal_losses(matrices: Array, products: Array) -> Array:
-    """Minus each component's log density on each row, (..., components, rows)."""
+def loss_coefficients(matrices: Array) -> Array:
+    """Minus each component's log density, as coefficients (..., components, entries + 1) of `products_of`."""
     size = matrices.shape[-1] - 1
     whitening = matrices[..., 1:, :]
-    rows, columns = np.tril_indices(size + 1)
+    rows, columns = _triangle(size + 1)
     coefficients = (whitening.swapaxes(-1, -2) @ whitening)[..., rows, columns]
     coefficients[..., rows == columns] /= 2
     coefficients[..., 0] += size * np.log(2 * np.pi) / 2 - np.log(diagonals_of(matrices)).sum(axis=-1)
+    return coefficients
+
+
+def log_joints(log_weights: Array, matrices: Array, products: Array) -> Array:
+    """log(weight * density), (..., components, rows), from log weights (..., components)."""
+    coefficients = -loss_coefficients(matrices)
+    coefficients[..., 0] += log_weights
     return coefficients @ products
 
 
@@ -124,11 +133,19 @@ def memberships_of(log_joint: Array) -> tuple[Array, Array]:
 
     The argument and the probabilities are (..., components, rows).
     """
-    largest = log_joint.max(axis=-2, keepdims=True)
-    shares = np.exp(np.maximum(log_joint - largest, -200))  # the limit avoids slow, subnormal numbers
-    totals = shares.sum(axis=-2, keepdims=True)
-    shares /= totals
-    return shares, (largest + np.log(totals))[..., 0, :]
+    shares, totals, log_densities = unscaled_memberships(log_joint.copy())
+    shares /= totals[..., None, :]
+    return shares, log_densities
+
+
+def unscaled_memberships(log_joint: Array) -> tuple[Array, Array, Array]:
+    """As `memberships_of`, but in place, and with the probabilities' common divisors (..., rows) apart."""
+    largest = log_joint.max(axis=-2)
+    log_joint -= largest[..., None, :]
+    np.maximum(log_joint, -200, out=log_joint)  # the limit avoids slow, subnormal numbers
+    shares = np.exp(log_joint, out=log_joint)
+    totals = shares.sum(axis=-2)
+    return shares, totals, largest + np.log(totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +179,9 @@ class Components:
     @cached_property
     def weights(self) -> Array:
         """The weights at the average terms, (..., components)."""
-        return special.softmax(self.logits @ self.average, axis=-1)
+        logits = self.logits @ self.average
+        odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
+        return np.asarray(odds / odds.sum(axis=-1, keepdims=True))
 
     @cached_property
     def inverses(self) -> Array:

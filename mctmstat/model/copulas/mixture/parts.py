@@ -19,9 +19,9 @@ from mctmstat.model.copulas.mixture.components import (
     entry_gradients,
     entry_hessian,
     inverse_of,
+    loss_coefficients,
     matrices_of,
     moments_of,
-    normal_losses,
     products_of,
 )
 
@@ -40,7 +40,7 @@ class ExactParts:
     @property
     def losses(self) -> Array:
         """Each row's loss under each component, (..., components, rows)."""
-        return normal_losses(self.matrices, self._products)
+        return loss_coefficients(self.matrices) @ self._products
 
     def mean_by_directions(self, memberships: Array) -> Array:
         """The derivatives in the directions, averaged over the components: (directions, ..., rows)."""
