@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -6,9 +7,16 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 from mctmstat import datasets, mctm
 from mctmstat.estimation.solvers import estimate, newton
+
+
+def pytest_collection_finish():
+    if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
+        threadpool_limits(1)
+    gc.freeze()  # or every full collection would go through all the modules and tests
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from mctmstat import datasets, mctm
+from mctmstat import build_coreset, datasets, mctm
 from mctmstat.core import progress
 
 
@@ -30,6 +30,7 @@ def test_slow_predictions_show_a_bar(table, shown):
 
 def test_progress_false_silences_the_passes_too(table, shown):
     mctm("y1 + y2 ~ 1", table, copula="gaussian", progress=False).bootstrap(5, k=100, progress=False)
+    build_coreset("y1 ~ 1", table, "calibrated", progress=False)
     assert shown() == ""
     mctm("y1 + y2 ~ 1", table, copula="gaussian").bootstrap(5, k=100)
     assert shown() != ""
@@ -41,3 +42,21 @@ def test_steps_within_steps_share_one_bar(shown):
     seen = shown()
     assert "Outer" in seen
     assert "Inner" not in seen
+
+
+def test_an_interval_of_a_function_shows_a_bar(table, shown):
+    fit = mctm("y1 + y2 ~ 1", table[:500], progress=False)
+    fit.conf_int(lambda d: d.marginal("y1").quantile(0.5))
+    assert "Evaluating" in shown()
+
+
+def test_an_interrupted_pass_leaves_later_bars_on(table, shown):
+    def interrupt(chunk):
+        raise KeyboardInterrupt
+
+    rows = mctm("y1 ~ 1", table, progress=False)._record.dataset.rows
+    with pytest.raises(KeyboardInterrupt) as held:  # as a notebook holds it
+        rows.total(interrupt)
+    list(progress.steps(range(4), "Later", "parts"))
+    assert held.traceback
+    assert "Later" in shown()

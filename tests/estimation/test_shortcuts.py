@@ -1,5 +1,6 @@
 """Each shortcut is taken, and agrees with the long way, also where the data is uneven."""
 
+import warnings
 from contextvars import Context
 
 import formulaic
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import CountedSource, all_columns, assert_same_fit, chunks, differences
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from mctmstat import datasets, mctm
 from mctmstat.core import repeats, wide_blocks
@@ -19,7 +20,7 @@ from mctmstat.estimation.likelihood import exact, features, likelihood
 from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
 from mctmstat.estimation.likelihood.profiled import ProfiledLikelihood
-from mctmstat.estimation.solvers import staged_batch, start
+from mctmstat.estimation.solvers import newton, staged_batch, start
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.inference import information, quantities
 from mctmstat.inputs.design import collinearity
@@ -381,3 +382,27 @@ def test_a_rough_whitener_and_a_joint_test_ignore_which_eigenvectors_come(table,
 
     monkeypatch.setattr(np.linalg, "eigh", rounded_otherwise)
     assert_allclose(answers(), expected, atol=1e-6)
+
+
+def test_a_sketch_that_lacks_a_tail_does_not_lead_the_fit_astray(plain_mctm, spy):
+    y = np.random.default_rng(0).normal(size=40_000)
+    table = pd.DataFrame({"y": y, "x": y[::-1]})
+    is_unseen = ~table.index.isin(np.random.default_rng(0).choice(40_000, 5000, replace=False))
+    table.loc[table.index[is_unseen][:120], "y"] -= 9
+    options = {"scale": "x", "basis": "spline", "order": 30, "support": "range", "warp": None, "adapt": False}
+    runs = spy(newton, "newton")
+    fit = mctm("y ~ x", table, **options)
+    assert [run.result.iterations for run in runs][1] == 0
+    assert fit.converged
+    assert_allclose(fit.llf, plain_mctm("y ~ x", table, **options).llf, rtol=1e-10)
+
+
+@pytest.mark.parametrize("is_separated", [False, True])
+def test_exact_rows_keep_the_search_for_separation_small(many_levels, is_separated, spy):
+    table = many_levels.assign(y=many_levels["y1"].clip(lower=0.8))
+    table.loc[table["g"] == 77, "y"] = [2.0, 0.8][is_separated]
+    programs = spy(optimize, "linprog")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        mctm("y ~ g", table, masses=[0.8], bounds=(0.8, np.inf))
+    assert any("g[T.77]' can tell without error" in str(own.message) for own in caught) == is_separated
+    assert all(len(call.arguments[0]) < 10 for call in programs)

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from functools import cache
 
 import dask.dataframe as dd
 import numpy as np
@@ -36,6 +37,11 @@ def large():
     data.loc[29_980:, "g"] = "a"
     data.loc[::101, "y2"] = np.nan
     return data
+
+
+@pytest.fixture(scope="module")
+def in_memory(large):
+    return cache(lambda **options: mctm(FORMULA, large, **options))
 
 
 def chunks_of(data, size):
@@ -115,15 +121,14 @@ def test_parts_must_agree_on_an_ordinal_order(table):
 
 @pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
 @pytest.mark.filterwarnings("ignore:In effect few")  # the last level is rare
-def test_every_source_gives_the_fit_in_memory(large, tmp_path, source):
+def test_every_source_gives_the_fit_in_memory(large, in_memory, tmp_path, source):
     options = {"weights": "w", "cluster": "site"}
     data = source(large, tmp_path)
-    fit, memory = mctm(FORMULA, data, **options), mctm(FORMULA, large, **options)
+    fit, memory = mctm(FORMULA, data, **options), in_memory(**options)
     assert_same_fit(fit, memory)
     assert fit.summary().tables["model"].loc["Rows"].equals(memory.summary().tables["model"].loc["Rows"])
-    fit, memory = (
-        mctm(FORMULA, data, missing="drop", **options) for data in (data, large)
-    )  # nothing is drawn
+    options |= {"missing": "drop", "copula": "gaussian"}  # so that the checks draw nothing
+    fit, memory = mctm(FORMULA, data, **options), in_memory(**options)
     assert_allclose(
         fit.summary().tables["margins"]["gap"], memory.summary().tables["margins"]["gap"], atol=1e-6
     )
@@ -167,9 +172,10 @@ def test_a_sketch_of_sorted_parts_has_small_rank_errors():
 
 @pytest.mark.parametrize("method", ["l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated"])
 @pytest.mark.parametrize("source", ["file", "dask"])
-def test_coresets_of_a_source(large, tmp_path, source, method):
-    data, full = SOURCES[source](large, tmp_path), mctm(FORMULA, large)
-    fit = mctm(FORMULA, data, coreset=method, k=400, seed=1)
+def test_coresets_of_a_source(large, in_memory, tmp_path, source, method):
+    data, full = SOURCES[source](large, tmp_path), in_memory()
+    copula = "auto" if method in ("l2hull", "calibrated") else "gaussian"  # the others choose as l2hull does
+    fit = mctm(FORMULA, data, coreset=method, k=400, seed=1, copula=copula)
     assert len(fit.coreset) <= 400
     assert_allclose(fit.coreset.data["y2"], large["y2"].iloc[fit.coreset.positions])
     assert set(fit.coreset.data["g"]) == {"a", "b", "c"}
@@ -254,7 +260,7 @@ def test_a_damaged_parquet_part_is_named(large, tmp_path, damage, number):
         mctm(FORMULA, tmp_path)
 
 
-def test_a_killed_worker_changes_nothing(large, tmp_path):
+def test_a_killed_worker_changes_nothing(large, in_memory, tmp_path):
     def read(number, visits, fatal_visit):
         """Runs on a worker, which it kills once, in the middle of the second pass."""
         get_worker()
@@ -281,4 +287,4 @@ def test_a_killed_worker_changes_nothing(large, tmp_path):
     assert (tmp_path / "troubled").stat().st_size > (tmp_path / "calm").stat().st_size
     assert troubled.params.equals(calm.params)
     assert troubled.bse.equals(calm.bse)
-    assert_same_fit(calm, mctm(FORMULA, large), 1e-6)
+    assert_same_fit(calm, in_memory(), 1e-6)

@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import re
 import stat
 import zipfile
 
@@ -46,14 +47,17 @@ def marked(request):
 
 def found_in(content):
     """The forms in which some bytes hold a marker."""
+    padded = content + bytes(8)
+    words = pd.Series(np.ndarray(len(content), np.uint64, padded, strides=1).copy())  # one from each byte on
+    runs = [int(digits) for digits in re.findall(rb"(?=(7\d{8}))", content)]
     forms = {
-        "text": [b"secret", "secret".encode("utf-32-le")],
-        "digits": [str(number).encode() for number in NUMBERS],
-        "integers": [number.tobytes() for number in NUMBERS],
-        "floats": [number.tobytes() for number in NUMBERS.astype(float)],
-        "hashes": [code.tobytes() for code in pd.util.hash_array(TEXTS, categorize=False)],
+        "text": b"secret" in content or "secret".encode("utf-32-le") in content,
+        "digits": np.isin(runs, NUMBERS).any(),
+        "integers": words.isin(NUMBERS.view(np.uint64)).any(),
+        "floats": words.isin(NUMBERS.astype(float).view(np.uint64)).any(),
+        "hashes": words.isin(pd.util.hash_array(TEXTS, categorize=False)).any(),
     }
-    return [form for form, markers in forms.items() if any(marker in content for marker in markers)]
+    return [form for form, is_found in forms.items() if is_found]
 
 
 def unpacked(path):

@@ -25,7 +25,10 @@ from mctmstat.results.storage.states import STATES
 
 SAVED = Path(__file__).parents[1] / "saved"
 SAMPLES = sorted(SAVED.glob("*/*.mctm"))
-every_sample = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+
+
+def over(samples):
+    return pytest.mark.parametrize("sample", samples, ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 
 def assert_answers_as_when_saved(item, sample):
@@ -34,7 +37,7 @@ def assert_answers_as_when_saved(item, sample):
         assert_allclose(found[name], expected, rtol=1e-5, atol=1e-4 if name == "cdf" else 1e-7, err_msg=name)
 
 
-@every_sample
+@over(SAMPLES)
 def test_files_of_every_format_version_open_whole(sample):
     assert_answers_as_when_saved(load(sample), sample)
 
@@ -48,7 +51,7 @@ def test_a_loaded_flexible_fit_has_the_replicates_that_it_had(tmp_path):
     assert_allclose(loaded.draws(), fit.bootstrap(2, seed=1).draws(), rtol=1e-5, atol=1e-7)
 
 
-@every_sample
+@over([sample for sample in SAMPLES if sample.parent.name != f"version{VERSION}"])
 def test_an_old_file_can_be_saved_again(sample, tmp_path):
     load(sample).save(tmp_path / "again.mctm")
     assert_answers_as_when_saved(load(tmp_path / "again.mctm"), sample)
@@ -158,7 +161,7 @@ def new_version(monkeypatch, new_field):
 
 
 @pytest.mark.usefixtures("new_version")
-@every_sample
+@over(SAMPLES)
 def test_old_samples_load_through_the_migration_of_a_new_field(sample, tmp_path):
     item = load(sample)
     assert item._record.design.model.penalty == 0.25

@@ -236,7 +236,8 @@ def test_no_choice_turns_a_call_into_an_error():
         fit = mctm("y ~ g", {"y": y * (g == "wet"), "g": g})
     assert_allclose(fit.pdf({"y": [0, 0], "g": ["dry", "wet"]}), [1, np.mean(y[g == "wet"] == 0)], atol=0.01)
 
-    many = pd.DataFrame(rng.gamma(2, size=(300, 12)) * (rng.random((300, 12)) > 0.06)).add_prefix("y")
+    is_zero = np.arange(300)[:, None] % 15 == np.arange(12)
+    many = pd.DataFrame(rng.gamma(2, size=(300, 12)) * ~is_zero).add_prefix("y")
     many.iloc[0] = 0
     fit = mctm(" + ".join(many) + " ~ 1", many)
     assert sum(map(bool, fit.summary().tables["margins"]["masses"])) == 10

@@ -251,3 +251,10 @@ def test_clusters_across_the_series_do_not_excuse_it(rng):
 def test_a_sorted_table_is_no_series(rows, by, ascending):
     rows = rows.assign(total=rows["y1"] + rows["y2"], rounded=rows["y1"].round())
     assert poor(mctm("y1 + y2 ~ x + g", rows.sort_values(by, ascending=ascending))).empty
+
+
+def test_beside_dependence_the_advice_names_a_copula_that_takes_it(rng):
+    data = correlated(N, 0.3, 1).mul(rng.chisquare(2, N) ** -0.5, axis=0).assign(g=rng.choice(["a", "b"], N))
+    options = {"formula": "y1 + y2 ~ 1", "data": data, "dependence": "g"}
+    advice = poor(mctm(**options), "joint tail")["advice"].iloc[0]
+    assert poor(mctm(**options, **advised(advice)), "joint tail").empty
