@@ -19,6 +19,7 @@ Sums: TypeAlias = tuple[Any, ...]  # what a function gives for some rows; each i
 CHUNK_ROWS = 4096
 PASS = ("A pass over the rows", "chunks")  # as a progress bar calls it
 READ_NUMBERS = 2**24  # of a source, that may be held in memory for many passes
+PROBED_ROWS, PROBED_REPEATS = 20_000, 0.02  # repeats in such a sample make it pay to search all the rows
 
 
 class Weighed(NamedTuple):
@@ -232,6 +233,17 @@ def read_sample(rows: AnyRows, share: float = 1.0) -> Rows:
         return rows.thinned(math.ceil(share * len(rows)))
     (parts,) = rows.total(lambda chunk: ([chunk.thinned(math.ceil(share * len(chunk)))],), 16 * CHUNK_ROWS)
     return Rows.joined(parts)
+
+
+def without_repeats(rows: AnyRows) -> AnyRows:
+    """The distinct rows, if that saves much or costs little. Rounded data has many repeats."""
+    if not isinstance(rows, Rows):
+        return rows
+    if len(rows) <= PROBED_ROWS:
+        return rows.distinct()
+    sample = rows.thinned(PROBED_ROWS)
+    has_repeats = len(sample.distinct()) < (1 - PROBED_REPEATS) * len(sample)
+    return rows.distinct() if has_repeats else rows
 
 
 def _join_field(values: Any) -> Any:

@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from mctmstat.core.arrays import Array, whitener
 from mctmstat.core.errors import warn
 from mctmstat.core.factored import Gram, Matrix, dense
-from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
+from mctmstat.core.rows import AnyRows, Rows, Sums, add_up, without_repeats
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.likelihood.features import Features, gram_chunk_rows
 from mctmstat.estimation.likelihood.general import (
@@ -71,7 +71,7 @@ class Information:
             totals = add_up(summands(gradients, rows[places]) for places, gradients in chunks)
             return cls.from_sums(totals, model, rows, solution, weight_type)
         if weight_type == "frequency":
-            rows = _without_repeats(model, rows)
+            rows = _merged(model, rows)
         information, _ = cls.beside(lambda here: (), model, rows, solution, weight_type)
         return information
 
@@ -104,7 +104,7 @@ class Information:
         sums = _ScoreSums(*totals)
         hessian = solution.hessian
         if model.family.fits_margins_first:
-            hessian = GeneralLikelihood(model, _without_repeats(model, rows)).hessian(solution.params)
+            hessian = GeneralLikelihood(model, _merged(model, rows)).hessian(solution.params)
         elif hessian is None:
             hessian = likelihood(model, rows).expand(solution.params).hessian
         of_stages = coupling(model, solution.params, hessian)
@@ -180,14 +180,13 @@ class Information:
         return float(self.weight * np.vdot(bread, self.row_moments) / spread)
 
 
-def _without_repeats(model: Model, rows: AnyRows) -> AnyRows:
+def _merged(model: Model, rows: AnyRows) -> AnyRows:
     """The distinct rows, if they are independent and a costly copula makes it pay to look for repeats."""
     if not (model.family.fits_margins_first and isinstance(rows, Rows) and len(rows) > MANY_ROWS):
         return rows
     if any(own is not None for own in (rows.clusters, rows.strata, rows.draws)) or (rows.weights < 1).any():
         return rows
-    sample = rows.thinned(MANY_ROWS)
-    return rows.distinct() if len(sample.distinct()) < 0.9 * len(sample) else rows
+    return without_repeats(rows)
 
 
 class _ScoreSums(NamedTuple):

@@ -75,7 +75,7 @@ def uneven():
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        ("a + b ~ g + x", {"weights": "w"}),
+        ("a + b ~ g + x", {"weights": "w", "cov_type": "sandwich"}),
         ("a + b ~ x", {"scale": "x", "link": "logit", "cluster": "c"}),
         ("a + b ~ s(x)", {"dependence": "x"}),
         ("a + b ~ 1", {"copula": "t"}),

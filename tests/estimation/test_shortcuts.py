@@ -357,7 +357,7 @@ def test_a_mixtures_replicates_in_lockstep_and_its_distinct_rows_agree_with_the_
     record = fit._record
     long_way = record.information
     monkeypatch.setattr(information, "MANY_ROWS", 1000)
-    assert len(information._without_repeats(record.model, record.dataset.rows)) < 1200
+    assert len(information._merged(record.model, record.dataset.rows)) < 1200
     merged = information.Information.of(record.model, record.dataset.rows, record.solution, "frequency")
     for name in ("hessian", "meat"):
         own = getattr(long_way, name)

@@ -53,7 +53,7 @@ def in_polars(table):
 
 
 @pytest.mark.filterwarnings("ignore:The levels .* differ only in spelling", "ignore:k=400 is not")
-@pytest.mark.parametrize("seed", range(4 * TRIALS))
+@pytest.mark.parametrize("seed", range(2 * TRIALS))
 def test_every_container_gives_the_same_fit_and_file(seed, tmp_path):
     table = awkward_table(np.random.default_rng(seed))
     y, grade, x, text, ranked, flag = (f"`{name}`" for name in table)

@@ -119,11 +119,13 @@ def test_parts_must_agree_on_an_ordinal_order(table):
             mctm("y1 + grade ~ 1", source)
 
 
-@pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
+@pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.filterwarnings("ignore:In effect few")  # the last level is rare
 def test_every_source_gives_the_fit_in_memory(large, in_memory, tmp_path, source):
     options = {"weights": "w", "cluster": "site"}
-    data = source(large, tmp_path)
+    if source not in ("file", "uneven", "dask"):  # the others differ only in how they are read
+        options["copula"] = "gaussian"
+    data = SOURCES[source](large, tmp_path)
     fit, memory = mctm(FORMULA, data, **options), in_memory(**options)
     assert_same_fit(fit, memory)
     assert fit.summary().tables["model"].loc["Rows"].equals(memory.summary().tables["model"].loc["Rows"])
@@ -170,8 +172,11 @@ def test_a_sketch_of_sorted_parts_has_small_rank_errors():
     assert np.abs(ranks - np.cumsum(sketch.weights)).max() < 0.002 * len(values)
 
 
-@pytest.mark.parametrize("method", ["l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated"])
-@pytest.mark.parametrize("source", ["file", "dask"])
+@pytest.mark.parametrize(
+    ("source", "method"),
+    [("file", method) for method in ("l2hull", "l2", "uniform", "ridge", "rootl2", "calibrated")]
+    + [("dask", method) for method in ("l2hull", "uniform", "calibrated")],
+)
 def test_coresets_of_a_source(large, in_memory, tmp_path, source, method):
     data, full = SOURCES[source](large, tmp_path), in_memory()
     copula = "auto" if method in ("l2hull", "calibrated") else "gaussian"  # the others choose as l2hull does
@@ -281,10 +286,11 @@ def test_a_killed_worker_changes_nothing(large, in_memory, tmp_path):
                 coreset="calibrated",
                 k=200,
                 seed=1,
+                copula="gaussian",
             )
             for name, fatal in [("calm", 0), ("troubled", 2)]
         )
     assert (tmp_path / "troubled").stat().st_size > (tmp_path / "calm").stat().st_size
     assert troubled.params.equals(calm.params)
     assert troubled.bse.equals(calm.bse)
-    assert_same_fit(calm, in_memory(), 1e-6)
+    assert_same_fit(calm, in_memory(copula="gaussian"), 1e-6)

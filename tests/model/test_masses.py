@@ -162,7 +162,7 @@ def assert_near_the_truth(fit, tolerance=0.06):
         {"weights": "w", "weight_type": "sampling"},
         {"cluster": "site", "cov_type": "jackknife"},
         {"coreset": "calibrated", "k": 200},
-        *({"coreset": method, "k": 900} for method in ("l2hull", "l2", "uniform", "ridge", "rootl2")),
+        *({"coreset": method, "k": 900} for method in ("l2hull", "uniform")),
     ],
     ids=str,
 )

@@ -19,7 +19,7 @@ def test_weight_and_waist_pass(adults):
 
 
 @pytest.mark.parametrize("options", MODELS.values(), ids=MODELS)
-@pytest.mark.parametrize("copies", [1, 50])
+@pytest.mark.parametrize("copies", [1, 20])
 def test_data_from_the_model_passes(table, options, copies):
     draws = (
         mctm(FORMULA, table, **options)

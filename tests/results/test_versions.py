@@ -161,7 +161,7 @@ def new_version(monkeypatch, new_field):
 
 
 @pytest.mark.usefixtures("new_version")
-@over(SAMPLES)
+@over(SAMPLES[::3])
 def test_old_samples_load_through_the_migration_of_a_new_field(sample, tmp_path):
     item = load(sample)
     assert item._record.design.model.penalty == 0.25

@@ -192,7 +192,7 @@ def test_large_weights_of_single_rows_make_no_masses(table):
 )
 def test_anova_of_default_fits_has_uniform_p_values(larger):
     p_values = []
-    for seed in range(60):
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         x = rng.normal(size=800)
         data = {

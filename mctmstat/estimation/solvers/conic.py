@@ -1,7 +1,8 @@
 """The fast case by a sequence of convex problems in cvxpy. It suits coresets, and checks Newton.
 
-Each problem linearizes Lambda h in theta and Lambda together, and keeps the logarithms exact. It works
-in the conditional parametrization, where nothing else is nonlinear.
+Each problem linearizes Lambda h in theta and Lambda together, and keeps the logarithms exact: alternating
+between the two converges far too slowly. It works in the conditional parametrization, where nothing else is
+nonlinear.
 
 Parameters, floors and steps have the shape `(size,)`.
 """

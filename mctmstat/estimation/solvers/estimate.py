@@ -6,7 +6,7 @@ from dataclasses import replace
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError
 from mctmstat.core.progress import progress_bar
-from mctmstat.core.rows import AnyRows, Rows
+from mctmstat.core.rows import Rows, without_repeats
 from mctmstat.core.threads import blas_for
 from mctmstat.estimation.likelihood import RowLikelihood, likelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
@@ -51,13 +51,8 @@ def estimate(
         if model.family.fits_margins_first:
             return estimate_in_stages(model, rows, start, estimate, bar.update)
         if model.family.has_local_optima:
-            return refine(GeneralLikelihood(model, _without_repeats(rows)), constraints, start, bar.update)
+            return refine(GeneralLikelihood(model, without_repeats(rows)), constraints, start, bar.update)
         return _by_newton(exact, constraints, start, bar.update)
-
-
-def _without_repeats(rows: AnyRows) -> AnyRows:
-    """The distinct rows. Rounded data has many repeats, and a mixture takes many passes over them."""
-    return rows.distinct() if isinstance(rows, Rows) else rows
 
 
 def _by_cvxpy(exact: RowLikelihood, start: Array, on_step: Callable[[], object]) -> Solution:

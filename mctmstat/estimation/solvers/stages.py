@@ -7,7 +7,17 @@ from functools import partial
 import numpy as np
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.rows import CHUNK_ROWS, AnyRows, Pool, Rows, Sums, Weighed, read_sample, rows_that_fit
+from mctmstat.core.rows import (
+    CHUNK_ROWS,
+    AnyRows,
+    Pool,
+    Rows,
+    Sums,
+    Weighed,
+    read_sample,
+    rows_that_fit,
+    without_repeats,
+)
 from mctmstat.estimation.likelihood import RowLikelihood, likelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
 from mctmstat.estimation.likelihood.scores import ScoreLikelihood, Scores
@@ -20,7 +30,6 @@ from mctmstat.model.copulas.flexible.family import Flexible
 from mctmstat.model.model import Model
 
 MANY_ROWS = 20_000  # beyond which the start is from a sample, and a pass is worth saving
-PROBED_REPEATS = 0.02  # the share of repeats in a sample, from which all the rows are searched for them
 HESSIAN_WORK = 2e9  # rows times squared parameters, beyond which the steps take their Hessian from a sample
 BOXED_WORK = 50  # an inexact row's Hessian, against an exact one's
 MOST_SAMPLED_ROWS = 400_000
@@ -139,16 +148,6 @@ def copula_estimate(model: Model, params: Array, rows: AnyRows, on_step: Callabl
     return refine(second, constraints, start, on_step, LOOSE_GAIN / len(rows))
 
 
-def _without_repeats(rows: AnyRows) -> AnyRows:
-    """The distinct rows, if that saves much or costs little."""
-    if not isinstance(rows, Rows):
-        return rows
-    sample = rows.thinned(MANY_ROWS)
-    if len(rows) <= MANY_ROWS or len(sample.distinct()) < (1 - PROBED_REPEATS) * len(sample):
-        return rows.distinct()
-    return rows
-
-
 # Both
 
 
@@ -170,7 +169,7 @@ def estimate_in_stages(
             params[place] = found.params
             stages.append(found)
             on_step()
-    distinct = _without_repeats(rows)
+    distinct = without_repeats(rows)
     if isinstance(distinct, Rows):
         distinct = distinct.by_pattern()
     if model.cuts:
