@@ -122,14 +122,15 @@ class Factored:
 
     def __rmatmul__(self, coefficients: Array) -> Array:
         """From (..., height) to (..., rows)."""
-        terms = []
+        count = self.pieces[0].local.shape[1]
+        total = np.zeros((*coefficients.shape[:-1], count), order="F")  # as sparse products come
         for piece in self.pieces:
             own = coefficients[..., piece.lines]
             if piece.lift is not None:
                 own = own @ piece.lift
             is_direct = isinstance(piece.local, Band) and own.ndim == 1
-            terms.append(piece.local.combined(own) if is_direct else own @ _as_operator(piece.local))
-        return sum(terms[1:], start=terms[0])
+            total += piece.local.combined(own) if is_direct else own @ _as_operator(piece.local)
+        return total
 
     def __matmul__(self, weights: Array) -> Array:
         """From (rows,) to (height,)."""

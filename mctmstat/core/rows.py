@@ -167,6 +167,20 @@ class Rows:
 
         Their order does not depend on that of the rows.
         """
+        order, is_new = self._sorted_by_value()
+        starts = np.flatnonzero(is_new)
+        bare = Rows(self.responses, self.covariates, self.weights, bounds=self.bounds, entries=self.entries)
+        return bare[order[starts]].reweighted(np.add.reduceat(self.weights[order], starts))
+
+    def originals(self) -> tuple[Array, Array]:
+        """The place of one copy of each distinct row, and for every row its number among those."""
+        order, is_new = self._sorted_by_value()
+        numbers = np.empty(len(self), dtype=np.intp)
+        numbers[order] = np.cumsum(is_new) - 1
+        return order[is_new], numbers
+
+    def _sorted_by_value(self) -> tuple[Array, Array]:
+        """The order, and in that order a mask of the rows that differ from the one before."""
         parts = [self.responses, *self.covariates, *(() if self.bounds is None else self.bounds)]
         if self.entries is not None:
             parts.append(self.entries)
@@ -176,9 +190,7 @@ class Rows:
         for column in columns:
             in_order = column[order]
             is_new[1:] |= in_order[1:] != in_order[:-1]
-        starts = np.flatnonzero(is_new)
-        bare = Rows(self.responses, self.covariates, self.weights, bounds=self.bounds, entries=self.entries)
-        return bare[order[starts]].reweighted(np.add.reduceat(self.weights[order], starts))
+        return order, is_new
 
     def has_values_of(self, other: "Rows") -> bool:
         """Whether they have the same responses and covariates."""

@@ -22,7 +22,7 @@ from mctmstat.coresets.targets import Targets, level_features
 from mctmstat.estimation.likelihood import RowLikelihood, likelihood
 from mctmstat.estimation.solvers.estimate import estimate
 from mctmstat.inference.bootstrap.calibrated import Roles
-from mctmstat.inference.information import Information, score_chunk_rows
+from mctmstat.inference.information import Information
 from mctmstat.inference.jackknife import Jackknife
 from mctmstat.model.model import Model
 
@@ -123,7 +123,7 @@ def _attempted(
         while True:
             if size > reach:
                 reach = POOL_REACH * size
-                pool = rows.pool(weigh, reach, entropy, score_chunk_rows(model))
+                pool = rows.pool(weigh, reach, entropy, targets.rows_at_a_time)
                 candidates = Candidates.of(targets, pool.rows, targets.importance(pool.rows).dominance)
             dominant = candidates.best(room)
             raked = _raked(targets, pool, dominant, size, k, with_influences=attempt < ATTEMPTS // 2)

@@ -17,6 +17,8 @@ from mctmstat.inference.information import Information, restricted_inverse, row_
 from mctmstat.inference.units import TermLeverages, row_shares, unit_weights
 from mctmstat.model.model import Model
 
+SEARCHED_CHUNKS = 32  # among which copies of a row are found
+
 
 class Importance(NamedTuple):
     """How much some rows matter, (rows,)."""
@@ -72,21 +74,37 @@ class Targets:
         variances = np.einsum("qp,qp->q", influence @ self._covariance, influence)
         return influence[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
 
-    def _row_shares(self, rows: Rows) -> tuple[Array, Array]:
-        """Each row's shares of the scores' variance and of the leverage, over all directions: (rows,)."""
+    def _lengths(self, rows: Rows) -> Array:
+        """The squared lengths of each row's whitened gradient and features, (2, rows)."""
         features = Features.of(self.model, rows)
         gradients = state(features, self.params).row_gradients()
         gradients -= self._mean_gradient[:, None]
+        whitening = self._whitening if self._meat_whitening is None else self._meat_whitening
+        return np.array(
+            [squared_lengths(whitening, gradients), squared_lengths(self.leverage_map, stack(features))]
+        )
+
+    def _row_shares(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row's shares of the scores' variance and of the leverage, over all directions: (rows,)."""
+        originals, numbers = rows.originals() if self._merges_copies else (slice(None), slice(None))
+        chunks = rows[originals].chunks(score_chunk_rows(self.model))
+        of_gradient, of_features = np.hstack([self._lengths(chunk) for chunk in chunks])[:, numbers]
         of_weight = rows.weights / self.full.weight
-        if self._meat_whitening is None:
-            of_variance = squared_lengths(self._whitening, gradients) * of_weight
-        else:
-            of_variance = squared_lengths(self._meat_whitening, gradients) * of_weight**2
-        return of_variance, squared_lengths(self.leverage_map, stack(features)) * of_weight
+        power = 1 if self._meat_whitening is None else 2
+        return of_gradient * of_weight**power, of_features * of_weight
+
+    @property
+    def _merges_copies(self) -> bool:
+        """Whether a row's gradient costs far more than the search for its copies."""
+        return self.model.family.fits_margins_first
+
+    @property
+    def rows_at_a_time(self) -> int:
+        """For `importance`, in a pass."""
+        return score_chunk_rows(self.model) * (SEARCHED_CHUNKS if self._merges_copies else 1)
 
     def importance(self, rows: Rows) -> Importance:
-        chunks = rows.chunks(score_chunk_rows(self.model))
-        of_variance, of_leverage = np.hstack([self._row_shares(chunk) for chunk in chunks])
+        of_variance, of_leverage = self._row_shares(rows)
         shares = pool_shares(
             of_variance / max(len(self._whitening), 1),
             of_leverage / len(self.leverage_map),

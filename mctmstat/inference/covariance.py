@@ -83,7 +83,7 @@ class Covariance:
         elif jackknife is not None:
             matrix = jackknife.covariance
         elif kind == "sandwich":
-            matrix = bread @ information.coupled_moments(information.meat) @ bread
+            matrix = _half_sandwich(bread, information.coupled_moments(information.meat))
         else:
             matrix = weight_per_observation * _by_model(model, bread, information)
             if information.coreset_meat is not None:
@@ -164,6 +164,13 @@ class Covariance:
         is_lost &= ~is_constant
         errors = np.select([is_constant, is_lost], [0, np.nan], np.sqrt(variances))
         return Spread(errors, np.where(is_constant, np.inf, degrees), is_lost)
+
+
+def _half_sandwich(bread: Array, meat: Array) -> Array:
+    """A matrix whose symmetric part is `bread @ meat @ bread`. A triangle of the meat saves a quarter."""
+    triangle = np.tril(meat)
+    triangle[np.diag_indices_from(triangle)] /= 2
+    return np.asarray(bread @ linalg.blas.dtrmm(2.0, triangle.T, bread.T))
 
 
 def _by_model(model: Model, bread: Array, information: Information) -> Array:

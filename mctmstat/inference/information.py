@@ -252,7 +252,7 @@ def _by_cluster(
 def score_chunk_rows(model: Model, n_rows: int = 0) -> int:
     """How many rows' gradients to compute at once, in a pass over so many rows."""
     has_own_matrices = model.family.covariates or model.inexact
-    return gram_chunk_rows(model.size, n_rows, len(model.margins) ** 3 if has_own_matrices else 0)
+    return gram_chunk_rows(model, model.size, n_rows, len(model.margins) ** 3 if has_own_matrices else 0)
 
 
 def row_gradients(model: Model, params: Array, rows: Rows) -> Array:

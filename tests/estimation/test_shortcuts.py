@@ -16,6 +16,8 @@ from mctmstat.core import repeats, wide_blocks
 from mctmstat.core.arrays import rough_whitener
 from mctmstat.core.normal import orthant
 from mctmstat.core.normal.intervals import interval_and_quantile
+from mctmstat.coresets.leverage import leverage_map
+from mctmstat.coresets.targets import Targets
 from mctmstat.estimation.likelihood import exact, features, likelihood
 from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
@@ -406,3 +408,18 @@ def test_exact_rows_keep_the_search_for_separation_small(many_levels, is_separat
         mctm("y ~ g", table, masses=[0.8], bounds=(0.8, np.inf))
     assert any("g[T.77]' can tell without error" in str(own.message) for own in caught) == is_separated
     assert all(len(call.arguments[0]) < 10 for call in programs)
+
+
+def test_copies_of_a_row_share_its_importance(flights, monkeypatch):
+    delays = flights.sample(3000, random_state=2)
+    delays = delays.assign(w=np.random.default_rng(0).integers(1, 4, len(delays)))
+    fit = mctm("dep_delay + arr_delay ~ 1", delays, weights="w", copula="flexible", components=2)
+    record = fit._record
+    rows = record.dataset.rows
+    matrix = leverage_map(likelihood(record.model, rows))
+    targets = Targets(record.model, record.params, record.information, matrix, "frequency")
+    assert targets._merges_copies
+    assert len(rows.originals()[0]) < 0.7 * len(rows)
+    merged = targets.importance(rows)
+    monkeypatch.setattr(Targets, "_merges_copies", False)
+    assert_allclose(merged, targets.importance(rows), rtol=1e-4)  # they are in single precision

@@ -225,7 +225,7 @@ def _totals_with_slopes(features: Features, weights: Array) -> Totals:
 
 def _totals_with_bins(model: Model, rows: AnyRows) -> Totals:
     """The totals of any rows, chunk by chunk, with bins in place of their slopes."""
-    size = gram_chunk_rows(model.margins_size, len(rows))
+    size = gram_chunk_rows(model, model.margins_size, len(rows))
     weight, products, log_jacobian, moments = rows.total(partial(_summarize, model), size)
     gram = products.matrix()
     if any(margin.strata for margin in model.margins):  # a slope then depends on more than the position

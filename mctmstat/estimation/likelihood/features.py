@@ -193,10 +193,13 @@ def chunk_rows(numbers_per_row: int, n_rows: int = 0) -> int:
     return int(np.clip(affordable, LEAST_CHUNK_ROWS, CHUNK_ROWS))
 
 
-def gram_chunk_rows(height: int, n_rows: int, more_numbers: int = 0) -> int:
+def gram_chunk_rows(model: Model, height: int, n_rows: int, more_numbers: int = 0) -> int:
     """A chunk size for the Gram matrix of `height` numbers in each row, which take `more_numbers` to find.
 
     A chunk may take as much memory as that matrix does, or else adding the chunks' up would cost the most.
     """
     numbers = height + more_numbers
-    return max(chunk_rows(numbers, n_rows), min(height**2 // numbers, CHUNK_ROWS))
+    size = max(chunk_rows(numbers, n_rows), min(height**2 // numbers, CHUNK_ROWS))
+    if n_rows >= MANY_ROWS and pays_to_factor(model):  # every sparse product has a high fixed cost
+        return max(size, min(rows_at_a_time(numbers), 4 * CHUNK_ROWS))
+    return size

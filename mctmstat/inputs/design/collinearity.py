@@ -82,19 +82,22 @@ def check_curves_have_levels(covariates: Covariates, strata: Covariates | None, 
 
 def check_responses_vary_freely(model: Model, rows: Rows) -> None:
     """Refuse a response that others determine: it has no joint density, and the likelihood no maximum."""
+    places = np.arange(len(rows))
+    responses = list(range(len(model.margins)))
     if rows.bounds is not None:  # only exact values can determine one another
         exact = rows.exact
-        mostly_exact = np.flatnonzero(exact.mean(axis=1) > 0.5).tolist()
-        all_exact = np.flatnonzero(exact[mostly_exact].all(axis=0))
-        if not mostly_exact or len(all_exact) < max(least_rows(model), LEAST_EXACT_ROWS):
+        responses = np.flatnonzero(exact.mean(axis=1) > 0.5).tolist()
+        places = np.flatnonzero(exact[responses].all(axis=0))
+        if not responses or len(places) < max(least_rows(model), LEAST_EXACT_ROWS):
             return
-        rows = rows.of_responses(mostly_exact)[all_exact]
-        model = Model(tuple(model.margins[j] for j in mostly_exact), Gaussian(len(mostly_exact)))
+        model = Model(tuple(model.margins[j] for j in responses), Gaussian(len(responses)))
 
-    probe = rows.thinned(PROBE_ROWS)
-    tied = _monotone_pair(model, probe, rows)
-    if not tied and _linear_set(model, probe):
-        tied = _linear_set(model, rows)
+    def tied_among(chosen: Array) -> list[str]:
+        some = rows[chosen].of_responses(responses)
+        return _monotone_pair(model, some) or _linear_set(model, some)
+
+    probe = np.random.default_rng(0).choice(places, min(PROBE_ROWS, len(places)), replace=False)
+    tied = tied_among(probe) and tied_among(places)
     if tied:
         raise MctmError(
             f"{listing(tied)} determine one another exactly, so the responses have no joint density. "
@@ -106,17 +109,16 @@ def _ranks(y: Array) -> Array:
     return np.unique(y, return_inverse=True)[1]
 
 
-def _monotone_pair(model: Model, probe: Rows, rows: Rows) -> list[str]:
-    """Two responses with the same or the opposite ranks: in the probe, and then in all the rows."""
+def _monotone_pair(model: Model, rows: Rows) -> list[str]:
+    """Two responses with the same or the opposite ranks."""
     seen: dict[bytes, int] = {}
-    for j, y in enumerate(probe.responses):
-        for sign in (1, -1):
-            other = seen.get(_ranks(sign * y).tobytes())
-            if other is None:
-                continue
-            if (_ranks(sign * rows.responses[j]) == _ranks(rows.responses[other])).all():
+    for j, y in enumerate(rows.responses):
+        ranks = _ranks(y)
+        for signed in (ranks, ranks.max() - ranks):
+            other = seen.get(signed.tobytes())
+            if other is not None:
                 return [model.responses[other], model.responses[j]]
-        seen[_ranks(y).tobytes()] = j
+        seen[ranks.tobytes()] = j
     return []
 
 
