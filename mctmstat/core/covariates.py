@@ -11,6 +11,7 @@ from mctmstat.core.factored import Matrix, dense
 from mctmstat.core.rows import Rows
 from mctmstat.core.wide_blocks import WIDE_BLOCK, centred_map
 
+RARE_DEVIATION = 0.3  # of the indicator of a level with a tenth of the rows
 SMALL_MEAN = 30  # times a column's deviation given the others
 
 
@@ -62,10 +63,13 @@ class Covariates:
             return centred_map(linear, self.columns(rows), centre, self._has_small_mean)
         return linear @ (self.columns(rows) - centre[:, None])
 
-    @property
+    @cached_property
     def is_wide(self) -> bool:
-        """Whether it may be mostly a factor's indicators."""
-        return len(self) >= WIDE_BLOCK
+        """Whether it may hold many indicators of a factor, which vary little. That decides only the speed."""
+        if len(self) < WIDE_BLOCK:
+            return False
+        is_rare = np.linalg.norm(self.whitening, axis=0) > 1 / RARE_DEVIATION
+        return bool(is_rare.mean() > 0.1)
 
     @cached_property
     def _has_small_mean(self) -> Array:

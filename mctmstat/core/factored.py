@@ -178,6 +178,7 @@ class Gram:
     def of(cls, matrix: Matrix, weights: Array) -> "Gram":
         pieces = sorted(Factored.of(matrix).pieces, key=lambda piece: piece.is_dense)
         factors = [piece.local for piece in pieces if not piece.is_dense]
+        factors = [own if isinstance(own, Band) else _as_operator(own) for own in factors]
         weighted = [factor * weights for factor in factors]
         blocks = {}
         if of_dense := [piece.local for piece in pieces if piece.is_dense]:

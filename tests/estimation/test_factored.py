@@ -98,3 +98,11 @@ def test_a_pass_in_sparse_coordinates_gives_the_dense_sums(uneven, formula, opti
     errors = fit.bse
     monkeypatch.setattr(spline, "BANDED_ORDER", 100)
     assert_allclose(errors, mctm(formula, uneven, basis="spline", order=8, adapt=False, **options).bse, 1e-5)
+
+
+def test_many_plain_covariates_stay_dense_and_a_factor_does_not(uneven):
+    numbers = pd.DataFrame(np.random.default_rng(1).normal(size=(len(uneven), 100))).add_prefix("x")
+    table = pd.concat([uneven.reset_index(), numbers], axis=1)
+    for terms, is_wide in [(" + ".join(numbers), False), ("g", True)]:
+        (margin,) = mctm(f"b ~ {terms}", table, adapt=False)._record.model.margins
+        assert margin.shift.is_wide == is_wide
