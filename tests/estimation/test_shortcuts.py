@@ -343,7 +343,7 @@ def test_the_delta_method_may_skip_the_margins_that_a_function_ignores(wide, mon
 
     quick = fit.conf_int(median)
     assert len(calls) < 1.1 * len(fit.params)
-    monkeypatch.setattr(quantities, "MANY_PARAMETERS", 10**6)
+    monkeypatch.setattr(quantities.function, "MANY_PARAMETERS", 10**6)
     assert_allclose(quick, fit.conf_int(median), 1e-5)
 
 
