@@ -80,9 +80,11 @@ class Covariates:
 
     def predictor(self, coefficients: Array, rows: Rows) -> Array:
         """The sum (rows,) of the white columns times their coefficients, without making those columns."""
-        centred = self.columns(rows) - self.centre[:, None]
+        slopes = coefficients @ self.whitening
         # Unlike BLAS, einsum rounds a row the same wherever it stands in the table.
-        return np.einsum("c,cn->n", coefficients @ self.whitening, centred)
+        if self.is_wide and self._has_small_mean.all():
+            return np.einsum("c,cn->n", slopes, self.columns(rows)) - slopes @ self.centre
+        return np.einsum("c,cn->n", slopes, self.columns(rows) - self.centre[:, None])
 
     @property
     def white_centre(self) -> Array:

@@ -5,8 +5,9 @@ coordinates, increments and whitened columns, are dense. So sums over the rows a
 coordinates, and mapped once.
 """
 
+import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -38,21 +39,21 @@ class Band:
     @cached_property
     def by_row(self) -> Array:
         """The entries, (rows, width) in C order."""
-        return np.ascontiguousarray(self.entries.T)
+        return np.stack(list(self.entries), axis=1)  # which is faster than a transposed copy
 
     @cached_property
     def as_sparse(self) -> sparse.csc_array:
         width, count = self.entries.shape
-        places = np.repeat(self.first.astype(np.int32), width) + np.tile(
-            np.arange(width, dtype=np.int32), count
-        )
+        places = np.empty((count, width), np.int32)
+        for a in range(width):
+            places[:, a] = self.first + a
         starts = np.arange(0, width * count + 1, width, dtype=np.int32)
-        return sparse.csc_array((self.by_row.ravel(), places, starts), self.shape)
+        return sparse.csc_array((self.by_row.ravel(), places.ravel(), starts), self.shape)
 
     def combined(self, coefficients: Array) -> Array:
         """`coefficients @ band`, from (size,) to (rows,)."""
         terms = (coefficients[a:].take(self.first) * entries for a, entries in enumerate(self.entries))
-        return sum(terms, start=np.zeros(len(self.first)))
+        return reduce(operator.iadd, terms)
 
     def sums(self, weights: Array) -> Array:
         """`band @ weights`, from (rows,) to (size,)."""
@@ -92,6 +93,15 @@ class Piece(NamedTuple):
     def lifted(self, local: Any) -> Any:
         return local if self.lift is None else self.lift @ local
 
+    def combined(self, coefficients: Array) -> Array:
+        """Its part of `coefficients @ matrix`, from (..., height) to (..., rows)."""
+        own = coefficients[..., self.lines]
+        if self.lift is not None:
+            own = own @ self.lift
+        if isinstance(self.local, Band) and own.ndim == 1:
+            return self.local.combined(own)
+        return (_as_operator(self.local).T @ own.T).T  # in the order in which sparse products come
+
 
 @dataclass(frozen=True, eq=False)
 class Factored:
@@ -122,15 +132,7 @@ class Factored:
 
     def __rmatmul__(self, coefficients: Array) -> Array:
         """From (..., height) to (..., rows)."""
-        count = self.pieces[0].local.shape[1]
-        total = np.zeros((*coefficients.shape[:-1], count), order="F")  # as sparse products come
-        for piece in self.pieces:
-            own = coefficients[..., piece.lines]
-            if piece.lift is not None:
-                own = own @ piece.lift
-            is_direct = isinstance(piece.local, Band) and own.ndim == 1
-            total += piece.local.combined(own) if is_direct else own @ _as_operator(piece.local)
-        return total
+        return reduce(operator.iadd, (piece.combined(coefficients) for piece in self.pieces))
 
     def __matmul__(self, weights: Array) -> Array:
         """From (rows,) to (height,)."""
@@ -179,7 +181,7 @@ class Gram:
         pieces = sorted(Factored.of(matrix).pieces, key=lambda piece: piece.is_dense)
         factors = [piece.local for piece in pieces if not piece.is_dense]
         factors = [own if isinstance(own, Band) else _as_operator(own) for own in factors]
-        weighted = [factor * weights for factor in factors]
+        weighted = [factor if (weights == 1).all() else factor * weights for factor in factors]
         blocks = {}
         if of_dense := [piece.local for piece in pieces if piece.is_dense]:
             last = len(factors)
@@ -199,21 +201,31 @@ class Gram:
         """(height, height)."""
         if len(self.pieces) == 1 and self.pieces[0].lift is None:
             return np.asarray(self.blocks[0, 0])
-        count = 1 + max(k for _, k in self.blocks)
-        upper = {key: own.toarray() if sparse.issparse(own) else own for key, own in self.blocks.items()}
-        local = np.block(
-            [[upper[i, k] if i <= k else upper[k, i].T for k in range(count)] for i in range(count)]
-        )
-        gram = self._lifted(self._lifted(local).T)
-        return (gram + gram.T) / 2
+        groups = [[piece] for piece in self.pieces]
+        last = max(k for _, k in self.blocks)
+        groups[last:] = [self.pieces[last:]]
+        half = np.zeros((_lines(self.pieces).stop,) * 2)
+        for (i, k), block in self.blocks.items():
+            lifted = _lifted(groups[k], _lifted(groups[i], block).T).T
+            half[_lines(groups[i]), _lines(groups[k])] += lifted / 2 if i == k else lifted
+        return half + half.T
 
-    def _lifted(self, local: Array) -> Array:
-        """From (all the pieces' sizes, ...) to (height, ...)."""
-        lifted = np.zeros((len(Factored(tuple(self.pieces))), local.shape[1]))
-        ends = accumulate((len(piece.local) for piece in self.pieces), initial=0)
-        for piece, (start, stop) in zip(self.pieces, pairwise(ends), strict=True):
-            lifted[piece.lines] += piece.lifted(local[start:stop])
-        return lifted
+
+def _lines(pieces: list[Piece]) -> slice:
+    return slice(min(piece.start for piece in pieces), max(piece.lines.stop for piece in pieces))
+
+
+def _lifted(pieces: list[Piece], local: Any) -> Array:
+    """From (all the pieces' sizes, ...) to (their `_lines`, ...)."""
+    if len(pieces) == 1:
+        lifted = pieces[0].lifted(local)
+        return lifted.toarray() if sparse.issparse(lifted) else lifted
+    lines = _lines(pieces)
+    lifted = np.zeros((lines.stop, local.shape[1]))
+    ends = accumulate((len(piece.local) for piece in pieces), initial=0)
+    for piece, (start, stop) in zip(pieces, pairwise(ends), strict=True):
+        lifted[piece.lines] += piece.lifted(local[start:stop])
+    return lifted[lines]
 
 
 def _less(left: Any, right: Any) -> Any:

@@ -97,7 +97,11 @@ def in_batches(key: Hashable, params: Array, work: Callable[[Array], Array]) -> 
     return batch.answers[params.tobytes()]
 
 
+def is_repeat() -> bool:
+    return _REPEATS.get() is not None
+
+
 def warn_of_guess(message: str) -> None:
     """Warn of an answer that reaches beyond the data, unless this is a repeat."""
-    if _REPEATS.get() is None:
+    if not is_repeat():
         warn(message)

@@ -5,6 +5,7 @@ from mctmstat.core.errors import MctmError
 MEMORY_BUDGET = 4_000_000  # numbers in one chunk of work, which is 32 MB
 # For work that sweeps its arrays many times. A bootstrap's gradients are up to twice as fast in the cache.
 CACHE_BUDGET = 2**15
+BLOCK = 384  # lines of a large matrix that are worked out at a time, so that the work can show its progress
 
 # Each limit is checked before any work of that size.
 MAX_PARAMETERS = 8_000  # 120 responses without covariates; the Hessian then takes half a gigabyte

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from mctmstat.core.arrays import Array, spans, whitener
-from mctmstat.core.sizes import rows_at_a_time
+from mctmstat.core.progress import steps
+from mctmstat.core.sizes import BLOCK, rows_at_a_time
 from mctmstat.estimation.solvers.constraints import Constraints, Subspace
 from mctmstat.inference.few_levels import FewLevels
 from mctmstat.inference.information import Information, restricted_inverse
@@ -51,7 +52,12 @@ class Spread(NamedTuple):
     @classmethod
     def unknown(cls, count: int) -> "Spread":
         """Of quantities that have no value, such as those of a row with missing covariates."""
-        return cls(np.full(count, np.nan), np.full(count, np.inf), np.zeros(count, dtype=bool))
+        return cls.normal(np.full(count, np.nan))
+
+    @classmethod
+    def normal(cls, errors: Array) -> "Spread":
+        """With these standard errors, and the normal law's quantiles."""
+        return cls(errors.copy(), np.full(len(errors), np.inf), np.zeros(len(errors), dtype=bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +89,11 @@ class Covariance:
         elif jackknife is not None:
             matrix = jackknife.covariance
         elif kind == "sandwich":
-            matrix = _half_sandwich(bread, information.coupled_moments(information.meat))
+            matrix = _sandwich(bread, information.coupled_moments(information.meat))
         else:
             matrix = weight_per_observation * _by_model(model, bread, information)
             if information.coreset_meat is not None:
-                matrix += bread @ information.coupled_moments(information.coreset_meat) @ bread
+                matrix += _sandwich(bread, information.coupled_moments(information.coreset_meat))
         few_levels = None
         if model.groups and kind == "model" and not np.isnan(bread).any():
             few_levels = FewLevels.of(model, information.hessian, bread)
@@ -126,7 +132,7 @@ class Covariance:
             return Spread.unknown(count)
         size = len(self.matrix)
         parts = []
-        for span in spans(count, rows_at_a_time(size)):
+        for span in steps(spans(count, min(rows_at_a_time(size), BLOCK)), "Standard errors", "blocks"):
             chunk = slopes[span]
             padded = np.zeros((chunk.shape[0], size))
             padded[:, first : first + width] = chunk.toarray() if sparse.issparse(chunk) else chunk
@@ -166,11 +172,13 @@ class Covariance:
         return Spread(errors, np.where(is_constant, np.inf, degrees), is_lost)
 
 
-def _half_sandwich(bread: Array, meat: Array) -> Array:
-    """A matrix whose symmetric part is `bread @ meat @ bread`. A triangle of the meat saves a quarter."""
-    triangle = np.tril(meat)
-    triangle[np.diag_indices_from(triangle)] /= 2
-    return np.asarray(bread @ linalg.blas.dtrmm(2.0, triangle.T, bread.T))
+def _sandwich(bread: Array, meat: Array) -> Array:
+    """`bread @ meat @ bread`. Its symmetry saves a quarter of the work."""
+    matrix = np.empty_like(bread)
+    for span in steps(spans(len(bread), BLOCK), "Standard errors", "blocks"):
+        matrix[span, span.start :] = bread[span] @ meat @ bread[:, span.start :]
+        matrix[span.stop :, span] = matrix[span, span.stop :].T
+    return matrix
 
 
 def _by_model(model: Model, bread: Array, information: Information) -> Array:
@@ -186,7 +194,7 @@ def _by_model(model: Model, bread: Array, information: Information) -> Array:
         *(axes / np.sqrt(own) @ axes.T for own, axes in zip(values, vectors, strict=True))
     )
     back = information.hessian @ root.T @ rescaling
-    return bread @ information.coupled_moments(back @ moments @ back.T) @ bread
+    return _sandwich(bread, information.coupled_moments(back @ moments @ back.T))
 
 
 def _quadratic_forms(vectors: Array, matrix: Array) -> Array:

@@ -35,9 +35,9 @@ from mctmstat.inference.sampling_strata import (
 )
 from mctmstat.inference.units import (
     EffectiveUnits,
+    LeverageSums,
     TermLeverages,
     effective_counts,
-    unit_weights,
     weight_variances,
 )
 from mctmstat.model.model import Model
@@ -110,17 +110,9 @@ class Information:
         of_stages = coupling(model, solution.params, hessian)
         hessian = model.within_stages(hessian)
 
-        by_row = effective_counts(sums.leverages * sums.variances, sums.products)
         row_moments = sums.row_moments.matrix()
         coreset_meat = sums.coreset_meat.matrix() if sums.coreset_meat else None
-        units = EffectiveUnits(
-            terms=TermLeverages.of(model).terms,
-            counts=by_row,
-            totals=sums.leverages,
-            rows=float(by_row[0]),
-            are_clusters=False,
-            are_sampled=coreset_meat is not None,
-        )
+        units = EffectiveUnits.of_rows(model, LeverageSums(*sums[-3:]), are_sampled=coreset_meat is not None)
         clusters = None
         strata = None
         if isinstance(sums.meat, ClusterSums):
@@ -197,9 +189,9 @@ class _ScoreSums(NamedTuple):
     row_moments: Gram
     meat: Any  # the clusters' sums of gradients and leverages; a `Gram` under sampling weights; or zero
     coreset_meat: Any  # a `Gram`, or zero
-    leverages: Array  # (terms,)
-    variances: Array  # (terms,): the observations' leverages times their weights
-    products: Array  # (terms,): of each observation's leverage and variance
+    leverages: Array  # this and the rest are the `LeverageSums`
+    variances: Array
+    products: Array
 
 
 def score_summands(model: Model, weight_type: str) -> Callable[[Matrix, Rows], Sums]:
@@ -213,23 +205,13 @@ def _score_sums(leverages_of: TermLeverages, weight_type: str, gradients: Matrix
     row_moments = Gram.of(gradients, weights)
     coreset_meat = 0.0 if rows.draws is None else Gram.of(gradients, weights**2 / rows.draws)
 
-    of_one = unit_weights(rows, weight_type)
-
     meat: Any = 0.0
     if rows.clusters is not None:  # a cluster's squared total holds a coreset's error already
         meat = ClusterSums.of(rows.clusters, np.concatenate([dense(gradients), leverages]) * weights)
     elif weight_type == "sampling":
         meat = Gram.of(gradients, weight_variances(rows, weight_type))
-    return _ScoreSums(
-        weight=weights.sum(),
-        gradient=gradients @ weights,
-        row_moments=row_moments,
-        meat=meat,
-        coreset_meat=coreset_meat,
-        leverages=leverages @ weights,
-        variances=leverages @ (weights * of_one),
-        products=leverages**2 @ (weights * of_one**2),
-    )
+    of_leverages = LeverageSums.of(leverages, rows, weight_type)
+    return _ScoreSums(weights.sum(), gradients @ weights, row_moments, meat, coreset_meat, *of_leverages)
 
 
 def _by_cluster(

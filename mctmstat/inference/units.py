@@ -28,6 +28,21 @@ FAIRLY_FEW_CLUSTERS = 50
 FAIRLY_FEW_ROWS = 30
 
 
+class LeverageSums(NamedTuple):
+    """What some rows add to `EffectiveUnits`. Each is (terms,)."""
+
+    leverages: Array
+    variances: Array  # the observations' leverages times their weights
+    products: Array  # of each observation's leverage and variance
+
+    @classmethod
+    def of(cls, leverages: Array, rows: Rows, weight_type: str) -> "LeverageSums":
+        """From the rows' `TermLeverages`."""
+        weights = rows.weights
+        of_one = unit_weights(rows, weight_type)
+        return cls(leverages @ weights, leverages @ (weights * of_one), leverages**2 @ (weights * of_one**2))
+
+
 @dataclass(frozen=True, eq=False)
 class EffectiveUnits:
     """For each term, one over the sum of the units' squared shares of its leverage.
@@ -45,6 +60,15 @@ class EffectiveUnits:
     rows: float  # the intercept's count if there were no clusters
     are_clusters: bool
     are_sampled: bool  # whether they are those of a sampled coreset
+
+    @classmethod
+    def of_rows(cls, model: Model, sums: LeverageSums, are_sampled: bool) -> "EffectiveUnits":
+        """Where the units are observations."""
+        counts = effective_counts(sums.leverages * sums.variances, sums.products)
+        terms = TermLeverages.of(model).terms
+        return cls(
+            terms, counts, sums.leverages, float(counts[0]), are_clusters=False, are_sampled=are_sampled
+        )
 
     @property
     def overall(self) -> float:

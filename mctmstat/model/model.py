@@ -313,6 +313,11 @@ class Model:
 
     def report_jacobian(self, params: Array) -> sparse.csr_array:
         """The derivatives of the reported parameters in the working ones, (size, size)."""
+        of_family = self.family.report_jacobian(params[self.family_slice])
+        table = self.parameters
+        has_scale = any(margin.scale for margin in self.margins)
+        if of_family is None and not (has_scale or self.groups or table.is_reciprocal.any() or table.fixed()):
+            return self.linear_report
         jacobian = self.linear_report.tolil()
         reported = self.report(params)
         for margin, place in zip(self.margins, self.slices, strict=True):
@@ -322,7 +327,6 @@ class Model:
                 gamma = places[margin.gamma]
                 jacobian[scaled] *= _centring_factor(margin, params[place])
                 jacobian[np.ix_(scaled, gamma)] = -np.outer(reported[scaled], margin.scale.white_centre) / 2
-        of_family = self.family.report_jacobian(params[self.family_slice])
         if of_family is not None:
             of_margins = jacobian[: self.margins_size, : self.margins_size]
             jacobian = sparse.lil_array(sparse.block_diag([of_margins, sparse.coo_array(of_family)]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError, warn
-from mctmstat.core.repeats import warn_of_guess
+from mctmstat.core.repeats import is_repeat
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.tables.table import Table
 from mctmstat.prediction import means
@@ -40,13 +40,15 @@ def checked_probabilities(q: Any) -> Array:
 
 def warn_of_far_quantiles(design: Design, name: str, probabilities: Array, values: Array) -> None:
     """Warn of quantiles (probabilities, rows) far beyond the data. Those in the 1% tails are exempt."""
+    if is_repeat():
+        return
     profile = design.profiles[name]
     is_central = (probabilities >= 0.01) & (probabilities <= 0.99)
     distances = np.nan_to_num(profile.distances_beyond(values)) * is_central[:, None]
     if distances.max(initial=0) > FAR_QUANTILE:
         place, row = np.unravel_index(distances.argmax(), distances.shape)
         least, most = profile.at(0, 1)
-        warn_of_guess(
+        warn(
             f"A {100 * probabilities[place]:g}% quantile of {name!r} is {values[place, row]:,.6g}, and "
             f"the data runs only from {least:,.6g} to {most:,.6g}. It is an extrapolation, whose error "
             "no interval shows."

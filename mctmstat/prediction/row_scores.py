@@ -17,7 +17,7 @@ from mctmstat.prediction.entry import without_selection
 def completed_scores(model: Model, params: Array, rows: Rows) -> Array:
     """Scores (responses, rows), standard normal if the model is right. Draws depend on the rows alone."""
     model, params, rows = within(model, params, rows)
-    return scores_of(plain_state(Features.of(model, rows), params), params)
+    return scores_of(plain_state(Features.of(model, rows, factored=True), params), params)
 
 
 def scores_of(here: PlainState, params: Array) -> Array:

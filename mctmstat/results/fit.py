@@ -119,13 +119,13 @@ class Fit(JointDistribution, MaketablesPlugin):
     def bse(self) -> pd.Series:
         """The standard errors of `params`. A fixed parameter has zero, and one that rounding loses NaN."""
         parameters = Parameters(self._design, self._working)
-        spread = parameters.spread(self._record.checked_covariance())
-        return pd.Series(spread.errors, parameters.labels, name="std_error")
+        self._record.warn_of_series()
+        return pd.Series(self._record.spread(parameters).errors, parameters.labels, name="std_error")
 
     @property
     def pvalues(self) -> pd.Series:
         """The p-values of the summary's tests against zero, like `params`. NaN where it gives none."""
-        self._record.checked_covariance()
+        self._record.warn_of_series()
         return coefficients(self._record)["p_value"].reindex(self._design.model.parameters.names)
 
     @property
@@ -287,11 +287,11 @@ class Fit(JointDistribution, MaketablesPlugin):
         record = self._record.with_rows(data)
         asked = quantity(record.design, self._working, what, newdata)
         level = check_level(level)
-        covariance = record.checked_covariance()
-        spread = asked.spread(covariance)
-        return asked.interval(
-            spread, asked.pointwise_level(covariance, level) if simultaneous else level, scale
-        )
+        record.warn_of_series()
+        spread = record.spread(asked)
+        if simultaneous:
+            level = asked.pointwise_level(record.covariance(), level)
+        return asked.interval(spread, level, scale)
 
     def contrast(
         self,

@@ -8,6 +8,8 @@ from mctmstat.core.normal.matrices import LOG_ROOT_TWO_PI
 
 FAR = 1e6  # stands for an infinite bound
 LEAST_PLAIN = 1e-200  # a smaller probability is taken on the log scale, which is three times as slow
+MOST_PLAIN = 0.999  # so is a larger one, whose logarithm would lose digits
+MANY_INTERVALS = 200  # from which it pays to tell those from the rest
 
 
 def scaled_density(x: Array, log_factor: Array | float) -> Array:
@@ -27,6 +29,16 @@ def lower_side(low: Array, high: Array) -> tuple[Array, Array, Array]:
 def log_interval(a: Array, b: Array) -> Array:
     """log P(a < Z <= b), which is -inf for an empty interval."""
     low, high, _ = lower_side(a, b)
+    if low.size < MANY_INTERVALS:
+        return _on_log_scale(low, high)
+    probability = special.ndtr(high) - special.ndtr(low)
+    needs_care = ~((probability > LEAST_PLAIN) & (probability < MOST_PLAIN))
+    log_probability = np.log(np.maximum(probability, LEAST_PLAIN))
+    log_probability[needs_care] = _on_log_scale(low[needs_care], high[needs_care])
+    return log_probability
+
+
+def _on_log_scale(low: Array, high: Array) -> Array:
     log_cdf_low = special.log_ndtr(low)
     log_cdf_high = special.log_ndtr(high)
     # Phi(high) - Phi(low) = Phi(high) * (1 - Phi(low) / Phi(high))

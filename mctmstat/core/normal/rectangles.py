@@ -19,6 +19,7 @@ from mctmstat.core.normal.matrices import LOG_ROOT_TWO_PI, diagonal
 MOST_DIMENSIONS = 10
 NEGLIGIBLE_CORNER = -10  # the probability below this score is under 1e-23
 QUADRATURE_BELOW = 1e-5  # for smaller probabilities, the absolute error of Owen's formula is not good enough
+ROUGH_QUADRATURE_BELOW = 1e-9
 QUADRATURE_NODES = 32  # on each side of the peak
 
 
@@ -32,7 +33,12 @@ class Rectangle(NamedTuple):
 
 
 def log_rectangle(
-    low: Array, high: Array, covariance: Array, lattice: str = "fine", tightness: Array | None = None
+    low: Array,
+    high: Array,
+    covariance: Array,
+    lattice: str = "fine",
+    tightness: Array | None = None,
+    is_rough: bool = False,
 ) -> Rectangle:
     """log P(low < Z <= high) for normal Z of mean zero, and its derivatives.
 
@@ -46,6 +52,8 @@ def log_rectangle(
     tightness : (dimensions, ...), optional
         Orders the lattice's variables, least first. By default, each interval's log probability.
         It must not depend on parameters, if the result is to be smooth.
+    is_rough : bool
+        Whether seven digits will do in two dimensions.
     """
     if len(low) == 0:
         return Rectangle(np.zeros(low.shape[1:]), low, high, low[:, None])
@@ -54,7 +62,7 @@ def log_rectangle(
     correlation = covariance / deviation_products
     low = (low / deviations).clip(-FAR, FAR)
     high = (high / deviations).clip(-FAR, FAR)
-    unit = _standardized(low, high, correlation, lattice, tightness)
+    unit = _standardized(low, high, correlation, lattice, tightness, is_rough)
 
     # A variance acts through its deviation, which divides both ends, and a row and a column of correlations.
     through_ends = low * unit.by_low + high * unit.by_high
@@ -80,13 +88,13 @@ def bivariate(h: Array, k: Array, rho: Array) -> Array:
 
 
 def _standardized(
-    low: Array, high: Array, correlation: Array, lattice: str, tightness: Array | None
+    low: Array, high: Array, correlation: Array, lattice: str, tightness: Array | None, is_rough: bool
 ) -> Rectangle:
     """`log_rectangle` for finite ends and unit variances. The diagonal of `by_covariance` is left zero."""
     if len(low) == 1:
         return _one_dimension(low, high)
     if len(low) == 2:
-        return _two_dimensions(low, high, correlation[0, 1])
+        return _two_dimensions(low, high, correlation[0, 1], is_rough)
     if tightness is None:
         tightness = log_interval(low, high)
     return Rectangle(*integrate_on_lattice(low, high, correlation, lattice, tightness))
@@ -100,13 +108,13 @@ def _one_dimension(low: Array, high: Array) -> Rectangle:
     return Rectangle(log_p, by_low, by_high, np.zeros((1, *low.shape)))
 
 
-def _two_dimensions(low: Array, high: Array, rho: Array) -> Rectangle:
+def _two_dimensions(low: Array, high: Array, rho: Array, is_rough: bool) -> Rectangle:
     """The standardized rectangle with ends `(2, ...)` and correlation `rho` `(...)`."""
     rho = np.broadcast_to(rho, low.shape[1:])
     deviation = _conditional_deviation(rho)
 
     probability = _probability_from_corners(low, high, rho)
-    small = ~(probability > QUADRATURE_BELOW)  # NaN included
+    small = ~(probability > (ROUGH_QUADRATURE_BELOW if is_rough else QUADRATURE_BELOW))  # NaN included
     log_p = np.log(np.where(small, 1, probability))
     if small.any():
         log_p[small] = _log_probability_by_quadrature(low[:, small], high[:, small], rho[small])

@@ -75,6 +75,8 @@ class FastLikelihood:
     def gram(self) -> Array:
         """The Gram matrix, with a row and a column for each theta and beta."""
         places = stack_places(self.model)
+        if np.array_equal(places, np.arange(len(self.totals.gram))):
+            return self.totals.gram
         return self.totals.gram[places][:, places]
 
     def with_model(self, model: Model) -> "FastLikelihood":
@@ -83,12 +85,16 @@ class FastLikelihood:
         vars(other)["totals"] = self.totals
         return other
 
+    def binned(self) -> "FastLikelihood":
+        """The likelihood that takes any bins for the rows, whatever their error."""
+        binned = replace(self, trusts_bins=True)
+        vars(binned)["totals"] = self.totals  # fills the cache, which saves a second pass
+        return binned
+
     def sketch(self) -> "FastLikelihood | None":
         """On large data, a cheap likelihood with nearly this optimum: the bins, or else a subsample."""
         if self.totals.rules:
-            binned = replace(self, trusts_bins=True)
-            vars(binned)["totals"] = self.totals  # fills the cache, which saves a second pass
-            return binned
+            return self.binned()
         size = max(BINNED_ROWS // 2, SKETCH_ROWS_PER_PARAMETER * self.model.size)
         if len(self.rows) > LEAST_SKETCH_SAVING * size:
             return FastLikelihood(self.model, self.rows.thinned(size))
@@ -197,7 +203,9 @@ class FastLikelihood:
         margins = slice(len(self.gram))
         owners = self.owners
         gradient[margins] = (cross * copula.precision[owners]).sum(axis=1) + log_gradient
-        hessian[margins, margins] = self.gram * copula.precision[owners][:, owners] + log_hessian
+        hessian[margins, margins] = log_hessian
+        for j, place in enumerate(model.slices):
+            hessian[place, margins] += self.gram[place] * copula.precision[j, owners]
 
         if model.family.n_parameters:
             lambdas = model.family_slice

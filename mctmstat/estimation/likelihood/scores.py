@@ -14,11 +14,13 @@ from mctmstat.estimation.likelihood.features import Features, chunk_rows
 from mctmstat.estimation.likelihood.inexact import InexactState
 from mctmstat.estimation.likelihood.interface import Expansion
 from mctmstat.model.copulas.family import Family
+from mctmstat.model.copulas.flexible.expectation import Expectation, expectation
 from mctmstat.model.copulas.flexible.family import NO_ROWS, Flexible
 from mctmstat.model.copulas.flexible.free_mixture import FreeMixture
 from mctmstat.model.copulas.flexible.mass import Part, second_stage_parts
 from mctmstat.model.copulas.flexible.student import FlexibleStudent
 from mctmstat.model.copulas.mass import Boxes
+from mctmstat.model.copulas.mixture.components import Components
 from mctmstat.model.model import Model
 
 LEAST_CURVATURE = 1e-6  # of a Hessian with a unit diagonal
@@ -59,6 +61,8 @@ class Scores:
                 lambda function: rows.total(partial(_sum_over, chunks_of, function), size), rows.weight
             )
         rows = rows.by_pattern(model.at_slight_masses(rows))
+        if len(model.margins) == 2:  # a chunk's fixed cost would be much of the whole
+            size *= 4
         return cls.kept([chunk for some in rows.chunks(size) for chunk in chunks_of(some)])
 
     @classmethod
@@ -85,6 +89,7 @@ class ScoreLikelihood:
     family: Family
     scores: Scores
     sample: Scores | None = None  # of those scores, to take the Hessian from
+    is_rough: bool = False  # whether seven digits of each row's loss will do
 
     @property
     def weight(self) -> float:
@@ -94,6 +99,11 @@ class ScoreLikelihood:
         return self.slope(params)[0]
 
     def slope(self, params: Array) -> tuple[float, Array]:
+        if isinstance(self.family, FreeMixture):
+            components = self.family.components(params)
+            found = Expectation(*self.scores.total(partial(_expectation, components, self.is_rough)))
+            loss, gradient = self.family.slope(components, found, self.weight)
+            return float(loss), gradient
         loss, gradient = self.scores.total(partial(_slope, self.family, params))
         penalty = self.family.penalty(np.empty(0), params)
         if penalty is None:
@@ -119,15 +129,19 @@ def _made_definite(hessian: Array) -> Array:
     return (vectors * np.maximum(np.abs(values), LEAST_CURVATURE)) @ vectors.T * np.outer(scale, scale)
 
 
+def _expectation(components: Components, is_rough: bool, chunk: Chunk) -> Sums:
+    return expectation(components, chunk.part.scores, chunk.weights, is_rough)
+
+
 def _slope(family: Family, params: Array, chunk: Chunk) -> Sums:
-    if isinstance(family, FreeMixture):
-        return family.slope(params, chunk.part.scores, chunk.weights)
     mass = chunk.part.mass(family, params, NO_ROWS)
     return mass.loss @ chunk.weights, mass.gradients(chunk.weights)[1]
 
 
 def _hessian(family: Family, params: Array, chunk: Chunk) -> Sums:
     scores = chunk.part.scores
+    if isinstance(family, FreeMixture) and not isinstance(scores, Boxes):
+        return (family.exact_hessian(params, scores, chunk.weights),)
     pieces = [chunk]
     if isinstance(scores, Boxes) and len(scores.z) > 2:
         count = -(-len(chunk.weights) // BOXED_HESSIAN_ROWS)

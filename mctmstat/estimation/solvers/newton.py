@@ -20,6 +20,7 @@ from mctmstat.estimation.solvers.quadratic import BoundedSteps, Curvature, ridge
 TOLERANCE = 1e-12
 # Gains below this are too near the rounding of the loss for a line search to judge.
 UNMEASURABLE_GAIN = 1e-10
+FAR_GAIN = 0.02  # above which a full step often fails, once one has
 MAX_ITERATIONS = 200
 # The least pivot at which the Hessian is trusted in the directions that bounds block, too.
 WELL_CONDITIONED = 1e-5
@@ -50,6 +51,7 @@ def newton(
         if here.loss > worst_start:
             return Solution(params, float(here.loss), False, 0)
         negligible = 1e-3 * TOLERANCE * likelihood.weight  # a change in the loss far below the tolerance
+        has_overshot = False
         for iteration in range(1, MAX_ITERATIONS + 1):
             step = newton_step(here, constraints, params, negligible)
             if step is None:
@@ -60,10 +62,12 @@ def newton(
                 params = constraints.clip(params + step)
                 loss = here.loss + slope + step @ here.hessian @ step / 2
                 return Solution(params, float(loss), True, iteration, here.hessian)
-            found = _next_point(likelihood, constraints, params, here.loss, step, slope)
+            is_doubtful = has_overshot and -slope > FAR_GAIN * likelihood.weight
+            found = _next_point(likelihood, constraints, params, here.loss, step, slope, is_doubtful)
             if found is None:
                 break
-            params, here = found
+            params, here, length = found
+            has_overshot |= length < 1
             on_step()
     return Solution(params, float(here.loss), False, iteration, here.hessian)
 
@@ -99,21 +103,27 @@ def _curvatures(here: Expansion, constraints: Constraints, params: Array) -> Ite
 
 
 def _next_point(
-    likelihood: Likelihood, constraints: Constraints, params: Array, loss: float, step: Array, slope: float
-) -> tuple[Array, Expansion] | None:
-    """The point along the step that the line search accepts, and the expansion there. None if none is."""
+    likelihood: Likelihood,
+    constraints: Constraints,
+    params: Array,
+    loss: float,
+    step: Array,
+    slope: float,
+    is_doubtful: bool,
+) -> tuple[Array, Expansion, float] | None:
+    """The point that the line search accepts, its expansion, and the step's length. None if none is."""
     full_step = constraints.clip(params + step)
-    there = likelihood.expand(full_step)  # the full step nearly always passes, and then this is needed
-    if abs(slope) < UNMEASURABLE_GAIN * likelihood.weight and np.isfinite(there.loss):
-        return full_step, there
+    there = None if is_doubtful else likelihood.expand(full_step)  # which is needed if the full step passes
+    if there and abs(slope) < UNMEASURABLE_GAIN * likelihood.weight and np.isfinite(there.loss):
+        return full_step, there, 1
 
-    def try_length(length: float) -> tuple[float, Array]:
-        if length == 1:
-            return there.loss - loss, full_step
-        trial = constraints.clip(params + length * step)
-        return likelihood.loss(trial) - loss, trial
+    def try_length(length: float) -> tuple[float, float]:
+        if there and length == 1:
+            return there.loss - loss, length
+        return likelihood.loss(constraints.clip(params + length * step)) - loss, length
 
-    found = line_search(try_length, slope)
-    if found is None:
+    length = line_search(try_length, slope)
+    if length is None:
         return None
-    return found, there if found is full_step else likelihood.expand(found)
+    found = constraints.clip(params + length * step)
+    return found, there if there and length == 1 else likelihood.expand(found), length

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from mctmstat.core.arrays import Array
+from mctmstat.core.arrays import Array, spans
+from mctmstat.core.progress import steps
+from mctmstat.core.sizes import BLOCK
 from mctmstat.estimation.solvers.constraints import AT_FLOOR, Subspace
 
 # Added in turn to the scaled Hessian's diagonal. The first one mends a flat loss. Where the loss is concave,
@@ -52,9 +54,12 @@ class Curvature:
     def inverse(self) -> Array:
         """The inverse, restricted to the subspace, `(params, params)`."""
         triangle, _ = self._factor
-        if len(triangle) > 0:
-            triangle, _ = linalg.lapack.dpotri(triangle, lower=True)
-        reduced = np.where(np.tri(len(triangle), dtype=bool), triangle, triangle.T)
+        reduced = np.empty(triangle.shape)
+        for span in steps(spans(len(triangle), BLOCK), "Inverting the Hessian", "blocks"):
+            rest = slice(span.start, None)  # on which the inverse depends only on that part of the factor
+            units = np.eye(len(triangle) - span.start, span.stop - span.start)
+            reduced[rest, span] = linalg.cho_solve((triangle[rest, rest], True), units, check_finite=False)
+        reduced = np.where(np.tri(len(reduced), dtype=bool), reduced, reduced.T)
         reduced *= self._scale * self._scale.T
         return self.subspace.extend_matrix(reduced)
 

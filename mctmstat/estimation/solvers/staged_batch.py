@@ -18,6 +18,7 @@ from mctmstat.estimation.solvers.lockstep import descend_together
 from mctmstat.estimation.solvers.quasi_newton import Point, definite_inverse, descend, refine
 from mctmstat.estimation.solvers.stages import coupling, family_constraints, margins_alone
 from mctmstat.model.copulas.family import Family
+from mctmstat.model.copulas.flexible.expectation import Expectation, expectation
 from mctmstat.model.copulas.flexible.family import Flexible
 from mctmstat.model.copulas.flexible.free_mixture import FreeMixture
 from mctmstat.model.copulas.flexible.mass import second_stage_parts
@@ -135,11 +136,12 @@ class StagedRefitter:
 
         def slopes(places: Array, params: Array) -> tuple[Array, Array]:
             own = weights[places]
-            loss, gradient = add_up(
-                family.slope(params, _some(scores, places), own[:, rows]) for rows, scores in parts
+            components = family.components(params)
+            found = add_up(
+                expectation(components, _some(scores, places), own[:, rows], is_rough=True)
+                for rows, scores in parts
             )
-            penalty = family.penalty(np.empty((len(places), 0)), params)
-            return loss + totals[places] * penalty.value, gradient + totals[places, None] * penalty.gradient()
+            return family.slope(components, Expectation(*found), totals[places])
 
         least_gains = NEGLIGIBLE_GAIN / len(self.rows) * totals
         inverse = np.tril(self._inverse) + np.tril(self._inverse, -1).T
@@ -149,7 +151,7 @@ class StagedRefitter:
 
     def _copula(self, scores: Scores) -> Array:
         """By steps that each lower the loss, and so stay near the estimate's local optimum."""
-        second = ScoreLikelihood(self._family, scores)
+        second = ScoreLikelihood(self._family, scores, is_rough=True)
         constraints = self._family_constraints
         params = self.estimate[self.model.family_slice]
         tolerance = NEGLIGIBLE_GAIN / len(self.rows)

@@ -133,13 +133,12 @@ def copula_estimate(model: Model, params: Array, rows: AnyRows, on_step: Callabl
     if len(rows) > 2 * enough:  # most steps are then taken on a sample, which also gives the Hessian
         sample = Scores.of(model, of_margins, read_sample(rows, enough / len(rows)))
         if enough > 2 * MANY_ROWS:
-            start = refine(
-                ScoreLikelihood(family, sample), constraints, start, on_step, ROUGH_GAIN / enough
-            ).params
+            rough = ScoreLikelihood(family, sample, is_rough=True)
+            start = refine(rough, constraints, start, on_step, ROUGH_GAIN / enough).params
 
     second = ScoreLikelihood(family, Scores.of(model, of_margins, rows), sample)
     if sample is not None or len(rows) > MANY_ROWS:
-        return refine(second, constraints, start, on_step, ROUGH_GAIN / len(rows))
+        return refine(replace(second, is_rough=True), constraints, start, on_step, ROUGH_GAIN / len(rows))
     if not model.cuts and (boxed_share == 0 or family.size == 2):  # where full precision costs little
         solution = refine(second, constraints, start, on_step, most_hessians=PRECISE_HESSIANS)
         if solution.converged:

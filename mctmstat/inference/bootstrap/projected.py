@@ -205,8 +205,8 @@ def _second_stage_losses(model: Model, parts: list[Part], rows: Rows, params: Ar
     assert isinstance(model.family, Flexible)
     losses = np.empty((*params.shape[:-1], len(rows)))
     for part in parts:
-        losses[..., part.places] = part.mass(
+        losses[..., part.places] = part.row_losses(
             model.family.second_stage, params[..., model.family_slice], rows
-        ).loss
+        )
     penalty = model.family_penalty(params)
     return losses if penalty is None else losses + penalty.value[..., None]

@@ -11,6 +11,7 @@ from mctmstat.core.errors import listing, warn
 from mctmstat.core.sizes import check_at_most
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.inference.covariance import Covariance, Spread
+from mctmstat.inference.diagonal import Diagonal
 from mctmstat.inference.joint import MOST_TOGETHER, LargestError
 from mctmstat.inference.scales import (
     IDENTITY,
@@ -71,6 +72,10 @@ class Quantity(ABC):
         spread = self._spread(covariance)
         self.warn_of_lost(spread, covariance)
         return spread
+
+    def spread_from(self, diagonal: Diagonal) -> Spread | None:
+        """The `spread`, if the sandwich's diagonal holds it."""
+        return None
 
     def warn_of_lost(self, spread: Spread, covariance: Covariance) -> None:
         if spread.is_lost.any():

@@ -13,6 +13,7 @@ from mctmstat.core.normal.matrices import lower_entries
 from mctmstat.core.rows import Rows
 from mctmstat.core.sizes import rows_at_a_time
 from mctmstat.inference.covariance import Covariance, Spread
+from mctmstat.inference.diagonal import Diagonal
 from mctmstat.inference.quantities.base import Quantity
 from mctmstat.inference.scales import (
     FISHER,
@@ -131,6 +132,11 @@ class Correlations(Quantity):
             [Spread.unknown(0), *(next(by_row) if usable else unknown for usable in self.usable)]
         )
         return spread._replace(errors=spread.errors * self._slopes_in_base)
+
+    def spread_from(self, diagonal: Diagonal) -> Spread | None:
+        if self._base_kind != "latent" or len(self.labels) != len(diagonal.correlations):
+            return None
+        return Spread.normal(diagonal.correlations * self._slopes_in_base)
 
     def _default_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
         """The ends from Fisher's scale, which keeps them within [-1, 1]."""

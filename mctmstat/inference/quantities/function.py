@@ -190,6 +190,8 @@ class Function(Quantity):
 
 def _numbers(result: Any) -> Array:
     try:
+        if isinstance(result, pd.DataFrame | pd.Series):
+            result = result.to_numpy()
         if result is not None:
             return np.asarray(
                 list(result.values()) if isinstance(result, Mapping) else result, dtype=float

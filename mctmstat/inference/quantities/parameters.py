@@ -6,6 +6,7 @@ import pandas as pd
 from mctmstat.core.arrays import Array
 from mctmstat.core.parameters import GROUP_CORRELATION, SD, THETA
 from mctmstat.inference.covariance import Covariance, Spread
+from mctmstat.inference.diagonal import Diagonal
 from mctmstat.inference.quantities.base import Quantity
 from mctmstat.inference.scales import (
     FISHER,
@@ -49,6 +50,9 @@ class Parameters(Quantity):
         spread = covariance.spread(self.model.report_jacobian(self.params))
         # The covariance treats a parameter at its bound as fixed, but its error is unknown, and not zero.
         return spread._replace(errors=np.where(self._is_infinite, np.nan, spread.errors))
+
+    def spread_from(self, diagonal: Diagonal) -> Spread:
+        return Spread.normal(diagonal.parameters)
 
     def _default_ends(self, estimate: Array, margins: Array) -> tuple[Array, Array]:
         """A reciprocal's interval is that of its working parameter."""

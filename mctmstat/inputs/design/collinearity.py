@@ -27,7 +27,7 @@ def moments(matrix: Array, weights: Array, centred: bool = True) -> tuple[Array,
     if centred:  # measured from the first row, a constant column is exactly zero
         mean = matrix[:, 0] + np.array([(column - column[0]) @ shares for column in matrix])
     chunks = spans(len(shares), CHUNK_ROWS)
-    if len(matrix) < WIDE_BLOCK:
+    if len(matrix) < WIDE_BLOCK or np.mean(matrix[:, :PROBE_ROWS] == 0) < 0.1:  # too few zeros to gain from
         grams = (weighted_gram(matrix[:, span] - mean[:, None], shares[span]) for span in chunks)
         return mean, sum(grams, start=np.zeros((len(matrix), len(matrix))))
     identity = np.eye(len(matrix))

@@ -92,6 +92,10 @@ class Pattern(NamedTuple):
     responses: Array  # the observed ones, exact ones first
     exact: int  # how many of them are exact
 
+    @property
+    def has_intervals(self) -> bool:
+        return self.exact < len(self.responses)
+
 
 def patterns_of(exact: Array, missing: Array) -> list[Pattern]:
     """The rows, grouped by these masks (responses, rows). Any other value is an interval."""
@@ -140,6 +144,11 @@ class Boxes:
     def high(self) -> Array:
         """The upper ends, (responses, cases, rows)."""
         return self.z + self.widths + self.open_above[:, None]
+
+    def ends_of(self, rows: Array) -> tuple[Array, Array]:
+        """The `low` and `high` of the rows at these places."""
+        z = self.z[..., rows]
+        return z + self.open_below[:, None, rows], z + self.widths[..., rows] + self.open_above[:, None, rows]
 
     def incomplete(self) -> Iterator[tuple[Array, Array, Array, Array]]:
         """For each pattern that is not all exact: its rows, and its exact, boxed and unknown responses.

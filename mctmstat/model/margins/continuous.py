@@ -15,6 +15,7 @@ from mctmstat.model.margins.margin import Margin
 END_FLOOR = 0.01
 REACHED_END_FLOOR = 1e-7
 
+LEAST_TABLE_NODES = 256
 MOST_TABLE_NODES = 4097
 MOST_NEWTON_STEPS = 100
 
@@ -93,13 +94,23 @@ class ContinuousMargin(Margin):
         # An interval may end on the edge of a warp's domain.
         return np.nan_to_num(self.position(y), posinf=1, neginf=0), 0.0
 
+    @cached_property
+    def _end_slopes(self) -> Array:
+        return self.basis.slopes(np.array([0.0, 1.0]))
+
+    @cached_property
+    def _coarse_table(self) -> tuple[Array, Array]:
+        """Positions for a few inversions, and the basis there."""
+        grid = np.linspace(0, 1, LEAST_TABLE_NODES)
+        return grid, self.basis(grid)[0]
+
     def _invert(self, theta: Array, target: Array) -> Array:
         at_zero = theta[0]
         at_one = theta.sum(axis=0)
         inner = target.clip(at_zero, at_one)
 
         # Outside the support the curve is a straight line.
-        end_slopes = theta.T @ self.basis.slopes(np.array([0.0, 1.0]))  # (rows or 1, 2)
+        end_slopes = theta.T @ self._end_slopes  # (rows or 1, 2)
         slope = np.where(target < at_zero, end_slopes[:, 0], end_slopes[:, 1])
         beyond = (target - inner) / slope
 
@@ -110,8 +121,11 @@ class ContinuousMargin(Margin):
 
     def _look_up(self, theta: Array, shares: Array) -> Array:
         """Starting positions at which one curve has made these shares of its rise, from a table."""
-        grid = np.linspace(0, 1, min(64 + len(shares) // 8, MOST_TABLE_NODES))
         rise = theta.sum(axis=0) - theta[0]
+        if len(shares) < 8 * LEAST_TABLE_NODES:
+            grid, basis = self._coarse_table
+            return np.interp(theta[0] + rise * shares, theta[:, 0] @ basis, grid)
+        grid = np.linspace(0, 1, min(len(shares) // 8, MOST_TABLE_NODES))
         values, _ = self._curve(theta, grid)
         table = np.interp(theta[0] + rise * grid, values, grid)
         steps = shares * (len(grid) - 1)

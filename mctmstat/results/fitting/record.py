@@ -22,9 +22,13 @@ from mctmstat.inference.checks.diagnostics import Diagnostics, Tallies, tally_fu
 from mctmstat.inference.checks.sample import Scored
 from mctmstat.inference.checks.serial import quick_serial_checks
 from mctmstat.inference.checks.verdicts import Check
-from mctmstat.inference.covariance import Covariance
+from mctmstat.inference.covariance import Covariance, Spread
+from mctmstat.inference.diagonal import Diagonal
 from mctmstat.inference.information import Information, score_chunk_rows
 from mctmstat.inference.jackknife import Jackknife
+from mctmstat.inference.quantities import Quantity
+from mctmstat.inference.sampling_strata import Stratification
+from mctmstat.inference.units import EffectiveUnits
 from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.dataset import Dataset
 from mctmstat.inputs.design.design import Design
@@ -158,6 +162,27 @@ class FitRecord:
         with blas_for(self.model.size):
             return Information.of(self.model, self._fitted_rows, self.solution, self.weight_type)
 
+    @cached_property
+    def _diagonal(self) -> Diagonal | None:
+        """With many responses it spares a summary the `information`."""
+        is_plain = self.asked_cov_type in (AUTO, "sandwich") and self.coreset is None
+        if not (is_plain and self.solution.converged and self.dataset is not None):
+            return None
+        with blas_for(self.model.size):
+            return Diagonal.of(self.model, self.params, self.dataset.rows, self.weight_type)
+
+    @property
+    def units(self) -> EffectiveUnits:
+        return (self._diagonal or self.information).units
+
+    @property
+    def strata(self) -> Stratification | None:
+        return None if self._diagonal else self.information.strata
+
+    @property
+    def has_even_strata(self) -> bool:
+        return self.strata is not None and self.information.has_even_strata
+
     @property
     def known_information(self) -> Information | None:
         """The information, if it needs no further pass."""
@@ -174,6 +199,8 @@ class FitRecord:
         """The one that was asked for; or else the jackknife, if the units call for it and it can be had."""
         if self.asked_cov_type != AUTO:
             return self.asked_cov_type
+        if self._diagonal:
+            return "sandwich"
         is_wanted = self.solution.converged and Jackknife.is_wanted(self.model, self.params, self.information)
         return "jackknife" if is_wanted and self.jackknife is not None else "sandwich"
 
@@ -214,10 +241,24 @@ class FitRecord:
     def covariance(self, kind: str | None = None) -> Covariance:
         """The covariance of the working parameters, by default of the fit's own kind. It warns at first."""
         kind = kind or self.cov_type
+        self._warn_under(kind)
+        return self.quiet_covariance(kind)
+
+    def spread(self, asked: Quantity) -> Spread:
+        """A quantity's, under the fit's own `covariance`."""
+        self._warn_under(self.cov_type)
+        found = asked.spread_from(self._diagonal) if self._diagonal else None
+        return found or asked.spread(self.covariance())
+
+    @property
+    def has_degrees(self) -> bool:
+        """Whether its intervals take t quantiles."""
+        return self._diagonal is None and self.covariance().has_degrees
+
+    def _warn_under(self, kind: str) -> None:
         if kind not in self._warned:
             self._warned.add(kind)
             warn_of(self._cautions_under(kind))
-        return self.quiet_covariance(kind)
 
     def checked_covariance(self, kind: str | None = None) -> Covariance:
         """As `covariance`, with a warning of serial rows. A summary shows those among its checks."""
@@ -246,8 +287,8 @@ class FitRecord:
 
     def _cautions_under(self, kind: str) -> list[str]:
         """Why intervals of this kind may be too narrow for so few units."""
-        if kind == "sandwich" and not self.information.has_even_strata:
-            return interval_cautions(self.design, self.counts, self.information.units)
+        if kind == "sandwich" and not self.has_even_strata:
+            return interval_cautions(self.design, self.counts, self.units)
         return [ROUGH_JACKKNIFE] if kind == "jackknife" and self.needed_jackknife().is_rough else []
 
     @property
@@ -284,7 +325,9 @@ class FitRecord:
                 model, params, rows = within(model, params, rows)
             sample = Scored.of(replace(self.design, model=model), params, rows)
             tallies = Tallies(*self._in_one_pass(tally_function(sample, len(rows)), model, params, rows))
-            rows_behind_fit = self.information.effective_rows(self.model, self.params)
+            rows_behind_fit = np.inf
+            if self.counts.clusters or self.is_sampled:
+                rows_behind_fit = self.information.effective_rows(self.model, self.params)
             checked_rows = self._independent_rows(rows)
             if self.counts.clusters:
                 checked_rows = min(checked_rows, rows_behind_fit)
@@ -307,7 +350,7 @@ class FitRecord:
         self, function: Callable[[PlainState], Sums], model: Model, params: Array, rows: AnyRows
     ) -> Sums:
         """A function's sums over the rows. The information comes along, if it is still due."""
-        if self.coreset is not None or self.known_information or self.model.groups:
+        if self.coreset is not None or self.known_information or self.model.groups or self._diagonal:
             return rows.total(
                 lambda chunk: function(plain_state(Features.of(model, chunk), params)),
                 score_chunk_rows(model),

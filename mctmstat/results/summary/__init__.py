@@ -61,8 +61,8 @@ def summarize(fit: FitRecord) -> Summary:
         tables["tails"] = tails
     tables["checks"] = checks.check_table(results, fit.is_sampled)
     sections += filter(None, [checks.check_section(tables["checks"])])
-    if fit.information.units.terms:
-        tables["units"] = estimates.effective_units(fit.information.units)
+    if fit.units.terms:
+        tables["units"] = estimates.effective_units(fit.units)
     notes = inference_notes(fit, tables["coefficients"]) + term_notes(fit) + checks.misfit_notes(results)
     notes += groups.groups_notes(fit)
     title = "Multivariate conditional transformation model"

@@ -1,5 +1,6 @@
 """A summary's tables of how well the model fits, and its notes on where it does not."""
 
+import math
 from collections import Counter
 
 import numpy as np
@@ -38,7 +39,7 @@ def all_checks(fit: FitRecord, tails: pd.DataFrame | None) -> list[Check]:
     def rank(check: Check) -> tuple[float, ...]:
         verdict = (POOR, UNCLEAR, OK).index(check.verdict)
         kind = 0 if check.verdict == UNCLEAR else KINDS.index(check.check)
-        return verdict, kind, -np.nan_to_num(check.size)
+        return verdict, kind, 0 if math.isnan(check.size) else -check.size
 
     return sorted(checks, key=rank)
 

@@ -28,7 +28,7 @@ def with_intervals(asked: Quantity, spread: Spread) -> pd.DataFrame:
 def coefficients(fit: FitRecord) -> pd.DataFrame:
     model = fit.model
     parameters = Parameters(fit.design, fit.params)
-    spread = parameters.spread(fit.covariance())
+    spread = fit.spread(parameters)
     table = with_intervals(parameters, spread)
     is_tested = model.parameters.is_tested & (spread.errors > 0)
     table["z"] = (table["estimate"] / table["std_error"]).where(is_tested)
@@ -41,7 +41,7 @@ def coefficients(fit: FitRecord) -> pd.DataFrame:
         table.loc[table.index[scaled], ["z", "p_value"]] = np.column_stack([z, at_centre.p_values(z)])
     is_at_bound = Constraints.of(model).active(fit.params)
     table["status"] = np.select([model.parameters.is_fixed, is_at_bound], ["fixed", "bound"], "")
-    if fit.covariance().has_degrees:
+    if fit.has_degrees:
         table["df"] = np.where(spread.errors > 0, spread.degrees, np.nan)
     return table[model.parameters.is_shown]
 
@@ -103,7 +103,7 @@ def _mark(coefficient: pd.Series) -> str:
 def correlations(fit: FitRecord) -> pd.DataFrame:
     row = fit.model.average_row
     latent = Correlations(fit.design, fit.params, "latent", row)
-    table = with_intervals(latent, latent.spread(fit.covariance()))
+    table = with_intervals(latent, fit.spread(latent))
     for kind in ("spearman", "kendall"):
         table[kind] = Correlations(fit.design, fit.params, kind, row).estimate
     if fit.model.family.has_tail_dependence:
@@ -114,7 +114,7 @@ def correlations(fit: FitRecord) -> pd.DataFrame:
 def rank_correlations(fit: FitRecord) -> pd.DataFrame:
     """Spearman's, with their intervals."""
     spearman = Correlations(fit.design, fit.params, "spearman", fit.model.average_row)
-    return with_intervals(spearman, spearman.spread(fit.covariance()))
+    return with_intervals(spearman, fit.spread(spearman))
 
 
 def correlation_section(title: str, table: pd.DataFrame, key: str, model: Model) -> Section:

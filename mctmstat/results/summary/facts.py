@@ -45,9 +45,9 @@ def facts_of(fit: FitRecord) -> dict[str, str]:
     if not np.isnan(fit.aic):
         facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
     facts["Standard errors"] = _standard_errors(fit)
-    if fit.information.units.terms:
+    if fit.units.terms:
         noun = "clusters" if fit.counts.clusters else "rows"
-        facts[f"Effective {noun}"] = _effective_units(fit.information.units.by_term())
+        facts[f"Effective {noun}"] = _effective_units(fit.units.by_term())
     outcome = "converged" if fit.solution.converged else "DID NOT CONVERGE"
     steps = "step" if fit.solution.iterations == 1 else "steps"
     facts["Solver"] = f"{fit.solver}, {outcome} in {fit.solution.iterations} {steps}"
@@ -98,7 +98,7 @@ def _standard_errors(fit: FitRecord) -> str:
     parts = [COVARIANCE_WORDS[fit.cov_type]]
     if fit.counts.clusters and fit.cov_type != "model":
         parts.append(f"{fit.counts.clusters:,} clusters by {cluster_name(fit)}")
-    strata = fit.information.strata
+    strata = fit.strata
     if strata and fit.cov_type != "model":
         parts.append(f"{strata.n_strata:,} strata with {strata.degrees:,.0f} degrees of freedom")
     if fit.is_sampled:

@@ -67,10 +67,10 @@ def _correlations(fit: FitRecord, tables: Mapping[str, pd.DataFrame]) -> pd.Data
     kind = "latent" if fit.model.family.has_lambda else "spearman"
     asked = Correlations(fit.design, fit.params, kind, fit.model.average_row)
     known = tables.get("correlations" if kind == "latent" else kind)
-    if known is None or fit.covariance().has_degrees:
-        spread = asked.spread(fit.covariance())
+    if known is None or fit.has_degrees:
+        spread = fit.spread(asked)
     else:  # which is costly with many responses
-        spread = Spread.unknown(len(known))._replace(errors=known["std_error"].to_numpy())
+        spread = Spread.normal(known["std_error"].to_numpy())
     table = asked.interval(spread, 0.95)
     r = table["estimate"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore"):

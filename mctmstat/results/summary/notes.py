@@ -31,8 +31,8 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
     notes += shift_cautions(model, fit.diagnostics)
     notes += entry_cautions(fit.diagnostics, UNSEEN_SHARE)
     notes += _shifts_beside_weights(model)
-    if fit.cov_type == "sandwich" and not fit.information.has_even_strata:
-        notes += interval_cautions(fit.design, fit.counts, fit.information.units) or _fairly_few_units(fit)
+    if fit.cov_type == "sandwich" and not fit.has_even_strata:
+        notes += interval_cautions(fit.design, fit.counts, fit.units) or _fairly_few_units(fit)
     if fit.cov_type == "jackknife" and fit.needed_jackknife().is_rough:
         notes.append(ROUGH_JACKKNIFE)
     lost = coefficients.index[coefficients["std_error"].isna() & (coefficients.index != DF.symbol)]
@@ -40,7 +40,7 @@ def inference_notes(fit: FitRecord, coefficients: pd.DataFrame) -> list[str]:
         notes.append(lost_variance(lost, fit.covariance()))
     if fit.coreset is not None and fit.is_sampled:
         notes += _sampling_notes(model, len(fit.coreset.rows))
-    strata = fit.information.strata
+    strata = fit.strata
     if strata and strata.n_lone:
         notes.append(
             f"{strata.n_lone:,} of the {strata.n_strata:,} strata have a single unit. It is compared with "
@@ -83,7 +83,7 @@ def _shifts_beside_weights(model: Model) -> list[str]:
 
 def _fairly_few_units(fit: FitRecord) -> list[str]:
     """A note for counts that are too large for a warning."""
-    units = fit.information.units
+    units = fit.units
     if not units.are_fairly_few:
         return []
     counts = units.by_term()

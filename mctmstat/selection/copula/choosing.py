@@ -18,6 +18,7 @@ from mctmstat.core.progress import progress_bar
 from mctmstat.core.rows import AnyRows, Rows
 from mctmstat.core.threads import blas_for
 from mctmstat.estimation.likelihood import likelihood
+from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.scores import ScoreLikelihood, Scores, scores_of
 from mctmstat.estimation.solvers.estimate import estimate
@@ -172,7 +173,9 @@ class _Search:
         )
         for j, own in enumerate(margins_alone(model, self.pilot)):
             if starts_alone[j]:
-                params[model.slices[j]] = estimate(own).params
+                params[model.slices[j]] = estimate(
+                    own.binned() if isinstance(own, FastLikelihood) else own
+                ).params
         return params[: model.margins_size]
 
     @cached_property

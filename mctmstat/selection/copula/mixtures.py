@@ -107,7 +107,7 @@ class Candidate:
         """The fit after a round of BFGS, with a fresh prior. Its first step is EM's."""
         weight = self.sample.scores.weight
         family = self.family(weight, weight).second_stage
-        second = ScoreLikelihood(family, self.sample.scores)
+        second = ScoreLikelihood(family, self.sample.scores, is_rough=True)
         start = Point(self.params, *second.slope(self.params))
         least_gain = LEAST_GAIN + GAIN_PER_PARAMETER * family.n_parameters
         inverse = self._complete_data_inverse(weight * self.components.weights + family.size + 1)

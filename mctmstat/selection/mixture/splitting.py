@@ -8,9 +8,9 @@ import numpy as np
 from mctmstat.core.arrays import Array
 from mctmstat.model.copulas.mixture.components import (
     Components,
+    as_moments,
     inverse_of,
-    log_joints,
-    moments_of,
+    joint_coefficients,
     products_of,
     unscaled_memberships,
 )
@@ -34,7 +34,8 @@ def with_more(components: Components, x: Array, weights: Array, terms: Array, co
     `terms` are those of the log weights, (terms, rows or 1).
     """
     pairs = zip(components.matrices, weights, strict=True)
-    splits = [_best_split(matrix, x, member_weights, terms) for matrix, member_weights in pairs]
+    members = [_Members.of(matrix, x, member_weights, terms) for matrix, member_weights in pairs]
+    splits = _best_splits(members)
     by_gain = np.argsort([-split.gain for split in splits], kind="stable")
     chosen = by_gain[: count - len(splits)]
     constant = np.linalg.lstsq(terms.T, np.ones(terms.shape[1]))[0]  # the coefficients that come nearest to 1
@@ -51,29 +52,58 @@ def with_more(components: Components, x: Array, weights: Array, terms: Array, co
     return replace(components, logits=np.array(logits), matrices=np.array(matrices))
 
 
-def _best_split(matrix: Array, x: Array, weights: Array, terms: Array) -> _Split:
-    """The best split of one component, by a short EM from each of several first guesses."""
-    members = np.flatnonzero(weights >= LEAST_MEMBERSHIP * min(weights.max(), 1))
-    stride = -(-len(members) // MOST_MEMBERS)
-    members = members[::stride]
-    weights = weights[members] * stride
-    noise = matrix @ x[:, members]  # in which the component is standard normal
-    products = products_of(noise)
-    imaginary = IMAGINARY_ROWS * np.eye(len(matrix))
+class _Members(NamedTuple):
+    """Some of a component's rows, in the coordinates in which it is standard normal."""
 
-    member_terms = terms[:, members] if terms.shape[1] > 1 else terms[:0]
-    first_halves = 0.05 + 0.9 * _first_guesses(matrix, noise[1:], weights, member_terms)
-    weighted = np.stack([first_halves, 1 - first_halves], axis=1) * weights  # (guesses, 2, members)
+    matrix: Array  # the component's
+    products: Array  # their `products_of`, (products, members)
+    weighted: Array  # those times the weights, (members, products)
+    guesses: Array  # at their chances to be in the first half, (guesses, members)
+
+    @classmethod
+    def of(cls, matrix: Array, x: Array, weights: Array, terms: Array) -> "_Members":
+        members = np.flatnonzero(weights >= LEAST_MEMBERSHIP * min(weights.max(), 1))
+        stride = -(-len(members) // MOST_MEMBERS)
+        members = members[::stride]
+        weights = weights[members] * stride
+        noise = matrix[1:] @ x[:, members]
+        products = products_of(noise)
+        member_terms = terms[:, members] if terms.shape[1] > 1 else terms[:0]
+        guesses = 0.05 + 0.9 * _first_guesses(matrix, noise, weights, member_terms)
+        return cls(matrix, products, (products * weights).T, guesses)
+
+    def chances(self, contrasts: Array) -> Array:
+        """To be in the first half, from the second's `joint_coefficients` less its, (guesses, products)."""
+        with np.errstate(over="ignore"):
+            return 1 / (1 + np.exp(contrasts @ self.products))
+
+    def gains(self, coefficients: Array) -> Array:
+        """In log-likelihood, (guesses,), from the halves' `joint_coefficients`, (guesses, 2, products)."""
+        whole = joint_coefficients(np.zeros(1), np.eye(len(self.matrix))[None])
+        _, _, log_ratios = unscaled_memberships((coefficients - whole) @ self.products)
+        return np.asarray(log_ratios @ self.weighted[:, 0])
+
+
+def _best_splits(members: list[_Members]) -> list[_Split]:
+    """The best split of each component, by a short EM from each of several first guesses."""
+    imaginary = IMAGINARY_ROWS * np.eye(len(members[0].matrix))
+    totals = np.array([own.weighted.sum(axis=0, keepdims=True) for own in members])
+    first_sums = np.array([own.guesses @ own.weighted for own in members])  # (components, guesses, products)
     for _ in range(EM_STEPS):
-        moments = moments_of(products, weighted) + imaginary
+        moments = as_moments(np.stack([first_sums, totals - first_sums], axis=2)) + imaginary
         counts = moments[..., 0, 0]
         halves = inverse_of(np.linalg.cholesky(moments / counts[..., None, None]))
-        log_shares = np.log(counts / counts.sum(axis=1, keepdims=True))
-        weighted, totals, log_density = unscaled_memberships(log_joints(log_shares, halves, products))
-        weighted *= (weights / totals)[:, None]
-    gains = (log_density - log_joints(np.zeros(1), np.eye(len(matrix))[None], products)) @ weights
-    best = gains.argmax()
-    return _Split(gains[best], log_shares[best], halves[best] @ matrix)
+        log_shares = np.log(counts / counts.sum(axis=2, keepdims=True))
+        coefficients = joint_coefficients(log_shares, halves)
+        contrasts = coefficients[:, :, 1] - coefficients[:, :, 0]
+        first_sums = np.array([own.chances(contrasts[c]) @ own.weighted for c, own in enumerate(members)])
+
+    splits = []
+    for c, own in enumerate(members):
+        gains = own.gains(coefficients[c])
+        best = gains.argmax()
+        splits.append(_Split(gains[best], log_shares[c, best], halves[c, best] @ own.matrix))
+    return splits
 
 
 def _first_guesses(matrix: Array, noise: Array, weights: Array, terms: Array) -> Array:

@@ -11,26 +11,17 @@ import numpy as np
 from scipy import linalg
 
 from mctmstat.core.arrays import Array
+from mctmstat.model.copulas.flexible.expectation import Expectation, log_densities, missing_information
 from mctmstat.model.copulas.mass import Boxes, Penalty
 from mctmstat.model.copulas.mixture.components import (
     Components,
     diagonals_of,
     entries_for,
-    entries_of,
     entry_gradients,
     entry_hessian,
-    log_joints,
     matrices_of,
-    memberships_of,
-    moments_of,
-    products_of,
-    unscaled_memberships,
-    with_ones,
 )
 from mctmstat.model.copulas.mixture.family import Mixture
-from mctmstat.model.copulas.mixture.parts import component_box_loss
-
-FEW_RESPONSES = 5  # up to which each row's derivatives cost less than a second integration
 
 
 class Unstandardized(NamedTuple):
@@ -74,78 +65,36 @@ class FreeMixture(Mixture):
         return Unstandardized(Components(numbers[..., :1], matrices, np.ones(1)))
 
     def penalty(self, of_margins: Array, params: Array) -> Penalty:
-        return ImaginaryRows(self.imaginary, self.components(params), of_margins.shape[-1])
+        return KnownMembers(self.imaginary, self.components(params), of_margins.shape[-1])
 
-    def box_losses(self, params: Array, boxes: Boxes) -> Array:
-        """Each row's loss, (rows,), without the cost of its derivatives."""
+    def row_losses(self, params: Array, scores: Array | Boxes) -> Array:
+        """Each row's loss without the penalty, (..., rows), and without the cost of a `Mass`."""
+        return -log_densities(self.components(params), scores)
+
+    def slope(self, components: Components, found: Expectation, weight: Array | float) -> tuple[Array, Array]:
+        """The loss with the penalty, and its gradient, from the `expectation` of rows of this weight."""
+        imaginary = np.multiply.outer(weight, self.imaginary)
+        loss = found.loss + KnownMembers(imaginary, components).value
+        return loss, KnownMembers(found.moments + imaginary, components).gradient()
+
+    def exact_hessian(self, params: Array, scores: Array, weights: Array) -> Array:
+        """That of the loss of exact scores (responses, rows), without the penalty."""
         components = self.components(params)
-        entries = entries_of(components.matrices).T[..., None]
-        no_weights = np.zeros((self.count, boxes.z.shape[-1]))
-        losses = component_box_loss(entries, boxes, no_weights, boxes.lattice).loss
-        _, log_densities = memberships_of(np.log(components.weights)[:, None] - losses)
-        return -log_densities
-
-    def slope(self, params: Array, scores: Array | Boxes, weights: Array) -> tuple[Array, Array]:
-        """The weighted loss of exact scores (responses, rows) or of boxes, and its gradient.
-
-        It is what a `Mass` gives, but with all the components in one call and no derivatives in the scores.
-        A batch has scores (responses, replicates, rows), or a case of the boxes for each replicate.
-        """
-        components = self.components(params)
-        sums = _box_sums if isinstance(scores, Boxes) else _exact_sums
-        log_densities, counts, by_entry = sums(components, scores, weights)
-        by_logit = components.weights * weights.sum(axis=-1, keepdims=True) - counts
-        by_number = np.concatenate([by_logit[..., None], by_entry], axis=-1).reshape(*counts.shape[:-1], -1)
-        return -(log_densities * weights).sum(axis=-1), by_number[..., 1:]
-
-
-def _exact_sums(components: Components, scores: Any, weights: Array) -> tuple[Array, Array, Array]:
-    """The log densities (..., rows), and each component's weight of rows and gradient in its entries.
-
-    Most of a search's time is spent here, so it takes few passes over arrays of (..., components, rows).
-    """
-    products = products_of(with_ones(scores))
-    log_joint = log_joints(np.log(components.weights), components.matrices, products)
-    shares, totals, log_densities = unscaled_memberships(log_joint)
-    smaller = min(products, shares, key=np.size)
-    smaller *= (weights / totals)[..., None, :]
-    moments = moments_of(products, shares)
-    counts = moments[..., 0, 0]
-    return log_densities, counts, entry_gradients(components.matrices, moments, counts)
-
-
-def _box_sums(components: Components, boxes: Any, weights: Array) -> tuple[Array, Array, Array]:
-    """As `_exact_sums`, for `Boxes`."""
-    shape = (*components.weights.shape, weights.shape[-1])  # (..., components, rows)
-    entries = entries_of(components.matrices)
-    entries = entries.reshape(-1, entries.shape[-1]).T[..., None]  # each component is a case
-    if components.weights.ndim > 1:
-        boxes = boxes.repeated(shape[-2])
-    by_row = components.size <= FEW_RESPONSES
-    summing = None if by_row else np.zeros((entries.shape[1], shape[-1]))
-    found = component_box_loss(entries, boxes, summing, boxes.lattice)
-    log_weights = np.log(components.weights)[..., None]
-    memberships, log_densities = memberships_of(log_weights - found.loss.reshape(shape))
-    weighted = memberships * weights[..., None, :]
-    by_case = weighted.reshape(found.loss.shape)
-    if by_row:
-        by_entry = np.einsum("ecn,cn->ce", found.by_inputs, by_case)
-    else:
-        by_entry = component_box_loss(entries, boxes, by_case, boxes.lattice).by_inputs[..., 0].T
-    return log_densities, weighted.sum(axis=-1), by_entry.reshape(*shape[:-1], -1)
+        missing, moments = missing_information(components, scores, weights)
+        return KnownMembers(moments, components).hessian() - missing[1:, 1:]
 
 
 @dataclass(frozen=True, eq=False)
-class ImaginaryRows:
-    """A `Penalty`: the loss of rows whose components are known. It keeps each from collapsing or dying."""
+class KnownMembers:
+    """The loss of rows whose components are known. As a `Penalty`, it keeps each from collapsing or dying."""
 
-    moments: Array  # their sums of x x', (components, size + 1, size + 1)
+    moments: Array  # their sums of x x', (..., components, size + 1, size + 1)
     components: Components
-    margins_size: int  # the number of the parameters that come before the mixture's
+    margins_size: int = 0  # the number of the parameters that come before the mixture's
 
     @property
     def _counts(self) -> Array:
-        return self.moments[:, 0, 0]
+        return self.moments[..., 0, 0]
 
     @property
     def value(self) -> Array:
@@ -156,7 +105,7 @@ class ImaginaryRows:
         return np.asarray((squares / 2 - self._counts * log_heights).sum(axis=-1))
 
     def gradient(self) -> Array:
-        by_logit = self.components.weights * self._counts.sum() - self._counts
+        by_logit = self.components.weights * self._counts.sum(axis=-1, keepdims=True) - self._counts
         by_entry = entry_gradients(self.components.matrices, self.moments, self._counts)
         by_number = np.concatenate([by_logit[..., None], by_entry], axis=-1)
         batch = by_number.shape[:-2]

@@ -53,7 +53,10 @@ class LatentMap:
         slopes = np.zeros(z.shape)
         for margin, scores, values, out in zip(self.margins, z, x, slopes, strict=True):
             is_near = np.abs(scores) < FARTHEST
-            out[is_near] = _log_slopes(margin, scores[is_near], values[is_near])
+            places, distinct = pd.factorize(scores[is_near])
+            latent = np.empty(len(distinct))
+            latent[places] = values[is_near]
+            out[is_near] = _log_slopes(margin, distinct, latent)[places]
         return slopes
 
     def boxes(self, boxes: Boxes) -> Boxes:

@@ -16,6 +16,7 @@ import numpy as np
 from mctmstat.core.arrays import Array
 from mctmstat.core.rows import Rows
 from mctmstat.model.copulas.family import Family
+from mctmstat.model.copulas.flexible.free_mixture import FreeMixture
 from mctmstat.model.copulas.mass import Boxes, Mass, SecondOrder
 
 
@@ -32,6 +33,12 @@ class Part(NamedTuple):
         if params.ndim == 1:
             return family.exact_mass(params, self.scores, rows)
         return family.exact_mass(params, np.repeat(self.scores[:, None], len(params), axis=1), rows)
+
+    def row_losses(self, family: Family, params: Array, rows: Rows) -> Array:
+        """The loss of its `mass` alone, (..., rows)."""
+        if isinstance(family, FreeMixture):
+            return family.row_losses(params, self.scores)
+        return self.mass(family, params, rows).loss
 
 
 def second_stage_parts(scores: Array | Boxes) -> list[Part]:

@@ -46,11 +46,11 @@ class FlexibleMixture(Flexible, FreeMixture):
         if not isinstance(part.scores, Boxes):
             x = to_latent.latent(part.scores)
             log_slopes = to_latent.log_slopes(part.scores, x)
-            return self.second_stage.exact_mass(params, x, rows).loss - log_slopes.sum(axis=0)
+            return self.row_losses(params, x) - log_slopes.sum(axis=0)
         boxes = to_latent.boxes(part.scores)
         is_exact = (part.scores.low == part.scores.high)[:, 0]
         log_slopes = to_latent.log_slopes(part.scores.z[:, 0], boxes.z[:, 0]) * is_exact
-        return self.box_losses(params, boxes) - log_slopes.sum(axis=0)
+        return self.row_losses(params, boxes) - log_slopes.sum(axis=0)
 
     def part_gradients(self, params: Array, part: Part, rows: Rows) -> tuple[Array, Array]:
         """The mixture's own at the latent values, and what passes through the map to those."""

@@ -15,6 +15,8 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 
+LEAST_LOG_SHARE = -80  # of a component in a row. Beyond it lie slow, subnormal numbers
+
 
 class Entries(NamedTuple):
     """Where a component's entries stand in its matrix. Each array is (entries,)."""
@@ -66,14 +68,18 @@ def with_ones(z: Array) -> Array:
     return np.moveaxis(np.concatenate([np.ones_like(z[:1]), z]), 0, -2)
 
 
-def products_of(x: Array) -> Array:
-    """Each row's lower triangle of x x', (..., entries + 1, rows). A component's loss is linear in it."""
-    width = x.shape[-2]
-    products = np.empty((*x.shape[:-2], width * (width + 1) // 2, x.shape[-1]))
-    for j in range(width):
+def products_of(z: Array) -> Array:
+    """Each row's lower triangle of x x', (..., entries + 1, rows), from the scores (size, ..., rows).
+
+    A component's loss is linear in it.
+    """
+    products = np.empty(((len(z) + 1) * (len(z) + 2) // 2, *z.shape[1:]))
+    products[0] = 1
+    for j, scores in enumerate(z, start=1):
         start = j * (j + 1) // 2
-        np.multiply(x[..., j, None, :], x[..., : j + 1, :], out=products[..., start : start + j + 1, :])
-    return products
+        products[start] = scores
+        np.multiply(scores, z[:j], out=products[start + 1 : start + j + 1])
+    return products.swapaxes(0, -2)
 
 
 _triangle = cache(np.tril_indices)
@@ -89,9 +95,12 @@ def _triangle_places(width: int) -> Array:
 
 def moments_of(products: Array, weights: Array) -> Array:
     """The sums of x x', (..., components, size + 1, size + 1), under weights (..., components, rows)."""
-    width = int(np.sqrt(2 * products.shape[-2]))
-    sums = weights @ products.swapaxes(-1, -2)
-    return sums[..., _triangle_places(width)]
+    return as_moments(weights @ products.mT)
+
+
+def as_moments(sums: Array) -> Array:
+    """The matrices (..., size + 1, size + 1) of some sums of `products_of`, (..., entries + 1)."""
+    return sums[..., _triangle_places(int(np.sqrt(2 * sums.shape[-1])))]
 
 
 def loss_coefficients(matrices: Array) -> Array:
@@ -105,11 +114,11 @@ def loss_coefficients(matrices: Array) -> Array:
     return coefficients
 
 
-def log_joints(log_weights: Array, matrices: Array, products: Array) -> Array:
-    """log(weight * density), (..., components, rows), from log weights (..., components)."""
+def joint_coefficients(log_weights: Array, matrices: Array) -> Array:
+    """Those of log(weight * density), like `loss_coefficients`, from log weights (..., components)."""
     coefficients = -loss_coefficients(matrices)
     coefficients[..., 0] += log_weights
-    return coefficients @ products
+    return coefficients
 
 
 def entry_gradients(matrices: Array, moments: Array, counts: Array) -> Array:
@@ -138,14 +147,20 @@ def memberships_of(log_joint: Array) -> tuple[Array, Array]:
     return shares, log_densities
 
 
-def unscaled_memberships(log_joint: Array) -> tuple[Array, Array, Array]:
-    """As `memberships_of`, but in place, and with the probabilities' common divisors (..., rows) apart."""
-    largest = log_joint.max(axis=-2)
-    log_joint -= largest[..., None, :]
-    np.maximum(log_joint, -200, out=log_joint)  # the limit avoids slow, subnormal numbers
-    shares = np.exp(log_joint, out=log_joint)
-    totals = shares.sum(axis=-2)
-    return shares, totals, largest + np.log(totals)
+def unscaled_memberships(log_joint: Array, is_rough: bool = False) -> tuple[Array, Array, Array]:
+    """As `memberships_of`, but in place, and with the probabilities' common divisors (..., rows) apart.
+
+    Rough ones have seven digits and take half the time. They serve a fit that stops far short of that.
+    """
+    largest = log_joint.max(axis=-2, keepdims=True)
+    log_joint -= largest
+    shares = log_joint.astype(np.float32) if is_rough else log_joint
+    np.maximum(shares, np.full_like(largest, LEAST_LOG_SHARE, shares.dtype), out=shares)
+    np.exp(shares, out=shares)
+    if is_rough:
+        log_joint[...] = shares
+    totals = log_joint.sum(axis=-2)
+    return log_joint, totals, largest[..., 0, :] + np.log(totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +199,26 @@ class Components:
         return np.asarray(odds / odds.sum(axis=-1, keepdims=True))
 
     @cached_property
+    def _coefficients(self) -> Array:
+        return joint_coefficients(np.log(self.weights), self.matrices)
+
+    def log_joints(self, products: Array) -> Array:
+        """log(weight * density) at the average terms, (..., components, rows), from `products_of`."""
+        return self._coefficients @ products
+
+    @cached_property
+    def gradients_by_product(self) -> Array:
+        """The map from `products_of` to minus the slopes of `log_joints`: (components, numbers, products).
+
+        It leaves out the weights' normalizer, which all components share. Not for a batch, or covariates.
+        """
+        units = as_moments(np.eye(self._coefficients.shape[-1]))
+        counts = units[:, 0, 0]
+        by_entry = entry_gradients(self.matrices[:, None], units, counts)
+        by_logit = np.broadcast_to(-counts[:, None], (len(by_entry), len(units), 1))
+        return np.concatenate([by_logit, by_entry], axis=-1).mT
+
+    @cached_property
     def inverses(self) -> Array:
         """The matrices' inverses, with the mean in the first column and the Cholesky factor beside it."""
         return inverse_of(self.matrices)
@@ -212,6 +247,15 @@ class Components:
     def deviations(self) -> Array:
         """The scores' standard deviations, (..., components, size)."""
         return np.linalg.norm(self.factors, axis=-1)
+
+    def marginal(self, responses: Array) -> "Components":
+        """The mixture of these responses alone. It is NaN if a trial step has made one degenerate."""
+        kept = np.append(0, responses + 1)
+        try:
+            factors = np.linalg.cholesky(self.moments[..., kept[:, None], kept])
+        except np.linalg.LinAlgError:
+            factors = np.full((*self.weights.shape, len(kept), len(kept)), np.nan)
+        return replace(self, matrices=inverse_of(factors))
 
     def rescaled(self, centre: Array, spread: Array) -> "Components":
         """The mixture of `(z - centre) / spread`. Both are (..., size)."""

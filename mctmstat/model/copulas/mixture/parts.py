@@ -35,7 +35,7 @@ class ExactParts:
 
     @cached_property
     def _products(self) -> Array:
-        return products_of(self.x)
+        return products_of(self.x.swapaxes(0, -2)[1:])
 
     @property
     def losses(self) -> Array:
