@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+from mctmstat.core import progress
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -20,6 +22,8 @@ class Call(NamedTuple):
 def callers_scope() -> Mapping[str, Any]:
     """The variables of whoever called the function that calls this. A formula may use them."""
     frame = sys._getframe(2)
+    if frame.f_globals is vars(progress):  # the function `obeys_progress`
+        frame = sys._getframe(3)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 

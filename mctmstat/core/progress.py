@@ -1,8 +1,9 @@
-"""The progress bar."""
+"""The progress bar. One shows at a time, and the work within it keeps its clock running."""
 
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,25 +12,45 @@ from typing import Any, ParamSpec, TypeVar
 
 from mctmstat.core.errors import MctmError
 
-QUIET_SECONDS = 2.0  # work that ends sooner shows no bar, unless one is asked for
-LEAST_STEPS = 4  # of work that nobody asked a bar for
+QUIET_SECONDS = 2.0  # a call that ends sooner shows no bar, unless one is asked for
+LEAST_STEPS = 3  # of work that nobody asked a bar for
+SOLVER_STEPS = "steps"  # the unit of a bar that counts those
 
 Item = TypeVar("Item")
 Arguments = ParamSpec("Arguments")
-_IS_INSIDE = ContextVar("is inside a bar", default=False)
 
 
 class _NoBar:
     """A bar that shows nothing. A disabled tqdm would make a lock, and so fix how processes start."""
 
+    unit = ""
+
     def update(self, count: int = 1) -> None:
         pass
 
 
+_BAR: ContextVar[Any] = ContextVar("the open bar", default=None)
+_CALL_START: ContextVar[float | None] = ContextVar("the start of the user's call", default=None)
+
+
+@contextmanager
+def _set_to(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    earlier = variable.get()
+    variable.set(value)
+    try:
+        yield
+    finally:
+        variable.set(earlier)
+
+
 def steps(items: Sequence[Item], description: str, unit: str) -> Generator[Item, None, None]:
     """The items, with a bar once the work on them proves slow, unless it is part of larger work."""
-    if len(items) < LEAST_STEPS or _IS_INSIDE.get():
-        yield from items
+    outer = _BAR.get()
+    if outer is not None or len(items) < LEAST_STEPS:
+        for item in items:
+            yield item
+            if outer is not None:
+                outer.update(0)
         return
     with progress_bar(None, description, unit, len(items)) as bar:
         for item in items:
@@ -37,23 +58,20 @@ def steps(items: Sequence[Item], description: str, unit: str) -> Generator[Item,
             bar.update()
 
 
-@contextmanager
-def without_steps(is_wanted: bool = True) -> Iterator[None]:
-    """A context in which `steps` shows nothing."""
-    was_inside = _IS_INSIDE.get()
-    _IS_INSIDE.set(was_inside or is_wanted)
-    try:
-        yield
-    finally:
-        _IS_INSIDE.set(was_inside)
+def count_step() -> None:
+    """Note a solver's step on the open bar."""
+    bar = _BAR.get()
+    if bar is not None:
+        bar.update(int(bar.unit.strip() == SOLVER_STEPS))
 
 
 def obeys_progress(function: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
-    """Let a function's keyword `progress=False` silence all the `steps` within it."""
+    """Let a user's call be quiet only at first, or throughout under its keyword `progress=False`."""
 
     @wraps(function)
     def wrapper(*args: Arguments.args, **keywords: Arguments.kwargs) -> Item:
-        with without_steps(keywords.get("progress") is False):
+        bar = _NoBar() if keywords.get("progress") is False else _BAR.get()
+        with _set_to(_CALL_START, _CALL_START.get() or time.monotonic()), _set_to(_BAR, bar):
             return function(*args, **keywords)
 
     return wrapper
@@ -61,16 +79,17 @@ def obeys_progress(function: Callable[Arguments, Item]) -> Callable[Arguments, I
 
 @contextmanager
 def progress_bar(
-    progress: bool | None, description: str, unit: str, total: int | None = None
+    progress: bool | None, description: str, unit: str = SOLVER_STEPS, total: int | None = None
 ) -> Iterator[Any]:
-    """A tqdm bar. `progress=None` shows it only to a person, and only once the work proves slow."""
+    """A tqdm bar. `progress=None` shows it only to a person, and only once the call proves slow."""
     if progress not in (None, True, False):
         raise MctmError(f"progress must be True, False or None, not {progress!r}.")
+    outer = _BAR.get()
     in_notebook = "ipykernel" in sys.modules
     is_watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    is_wanted = is_watched if progress is None else progress
+    is_wanted = is_watched and outer is None if progress is None else progress
     if not is_wanted or os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false"):
-        with without_steps():
+        with _set_to(_BAR, _NoBar() if outer is None else outer):
             yield _NoBar()
         return
     from tqdm import tqdm
@@ -78,7 +97,8 @@ def progress_bar(
     class Bar(tqdm):
         _lock = threading.RLock()  # in place of tqdm's own, for the same reason
 
-    delay = 0 if progress else QUIET_SECONDS
-    options = {"delay": delay, "leave": bool(progress), "disable": False}
-    with Bar(desc=description, total=total, unit=f" {unit}", **options) as bar, without_steps():
+    now = time.monotonic()
+    delay = 0 if progress else max(QUIET_SECONDS - (now - (_CALL_START.get() or now)), 0)
+    options = {"delay": delay, "leave": bool(progress), "miniters": 0, "disable": False}
+    with Bar(desc=description, total=total, unit=f" {unit}", **options) as bar, _set_to(_BAR, bar):
         yield bar

@@ -172,6 +172,13 @@ class Rows:
         bare = Rows(self.responses, self.covariates, self.weights, bounds=self.bounds, entries=self.entries)
         return bare[order[starts]].reweighted(np.add.reduceat(self.weights[order], starts))
 
+    @property
+    def may_have_repeats(self) -> bool:
+        """Whether a sample has many, or the rows are so few that a search costs little."""
+        if len(self) <= PROBED_ROWS:
+            return True
+        return len(self.thinned(PROBED_ROWS).distinct()) < (1 - PROBED_REPEATS) * PROBED_ROWS
+
     def originals(self) -> tuple[Array, Array]:
         """The place of one copy of each distinct row, and for every row its number among those."""
         order, is_new = self._sorted_by_value()
@@ -253,13 +260,7 @@ def read_sample(rows: AnyRows, share: float = 1.0) -> Rows:
 
 def without_repeats(rows: AnyRows) -> AnyRows:
     """The distinct rows, if that saves much or costs little. Rounded data has many repeats."""
-    if not isinstance(rows, Rows):
-        return rows
-    if len(rows) <= PROBED_ROWS:
-        return rows.distinct()
-    sample = rows.thinned(PROBED_ROWS)
-    has_repeats = len(sample.distinct()) < (1 - PROBED_REPEATS) * len(sample)
-    return rows.distinct() if has_repeats else rows
+    return rows.distinct() if isinstance(rows, Rows) and rows.may_have_repeats else rows
 
 
 def _join_field(values: Any) -> Any:

@@ -142,7 +142,13 @@ class Information:
 
     def coupled_moments(self, moments: Array) -> Array:
         """Likewise their second moments, (params, params)."""
-        return moments if self.coupling is None else self.coupling @ moments @ self.coupling.T
+        if self.coupling is None:
+            return moments
+        change = self.coupling - np.eye(len(moments))
+        felt = np.flatnonzero(change.any(axis=0))  # without gaps, only the margins
+        change = change[:, felt]
+        half = change @ (moments[felt] + moments[np.ix_(felt, felt)] @ change.T / 2)
+        return np.asarray(moments + half + half.T)
 
     @property
     def is_whole(self) -> bool:
@@ -172,13 +178,17 @@ class Information:
         return float(self.weight * np.vdot(bread, self.row_moments) / spread)
 
 
-def _merged(model: Model, rows: AnyRows) -> AnyRows:
-    """The distinct rows, if they are independent and a costly copula makes it pay to look for repeats."""
+def merges_repeats(model: Model, rows: AnyRows) -> bool:
+    """Whether the rows are independent, and have repeats whose search a costly copula pays for."""
     if not (model.family.fits_margins_first and isinstance(rows, Rows) and len(rows) > MANY_ROWS):
-        return rows
+        return False
     if any(own is not None for own in (rows.clusters, rows.strata, rows.draws)) or (rows.weights < 1).any():
-        return rows
-    return without_repeats(rows)
+        return False
+    return rows.may_have_repeats
+
+
+def _merged(model: Model, rows: AnyRows) -> AnyRows:
+    return without_repeats(rows) if merges_repeats(model, rows) else rows
 
 
 class _ScoreSums(NamedTuple):

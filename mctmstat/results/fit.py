@@ -181,6 +181,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         """
         return row_log_likelihoods(self._design, self._working, newdata)
 
+    @obeys_progress
     def wald_test(
         self, hypothesis: str | Sequence[str] | Callable[..., Any], *, data: Any = None
     ) -> pd.Series:
@@ -215,6 +216,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         test = hypothesis_test(self._design, self._working, covariance, hypothesis)
         return pd.Series(test._asdict(), dtype=float, name="wald_test")
 
+    @obeys_progress
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of `params`, with active bounds held. For a sampled coreset it includes its error.
 
@@ -235,6 +237,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         covariance[parameters.spread(working).is_lost] = np.nan  # and by symmetry their columns
         return pd.DataFrame((covariance + covariance.T) / 2, parameters.labels, parameters.labels)
 
+    @obeys_progress
     def conf_int(
         self,
         what: Any = "params",
@@ -293,6 +296,7 @@ class Fit(JointDistribution, MaketablesPlugin):
             level = asked.pointwise_level(record.covariance(), level)
         return asked.interval(spread, level, scale)
 
+    @obeys_progress
     def contrast(
         self,
         variable: str,
@@ -403,6 +407,7 @@ class Fit(JointDistribution, MaketablesPlugin):
             else self._record
         )
 
+    @obeys_progress
     def summary(self) -> Summary:
         """The model, its coefficients and correlations, and its checks of fit with advice."""
         return summarize(self._record)
@@ -465,6 +470,7 @@ class Fit(JointDistribution, MaketablesPlugin):
             warn(bootstrap._failure_note)
         return bootstrap
 
+    @obeys_progress
     def save(self, path: str | os.PathLike[str], *, keep: Sequence[str] = ()) -> None:
         """Write it to one file, which `mctmstat.load` reads.
 

@@ -14,7 +14,7 @@ from mctmstat.core.normal.quantiles import quantiles_by_search
 
 # Rejection sampling: its rounds when every row must be accepted and when not, and the proposals in a round.
 MOST_ROUNDS = 200
-LENIENT_ROUNDS = 10
+LENIENT_ROUNDS = 12
 PROPOSALS = 2**15
 MOST_PROPOSALS_PER_ROW = 2048
 
@@ -76,10 +76,10 @@ class TruncatedLaw:
 
         pending = np.arange(count)
         rounds = MOST_ROUNDS if insist else LENIENT_ROUNDS
-        for _ in range(rounds):
+        for done in range(rounds):
             if len(pending) == 0:
                 break
-            rows = np.repeat(pending, self._proposals_per_row(len(pending)))
+            rows = np.repeat(pending, self._proposals_per_row(len(pending), done))
             proposed, log_chances = _propose(normal[rows], self.low[:, rows], self.high[:, rows], rng)
             log_uniform = np.log(1 - rng.random(len(rows)))
             accepted = np.flatnonzero(log_uniform <= log_chances)
@@ -91,11 +91,11 @@ class TruncatedLaw:
             raise MctmError("A combination of the given ordinal values is too improbable to draw from.")
         return normal.from_noise(noise)
 
-    def _proposals_per_row(self, n_pending: int) -> int:
-        """How many proposals each pending row gets in one round."""
+    def _proposals_per_row(self, n_pending: int, rounds_done: int) -> int:
+        """How many proposals each pending row gets in one round. Most rows need only a few."""
         if len(self.low) == 1:  # with no later interval, every proposal is accepted
             return 1
-        return int(np.clip(PROPOSALS // n_pending, 1, MOST_PROPOSALS_PER_ROW))
+        return int(np.clip(PROPOSALS // n_pending, 1, min(4 * 8**rounds_done, MOST_PROPOSALS_PER_ROW)))
 
 
 def _propose(law: ScoreLaw, lows: Array, highs: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -199,7 +199,7 @@ def gram_chunk_rows(model: Model, height: int, n_rows: int, more_numbers: int = 
     A chunk may take as much memory as that matrix does, or else adding the chunks' up would cost the most.
     """
     numbers = height + more_numbers
-    size = max(chunk_rows(numbers, n_rows), min(height**2 // numbers, CHUNK_ROWS))
+    size = max(chunk_rows(numbers, n_rows), min(height**2 // numbers, CHUNK_ROWS // 2))
     if n_rows >= MANY_ROWS and pays_to_factor(model):  # every sparse product has a high fixed cost
         return max(size, min(rows_at_a_time(numbers), 4 * CHUNK_ROWS))
     return size

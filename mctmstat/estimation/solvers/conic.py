@@ -7,7 +7,6 @@ nonlinear.
 Parameters, floors and steps have the shape `(size,)`.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError
+from mctmstat.core.progress import count_step
 from mctmstat.core.rows import Rows
 from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.features import Features
@@ -35,7 +35,7 @@ NEAR_FLOOR = 1e-5  # an interior-point solver approaches a bound, and never reac
 CLARABEL_STEP_FRACTIONS = (0.99, 0.8, 0.5)
 
 
-def sequential_conic(model: Model, rows: Rows, start: Array, on_step: Callable[[], object]) -> Solution:
+def sequential_conic(model: Model, rows: Rows, start: Array) -> Solution:
     """Minimize the loss from a feasible start, by convex steps with a line search."""
     _check_covered(model, rows)
     conditional_family = replace(_family(model), conditional=True)
@@ -55,7 +55,7 @@ def sequential_conic(model: Model, rows: Rows, start: Array, on_step: Callable[[
             break
         params, gain = _next_point(likelihood, params, step)
         converged = gain < TOLERANCE
-        on_step()
+        count_step()
 
     params = params / _scales(model, params)
     params = np.where(params < floors + NEAR_FLOOR, floors, params)

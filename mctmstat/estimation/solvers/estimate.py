@@ -1,6 +1,5 @@
 """From rows to the constrained maximum likelihood estimate."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from mctmstat.core.arrays import Array
@@ -43,67 +42,59 @@ def estimate(
         start = grouped_start(model, exact.rows, estimate(likelihood(model.without_groups, rows)).params)
     if start is None:
         start = linear_start(model, rows, constraints)
-    with progress_bar(progress, "Fitting", "steps") as bar:
+    with progress_bar(progress, "Fitting"):
         if solver == "cvxpy":
-            return _by_cvxpy(exact, start, bar.update)
+            return _by_cvxpy(exact, start)
         if isinstance(exact, GroupedLikelihood):
-            return estimate_with_groups(exact, constraints, start, bar.update)
+            return estimate_with_groups(exact, constraints, start)
         if model.family.fits_margins_first:
-            return estimate_in_stages(model, rows, start, estimate, bar.update)
+            return estimate_in_stages(model, rows, start, estimate)
         if model.family.has_local_optima:
-            return refine(GeneralLikelihood(model, without_repeats(rows)), constraints, start, bar.update)
-        return _by_newton(exact, constraints, start, bar.update)
+            return refine(GeneralLikelihood(model, without_repeats(rows)), constraints, start)
+        return _by_newton(exact, constraints, start)
 
 
-def _by_cvxpy(exact: RowLikelihood, start: Array, on_step: Callable[[], object]) -> Solution:
+def _by_cvxpy(exact: RowLikelihood, start: Array) -> Solution:
     from mctmstat.estimation.solvers.conic import sequential_conic  # cvxpy is slow to import
 
     if not isinstance(exact.rows, Rows):
         raise MctmError('solver="cvxpy" needs its rows in memory. Fit a coreset, or use solver="newton".')
-    return sequential_conic(exact.model, exact.rows, start, on_step)
+    return sequential_conic(exact.model, exact.rows, start)
 
 
-def _by_newton(
-    exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
-) -> Solution:
+def _by_newton(exact: RowLikelihood, constraints: Constraints, start: Array) -> Solution:
     """Newton's method, by the first shortcut that suits the model and converges, or else the long way."""
     for shortcut in (_with_lambda_profiled, _from_coarse_lattice, _from_sketch):
-        solution = shortcut(exact, constraints, start, on_step)
+        solution = shortcut(exact, constraints, start)
         if solution is not None and solution.converged:
             return solution
-    return newton(exact, constraints, start, on_step)
+    return newton(exact, constraints, start)
 
 
-def _with_lambda_profiled(
-    exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
-) -> Solution | None:
+def _with_lambda_profiled(exact: RowLikelihood, constraints: Constraints, start: Array) -> Solution | None:
     profiled = ProfiledLikelihood.of(exact)
     if profiled is None:
         return None
     size = exact.model.margins_size
     with blas_for(size):
-        of_margins = newton(profiled, Constraints.of(profiled.model), start[:size], on_step)
+        of_margins = newton(profiled, Constraints.of(profiled.model), start[:size])
     if not of_margins.converged:
         return None
     params, variance_gap = profiled.completed(of_margins.params)
     if variance_gap**2 < TOLERANCE:
         return Solution(params, exact.loss(params), True, of_margins.iterations)
-    return newton(exact, constraints, params, on_step)  # a bound has kept the two optima apart
+    return newton(exact, constraints, params)  # a bound has kept the two optima apart
 
 
-def _from_coarse_lattice(
-    exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
-) -> Solution | None:
+def _from_coarse_lattice(exact: RowLikelihood, constraints: Constraints, start: Array) -> Solution | None:
     if not (isinstance(exact, GeneralLikelihood) and needs_lattice(exact.model, exact.rows)):
         return None
     nearer = rough_optimum(exact.model, exact.rows, constraints, start)
-    solution = newton(KeptHessian(exact), constraints, nearer, on_step)
+    solution = newton(KeptHessian(exact), constraints, nearer)
     return replace(solution, hessian=None)  # standard errors need a fresh one, at the estimate
 
 
-def _from_sketch(
-    exact: RowLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
-) -> Solution | None:
+def _from_sketch(exact: RowLikelihood, constraints: Constraints, start: Array) -> Solution | None:
     assert not isinstance(exact, GroupedLikelihood)
     sketch = exact.sketch()
     if sketch is None:
@@ -115,7 +106,7 @@ def _from_sketch(
     # A sample may lack the rows of a tail, and let its theta run far off. The way back would be very long.
     worst_start = (rough.loss / sketch.weight + MISLED) * exact.weight
     del sketch  # and with it the features that it keeps
-    solution = newton(steered or exact, constraints, rough.params, on_step, worst_start)
+    solution = newton(steered or exact, constraints, rough.params, worst_start)
     if steered:  # standard errors need the true Hessian
         solution = replace(solution, hessian=None)
     return replace(solution, iterations=rough.iterations + solution.iterations)

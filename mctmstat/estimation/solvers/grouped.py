@@ -1,6 +1,5 @@
 """Newton's method for a model with groups, whose Hessian is costly and is kept while it serves."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.progress import count_step
 from mctmstat.core.rows import Rows
 from mctmstat.estimation.likelihood.features import Features
 from mctmstat.estimation.likelihood.general import plain_state
@@ -88,11 +88,9 @@ def _between(scores: Array, codes: Array) -> float:
     )
 
 
-def estimate_with_groups(
-    full: GroupedLikelihood, constraints: Constraints, start: Array, on_step: Callable[[], object]
-) -> Solution:
+def estimate_with_groups(full: GroupedLikelihood, constraints: Constraints, start: Array) -> Solution:
     """The solution, with the Hessian there."""
-    solution = minimized(full, constraints, start, on_step)
+    solution = minimized(full, constraints, start)
     return replace(solution, hessian=full.expand(solution.params).hessian)
 
 
@@ -100,7 +98,6 @@ def minimized(
     full: GroupedLikelihood,
     constraints: Constraints,
     start: Array,
-    on_step: Callable[[], object] = lambda: None,
     hessian: Array | None = None,
     tilt: Array | None = None,
     tolerance: float = TOLERANCE,
@@ -136,7 +133,7 @@ def minimized(
             hessian = _updated(hessian, found[0] - params, found[2] - gradient)
             params, loss, gradient = found
             last_gain = gain
-            on_step()
+            count_step()
     except LinAlgError:
         pass
     return Solution(params, loss, False, iteration)

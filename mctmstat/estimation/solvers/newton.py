@@ -3,7 +3,7 @@
 Parameters and steps have the shape `(params,)`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.progress import count_step
 from mctmstat.estimation.likelihood import Expansion, Likelihood
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.estimation.solvers.line_search import line_search
@@ -41,7 +42,6 @@ def newton(
     likelihood: Likelihood,
     constraints: Constraints,
     start: Array,
-    on_step: Callable[[], object] = lambda: None,
     worst_start: float = np.inf,
 ) -> Solution:
     """Minimize the loss from a feasible start, or give up at once if its loss is above `worst_start`."""
@@ -68,7 +68,7 @@ def newton(
                 break
             params, here, length = found
             has_overshot |= length < 1
-            on_step()
+            count_step()
     return Solution(params, float(here.loss), False, iteration, here.hessian)
 
 

@@ -4,7 +4,6 @@
 Hessian, until a Newton step confirms a minimum. Parameters and steps are `(params,)`.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.linalg import LinAlgError
 from scipy import linalg
 
 from mctmstat.core.arrays import Array
+from mctmstat.core.progress import count_step
 from mctmstat.estimation.likelihood import Expansion, Likelihood
 from mctmstat.estimation.solvers.constraints import AT_FLOOR, Constraints
 from mctmstat.estimation.solvers.line_search import interpolate, line_search
@@ -80,6 +80,7 @@ def descend(
         free_step = _update(inverse, here, there, free_step)
         here = there
         losses.append(here.loss)
+        count_step()
     return Descent(here, most_steps, converged=False)
 
 
@@ -141,7 +142,6 @@ def refine(
     likelihood: Refinable,
     constraints: Constraints,
     start: Array,
-    on_step: Callable[[], object] = lambda: None,
     tolerance: float = TOLERANCE,
     most_hessians: int = MOST_HESSIANS,
 ) -> Solution:
@@ -168,7 +168,6 @@ def refine(
                 break
             params = descent.point.params
             steps += descent.steps
-            on_step()
         return Solution(params, likelihood.loss(params), False, steps)
 
 

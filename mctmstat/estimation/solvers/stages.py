@@ -51,8 +51,14 @@ def coupling(model: Model, params: Array, slope: Array) -> Array | None:
         return None
     blocks = model.within_stages(slope)
     constraints = Constraints.of(model)
-    for curvature, _ in ridged_curvatures(blocks, constraints.subspace(constraints.active(params))):
-        return np.linalg.inv(np.eye(model.size) + curvature.solve((slope - blocks).T).T)
+    felt = slice(model.size if model.cuts else model.margins_size)  # the parameters that other stages feel
+    is_held = constraints.active(params)
+    is_held[felt.stop :] = True
+    for curvature, _ in ridged_curvatures(blocks, constraints.subspace(is_held)):
+        through = curvature.solve((slope - blocks).T)[felt].T
+        matrix = np.eye(model.size)
+        matrix[:, felt] -= through @ np.linalg.inv(matrix[felt, felt] + through[felt])
+        return matrix
     return np.full_like(slope, np.nan)
 
 
@@ -119,7 +125,7 @@ def family_constraints(family: Family) -> Constraints:
     return Constraints(floors, unguarded, np.full(len(rows), np.nan), np.empty((0, len(rows))), np.empty(0))
 
 
-def copula_estimate(model: Model, params: Array, rows: AnyRows, on_step: Callable[[], object]) -> Solution:
+def copula_estimate(model: Model, params: Array, rows: AnyRows) -> Solution:
     """The family's parameters at the margins' among `params` (size,), from a start at the others."""
     assert isinstance(model.family, Flexible)
     family = model.family.second_stage
@@ -134,25 +140,23 @@ def copula_estimate(model: Model, params: Array, rows: AnyRows, on_step: Callabl
         sample = Scores.of(model, of_margins, read_sample(rows, enough / len(rows)))
         if enough > 2 * MANY_ROWS:
             rough = ScoreLikelihood(family, sample, is_rough=True)
-            start = refine(rough, constraints, start, on_step, ROUGH_GAIN / enough).params
+            start = refine(rough, constraints, start, ROUGH_GAIN / enough).params
 
     second = ScoreLikelihood(family, Scores.of(model, of_margins, rows), sample)
     if sample is not None or len(rows) > MANY_ROWS:
-        return refine(replace(second, is_rough=True), constraints, start, on_step, ROUGH_GAIN / len(rows))
+        return refine(replace(second, is_rough=True), constraints, start, ROUGH_GAIN / len(rows))
     if not model.cuts and (boxed_share == 0 or family.size == 2):  # where full precision costs little
-        solution = refine(second, constraints, start, on_step, most_hessians=PRECISE_HESSIANS)
+        solution = refine(second, constraints, start, most_hessians=PRECISE_HESSIANS)
         if solution.converged:
             return solution
         start = solution.params
-    return refine(second, constraints, start, on_step, LOOSE_GAIN / len(rows))
+    return refine(second, constraints, start, LOOSE_GAIN / len(rows))
 
 
 # Both
 
 
-def estimate_in_stages(
-    model: Model, rows: AnyRows, start: Array, solve: Callable[..., Solution], on_step: Callable[[], object]
-) -> Solution:
+def estimate_in_stages(model: Model, rows: AnyRows, start: Array, solve: Callable[..., Solution]) -> Solution:
     """The estimate from a start (size,). `solve` is `estimate`, for a single margin."""
     if not isinstance(rows, Rows) and len(rows) <= rows_that_fit(rows):
         rows = read_sample(rows)
@@ -167,15 +171,14 @@ def estimate_in_stages(
                 found = solve(own)
             params[place] = found.params
             stages.append(found)
-            on_step()
     distinct = without_repeats(rows)
     if isinstance(distinct, Rows):
         distinct = distinct.by_pattern()
     if model.cuts:
-        stages.append(_with_missing_values(model, params, distinct, on_step))
+        stages.append(_with_missing_values(model, params, distinct))
         params = stages[-1].params
     else:
-        stages.append(copula_estimate(model, params, distinct, on_step))
+        stages.append(copula_estimate(model, params, distinct))
         params[model.family_slice] = stages[-1].params
     with np.errstate(all="ignore"):
         loss = GeneralLikelihood(model, distinct).loss(params)
@@ -183,9 +186,7 @@ def estimate_in_stages(
     return Solution(params, loss, converged, max(stage.iterations for stage in stages))
 
 
-def _with_missing_values(
-    model: Model, start: Array, rows: AnyRows, on_step: Callable[[], object]
-) -> Solution:
+def _with_missing_values(model: Model, start: Array, rows: AnyRows) -> Solution:
     """In turn: the copula's estimate, and a Newton step of the margins whose equations depend on it."""
     equations = GeneralLikelihood(model, rows)
     constraints = Constraints.of(model)
@@ -195,7 +196,7 @@ def _with_missing_values(
     gains = [np.inf, np.inf]
     length = 1.0
     for count in range(1, MOST_ROUNDS + 1):
-        second = copula_estimate(model, params, rows, on_step)
+        second = copula_estimate(model, params, rows)
         params[model.family_slice] = second.params
         with np.errstate(all="ignore"):
             if not gains[-1] < gains[-2] / 10:  # else the last slope still serves

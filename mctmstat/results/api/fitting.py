@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 from mctmstat.core.arrays import Seed, generator_and_seed
 from mctmstat.core.calls import CALL, Call, callers_scope, told_of_its_call
 from mctmstat.core.errors import MctmError, check_arguments, check_choice, warn
-from mctmstat.core.progress import obeys_progress, without_steps
+from mctmstat.core.progress import obeys_progress
 from mctmstat.core.threads import blas_for
 from mctmstat.coresets.methods import METHODS
 from mctmstat.coresets.methods.method import HULL_ALPHA, Request
@@ -243,6 +243,7 @@ def _fit_given_coreset(
     return Fit._of(record, coreset if reused is built else None)
 
 
+@obeys_progress
 def build_coreset(
     formula: str | Sequence[str],
     data: Any,
@@ -295,12 +296,11 @@ def build_coreset(
     rng, seed_number = generator_and_seed(seed)
     room = METHODS[method].room_for(k)
     scope = callers_scope()
-    with without_steps(progress is False):
-        design, dataset = designed(formula, data, model_options, scope, room, progress)
-        if METHODS[method].fits_all_rows:
-            design = complete(design, dataset.rows, progress)
-        k = METHODS[method].chosen_size(design, k, dataset.counts.used)
-        with blas_for(design.model.size):
-            full = likelihood(design.model, dataset.rows)
-            request = Request(k, rng, alpha, progress=progress, seed=seed_number)
-            return Coreset(draw_coreset(design, dataset, full, method, request))
+    design, dataset = designed(formula, data, model_options, scope, room, progress)
+    if METHODS[method].fits_all_rows:
+        design = complete(design, dataset.rows, progress)
+    k = METHODS[method].chosen_size(design, k, dataset.counts.used)
+    with blas_for(design.model.size):
+        full = likelihood(design.model, dataset.rows)
+        request = Request(k, rng, alpha, progress=progress, seed=seed_number)
+        return Coreset(draw_coreset(design, dataset, full, method, request))

@@ -24,7 +24,7 @@ from mctmstat.inference.checks.serial import quick_serial_checks
 from mctmstat.inference.checks.verdicts import Check
 from mctmstat.inference.covariance import Covariance, Spread
 from mctmstat.inference.diagonal import Diagonal
-from mctmstat.inference.information import Information, score_chunk_rows
+from mctmstat.inference.information import Information, merges_repeats, score_chunk_rows
 from mctmstat.inference.jackknife import Jackknife
 from mctmstat.inference.quantities import Quantity
 from mctmstat.inference.sampling_strata import Stratification
@@ -350,7 +350,8 @@ class FitRecord:
         self, function: Callable[[PlainState], Sums], model: Model, params: Array, rows: AnyRows
     ) -> Sums:
         """A function's sums over the rows. The information comes along, if it is still due."""
-        if self.coreset is not None or self.known_information or self.model.groups or self._diagonal:
+        is_apart = self.model.groups or self._diagonal or merges_repeats(model, rows)
+        if self.coreset is not None or self.known_information or is_apart:
             return rows.total(
                 lambda chunk: function(plain_state(Features.of(model, chunk), params)),
                 score_chunk_rows(model),

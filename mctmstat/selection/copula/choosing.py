@@ -90,12 +90,13 @@ def with_copula(design: Design, rows: AnyRows, everything: AnyRows, progress: bo
     pilot = everything.thinned(CORESET_PILOT_ROWS if is_sampled else PILOT_ROWS)
     try:
         with (
+            progress_bar(progress, "Choosing the copula"),
             blas_for(model.size),
             np.errstate(all="ignore"),
         ):  # a trial step may overflow; it is then shortened
             search = _Search(design, pilot, len(everything) / len(pilot), rows if is_sampled else None)
             search = search.affordable()
-            family, params, reason = search.best(progress)
+            family, params, reason = search.best()
             if family is None:
                 return _with_reason(design, reason)
             flexible = _prepared(design, search, family, params, rows)
@@ -265,7 +266,7 @@ class _Search:
             if count <= most and self._is_determined(FlexibleMixture(size, count=count))
         ]
 
-    def best(self, progress: bool | None) -> Found:
+    def best(self) -> Found:
         model = self.design.model
         if isinstance(model.family, Flexible) and model.start is not None:  # from a coreset's earlier model
             return Found(model.family, model.start[model.family_slice], self.design.choices.reason)
@@ -287,7 +288,7 @@ class _Search:
         single = Candidate.single(self._scored)
         to_beat = -HEAD_START * self._design_effect
         of_t, t_params = self._t_copula(student, single, to_beat) if tries_t else (np.inf, np.empty(0))
-        mixtures = self._mixtures(single, sizes, progress)
+        mixtures = self._mixtures(single, sizes)
         of_mixture = min(self._criterion(candidate, single) for candidate in mixtures)
         reason = "" if is_asked else CONTRADICTED
         if not min(of_t, of_mixture) < to_beat:
@@ -320,27 +321,25 @@ class _Search:
         )
         return criterion if np.isfinite(criterion) else np.inf
 
-    def _mixtures(self, single: Candidate, sizes: list[int], progress: bool | None) -> list[Candidate]:
+    def _mixtures(self, single: Candidate, sizes: list[int]) -> list[Candidate]:
         """Ever larger ones, for as long as that pays."""
         candidates = [single]
         best = 0.0
         misses = 0
         price = PRICE
-        with progress_bar(progress, "Choosing the copula", "sizes") as bar:
-            for count in sizes:
-                candidate = candidates[-1].grown(count)
-                added = self._price(len(candidate.params) - len(candidates[-1].params), price)
-                is_hopeful = candidates[-1].loss - candidate.loss > HOPEFUL * added
-                candidates.append(candidate.improved() if is_hopeful else candidate)
-                if self._criterion(candidates[-1], single) < 0:
-                    price = self._finer_price
-                criterion = self._criterion(candidates[-1], single, price)
-                misses = 0 if criterion < best else misses + 1
-                best = min(best, criterion)
-                bar.update()
-                is_large_enough = count >= SIZE_FOR_GAPS or best == 0 or self.sample.rows.known.all()
-                if (misses >= MISSES or not is_hopeful) and is_large_enough:
-                    break
+        for count in sizes:
+            candidate = candidates[-1].grown(count)
+            added = self._price(len(candidate.params) - len(candidates[-1].params), price)
+            is_hopeful = candidates[-1].loss - candidate.loss > HOPEFUL * added
+            candidates.append(candidate.improved() if is_hopeful else candidate)
+            if self._criterion(candidates[-1], single) < 0:
+                price = self._finer_price
+            criterion = self._criterion(candidates[-1], single, price)
+            misses = 0 if criterion < best else misses + 1
+            best = min(best, criterion)
+            is_large_enough = count >= SIZE_FOR_GAPS or best == 0 or self.sample.rows.known.all()
+            if (misses >= MISSES or not is_hopeful) and is_large_enough:
+                break
         return candidates
 
     def _t_copula(self, student: FlexibleStudent, single: Candidate, to_beat: float) -> tuple[float, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mctmstat.core.errors import BadRows, MctmError
 from mctmstat.core.normal.rectangles import MOST_DIMENSIONS
+from mctmstat.core.progress import steps
 from mctmstat.inputs.design.checks import check_size
 from mctmstat.inputs.design.choices import MarginChoice
 from mctmstat.inputs.design.first_pass import FirstPass
@@ -45,7 +46,7 @@ def choose_margins(first: FirstPass, room: Room) -> dict[str, MarginChoice]:
     spare = check_size(plan, first.variables.values, len(first.variables.selection), nobs)
     choices = {}
     adaptations = {}
-    for j, response in enumerate(plan.responses):
+    for j, response in enumerate(steps(plan.responses, "Choosing the margins", "responses")):
         if response.name in room.earlier:
             choices[response.name] = room.earlier[response.name]
         elif response.has_basis:

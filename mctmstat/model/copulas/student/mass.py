@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mctmstat.core.arrays import Array, spans
+from mctmstat.core.arrays import Array, spans, weighted_gram
 from mctmstat.core.normal.matrices import diagonal
 from mctmstat.core.normal.mixed_mass import Observed
 from mctmstat.core.sizes import CACHE_BUDGET, rows_at_a_time
@@ -76,10 +76,10 @@ class StudentMass:
         fall = 2 * self.eta / (1 + self.size * self.eta)
         at_zero = replace(self._plain, z=np.zeros_like(self._plain.z))
         params_through_form = self.row_gradients() - at_zero.row_gradients()
-        hessian = at_fixed_weight.family - fall * (params_through_form * weights) @ params_through_form.T
+        hessian = at_fixed_weight.family - fall * weighted_gram(params_through_form, weights)
         mixed = []
         for j, jacobian in enumerate(weighted_jacobians):
-            correction = fall * params_through_form @ (jacobian * self._scores_through_form[j]).T
+            correction = params_through_form @ (jacobian * (fall * self._scores_through_form[j])).T
             mixed.append(at_fixed_weight.mixed[j] - correction)
 
         precision = at_fixed_weight.scores.reshape(self.size, self.size, -1)
