@@ -28,8 +28,14 @@ def replicates(work, **options):
     return lambda: afresh(fit).bootstrap(1000, seed=1, **options)
 
 
-def summary(formula, table):
-    return lambda: mctm(formula, table).summary()
+def summary(work):
+    fit = work()
+    return lambda: afresh(fit).summary()
+
+
+def many_levels():
+    table = synthetic(50_000, 3, levels=1000)
+    return lambda: mctm("y0 + y1 + y2 ~ g", table)
 
 
 def gaussian_rows(count=1_000_000):
@@ -82,12 +88,10 @@ WORK = {
     "Covertype, l2hull, k = 500": lambda: fit_of(forest(), **CARD),
     "Covertype, Gaussian copula": lambda: fit_of(forest(), copula="gaussian"),
     "Five million rows, from Parquet to 1,000 calibrated replicates": from_parquet,
-    "5,000 rows, J = 100, with the summary": lambda: summary(
-        all_columns(synthetic(9, 100)), synthetic(5000, 100)
-    ),
-    "50,000 rows, J = 3, 1,000 levels, with the summary": lambda: summary(
-        "y0 + y1 + y2 ~ g", synthetic(50_000, 3, levels=1000)
-    ),
+    "5,000 rows, J = 100": lambda: fit_of(synthetic(5000, 100)),
+    "5,000 rows, J = 100, then the summary": lambda: summary(fit_of(synthetic(5000, 100))),
+    "50,000 rows, J = 3, 1,000 levels": many_levels,
+    "50,000 rows, J = 3, 1,000 levels, then the summary": lambda: summary(many_levels()),
     "A quantile's interval by the delta method, beside 300 levels": quantile_beside_levels,
     "An ordinal response of 100 levels": lambda: ordinal(100),
     "An ordinal response of 1,000 levels": lambda: ordinal(1000),

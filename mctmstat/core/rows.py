@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, fields, replace
 from functools import reduce
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -39,7 +39,10 @@ def add_up(parts: Iterable[Sums]) -> Sums:
 
 
 class AnyRows(Protocol):
-    """Rows in memory, or in a source that is read again for every pass. `Rows` describes each method."""
+    """Rows in memory, in a source that is read again for every pass, or a view of those.
+
+    `Rows` describes each method.
+    """
 
     def __len__(self) -> int: ...
 
@@ -49,6 +52,11 @@ class AnyRows(Protocol):
     def total(self, function: Callable[["Rows"], Sums], size: int = CHUNK_ROWS) -> Sums: ...
 
     def thinned(self, most: int) -> "Rows": ...
+
+
+@runtime_checkable
+class DataRows(AnyRows, Protocol):
+    """The data's own, from which a coreset can be drawn."""
 
     def pool(self, weigh: Callable[["Rows"], Weighed], count: float, entropy: int, size: int) -> "Pool": ...
 
@@ -243,6 +251,26 @@ class Rows:
         return cls(**joined)
 
 
+@dataclass(frozen=True, eq=False)
+class View:
+    """Some rows, as a function makes them of each chunk of others."""
+
+    rows: AnyRows
+    of_chunk: Callable[[Rows], Rows]
+    count: int
+    weight: float
+
+    def __len__(self) -> int:
+        return self.count
+
+    def total(self, function: Callable[[Rows], Sums], size: int = CHUNK_ROWS) -> Sums:
+        of_chunk = self.of_chunk  # a pass's function must not hold `self`
+        return self.rows.total(lambda chunk: function(of_chunk(chunk)), size)
+
+    def thinned(self, most: int) -> Rows:
+        return self.of_chunk(self.rows.thinned(most))
+
+
 def rows_that_fit(rows: AnyRows) -> int:
     """How many of a source's rows may be held in memory."""
     one = rows.thinned(1)
@@ -285,7 +313,7 @@ class Pool:
     sums: Sums = ()  # over all the rows, from the same pass
 
     @staticmethod
-    def of_all(rows: AnyRows) -> "Pool":
+    def of_all(rows: DataRows) -> "Pool":
         """A pool of every row, in memory."""
         return rows.pool(lambda chunk: Weighed(chunk.weights), np.inf, 0, CHUNK_ROWS)
 

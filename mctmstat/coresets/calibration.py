@@ -12,7 +12,7 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError
-from mctmstat.core.rows import Pool, Rows, Weighed
+from mctmstat.core.rows import DataRows, Pool, Rows, Weighed
 from mctmstat.coresets.balancing import cut, rake
 from mctmstat.coresets.dominant import Candidates, Dominant, room_for_dominant
 from mctmstat.coresets.leverage import leverage_map
@@ -103,6 +103,7 @@ def _attempted(
 ) -> tuple[Picked, Calibration] | None:
     model = everything.model
     rows = everything.rows
+    assert isinstance(rows, DataRows)
     matrix = rough_pool.leverage_map(model) if rough_pool else leverage_map(everything)
     targets = Targets(model, full.params, full.information, matrix, weight_type)
     entropy = int(rng.integers(2**63))

@@ -12,7 +12,7 @@ import numpy as np
 
 from mctmstat.core.arrays import Array, rough_whitener, weighted_gram
 from mctmstat.core.factored import Matrix
-from mctmstat.core.rows import AnyRows, Pool, Rows, Weighed
+from mctmstat.core.rows import AnyRows, DataRows, Pool, Rows, Weighed
 from mctmstat.coresets.leverage import leverage_map, stack, stack_gram
 from mctmstat.coresets.targets import pool_shares
 from mctmstat.estimation.likelihood import likelihood
@@ -119,6 +119,7 @@ def information_and_pool(
         here, gradients = state_and_gradients(model, params, chunk)
         return Weighed(pilot.shares(here.features, gradients), summands(gradients, chunk) if summands else ())
 
+    assert isinstance(rows, DataRows)
     pool = rows.pool(weigh, count, int(rng.integers(2**63)), score_chunk_rows(model, len(rows)))
     information = known or Information.from_sums(pool.sums, model, rows, solution, weight_type)
     return information, RoughPool(replace(pool, sums=()), count)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mctmstat.core.arrays import Array
 from mctmstat.core.errors import MctmError
-from mctmstat.core.rows import CHUNK_ROWS, Rows, Weighed
+from mctmstat.core.rows import CHUNK_ROWS, DataRows, Rows, Weighed
 from mctmstat.coresets.leverage import all_leverages, leverage_map, leverages
 from mctmstat.coresets.methods.method import Method, Request
 from mctmstat.coresets.sampling import Picked, sample_rows, with_some_set_aside
@@ -46,6 +46,7 @@ class Sampled(Method):
             return self._sample(full, request), None
 
         # A source first gives up a pool, so much larger than k that it adds little to the error.
+        assert isinstance(full.rows, DataRows)
         model = full.model
         matrix = leverage_map(full)
         weight = full.rows.weight

@@ -1,14 +1,13 @@
 """The likelihood of a fast case, but for the rows with a point mass, a censored value or a gap."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.rows import CHUNK_ROWS, AnyRows, Pool, Rows, Sums, Weighed, add_up
+from mctmstat.core.rows import CHUNK_ROWS, AnyRows, Rows, View, add_up
 from mctmstat.estimation.likelihood.fast import FastLikelihood
 from mctmstat.estimation.likelihood.general import GeneralLikelihood
 from mctmstat.estimation.likelihood.interface import Expansion
@@ -45,7 +44,9 @@ class SplitLikelihood(GeneralLikelihood):
             lambda chunk: ([chunk[np.flatnonzero(~chunk.exact.all(axis=0))]],), 16 * CHUNK_ROWS
         )
         others = Rows.joined(chunks).by_pattern()
-        exact: AnyRows = _ExactRows(self.rows, len(self.rows) - len(others), self.rows.weight - others.weight)
+        exact: AnyRows = View(
+            self.rows, _exact, len(self.rows) - len(others), self.rows.weight - others.weight
+        )
         if isinstance(self.rows, Rows) and len(self.rows) < MOST_COPIED_ROWS:
             exact = _exact(self.rows)
         fast = FastLikelihood(replace(self.model, inexact=False), exact)
@@ -138,31 +139,6 @@ class SketchedHessian(NamedTuple):
 
 
 def _exact(rows: Rows) -> Rows:
-    return replace(rows, bounds=None)[np.flatnonzero(rows.exact.all(axis=0))]
-
-
-def _on_exact(function: Callable[[Rows], Sums], rows: Rows) -> Sums:
-    """A chunk without exact rows gives zeros, from one row without weight."""
-    exact = _exact(rows)
-    return function(exact if len(exact) else replace(rows[:1], bounds=None, weights=np.zeros(1)))
-
-
-@dataclass(frozen=True, eq=False)
-class _ExactRows:
-    """A view of the exact ones among some rows, for a likelihood's passes."""
-
-    rows: AnyRows
-    count: int
-    weight: float
-
-    def __len__(self) -> int:
-        return self.count
-
-    def total(self, function: Callable[[Rows], Sums], size: int = CHUNK_ROWS) -> Sums:
-        return self.rows.total(partial(_on_exact, function), size)
-
-    def thinned(self, most: int) -> Rows:
-        return _exact(self.rows.thinned(most))
-
-    def pool(self, weigh: Callable[[Rows], Weighed], count: float, entropy: int, size: int) -> Pool:
-        raise NotImplementedError("Coresets are drawn from all the rows.")
+    """Those that are exact. If none is, one row without weight, whose sums are zero."""
+    exact = replace(rows, bounds=None)[np.flatnonzero(rows.exact.all(axis=0))]
+    return exact if len(exact) else replace(rows[:1], bounds=None, weights=np.zeros(1))

@@ -1,7 +1,7 @@
 """The estimate where margins come first: each margin alone, and then the copula at their scores."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,10 +10,8 @@ from mctmstat.core.arrays import Array
 from mctmstat.core.rows import (
     CHUNK_ROWS,
     AnyRows,
-    Pool,
     Rows,
-    Sums,
-    Weighed,
+    View,
     read_sample,
     rows_that_fit,
     without_repeats,
@@ -65,31 +63,6 @@ def coupling(model: Model, params: Array, slope: Array) -> Array | None:
 # The first stage
 
 
-@dataclass(frozen=True, eq=False)
-class _OneResponse:
-    """A view of a source's rows with a single response, for a likelihood's passes."""
-
-    rows: AnyRows
-    narrowed: Callable[[Rows], Rows]
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    @property
-    def weight(self) -> float:
-        return self.rows.weight
-
-    def total(self, function: Callable[[Rows], Sums], size: int = CHUNK_ROWS) -> Sums:
-        narrowed = self.narrowed  # a pass's function must not hold `self`
-        return self.rows.total(lambda chunk: function(narrowed(chunk)), size)
-
-    def thinned(self, most: int) -> Rows:
-        return self.narrowed(self.rows.thinned(most))
-
-    def pool(self, weigh: Callable[[Rows], Weighed], count: float, entropy: int, size: int) -> Pool:
-        raise NotImplementedError("Coresets are drawn for all the responses.")
-
-
 def _narrowed(j: int, inexact: bool, rows: Rows) -> Rows:
     one = rows.of_responses([j])
     return one if inexact else replace(one, bounds=None)
@@ -104,7 +77,7 @@ def margins_alone(model: Model, rows: AnyRows) -> list[RowLikelihood]:
     likelihoods = []
     for j, inexact in enumerate(is_inexact.tolist()):
         narrowed = partial(_narrowed, j, inexact)
-        own = narrowed(rows) if isinstance(rows, Rows) else _OneResponse(rows, narrowed)
+        own = narrowed(rows) if isinstance(rows, Rows) else View(rows, narrowed, len(rows), rows.weight)
         likelihoods.append(likelihood(model.alone(j, inexact), own))
     return likelihoods
 

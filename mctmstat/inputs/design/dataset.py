@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mctmstat.core.arrays import Array, spans
-from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
+from mctmstat.core.rows import DataRows, Rows, Sums, add_up
 from mctmstat.inputs.design.counts import Counts
 from mctmstat.inputs.design.design import Design
 from mctmstat.inputs.design.groups import with_units
@@ -23,7 +23,7 @@ TABLE_CHUNK_ROWS = 2**15  # many, since each chunk of a table is slow to take an
 class Dataset:
     """All the rows of a fit: a private copy of a table's, or a way to read a source's."""
 
-    rows: AnyRows
+    rows: DataRows
     counts: Counts
     fingerprint: Fingerprint
     table: Any = field(default=None, repr=False)  # the caller's, if the data is in memory
