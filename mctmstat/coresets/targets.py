@@ -87,7 +87,10 @@ class Targets:
     def _row_shares(self, rows: Rows) -> tuple[Array, Array]:
         """Each row's shares of the scores' variance and of the leverage, over all directions: (rows,)."""
         originals, numbers = rows.originals() if self._merges_copies else (slice(None), slice(None))
-        chunks = rows[originals].chunks(score_chunk_rows(self.model))
+        size = score_chunk_rows(self.model)
+        chunks = rows[originals].chunks(
+            size if self.model.inexact else size // 2
+        )  # dense ones suit the cache
         of_gradient, of_features = np.hstack([self._lengths(chunk) for chunk in chunks])[:, numbers]
         of_weight = rows.weights / self.full.weight
         power = 1 if self._meat_whitening is None else 2

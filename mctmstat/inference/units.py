@@ -5,6 +5,7 @@ term's leverage, the fit absorbs their residuals, and the intervals are too narr
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -110,29 +111,43 @@ class EffectiveUnits:
         return leverages / np.where(self.totals > 0, self.totals, np.inf)[:, None]
 
 
-class _Block(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Block:
     """One right-hand side of the model."""
 
     covariates: Covariates
     centre: Array  # (columns,)
-    projection: Array  # (columns, columns): to each term's white residuals, given the other terms
-    terms: list[str]
-    membership: sparse.csr_array  # (terms, columns): ones that add up each term's columns
 
-    @classmethod
-    def of(cls, covariates: Covariates, centre: Array) -> "_Block":
-        terms = list(dict.fromkeys(covariates.labels))
-        membership = np.array(terms)[:, None] == np.array(covariates.labels)
-        n_free = covariates.n_unpenalized
-        of_all = covariates.whitening.T @ covariates.whitening
-        of_free = covariates.whitening[:n_free].T @ covariates.whitening[:n_free]
+    @cached_property
+    def terms(self) -> list[str]:
+        return list(dict.fromkeys(self.covariates.labels))
+
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        """(terms, columns): ones that add up each term's columns."""
+        is_member = np.array(self.terms)[:, None] == np.array(self.covariates.labels)
+        return sparse.csr_array(is_member.astype(float))
+
+    @cached_property
+    def _projection(self) -> Array:
+        """(columns, columns): to each term's white residuals, given the other terms."""
+        whitening = self.covariates.whitening
+        n_free = self.covariates.n_unpenalized
+        of_all = whitening.T @ whitening
+        of_free = whitening[:n_free].T @ whitening[:n_free]
         projection = np.zeros_like(of_all)
-        for columns in map(np.flatnonzero, membership):
+        for columns in map(np.flatnonzero, self._membership.toarray()):
             # A penalty keeps splines from competing.
             precision = of_free if columns.max() < n_free else of_all
             white = whitener(precision[np.ix_(columns, columns)], 1e-15) @ precision[columns]
             projection[columns[: len(white)]] = white
-        return cls(covariates, centre, projection, terms, sparse.csr_array(membership.astype(float)))
+        return projection
+
+    def leverages(self, rows: Rows) -> Array:
+        """(terms, rows)."""
+        residuals = dense(self.covariates.mapped(self._projection, self.centre, rows))
+        squares = np.square(residuals, out=residuals)
+        return squares.sum(axis=0, keepdims=True) if len(self.terms) == 1 else self._membership @ squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +166,7 @@ class TermLeverages:
         dependence = model.family.covariates
         if dependence:
             centres[dependence.block] = dependence, dependence.centre
-        return cls([_Block.of(*pair) for pair in centres.values()])
+        return cls([_Block(*pair) for pair in centres.values()])
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -160,11 +175,7 @@ class TermLeverages:
 
     def __call__(self, rows: Rows) -> Array:
         """For one unit of each row's weight, (terms, rows)."""
-        leverages = [np.ones((1, len(rows)))]
-        for block in self.blocks:
-            residuals = dense(block.covariates.mapped(block.projection, block.centre, rows))
-            leverages.append(block.membership @ np.square(residuals))
-        return np.concatenate(leverages)
+        return np.concatenate([np.ones((1, len(rows))), *(block.leverages(rows) for block in self.blocks)])
 
 
 def row_shares(leverages_of: TermLeverages, units: EffectiveUnits, weight_type: str, rows: Rows) -> Array:
