@@ -22,7 +22,7 @@ class Call(NamedTuple):
 def callers_scope() -> Mapping[str, Any]:
     """The variables of whoever called the function that calls this. A formula may use them."""
     frame = sys._getframe(2)
-    if frame.f_globals is vars(progress):  # the function `obeys_progress`
+    if frame.f_globals is vars(progress):  # skip the wrapper of `obeys_progress`
         frame = sys._getframe(3)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 

@@ -94,7 +94,7 @@ class Piece(NamedTuple):
         return local if self.lift is None else self.lift @ local
 
     def combined(self, coefficients: Array) -> Array:
-        """Its part of `coefficients @ matrix`, from (..., height) to (..., rows)."""
+        """Its part of `coefficients @ matrix`."""
         own = coefficients[..., self.lines]
         if self.lift is not None:
             own = own @ self.lift
@@ -131,7 +131,7 @@ class Factored:
         return Factored(tuple(own._replace(local=_less(own.local, theirs.local)) for own, theirs in pairs))
 
     def __rmatmul__(self, coefficients: Array) -> Array:
-        """From (..., height) to (..., rows)."""
+        """From (height,) to (rows,), or likewise with one axis in front."""
         return reduce(operator.iadd, (piece.combined(coefficients) for piece in self.pieces))
 
     def __matmul__(self, weights: Array) -> Array:

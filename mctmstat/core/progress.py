@@ -1,4 +1,4 @@
-"""The progress bar. One shows at a time, and the work within it keeps its clock running."""
+"""The progress bar. The work within one keeps its clock running."""
 
 import os
 import sys
@@ -87,7 +87,8 @@ def progress_bar(
     outer = _BAR.get()
     in_notebook = "ipykernel" in sys.modules
     is_watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    is_wanted = is_watched and outer is None if progress is None else progress
+    has_place = outer is None or total is not None  # a long pass is worth a second line
+    is_wanted = (is_watched and has_place) if progress is None else progress
     if not is_wanted or os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false"):
         with _set_to(_BAR, _NoBar() if outer is None else outer):
             yield _NoBar()

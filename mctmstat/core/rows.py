@@ -196,7 +196,7 @@ class Rows:
 
     def _sorted_by_value(self) -> tuple[Array, Array]:
         """The order, and in that order a mask of the rows that differ from the one before."""
-        if sum(map(len, self.covariates)) > len(self.responses):  # which may spare the sort by those
+        if sum(map(len, self.covariates)) > len(self.responses):  # those matter only where responses tie
             order = np.lexsort(self.responses[::-1])
             if np.diff(self.responses[:, order]).any(axis=0).all():
                 return order, np.ones(len(self), dtype=bool)

@@ -26,6 +26,7 @@ from mctmstat.model.model import Model
 
 LEAST_PAIRS = 1000  # with fewer, the whole covariance is as fast
 MOST_GAP = 1e-6  # of a score's variance from 1, up to which the profile's optimum is the model's
+MOST_CONDITION = 1e5  # of the correlations. The profile's Hessian loses twice as many digits
 LEAST_RATIO = 1e-8  # to the model's variance. Below it, only `Covariance` can tell whether one is lost
 NUMBERS_AT_A_TIME = 2**20  # of the rows' matrices
 
@@ -54,12 +55,14 @@ class Diagonal:
         of_margins = params[: model.margins_size]
         if one.clusters is not None or one.strata is not None or profiled.completed(of_margins)[1] > MOST_GAP:
             return None
+        matrix = model.family.at(params[model.family_slice])
+        if not np.linalg.cond(matrix.score_covariance) < MOST_CONDITION:
+            return None
         inverse = determined_inverse(profiled.model, of_margins, profiled.expand(of_margins).hessian)
         if inverse is None:
             return None
 
         cross, _ = profiled.full.moments(of_margins)
-        matrix = model.family.at(params[model.family_slice])
         influence = _Influence(
             model, params, matrix, profiled.full.owners, cross / rows.weight, inverse, rows.weight
         )

@@ -119,12 +119,12 @@ class Fit(JointDistribution, MaketablesPlugin):
     def bse(self) -> pd.Series:
         """The standard errors of `params`. A fixed parameter has zero, and one that rounding loses NaN."""
         parameters = Parameters(self._design, self._working)
-        self._record.warn_of_series()
-        return pd.Series(self._record.spread(parameters).errors, parameters.labels, name="std_error")
+        return pd.Series(self._record.checked_spread(parameters).errors, parameters.labels, name="std_error")
 
     @property
     def pvalues(self) -> pd.Series:
         """The p-values of the summary's tests against zero, like `params`. NaN where it gives none."""
+        self._record.look_for_diagonal()
         self._record.warn_of_series()
         return coefficients(self._record)["p_value"].reindex(self._design.model.parameters.names)
 
@@ -290,8 +290,7 @@ class Fit(JointDistribution, MaketablesPlugin):
         record = self._record.with_rows(data)
         asked = quantity(record.design, self._working, what, newdata)
         level = check_level(level)
-        record.warn_of_series()
-        spread = record.spread(asked)
+        spread = record.checked_spread(asked)
         if simultaneous:
             level = asked.pointwise_level(record.covariance(), level)
         return asked.interval(spread, level, scale)

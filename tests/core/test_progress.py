@@ -60,3 +60,32 @@ def test_an_interrupted_pass_leaves_later_bars_on(table, shown):
     list(progress.steps(range(4), "Later", "parts"))
     assert held.traceback
     assert "Later" in shown()
+
+
+def test_a_call_is_quiet_only_for_its_first_seconds(shown, monkeypatch):
+    clock = [0.5]
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 60)
+    monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
+
+    @progress.obeys_progress
+    def call():
+        list(progress.steps(range(4), "Early", "parts"))
+        clock[0] += 61
+        list(progress.steps(range(4), "Late", "parts"))
+
+    call()
+    seen = shown()
+    assert "Late" in seen
+    assert "Early" not in seen
+
+
+def test_a_solver_counts_its_steps_also_from_within_another(shown):
+    with progress.progress_bar(None, "Outer") as outer, progress.progress_bar(False, "Inner"):
+        progress.count_step()
+        list(progress.steps(range(4), "Pass", "chunks"))
+        assert outer.n == 1
+
+
+def test_a_pass_over_a_source_shows_its_share_within_a_fit(table, shown):
+    mctm("y1 + y2 ~ 1", lambda: iter([table[:2000], table[2000:4000]]), adapt=False, link="logit")
+    assert "Pass 2 over the data" in shown()

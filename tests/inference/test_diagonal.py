@@ -68,6 +68,15 @@ def test_a_level_of_one_row_changes_nothing(table):
     assert_allclose(fit.bse, np.sqrt(np.diag(fit.cov_params())), rtol=1e-7)
 
 
+@pytest.mark.parametrize("noise", [1e-1, 1e-2, 1e-3])
+def test_a_response_that_nearly_copies_another_keeps_its_errors(table, noise):
+    copy = table["y1"] + noise * np.random.default_rng(2).normal(size=ROWS)
+    fit = fitted(table.assign(y2=copy), adapt=False, order=3)
+    record = fit._record
+    latent = Correlations(record.design, record.params, "latent", None)
+    assert_allclose(record.spread(latent).errors, latent.spread(record.covariance()).errors, rtol=1e-5)
+
+
 def test_a_loaded_fit_has_the_same_errors(table, tmp_path):
     fit = fitted(table, adapt=False, order=3)
     errors = fit.bse

@@ -115,6 +115,9 @@ def observed(
 
 def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a matrix `(size, size, ...)`, NaN if singular, and its log determinant `(...)`."""
+    if len(matrix) <= 1:  # as with two responses, where LAPACK's fixed cost would be most of a row's
+        positive = np.where(matrix > 0, matrix, np.nan)
+        return 1 / positive, np.log(positive).sum(axis=(0, 1))
     stacked = np.moveaxis(matrix, (0, 1), (-2, -1))
     try:
         inverse = np.moveaxis(np.linalg.inv(stacked), (-2, -1), (0, 1))

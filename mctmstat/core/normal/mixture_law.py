@@ -148,6 +148,7 @@ def _diagonals(factors: Array) -> Array:
 
 def _log_sum(logs: Array) -> Array:
     """The log of the sum over the first axis. Unlike SciPy's, it is quick on small arrays."""
-    largest = np.nan_to_num(logs.max(axis=0), neginf=0)
+    largest = logs.max(axis=0)
+    largest = np.where(np.isfinite(largest), largest, 0)
     with np.errstate(divide="ignore"):
         return largest + np.log(np.exp(logs - largest).sum(axis=0))

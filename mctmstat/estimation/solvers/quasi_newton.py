@@ -151,6 +151,7 @@ def refine(
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
         for _ in range(most_hessians):
             here = likelihood.expand(params)
+            count_step()
             found = definite_inverse(here, constraints, params)
             if found is None:
                 break

@@ -25,7 +25,7 @@ from mctmstat.inference.checks.verdicts import Check
 from mctmstat.inference.covariance import Covariance, Spread
 from mctmstat.inference.diagonal import Diagonal
 from mctmstat.inference.information import Information, merges_repeats, score_chunk_rows
-from mctmstat.inference.jackknife import Jackknife
+from mctmstat.inference.jackknife import MOST_UNASKED_PARAMETERS, Jackknife
 from mctmstat.inference.quantities import Quantity
 from mctmstat.inference.sampling_strata import Stratification
 from mctmstat.inference.units import EffectiveUnits
@@ -171,16 +171,23 @@ class FitRecord:
         with blas_for(self.model.size):
             return Diagonal.of(self.model, self.params, self.dataset.rows, self.weight_type)
 
+    def look_for_diagonal(self) -> None:
+        """Before the checks of fit, whose pass would otherwise bring the `information` along."""
+        self.remember(_diagonal=self._diagonal)
+
     @property
     def units(self) -> EffectiveUnits:
-        return (self._diagonal or self.information).units
+        """The effective ones, from whichever is at hand or costs less."""
+        return (self.known_information or self._diagonal or self.information).units
 
     @property
     def strata(self) -> Stratification | None:
-        return None if self._diagonal else self.information.strata
+        """A survey's. There is no diagonal beside those."""
+        return self.information.strata if self.known_information or not self._diagonal else None
 
     @property
     def has_even_strata(self) -> bool:
+        """As `Information.has_even_strata`."""
         return self.strata is not None and self.information.has_even_strata
 
     @property
@@ -199,7 +206,7 @@ class FitRecord:
         """The one that was asked for; or else the jackknife, if the units call for it and it can be had."""
         if self.asked_cov_type != AUTO:
             return self.asked_cov_type
-        if self._diagonal:
+        if self.model.size > MOST_UNASKED_PARAMETERS:  # which spares a pass
             return "sandwich"
         is_wanted = self.solution.converged and Jackknife.is_wanted(self.model, self.params, self.information)
         return "jackknife" if is_wanted and self.jackknife is not None else "sandwich"
@@ -241,14 +248,21 @@ class FitRecord:
     def covariance(self, kind: str | None = None) -> Covariance:
         """The covariance of the working parameters, by default of the fit's own kind. It warns at first."""
         kind = kind or self.cov_type
+        covariance = self.quiet_covariance(kind)
         self._warn_under(kind)
-        return self.quiet_covariance(kind)
+        return covariance
 
     def spread(self, asked: Quantity) -> Spread:
         """A quantity's, under the fit's own `covariance`."""
         self._warn_under(self.cov_type)
         found = asked.spread_from(self._diagonal) if self._diagonal else None
         return found or asked.spread(self.covariance())
+
+    def checked_spread(self, asked: Quantity) -> Spread:
+        """As `spread`, with a warning of serial rows."""
+        self.look_for_diagonal()
+        self.warn_of_series()
+        return self.spread(asked)
 
     @property
     def has_degrees(self) -> bool:
@@ -350,7 +364,7 @@ class FitRecord:
         self, function: Callable[[PlainState], Sums], model: Model, params: Array, rows: AnyRows
     ) -> Sums:
         """A function's sums over the rows. The information comes along, if it is still due."""
-        is_apart = self.model.groups or self._diagonal or merges_repeats(model, rows)
+        is_apart = self.model.groups or vars(self).get("_diagonal") or merges_repeats(model, rows)
         if self.coreset is not None or self.known_information or is_apart:
             return rows.total(
                 lambda chunk: function(plain_state(Features.of(model, chunk), params)),

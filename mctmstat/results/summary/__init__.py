@@ -26,6 +26,7 @@ class FitSummary(Summary, MaketablesPlugin):
 
 def summarize(fit: FitRecord) -> Summary:
     model = fit.model
+    fit.look_for_diagonal()
     tails = fit.tails
     results = checks.all_checks(fit, tails)  # first, so that the standard errors can share their pass
     facts = facts_of(fit) | {"Checks of fit": checks.checks_line(results, fit)}

@@ -189,8 +189,11 @@ class _Search:
     def _scored(self) -> ScoredSample:
         model = self.margins
         rows = self.sample.rows
-        is_even = rows.bounds is None and len(rows) <= SPLITTING_ROWS and np.ptp(rows.weights) == 0
-        places = np.arange(len(rows)) if is_even else rows.representative_places(0, SPLITTING_ROWS)
+        repeats = np.rint(rows.weights).astype(int)
+        if rows.bounds is None and rows.weight <= SPLITTING_ROWS and np.allclose(rows.weights, repeats):
+            places = np.repeat(np.arange(len(rows)), repeats)
+        else:
+            places = rows.representative_places(0, SPLITTING_ROWS)
         spread = self.sample._replace(rows=rows[places], steps=self.sample.steps[:, places])
         rounding = np.zeros(spread.steps.shape)
         if unrounded := spread.unrounded(model):

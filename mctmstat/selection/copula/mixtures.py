@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from mctmstat.core.arrays import Array
 from mctmstat.estimation.likelihood.scores import ScoreLikelihood, Scores
@@ -16,7 +15,6 @@ from mctmstat.model.copulas.mass import Boxes
 from mctmstat.model.copulas.mixture.components import (
     Components,
     entries_for,
-    entry_hessian,
     inverse_of,
     memberships_of,
     with_ones,
@@ -118,18 +116,18 @@ class Candidate:
 
     def _complete_data_inverse(self, counts: Array) -> Array:
         """The inverse Hessian if the components' rows, of these weights (components,), were known."""
-        blocks = []
-        for matrix, moments, count in zip(
-            self.components.matrices, self.components.moments, counts, strict=True
-        ):
-            blocks += [
-                [[1 / count]],
-                _inverse_by_rows(entry_hessian(matrix, count * moments, count), len(matrix) - 1),
-            ]
-        inverse = linalg.block_diag(*blocks)
-        logits = slice(None, None, len(inverse) // len(counts))
-        inverse[logits, logits] += 1 / counts[0]  # every log weight is relative to the first
-        return np.ascontiguousarray(inverse[1:, 1:])
+        components = self.components
+        rows, _, _ = entries_for(components.size)
+        places = np.arange(len(counts) * (1 + len(rows))).reshape(len(counts), -1) - 1  # among the parameters
+        inverse = np.zeros((len(self.params), len(self.params)))
+        logits = places[1:, 0]  # each is relative to the first
+        inverse[np.ix_(logits, logits)] = np.diag(1 / counts[1:]) + 1 / counts[0]
+        for j in range(1, components.size + 1):  # each response's entries are a regression of their own
+            hessians = components.moments[:, : j + 1, : j + 1].copy()
+            hessians[:, j, j] += 1 / components.matrices[:, j, j] ** 2
+            own = places[:, 1:][:, rows == j]
+            inverse[own[:, :, None], own[:, None]] = np.linalg.inv(hessians) / counts[:, None, None]
+        return inverse
 
     def grown(self, count: int) -> "Candidate":
         """The fit with `count` components, which may be at most twice as many as now."""
@@ -137,13 +135,3 @@ class Candidate:
         weights = shares * min(self.sample.scores.weight, SPLITTING_ROWS)
         more = with_more(self.components, x, weights, np.ones((1, 1)), count)
         return replace(self, components=more.heaviest_first()).improved()
-
-
-def _inverse_by_rows(hessian: Array, size: int) -> Array:
-    """Of a component's Hessian, which has a block for the entries of each response's row."""
-    rows = entries_for(size)[0]
-    inverse = np.zeros_like(hessian)
-    for row in np.unique(rows):
-        block = np.ix_(rows == row, rows == row)
-        inverse[block] = np.linalg.inv(hessian[block])
-    return inverse
