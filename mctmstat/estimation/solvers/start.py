@@ -9,6 +9,7 @@ from mctmstat.core.errors import MctmError, listing
 from mctmstat.core.factored import Gram, stacked
 from mctmstat.core.parameters import THETA
 from mctmstat.core.rows import AnyRows, Rows
+from mctmstat.core.wide_blocks import WIDE_BLOCK
 from mctmstat.estimation.solvers.constraints import Constraints
 from mctmstat.estimation.solvers.quadratic import BoundedSteps, Curvature
 from mctmstat.model.margins.links import LINKS
@@ -88,7 +89,7 @@ def _regress_on_shift(margin: Margin, t: Array, rows: Rows) -> tuple[Array, Arra
     Returns the coefficients with the intercept first, and the residuals.
     """
     shift = margin.shift
-    if shift and shift.is_wide and not shift.curves:
+    if shift and len(shift) >= WIDE_BLOCK and not shift.curves:
         return _regress_on_wide(shift, t, rows)
     regressors = np.ones((1, len(t)))
     if shift:  # its splines start at zero
