@@ -341,10 +341,12 @@ def test_the_delta_method_may_skip_the_margins_that_a_function_ignores(wide, mon
         calls.append(1)
         return distribution.marginal("b").quantile(0.5, table[:2])
 
+    # The two ways difference along other axes, so at the usual step their errors differ by up to 1e-5.
+    monkeypatch.setattr(quantities.function, "DIFFERENCE_STEP", 5e-5)
     quick = fit.conf_int(median)
     assert len(calls) < 1.1 * len(fit.params)
     monkeypatch.setattr(quantities.function, "MANY_PARAMETERS", 10**6)
-    assert_allclose(quick, fit.conf_int(median), 1e-5)
+    assert_allclose(quick, fit.conf_int(median), 1e-7)
 
 
 def test_a_mixtures_replicates_in_lockstep_and_its_distinct_rows_agree_with_the_long_way(monkeypatch):
