@@ -181,7 +181,7 @@ class Gram:
         pieces = sorted(Factored.of(matrix).pieces, key=lambda piece: piece.is_dense)
         factors = [piece.local for piece in pieces if not piece.is_dense]
         factors = [own if isinstance(own, Band) else _as_operator(own) for own in factors]
-        weighted = [factor if (weights == 1).all() else factor * weights for factor in factors]
+        weighted = list(factors) if (weights == 1).all() else [factor * weights for factor in factors]
         blocks = {}
         if of_dense := [piece.local for piece in pieces if piece.is_dense]:
             last = len(factors)

@@ -97,7 +97,7 @@ class _Influence:
     def squares(self, rows: Rows, variances: Array) -> Sums:
         """The sums of squared influences on the reported margins, Lambda's entries and the correlations."""
         here = ExactState(Features.of(self.model, rows), self.params)
-        moves = -self.inverse @ self._profile_gradients(here)
+        moves = -(self.inverse @ self._profile_gradients(here))
         size = self.model.margins_size
         reported = self.model.linear_report[:size, :size] @ moves
         parts = []

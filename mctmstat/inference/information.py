@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from mctmstat.core.arrays import Array, whitener
 from mctmstat.core.errors import warn
 from mctmstat.core.factored import Gram, Matrix, dense
-from mctmstat.core.rows import AnyRows, Rows, Sums, add_up, without_repeats
+from mctmstat.core.rows import AnyRows, Rows, Sums, add_up
 from mctmstat.estimation.likelihood import likelihood
 from mctmstat.estimation.likelihood.features import Features, gram_chunk_rows
 from mctmstat.estimation.likelihood.general import (
@@ -188,7 +188,7 @@ def merges_repeats(model: Model, rows: AnyRows) -> bool:
 
 
 def _merged(model: Model, rows: AnyRows) -> AnyRows:
-    return without_repeats(rows) if merges_repeats(model, rows) else rows
+    return rows.distinct() if isinstance(rows, Rows) and merges_repeats(model, rows) else rows
 
 
 class _ScoreSums(NamedTuple):

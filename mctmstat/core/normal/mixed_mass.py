@@ -39,6 +39,11 @@ class Regression:
         self.mean = apply(self.coefficients, x)
         self.residual = covariance[exact:, exact:] - product(self.coefficients, covariance[:exact, exact:])
 
+    @property
+    def log_density(self) -> Array:
+        """That of x under the normal law, `(..., rows)`."""
+        return -(self.quadratic_form + self.log_determinant) / 2 - len(self.precision) * LOG_ROOT_TWO_PI
+
     def chain_rule(
         self, by_form: Array | float, by_mean: Array, by_residual: Array, weights: Array | None
     ) -> tuple[Array, Array]:
@@ -101,7 +106,6 @@ def observed(
         As in `log_rectangle`, for the scores that are not exact.
     """
     given = Regression(covariance, low[:exact])
-    log_density = -(given.quadratic_form + given.log_determinant) / 2 - exact * LOG_ROOT_TWO_PI
     box = log_rectangle(
         low[exact:] - given.mean, high[exact:] - given.mean, given.residual, lattice, tightness
     )
@@ -110,7 +114,7 @@ def observed(
     by_low = np.concatenate([by_exact, box.by_low])
     by_high = np.zeros(low.shape)
     by_high[exact:] = box.by_high
-    return Observed(log_density + box.log_probability, by_low, by_high, by_covariance)
+    return Observed(given.log_density + box.log_probability, by_low, by_high, by_covariance)
 
 
 def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:

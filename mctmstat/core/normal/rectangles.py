@@ -19,7 +19,7 @@ from mctmstat.core.normal.matrices import LOG_ROOT_TWO_PI, diagonal
 MOST_DIMENSIONS = 10
 NEGLIGIBLE_CORNER = -10  # the probability below this score is under 1e-23
 QUADRATURE_BELOW = 1e-5  # for smaller probabilities, the absolute error of Owen's formula is not good enough
-ROUGH_QUADRATURE_BELOW = 1e-9
+ROUGH_QUADRATURE_BELOW = 1e-9  # likewise, where seven digits will do
 QUADRATURE_NODES = 32  # on each side of the peak
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mctmstat.core.arrays import Array
-from mctmstat.core.normal.matrices import LOG_ROOT_TWO_PI, diagonal
+from mctmstat.core.normal.matrices import diagonal
 from mctmstat.core.normal.mixed_mass import Regression
 from mctmstat.core.normal.rectangles import Rectangle, log_rectangle
 from mctmstat.model.copulas.mass import Boxes, Pattern
@@ -34,8 +34,7 @@ class IntervalRows:
         covariances = covariances.reshape(-1, len(observed), len(observed)).T[..., None]
 
         self.given = Regression(covariances, low[:n_exact])
-        of_exact = -(self.given.quadratic_form + self.given.log_determinant) / 2 - n_exact * LOG_ROOT_TWO_PI
-        self.log_heights = np.log(components.weights).reshape(-1, 1) + of_exact  # (cases, rows)
+        self.log_heights = np.log(components.weights).reshape(-1, 1) + self.given.log_density  # (cases, rows)
         self.low = low[n_exact:] - self.given.mean
         self.high = high[n_exact:] - self.given.mean
         self.tightness = boxes.tightness[observed[n_exact:, None], rows][:, None]
